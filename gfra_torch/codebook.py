@@ -1,0 +1,147 @@
+"""The UEs' pilots, and the dictionary of all their shifts within the window."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gfra_torch.errors import require, require_count
+from gfra_torch.limits import require_memory
+from gfra_torch.tensors import numeric, power, require_finite
+
+
+class Codebook:
+    """Pilots, and one dictionary column for each (UE, offset), ordered by UE and then offset.
+
+    Args:
+        pilots: [ue, symbol], as sent, at any scale, zero-padded at the end.
+        window_length: Symbols in the observation window.
+        pilot_lengths: [ue]. By default, up to each row's last non-zero.
+        offset_bits: UEs send data by their choice of offset, so only the first 2**num_bits
+            offsets of each are in use.
+
+    Attributes:
+        matrix: [symbol, column], the dictionary D, with unit-norm columns.
+        column_ue, column_offset: [column], what each column stands for.
+        first_column, num_offsets, num_bits, pilot_lengths, pilot_energy: [ue].
+    """
+
+    def __init__(
+        self, pilots: Any, window_length: int, pilot_lengths: Any = None, offset_bits: bool = False
+    ) -> None:
+        require_count("window_length", window_length)
+        self.pilots = numeric("pilots", pilots).to(torch.complex128)
+        self.pilot_lengths = _checked_lengths(self.pilots, pilot_lengths, window_length)
+        self.pilot_energy = power(self.pilots).sum(-1)
+        self.window_length = window_length
+        self.offset_bits = offset_bits
+
+        room = window_length - self.pilot_lengths + 1
+        self.num_bits = torch.frexp(room.double()).exponent.long() - 1
+        self.num_offsets = 2**self.num_bits if offset_bits else room
+        self.max_offsets = int(self.num_offsets.max())
+        self.num_ues = len(self.pilots)
+        self.num_columns = int(self.num_offsets.sum())
+        require_memory(
+            f"a dictionary of {window_length} symbols by {self.num_columns} (UE, offset) pairs",
+            48 * window_length * self.num_columns,
+            "use a shorter window or fewer UEs",
+        )
+        self.first_column = self.num_offsets.cumsum(0) - self.num_offsets
+        self.column_ue = torch.repeat_interleave(self.num_offsets)
+        self.column_offset = self._range(self.num_columns) - self.first_column[self.column_ue]
+
+        unit = self.pilots / self.pilot_energy.sqrt()[:, None]
+        symbol = self._range(window_length)[:, None] - self.column_offset
+        inside = (symbol >= 0) & (symbol < unit.shape[1])
+        self.matrix = unit[self.column_ue, symbol.clamp(0, unit.shape[1] - 1)] * inside
+
+    def to(self, device: torch.device | str) -> "Codebook":
+        """The same codebook on a device."""
+        moved = copy.copy(self)
+        vars(moved).update({k: v.to(device) for k, v in vars(self).items() if torch.is_tensor(v)})
+        return moved
+
+    def per_column(self, values: Tensor) -> Tensor:
+        """Repeat each UE's value over its columns: [..., ue] to [..., column]."""
+        return values.gather(-1, self.column_ue.expand(*values.shape[:-1], -1))
+
+    def per_ue(self, values: Tensor, fill: float = -torch.inf) -> Tensor:
+        """Group columns by UE: [..., column] to [..., ue, offset], padded with `fill`."""
+        columns, in_use = self.ue_columns()
+        return values[..., columns].masked_fill(~in_use, fill)
+
+    def ue_columns(self) -> tuple[Tensor, Tensor]:
+        """Each UE's columns and which of them exist, both [ue, offset]."""
+        offsets = self._range(self.max_offsets)
+        in_use = offsets < self.num_offsets[:, None]
+        return self.first_column[:, None] + offsets * in_use, in_use
+
+    def support(self, offset: Tensor) -> Tensor:
+        """Mark the columns in use: offsets [..., ue], −1 where silent, to bool [..., column]."""
+        return self.per_column(offset) == self.column_offset
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """Offsets [..., ue] that carry bits [..., ue, bit], least significant first.
+
+        UE k sends its first `num_bits[k]` bits; later entries are padding.
+        """
+        places, sent = self._bit_places()
+        require(
+            bits.shape[-2:] == sent.shape,
+            f"bits must have shape [..., {sent.shape[0]}, {sent.shape[1]}], got {list(bits.shape)}",
+        )
+        require(((bits == 0) | (bits == 1) | ~sent).all(), "bits must be 0 or 1")
+        return ((bits.long() * sent) << places).sum(-1)
+
+    def decode(self, offset: Tensor) -> Tensor:
+        """Bits [..., ue, bit] of offsets [..., ue]; −1 for padding and for silent UEs."""
+        places, sent = self._bit_places()
+        require(
+            (offset < 2**self.num_bits).all(),
+            "an offset lies beyond those that carry bits; build the codebook with offset_bits=True",
+        )
+        return torch.where(sent & (offset[..., None] >= 0), (offset[..., None] >> places) & 1, -1)
+
+    def _bit_places(self) -> tuple[Tensor, Tensor]:
+        places = self._range(int(self.num_bits.max()))
+        return places, places < self.num_bits[:, None]
+
+    def _range(self, count: int) -> Tensor:
+        return torch.arange(count, device=self.pilots.device)
+
+
+def _checked_lengths(pilots: Tensor, given: Any, window_length: int) -> Tensor:
+    require(
+        pilots.ndim == 2 and pilots.numel(),
+        f"pilots must have shape [UEs, symbols], got {list(pilots.shape)}",
+    )
+    require_finite("pilots", pilots)
+    num_ues, width = pilots.shape
+    lengths = ((power(pilots) > 0) * torch.arange(1, width + 1, device=pilots.device)).amax(-1)
+    require(lengths.all(), f"pilots: row {int(lengths.argmin())} is all zero; each UE needs one")
+    if given is not None:
+        stated = numeric("pilot_lengths", given, pilots.device)
+        require(
+            stated.shape == (num_ues,),
+            f"pilot_lengths must have shape [{num_ues}], one for each row of pilots, "
+            f"got {list(stated.shape)}",
+        )
+        require(
+            not stated.is_complex() and ((stated % 1 == 0) & (stated <= width)).all(),
+            f"pilot_lengths must be whole numbers of at most {width}, the width of pilots",
+        )
+        ue = int((lengths - stated).argmax())
+        require(
+            stated[ue] >= lengths[ue],
+            f"pilot_lengths gives {int(stated[ue])} for UE {ue}, but its pilot has non-zero "
+            f"symbols up to {int(lengths[ue])}; pilots must be zero-padded at the end",
+        )
+        lengths = stated.long()
+    require(
+        lengths.max() <= window_length,
+        f"pilots: UE {int(lengths.argmax())} has {int(lengths.max())} symbols, but a pilot must "
+        f"fit in the window of {window_length}",
+    )
+    return lengths
