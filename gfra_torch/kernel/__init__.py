@@ -1,0 +1,1 @@
+"""The Gaussian posterior of the channels given prior variances: the step that receivers repeat."""

@@ -1,0 +1,43 @@
+"""Elementwise formulas, written once: they run on tensors, and compile to fused loops.
+
+Arguments are γ (`variance`), s = dᴴC⁻¹d (`precision`) and ‖q‖² (`energy`).
+"""
+
+from typing import Any
+
+import torch
+
+
+def at_least(value: Any, floor: Any) -> Any:
+    """The larger of the two. The compiled path substitutes its scalar version."""
+    return torch.clamp(value, min=floor)
+
+
+def unexplained(variance: Any, precision: Any) -> Any:
+    """1 − γs, the posterior variance over the prior's.
+
+    The difference cancels at high SNR. In exact arithmetic it is at least 1/(1 + γ).
+    """
+    return at_least(1 - variance * precision, 1 / (1 + variance))
+
+
+def second_moment(variance: Any, precision: Any, energy: Any, num_antennas: Any) -> Any:
+    """E‖g‖² = ‖mean‖² + Nr·(posterior variance)."""
+    return variance * (variance * energy + num_antennas * unexplained(variance, precision))
+
+
+def likelihood_terms(variance: Any, precision: Any, energy: Any, snr: Any) -> tuple[Any, Any]:
+    """ρ‖q'‖²/(1 + ρs') and 1 + ρs', where the prime leaves the column itself out of C."""
+    rest = unexplained(variance, precision)
+    spread = 1 + snr * precision / rest
+    return snr * energy / (rest * rest * spread), spread
+
+
+def gamp_spread(variance: Any, information: Any) -> Any:
+    """τx = κ·τr, where `information` is 1/τr and κ = γ/(γ + τr)."""
+    return variance / (1 + variance * information)
+
+
+def gamp_mean(mean: Any, pull: Any, spread: Any, information: Any, damping: Any) -> Any:
+    """(1 − θ)·x + θ·κ·(x + τr·Dᴴu), where `pull` is Dᴴu."""
+    return mean + damping * (spread * (information * mean + pull) - mean)
