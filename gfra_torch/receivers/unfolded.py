@@ -1,0 +1,112 @@
+"""The description of an unfolded network, from which the fixed algorithm's modules are built."""
+
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from torch import nn
+
+from gfra_torch.errors import require, require_choice, require_count
+from gfra_torch.receivers.base import Receiver
+from gfra_torch.receivers.constant import Constant
+from gfra_torch.receivers.evidence import Evidence
+from gfra_torch.receivers.fusion import ConsensusFusion, EvidenceFusion, MasterFusion
+from gfra_torch.receivers.updates import FastUpdate, PaperUpdate, Start
+from gfra_torch.receivers.variational import VariationalBayes
+
+Algorithm = Literal["vb", "evidence"]
+Update = Literal["paper", "fast"]
+Fusion = Literal["master", "consensus", "squashed"]
+TRAINABLE = ("fusion", "threshold", "step", "start")
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """An unfolded network. Nothing in it depends on the deployment or the pilots.
+
+    Args:
+        algorithm: The receiver to unfold.
+        num_layers: Its iterations.
+        update: For vb: the paper's update, or the fast one with the same fixed points.
+        fusion: For vb: with the master AP as in the paper, with the consensus of all APs, or with
+            that consensus squashed to a probability.
+        fuse_every: For vb: layers between fusions. By default 5 with the paper's update, else 1.
+        trainable: Which constants to train, of fusion, threshold, step and start.
+        shared: All layers use the same constants.
+    """
+
+    algorithm: Algorithm = "vb"
+    num_layers: int = 8
+    update: Update = "fast"
+    fusion: Fusion = "squashed"
+    fuse_every: int | None = None
+    trainable: list[str] = field(default_factory=lambda: list(TRAINABLE))
+    shared: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("algorithm", self.algorithm, get_args(Algorithm))
+        require_choice("update", self.update, get_args(Update))
+        require_choice("fusion", self.fusion, get_args(Fusion))
+        require_count("num_layers", self.num_layers)
+        require(
+            self.num_layers <= 10_000, f"num_layers must be at most 10000, got {self.num_layers}"
+        )
+        require(not isinstance(self.trainable, str), "trainable must be a list of names")
+        for name in self.trainable:
+            require_choice("trainable constant", name, TRAINABLE)
+        if self.fuse_every is not None:
+            require_count("fuse_every", self.fuse_every)
+        for_vb = (self.update, self.fusion, self.fuse_every)
+        require(
+            self.algorithm == "vb" or for_vb == (Architecture.update, Architecture.fusion, None),
+            "update, fusion and fuse_every apply to algorithm vb only",
+        )
+
+    def build(
+        self, fusion: nn.Module | None = None, gradient_checkpointing: bool = False
+    ) -> Receiver:
+        """The untrained network, with the chosen constants trainable and the rest frozen.
+
+        Args:
+            fusion: Your own fusion module, in place of the named one.
+        """
+        count = 1 if self.shared else self.num_layers
+        network: VariationalBayes | Evidence
+        if self.algorithm == "vb":
+            network = self._variational(count, fusion)
+            step, start = network.update, network.start
+        else:
+            network = Evidence(
+                fusion=EvidenceFusion(count) if fusion is None else fusion,
+                # The last layer's damped value is never read.
+                step=Constant(0.5, max(1, count - 1), below=1.0),
+                num_iterations=self.num_layers,
+                tolerance=0,
+            )
+            step, start = network.step, network.start_rate
+        network.gradient_checkpointing = gradient_checkpointing
+        for name, part in zip(
+            TRAINABLE, (network.fusion, network.decision, step, start), strict=True
+        ):
+            part.requires_grad_(name in self.trainable)
+        return network
+
+    def _variational(self, count: int, fusion: nn.Module | None) -> VariationalBayes:
+        fast = self.update == "fast"
+        fuse_every = self.fuse_every or (1 if fast else 5)
+        if fusion is None:
+            fusions = max(1, count // fuse_every)
+            if self.fusion == "master":
+                fusion = MasterFusion(fusions)
+            else:
+                fusion = ConsensusFusion(fusions, squash=self.fusion == "squashed")
+        stepped = count if "step" in self.trainable else None
+        return VariationalBayes(
+            start=Start(-3.0, relative=True) if fast else Start(),
+            update=FastUpdate(count) if fast else PaperUpdate(num_layers=stepped),
+            fusion=fusion,
+            num_iterations=self.num_layers,
+            fuse_every=fuse_every,
+            tolerance=0,
+            relative=fast,
+            fused_channels=fast or self.fusion != "master",
+        )

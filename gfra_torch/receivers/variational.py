@@ -1,0 +1,117 @@
+"""Thoota and Larsson's receiver, fixed or unfolded."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from gfra_torch.errors import require_count, require_number
+from gfra_torch.kernel.exact import Kernel
+from gfra_torch.kernel.windows import TINY, Windows
+from gfra_torch.receivers.base import Receiver
+from gfra_torch.receivers.fusion import MasterFusion
+from gfra_torch.receivers.iteration import iterate
+from gfra_torch.receivers.updates import PaperUpdate, Start
+
+
+class _State(NamedTuple):
+    variance: Tensor
+    unfused: Tensor
+    carry: tuple[Tensor, ...]
+
+
+class VariationalBayes(Receiver):
+    """Sparse Bayesian learning at each AP, with the APs' variances fused along the way.
+
+    This is Algorithm 1 of S. S. Thoota and E. G. Larsson, "A Flexible Framework for Grant-Free
+    Random Access in Cell-Free Massive MIMO Systems". Each AP models Z = D·G + noise with rows of G
+    drawn from CN(0, γ·I), and alternates between G's posterior and an update of γ. A column's
+    statistic is ln γ at its UE's master AP.
+
+    Args:
+        kernel, update, fusion, start, decision: The steps; by default, the paper's.
+        num_iterations: The most iterations, or an unfolded network's layers.
+        fuse_every: Iterations between fusions; 0 never fuses.
+        tolerance: A window stops once no γ has moved by this share of 1 + γ over two fusions (ten
+            iterations without fusion). 0 runs every iteration.
+        relative: Decide on ln(γ/ρ), not on ln γ.
+        fused_channels: Estimate the channels from the variances after the last fusion. The paper
+            takes each AP's own: fusion with the master inflates those of weak links.
+        blind: Ignore the gains, as when there are none: each AP's own estimates stand in.
+        gradient_checkpointing: Save memory in training by running each layer twice.
+        threshold: On the score. 0 is the paper's threshold of α = 1.
+    """
+
+    def __init__(
+        self,
+        *,
+        kernel: nn.Module | None = None,
+        update: nn.Module | None = None,
+        fusion: nn.Module | None = None,
+        start: nn.Module | None = None,
+        decision: nn.Module | None = None,
+        num_iterations: int = 250,
+        fuse_every: int = 5,
+        tolerance: float = 1e-4,
+        relative: bool = False,
+        fused_channels: bool = False,
+        blind: bool = False,
+        gradient_checkpointing: bool = False,
+        threshold: float = 0.0,
+    ) -> None:
+        super().__init__(decision, threshold)
+        require_count("num_iterations", num_iterations)
+        require_count("fuse_every", fuse_every, 0)
+        require_number("tolerance", tolerance, 0)
+        self.start = Start() if start is None else start
+        self.kernel = Kernel() if kernel is None else kernel
+        self.update = PaperUpdate() if update is None else update
+        self.fusion = MasterFusion() if fusion is None else fusion
+        self.num_iterations, self.fuse_every, self.tolerance = num_iterations, fuse_every, tolerance
+        self.relative, self.fused_channels, self.blind = relative, fused_channels, blind
+        self.gradient_checkpointing = gradient_checkpointing
+
+    def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        if self.blind:
+            windows = windows.with_snr(None)
+        variance, *carry = self.kernel.start(windows)  # type: ignore[operator]
+        variance = self.start(windows, variance)
+        state = iterate(
+            self._iteration,
+            windows,
+            _State(variance, variance, tuple(carry)),
+            self.num_iterations,
+            _change,
+            self.tolerance,
+            check_every=2 * self.fuse_every or 10,
+            recompute=self.gradient_checkpointing,
+        )
+        statistic = (_with_gains(windows, state.variance).at_master(state.variance) + TINY**2).log()
+        if self.relative:
+            statistic = statistic - windows.at_master(windows.log_snr)
+        variance = state.variance if self.fused_channels else state.unfused
+        final = self.kernel(windows, _allowed(windows, variance), *state.carry)
+        return statistic[:, 0], final.mean()
+
+    def _iteration(self, windows: Windows, state: _State, layer: int) -> _State:
+        posterior = self.kernel(windows, _allowed(windows, state.variance), *state.carry)
+        variance = unfused = self.update(windows, state.variance, posterior, layer)
+        if self.fuse_every and (layer + 1) % self.fuse_every == 0:
+            variance = self.fusion(
+                _with_gains(windows, variance), variance, layer // self.fuse_every
+            )
+        return _State(variance, unfused, posterior.carry)
+
+
+def _allowed(windows: Windows, variance: Tensor) -> Tensor:
+    return variance if windows.support is None else variance * windows.support[:, None]
+
+
+def _with_gains(windows: Windows, variance: Tensor) -> Windows:
+    """Where the gains are unknown, a UE's largest variance at an AP stands in for its ρ."""
+    if not windows.blind:
+        return windows
+    return windows.with_snr(windows.codebook.per_ue(variance.detach()).amax(-1))
+
+
+def _change(old: _State, new: _State) -> Tensor:
+    return ((new.variance - old.variance).abs() / (1 + new.variance)).amax((1, 2))
