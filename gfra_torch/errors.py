@@ -1,9 +1,14 @@
 """The error that bad input raises, and the checks that raise it."""
 
 import difflib
+import functools
+import inspect
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class InputError(ValueError):
@@ -51,3 +56,28 @@ def require_number(
         low < number < high if strict else low <= number <= high,
         f"{name} must be {' and '.join(limits)}, got {number:g}",
     )
+
+
+def checks_names(what: str) -> Callable[[type[T]], type[T]]:
+    """Make a class answer a misspelt keyword with an `InputError` that suggests the right one."""
+
+    def decorate(cls: type[T]) -> type[T]:
+        init = cls.__init__
+        known = list(inspect.signature(init).parameters)[1:]
+
+        @functools.wraps(init)
+        def checked(self: T, *values: Any, **named: Any) -> None:
+            for name in named:
+                require_choice(what, name, known)
+            init(self, *values, **named)
+
+        cls.__init__ = checked  # type: ignore[method-assign,assignment]
+        return cls
+
+    return decorate
+
+
+def reason(error: BaseException) -> str:
+    """The first line of another library's error, to quote in a message."""
+    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    return text.strip().splitlines()[0] if text.strip() else type(error).__name__

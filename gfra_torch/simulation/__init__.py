@@ -1,0 +1,1 @@
+"""Simulated windows: deployments, power control, activity and channels."""
