@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.data import Estimate, Observation, Truth
-from gfra_torch.errors import InputError, require
+from gfra_torch.errors import InputError, require, require_number
 from gfra_torch.kernel import formulas
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.portable import covariance_factor
@@ -80,6 +80,7 @@ class DetectionBound(Genie):
 
     def __init__(self, *, activity_rate: float = 0.1, threshold: float = 0.0) -> None:
         super().__init__(Decision(log_odds=True), threshold)
+        require_number("activity_rate", activity_rate, 0, 1)
         self.kernel = Kernel()
         self.activity_rate = activity_rate
 

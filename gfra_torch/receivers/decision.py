@@ -9,18 +9,19 @@ from gfra_torch.receivers.constant import Constant
 class Decision(nn.Module):
     """Score each column as scale·(statistic − level), then pick each UE's score and offset.
 
-    `scale` and `level` start at 1 and 0. Training them is training the threshold.
+    Training the scale and the level is training the threshold.
 
     Args:
         log_odds: The statistics are log-odds of offsets that exclude each other, so a UE's score
             is their log-sum-exp. Otherwise it is their maximum.
+        log_scale, level: The starting values.
     """
 
-    def __init__(self, log_odds: bool = False) -> None:
+    def __init__(self, log_odds: bool = False, log_scale: float = 0.0, level: float = 0.0) -> None:
         super().__init__()
         self.log_odds = log_odds
-        self.log_scale = Constant(0.0)
-        self.level = Constant(0.0)
+        self.log_scale = Constant(log_scale)
+        self.level = Constant(level)
 
     def forward(self, codebook: Codebook, statistic: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From [batch, column]: column scores, UE scores [batch, ue] and offsets [batch, ue]."""

@@ -5,9 +5,10 @@ from typing import Literal, get_args
 
 from torch import nn
 
-from gfra_torch.errors import require, require_choice, require_count
+from gfra_torch.errors import checks_names, require, require_choice, require_count
 from gfra_torch.receivers.base import Receiver
 from gfra_torch.receivers.constant import Constant
+from gfra_torch.receivers.decision import Decision
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.receivers.fusion import ConsensusFusion, EvidenceFusion, MasterFusion
 from gfra_torch.receivers.updates import FastUpdate, PaperUpdate, Start
@@ -19,6 +20,7 @@ Fusion = Literal["master", "consensus", "squashed"]
 TRAINABLE = ("fusion", "threshold", "step", "start")
 
 
+@checks_names("architecture setting")
 @dataclass(frozen=True)
 class Architecture:
     """An unfolded network. Nothing in it depends on the deployment or the pilots.
@@ -104,6 +106,8 @@ class Architecture:
             start=Start(-3.0, relative=True) if fast else Start(),
             update=FastUpdate(count) if fast else PaperUpdate(num_layers=stepped),
             fusion=fusion,
+            # On ln(γ/ρ) a sender lies near 0, so the threshold starts below that.
+            decision=Decision(log_scale=0.7, level=-2.0) if fast else Decision(),
             num_iterations=self.num_layers,
             fuse_every=fuse_every,
             tolerance=0,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from gfra_torch.errors import require_count, require_number
+from gfra_torch.errors import require, require_count, require_number
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.base import Receiver
@@ -29,6 +29,7 @@ class VariationalBayes(Receiver):
 
     Args:
         kernel, update, fusion, start, decision: The steps; by default, the paper's.
+        start_seed: Start from random α drawn with this seed, as the paper does, not from α = 1.
         num_iterations: The most iterations, or an unfolded network's layers.
         fuse_every: Iterations between fusions; 0 never fuses.
         tolerance: A window stops once no γ has moved by this share of 1 + γ over two fusions (ten
@@ -49,6 +50,7 @@ class VariationalBayes(Receiver):
         fusion: nn.Module | None = None,
         start: nn.Module | None = None,
         decision: nn.Module | None = None,
+        start_seed: int | None = None,
         num_iterations: int = 250,
         fuse_every: int = 5,
         tolerance: float = 1e-4,
@@ -62,7 +64,8 @@ class VariationalBayes(Receiver):
         require_count("num_iterations", num_iterations)
         require_count("fuse_every", fuse_every, 0)
         require_number("tolerance", tolerance, 0)
-        self.start = Start() if start is None else start
+        require(start is None or start_seed is None, "give start or start_seed, not both")
+        self.start = Start(seed=start_seed) if start is None else start
         self.kernel = Kernel() if kernel is None else kernel
         self.update = PaperUpdate() if update is None else update
         self.fusion = MasterFusion() if fusion is None else fusion

@@ -1,0 +1,59 @@
+"""`gfra train`: Lightning's command line, with this project's folder, saving and monitoring."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from gfra_torch.cli.parsing import PARSER_OPTIONS, Arguments, input_errors
+from gfra_torch.training.data import SimulatedData
+from gfra_torch.training.fit import TRAINER_DEFAULTS, build_trainer, fit
+from gfra_torch.training.module import UnfoldedModel
+
+
+class _Cli(LightningCLI):
+    out: Path
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--out",
+            type=str | None,
+            help="The run's folder; by default runs/ and the settings file's name. If it holds a "
+            "run with the same settings, training goes on from there.",
+        )
+        parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        arguments = Arguments.sort(parser, args, "train")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+            super().parse_arguments(parser, arguments.flags)
+        name = arguments.files[-1].stem if arguments.files else "train"
+        self.out = Path(self.config["out"] or Path("runs", name))
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        return build_trainer(self.out, dict(vars(self.config_init["trainer"])))
+
+
+def run(words: list[str]) -> None:
+    """Train, and say where the best checkpoint is."""
+    described = {
+        "prog": "gfra train",
+        "usage": "gfra train [SETTINGS.yaml | SHIPPED_NAME] [--SETTING VALUE ...]",
+        "description": "Train an unfolded receiver on simulated windows.",
+    }
+    with input_errors():
+        cli = _Cli(
+            UnfoldedModel,
+            SimulatedData,
+            args=words,
+            run=False,
+            save_config_callback=None,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            parser_kwargs=PARSER_OPTIONS | described,
+        )
+    best = fit(cli.trainer, cli.model, cli.datamodule, cli.out)
+    cli.trainer.print(f"Best checkpoint: {best}\nInspect the run: tensorboard --logdir {cli.out}")

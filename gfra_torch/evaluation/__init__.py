@@ -1,0 +1,1 @@
+"""Measuring receivers: counts, intervals, sweeps, and their tables and figures."""

@@ -1,0 +1,1 @@
+"""Training unfolded receivers with Lightning."""

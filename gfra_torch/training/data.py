@@ -1,0 +1,101 @@
+"""Training and validation windows, simulated on the fly."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from gfra_torch.data import Batch
+from gfra_torch.errors import checks_names, require, require_count
+from gfra_torch.seeds import Split
+from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.training.mixture import Mixture
+
+# Each epoch owns this many draws, so none repeats even if a run resumes on more devices.
+_DRAWS_PER_EPOCH = 2**20
+_PAPER = Scenario()
+
+
+@checks_names("data setting")
+class SimulatedData(LightningDataModule):
+    """Each batch has fresh pilots and its own scenario, and is a function of (seed, split, index).
+
+    Args:
+        scenario: What every batch starts from.
+        ranges: Setting to [low, high]. Powers are drawn uniformly in dB, all else uniformly.
+        cases: Sets of settings, such as geometries. Each batch takes one, and it overrides ranges.
+        batch_size: Windows in a batch, on each device.
+        steps_per_epoch: Batches on each device between validations.
+        validation_batches: Fixed batches of the same mixture, from a separate stream.
+        seed: Of all draws. Evaluation uses a stream of its own, whatever its seed.
+        num_workers: Processes that simulate beside the training.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario = _PAPER,
+        ranges: dict[str, list[float]] | None = None,
+        cases: list[dict[str, Any]] | None = None,
+        batch_size: int = 16,
+        steps_per_epoch: int = 50,
+        validation_batches: int = 8,
+        seed: int = 0,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        require_count("batch_size", batch_size)
+        require_count("steps_per_epoch", steps_per_epoch)
+        require_count("validation_batches", validation_batches)
+        require_count("seed", seed, 0)
+        require_count("num_workers", num_workers, 0)
+        self.mixture = Mixture(scenario, ranges or {}, cases or [{}])
+        self.batch_size, self.seed, self.num_workers = batch_size, seed, num_workers
+        self.steps_per_epoch, self.validation_batches = steps_per_epoch, validation_batches
+
+    def describe(self) -> dict[str, Any]:
+        """All that decides the draws, as plain values."""
+        names = "batch_size", "steps_per_epoch", "validation_batches", "seed"
+        return self.mixture.describe() | {name: getattr(self, name) for name in names}
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        trainer = self.trainer
+        ranks, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
+        count = self.steps_per_epoch * ranks
+        require(count <= _DRAWS_PER_EPOCH, f"an epoch has at most {_DRAWS_PER_EPOCH} batches")
+        batches = self._batches("train", count)
+        sampler = _FreshEachEpoch(batches, ranks, rank, shuffle=False)
+        sampler.set_epoch(trainer.current_epoch if trainer else 0)
+        return DataLoader(batches, batch_size=None, sampler=sampler, num_workers=self.num_workers)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        # Every rank validates on all batches, so the figures do not depend on the number of ranks.
+        batches = self._batches("validation", self.validation_batches)
+        sampler: DistributedSampler[int] = DistributedSampler(batches, 1, 0, shuffle=False)
+        return DataLoader(batches, batch_size=None, sampler=sampler)
+
+    def transfer_batch_to_device(
+        self, batch: Batch, device: torch.device, dataloader_idx: int
+    ) -> Batch:
+        return batch.to(device)
+
+    def _batches(self, split: Split, count: int) -> "_Batches":
+        return _Batches(partial(self.mixture.sample, self.batch_size, self.seed, split), count)
+
+
+class _Batches(Dataset[Batch]):
+    def __init__(self, sample: Callable[[int], Batch], count: int) -> None:
+        self.sample, self.count = sample, count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Batch:
+        return self.sample(index)
+
+
+class _FreshEachEpoch(DistributedSampler[int]):
+    def __iter__(self) -> Iterator[int]:
+        return iter([self.epoch * _DRAWS_PER_EPOCH + index for index in super().__iter__()])
