@@ -141,6 +141,11 @@ class Batch(_Movable):
     observation: Observation
     truth: Truth
 
+    def __getitem__(self, windows: slice | Tensor) -> "Batch":
+        """Some of the windows."""
+        parts: Any = {k: v[windows] for k, v in vars(self.truth).items() if torch.is_tensor(v)}
+        return Batch(self.observation[windows], dataclasses.replace(self.truth, **parts))
+
 
 @dataclass(frozen=True)
 class Estimate(_Movable):

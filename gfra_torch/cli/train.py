@@ -1,5 +1,6 @@
 """`gfra train`: Lightning's command line, with this project's folder, saving and monitoring."""
 
+import logging
 import warnings
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,8 @@ class _Cli(LightningCLI):
 
 def run(words: list[str]) -> None:
     """Train, and say where the best checkpoint is."""
+    for chatty in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.seed"):
+        logging.getLogger(chatty).setLevel(logging.WARNING)
     described = {
         "prog": "gfra train",
         "usage": "gfra train [SETTINGS.yaml | SHIPPED_NAME] [--SETTING VALUE ...]",

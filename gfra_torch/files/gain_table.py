@@ -22,10 +22,15 @@ _NO_LINK_DB = -300
 
 @dataclass(frozen=True)
 class GainTable:
-    """Linear path gains [position, ap], 0 where there is no link, and the columns they came from."""
+    """Linear path gains [position, ap], 0 where there is no link, and each AP's column."""
 
     gains: np.ndarray
     ap_names: list[str]
+
+    def __str__(self) -> str:
+        positions, aps = self.gains.shape
+        missing = f"{100 * (self.gains == 0).mean():.0f} % of links missing"
+        return f"{positions} positions, {missing}, {aps} APs in columns {', '.join(self.ap_names)}"
 
 
 def read_gain_table(

@@ -1,0 +1,41 @@
+"""Progress bars and tables."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+
+_LOG_EVERY_SECONDS = 15
+
+
+@contextmanager
+def progress_bar(what: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield `report(done, total)`: a bar on a terminal, and a line now and then in a log."""
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task, due = bar.add_task(what, total=None), time.monotonic() + _LOG_EVERY_SECONDS
+        logged = 0
+
+        def report(done: int, total: int) -> None:
+            nonlocal due, logged
+            bar.update(task, completed=done, total=total)
+            if (
+                not console.is_terminal
+                and done > logged
+                and (time.monotonic() > due or done == total)
+            ):
+                console.print(f"{what}: {done} of {total}", highlight=False)
+                due, logged = time.monotonic() + _LOG_EVERY_SECONDS, done
+
+        yield report
+
+
+def print_table(table: Table) -> None:
+    """Print a table at its full width: a narrow terminal may wrap it, but no digit is cut off."""
+    Console(width=Console(width=400).measure(table).maximum).print(table, crop=False)
