@@ -1,6 +1,6 @@
 # The paper's two figures: misses and NMSE against the largest transmit power.
 receivers: [vb, vb-local, vb-gamp, vb-gamp-local, vb-genie, mmse-genie]
 sweep:
-  max_power_mw: [100, 150, 200, 300, 450]
+  max_power_mw: [100, 200, 300, 450]
 num_windows: 512
 seed: 1

@@ -7,6 +7,7 @@ __version__ = "1.0.0"
 
 if TYPE_CHECKING:
     from gfra_torch.catalog import RECEIVERS, receiver
+    from gfra_torch.cli.main import main
     from gfra_torch.codebook import Codebook
     from gfra_torch.data import Batch, Estimate, Observation, Truth
     from gfra_torch.errors import InputError, InputWarning
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from gfra_torch.evaluation.experiment import Experiment
     from gfra_torch.evaluation.results import Results, load_results
     from gfra_torch.evaluation.sweep import evaluate
+    from gfra_torch.files.captures import read_captures
     from gfra_torch.files.recording import read_recording
     from gfra_torch.kernel.exact import Kernel
     from gfra_torch.kernel.gamp import GampKernel
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from gfra_torch.receivers.decision import Decision
     from gfra_torch.receivers.evidence import Evidence
     from gfra_torch.receivers.fusion import ConsensusFusion, EvidenceFusion, MasterFusion
+    from gfra_torch.receivers.noise import check_power, estimate_noise
     from gfra_torch.receivers.unfolded import Architecture
     from gfra_torch.receivers.updates import FastUpdate, PaperUpdate, Start
     from gfra_torch.receivers.variational import VariationalBayes
@@ -63,8 +66,12 @@ __all__ = [
     "VariationalBayes",
     "Windows",
     "calibrate_threshold",
+    "check_power",
+    "estimate_noise",
     "evaluate",
     "load_results",
+    "main",
+    "read_captures",
     "read_recording",
     "receiver",
     "train",
@@ -73,6 +80,7 @@ __all__ = [
 # Each name is imported on first use: `gfra --help` needs no PyTorch, and only training Lightning.
 _HOMES = {
     "catalog": "RECEIVERS receiver",
+    "cli.main": "main",
     "codebook": "Codebook",
     "data": "Batch Estimate Observation Truth",
     "errors": "InputError InputWarning",
@@ -80,6 +88,7 @@ _HOMES = {
     "evaluation.experiment": "Experiment",
     "evaluation.results": "Results load_results",
     "evaluation.sweep": "evaluate",
+    "files.captures": "read_captures",
     "files.recording": "read_recording",
     "kernel.exact": "Kernel",
     "kernel.gamp": "GampKernel",
@@ -90,6 +99,7 @@ _HOMES = {
     "receivers.decision": "Decision",
     "receivers.evidence": "Evidence",
     "receivers.fusion": "ConsensusFusion EvidenceFusion MasterFusion",
+    "receivers.noise": "check_power estimate_noise",
     "receivers.unfolded": "Architecture",
     "receivers.updates": "FastUpdate PaperUpdate Start",
     "receivers.variational": "VariationalBayes",

@@ -106,6 +106,12 @@ class Observation(_Movable):
         snr = None if self.snr is None else self.snr[windows]
         return dataclasses.replace(self, received=self.received[windows], snr=snr)
 
+    def with_noise(self, noise_power: Tensor) -> "Observation":
+        """The same samples and gains, normalised by another noise power [ap]."""
+        scale = (self.noise_power / noise_power)[:, None].to(self.received.dtype.to_real())
+        snr = None if self.snr is None else self.snr * scale
+        return Observation(self.received * scale.sqrt()[..., None], self.codebook, snr, noise_power)
+
     @property
     def channel_unit(self) -> Tensor:
         """[ap, ue, 1]: the channel h that a normalised coefficient of 1 stands for."""

@@ -1,18 +1,22 @@
 """`gfra eval`."""
 
-import sys
 from pathlib import Path
-from typing import Any
 
-from gfra_torch.cli.parsing import input_errors, new_parser, parse
-from gfra_torch.cli.terminal import print_table, progress_bar
+from jsonargparse import Namespace
+
+from gfra_torch.cli.parsing import Arguments, new_parser, parse, scenario_of
+from gfra_torch.cli.terminal import print_table, progress_bar, say_tables
 from gfra_torch.errors import require, require_choice
 from gfra_torch.evaluation.experiment import FIGURES, Experiment
 from gfra_torch.evaluation.report import table, write_report
 from gfra_torch.evaluation.results import Results, load_results
 from gfra_torch.evaluation.sweep import evaluate
 from gfra_torch.files.checkpoint import digest
-from gfra_torch.simulation.scenario import Scenario
+
+_OUT_HELP = (
+    "The results' folder; by default one in results/ that is named after the settings. "
+    "If it holds part of this sweep, the sweep goes on."
+)
 
 
 def run(words: list[str]) -> None:
@@ -21,62 +25,41 @@ def run(words: list[str]) -> None:
         "eval",
         "Sweep scenario settings over receivers, all on the same windows.",
         "[SETTINGS.yaml | SHIPPED_NAME] [--SETTING VALUE ...]",
+        out=(str | None, None, _OUT_HELP),
+        device=(str, "cpu", "Where the receivers run, such as cuda."),
+        workers=(int | None, None, "Run on a local Dask cluster of this many processes."),
+        scheduler=(str | None, None, "Run on the Dask cluster at this address."),
+        redraw=(str | None, None, "Run nothing: write this folder's CSV and figures again."),
     )
     parser.add_class_arguments(Experiment, instantiate=False)
-    options: dict[str, tuple[Any, Any, str]] = {
-        "out": (
-            str | None,
-            None,
-            "The results' folder; by default one in results/ named after the settings. If it holds part of this sweep, the sweep goes on.",
-        ),
-        "device": (str, "cpu", "Where the receivers run, such as cuda."),
-        "workers": (int | None, None, "Run on a local Dask cluster of this many processes."),
-        "scheduler": (str | None, None, "Run on the Dask cluster at this address."),
-        "redraw": (
-            str | None,
-            None,
-            "Run nothing: write the CSV and figures of this folder again.",
-        ),
-    }
-    for name, (kind, default, text) in options.items():
-        parser.add_argument(f"--{name}", type=kind, default=default, help=text)
-    parsed, arguments = parse(parser, words, "eval")
-    settings = parsed.as_dict()
-    running = {name: settings.pop(name) for name in options}
-    out, saved = running.pop("out"), running.pop("redraw")
-    if saved is not None:
-        others = [f for f in arguments.flags if not f.startswith(("--redraw=", "--figures="))]
-        require(not others, "--redraw takes the saved settings; only --figures can go with it")
-        results, out = (
-            _redraw(Path(saved), settings["figures"] if len(arguments.flags) > 1 else None),
-            saved,
-        )
-    else:
-        with input_errors():
-            experiment = Experiment(**settings | {"scenario": Scenario(**settings["scenario"])})
-        name = arguments.files[-1].stem if arguments.files else "eval"
-        out = out or Path("results", f"{name}-{digest({}, experiment.identity())[:6]}")
-        _say_tables(experiment)
-        with progress_bar("windows") as report:
-            results = evaluate(experiment, out, progress=report, **running)
+    settings, arguments = parse(parser, words, "eval")
+    results, out = (_sweep if settings.redraw is None else _redraw)(settings, arguments)
     print_table(table(results))
-    figures = ", ".join(f"{name}.png" for name in results.record["figures"])
-    print(f"In {out}: results.csv, settings.yaml{figures and f', {figures} (and as PDF)'}")
+    figures = "".join(f", {name}.png and .pdf" for name in results.record["figures"])
+    print(f"In {out}: results.csv, settings.yaml{figures}")
 
 
-def _redraw(folder: Path, figures: list[str] | None) -> Results:
+def _sweep(settings: Namespace, arguments: Arguments) -> tuple[Results, Path]:
+    values = settings.as_dict() | {"scenario": scenario_of(settings)}
+    where = {name: values.pop(name) for name in ("device", "workers", "scheduler")}
+    out, _ = values.pop("out"), values.pop("redraw")
+    experiment = Experiment(**values)
+    name = arguments.files[-1].stem if arguments.files else "eval"
+    folder = Path(out or f"results/{name}-{digest({}, experiment.identity())[:6]}")
+    say_tables(point.scenario for point in experiment.points)
+    with progress_bar("windows") as report:
+        return evaluate(experiment, folder, progress=report, **where), folder
+
+
+def _redraw(settings: Namespace, arguments: Arguments) -> tuple[Results, Path]:
+    given = {flag.partition("=")[0] for flag in arguments.flags}
+    require(given <= {"--redraw", "--figures"}, "--redraw takes no other setting than --figures")
+    folder = Path(settings.redraw)
     results = load_results(folder)
     require(any(results.tallies), f"{folder} has no finished chunk yet")
-    for name in figures or []:
-        require_choice("figure", name, FIGURES)
-    results.record["figures"] = results.record["figures"] if figures is None else figures
+    if "--figures" in given:
+        for name in settings.figures:
+            require_choice("figure", name, FIGURES)
+        results.record["figures"] = settings.figures
     write_report(results, folder)
-    return results
-
-
-def _say_tables(experiment: Experiment) -> None:
-    """Name the columns that were taken for APs, so that no choice is silent."""
-    tables = [point.scenario.table for point in experiment.points]
-    lines = (f"gain table: {t}" for t in tables if t is not None)
-    for line in dict.fromkeys(lines):
-        print(line, file=sys.stderr)
+    return results, folder

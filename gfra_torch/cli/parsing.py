@@ -14,12 +14,15 @@ from jsonargparse import ArgumentParser, Namespace
 from gfra_torch.errors import InputError, require, require_choice
 from gfra_torch.files.paths import shipped
 from gfra_torch.files.settings_file import read_settings
+from gfra_torch.simulation.scenario import Scenario
 
 PARSER_OPTIONS: dict[str, Any] = {
     "exit_on_error": False,
     "epilog": "Any setting can come from a flag or from a YAML file given with --config; flags "
     "win. In a flag's name, - and _ are the same. Lists are written a b c, a,b,c or '[a, b, c]'.",
 }
+# A switch may stand alone, so only these words count as its value.
+_AFTER_SWITCH = r"true|false|yes|no|null|.*\.(png|pdf|svg|jpe?g)"
 
 
 @dataclass
@@ -60,14 +63,23 @@ class Arguments:
         return found
 
 
-def new_parser(command: str, description: str, usage: str) -> ArgumentParser:
-    """A parser with --config, which raises on bad input."""
+def new_parser(
+    command: str, description: str, usage: str, **options: tuple[Any, Any, str]
+) -> ArgumentParser:
+    """A parser that raises on bad input. Each option is its type, its default and its help."""
     usage = f"gfra {command} {usage}"
     parser = ArgumentParser(
         prog=f"gfra {command}", usage=usage, description=description, **PARSER_OPTIONS
     )
     parser.add_argument("--config", action="config", help="A YAML file of settings.")
+    for name, (kind, default, text) in options.items():
+        parser.add_argument(f"--{name}", type=kind, default=default, help=text)
     return parser
+
+
+def scenario_of(settings: Namespace) -> Scenario:
+    """The scenario among parsed settings."""
+    return Scenario(**settings.as_dict()["scenario"])
 
 
 def parse(
@@ -155,7 +167,7 @@ def _take_values(name: str, hint: str, rest: list[str]) -> list[str]:
     count = next((place for place, word in enumerate(rest) if _is_flag(word)), len(rest))
     if hint == "none":
         return []
-    if hint.startswith("bool") and not (count and rest[0].lower() in ("true", "false", "null")):
+    if hint.startswith("bool") and not (count and re.fullmatch(_AFTER_SWITCH, rest[0], re.I)):
         return ["true"]
     require(count, f"--{name} needs a value")
     several = hint.startswith("list") and not rest[0].startswith("[")

@@ -1,12 +1,15 @@
-"""Progress bars and tables."""
+"""What commands show: progress bars, notes and tables."""
 
+import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
+
+from gfra_torch.simulation.scenario import Scenario
 
 _LOG_EVERY_SECONDS = 15
 
@@ -34,6 +37,12 @@ def progress_bar(what: str) -> Iterator[Callable[[int, int], None]]:
                 due, logged = time.monotonic() + _LOG_EVERY_SECONDS, done
 
         yield report
+
+
+def say_tables(scenarios: Iterable[Scenario]) -> None:
+    """Name the columns that were taken for APs, so that no choice is silent."""
+    for line in dict.fromkeys(str(s.table) for s in scenarios if s.table is not None):
+        print(f"gain table: {line}", file=sys.stderr)
 
 
 def print_table(table: Table) -> None:

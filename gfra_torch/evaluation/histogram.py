@@ -35,6 +35,11 @@ class Histogram:
         return cls._binned(_rounded(score[chosen]), weights)
 
     @classmethod
+    def empty(cls) -> "Histogram":
+        """No scores yet."""
+        return cls(np.empty(0, np.float32), np.empty((0, 3), np.int64))
+
+    @classmethod
     def _binned(cls, scores: np.ndarray, weights: np.ndarray) -> "Histogram":
         distinct, place = np.unique(scores, return_inverse=True)
         sums = [np.bincount(place, column, len(distinct)) for column in weights.T]

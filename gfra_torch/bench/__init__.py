@@ -1,0 +1,1 @@
+"""Benchmarks. They are the only place where speed and memory are measured."""

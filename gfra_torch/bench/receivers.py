@@ -1,0 +1,86 @@
+"""Whole receivers: throughput, latency, growth with the system's size, and memory."""
+
+import multiprocessing
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from gfra_torch.bench.timing import median_seconds
+from gfra_torch.catalog import receiver
+from gfra_torch.data import Batch
+from gfra_torch.kernel.exact import Kernel
+from gfra_torch.receivers.base import run
+from gfra_torch.simulation.scenario import Scenario
+
+LARGE = Scenario(
+    num_ues=2000, num_active=100, window_length=128, min_pilot_length=120, max_pilot_length=128
+)
+
+
+@torch.no_grad()
+def _run(module: nn.Module, batch: Batch) -> None:
+    run(module, batch.observation, batch.truth)
+
+
+def receiver_seconds(
+    scenario: Scenario, names: list[str], num_windows: int, repeats: int
+) -> dict[str, float]:
+    """Seconds per window in a batch of this size, for the receivers and for the simulator."""
+    batch = scenario.sample(num_windows)
+    jobs = {name: partial(_run, receiver(name), batch) for name in names}
+    seconds = median_seconds(
+        {**jobs, "(simulator)": partial(scenario.sample, num_windows)}, repeats
+    )
+    return {name: total / num_windows for name, total in seconds.items()}
+
+
+def growth(scenario: Scenario, num_windows: int, repeats: int) -> dict[str, dict[str, float]]:
+    """How many times longer a fixed number of iterations takes with ten times the UEs or APs."""
+    larger = {
+        "base": scenario,
+        "10 times the UEs": scenario.replace(num_ues=10 * scenario.num_ues),
+        "10 times the APs": scenario.replace(num_aps=10 * scenario.num_aps),
+    }
+    # More APs or UEs shift the power control, and with it the precision; a fixed SNR does not.
+    fixed = {"power_control": "target", "target_snr_db": 5.0}
+    batches = {name: each.replace(**fixed).sample(num_windows) for name, each in larger.items()}
+    ratios = {}
+    for name, count in (("vb", 30), ("evidence", 10)):
+        module = receiver(name, num_iterations=count, tolerance=0)
+        seconds = median_seconds({k: partial(_run, module, b) for k, b in batches.items()}, repeats)
+        ratios[name] = {size: seconds[size] / seconds["base"] for size in list(larger)[1:]}
+    return ratios
+
+
+def form_seconds(repeats: int) -> dict[int, dict[str, float]]:
+    """Seconds for `evidence` on one window with each kernel form, as the table nears its limit."""
+    found = {}
+    for length in (24, 64, 128, 224):
+        sizes = {"min_pilot_length": length - 4, "max_pilot_length": length}
+        batch = Scenario(window_length=length, max_power_mw=240 / length, **sizes).sample(1)
+        modules = {"auto": Kernel(), "factored": Kernel("factored")}
+        jobs = {k: partial(_run, receiver("evidence", kernel=v), batch) for k, v in modules.items()}
+        found[length] = median_seconds(dict(jobs), repeats)
+    return found
+
+
+def large_system() -> tuple[float, float | None]:
+    """Seconds and peak bytes for `evidence` on one window of `LARGE`, in a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure_large).result()
+
+
+def _measure_large() -> tuple[float, float | None]:
+    began = time.perf_counter()
+    _run(receiver("evidence"), LARGE.sample(1))
+    seconds = time.perf_counter() - began
+    if sys.platform != "linux":
+        return seconds, None
+    # Not getrusage: its peak starts from that of the process that launched this one.
+    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2]
+    return seconds, 1024 * float(peak.split()[0])

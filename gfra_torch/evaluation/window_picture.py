@@ -1,0 +1,41 @@
+"""A picture of what a receiver found in one window."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gfra_torch.codebook import Codebook
+from gfra_torch.receivers.base import UNHEARD
+
+_REPORTED, _SILENT = "#D55E00", "#999999"
+_MAX_LABELS = 40
+
+
+def window_picture(
+    score: np.ndarray, offset: np.ndarray, threshold: float, codebook: Codebook, title: str
+) -> Figure:
+    """Each UE's score [ue] against the threshold, and where the reported pilots lie."""
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    scores, places = figure.subplots(1, 2, width_ratios=(3, 2))
+    reported = np.flatnonzero(offset >= 0)
+    silent = np.flatnonzero((offset < 0) & (score > UNHEARD / 2))
+    figure.suptitle(f"{title}: {len(reported)} of {len(score)} UEs reported", fontsize=11)
+    scores.plot(silent, score[silent], ".", color=_SILENT, label="not reported")
+    scores.plot(reported, score[reported], "o", color=_REPORTED, markersize=4, label="reported")
+    scores.axhline(threshold, color="black", linewidth=1, label=f"threshold, {threshold:.3g}")
+    scores.set(xlabel="UE", ylabel="Score")
+    if np.abs(score[score > UNHEARD / 2]).max(initial=0) > 30:
+        scores.set_yscale("symlog", linthresh=10)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+
+    rows, lengths = np.arange(len(reported)), codebook.pilot_lengths.cpu().numpy()
+    places.barh(rows, lengths[reported], left=offset[reported], height=0.7, color=_REPORTED)
+    every = len(reported) // _MAX_LABELS + 1
+    places.set_yticks(rows[::every], map(str, reported[::every]), fontsize=7)
+    places.set(
+        xlabel="Symbol in the window", ylabel="Reported UE", xlim=(0, codebook.window_length)
+    )
+    places.invert_yaxis()
+    for axes in (scores, places):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
