@@ -56,8 +56,12 @@ class Posterior:
 
     def log_likelihood_ratio(self, snr: Tensor) -> Tensor:
         """[batch, ap, column]: λ, for variance `snr` against 0, the other columns as they are."""
+        return self.evidence(snr)[0]
+
+    def evidence(self, snr: Tensor) -> tuple[Tensor, Tensor]:
+        """λ, and 1 + ρs': one plus the SINR that each column would have at variance `snr`."""
         fit, spread = self._likelihood_terms(snr)
-        return fit.sub(spread.log(), alpha=self.num_antennas)
+        return fit.sub(spread.log(), alpha=self.num_antennas), spread
 
     def _likelihood_terms(self, snr: Tensor) -> tuple[Tensor, Tensor]:
         return formulas.likelihood_terms(self.variance, self.precision, self.energy, snr)

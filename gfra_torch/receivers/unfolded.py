@@ -81,10 +81,11 @@ class Architecture:
                 fusion=EvidenceFusion(count) if fusion is None else fusion,
                 # The last layer's damped value is never read.
                 step=Constant(0.5, max(1, count - 1), below=1.0),
+                matching=Constant(1.0, count, below=4.0),
                 num_iterations=self.num_layers,
                 tolerance=0,
             )
-            step, start = network.step, network.start_rate
+            step, start = nn.ModuleList([network.step, network.matching]), network.start_rate
         network.gradient_checkpointing = gradient_checkpointing
         for name, part in zip(
             TRAINABLE, (network.fusion, network.decision, step, start), strict=True
