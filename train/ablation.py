@@ -1,4 +1,4 @@
-"""Train the variants that eval/ablation.py compares, each for 240 steps of unfolded-vb's mixture."""
+"""Train the variants that eval/ablation.py compares, each briefly on unfolded-vb's mixture."""
 
 from gfra_torch import main
 

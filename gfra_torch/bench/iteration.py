@@ -28,7 +28,7 @@ def iteration_seconds(
     dictionary = Dictionary(observation.codebook, dtype)
     windows = Windows(observation.received, dictionary, observation.snr)
     received, variance = windows.received, windows.full(1.0)
-    arrays = observation.codebook.matrix, received[0].cdouble(), variance[0].double()
+    arrays = observation.codebook.matrix, received[0].to(torch.complex128), variance[0].double()
     pieces = list(zip(received.split(_PLAIN_WINDOWS), variance.split(_PLAIN_WINDOWS), strict=True))
 
     def ours(kernel: torch.nn.Module, count: int) -> tuple[Callable[[], object], int]:

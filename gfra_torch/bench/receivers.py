@@ -62,7 +62,9 @@ def form_seconds(repeats: int) -> dict[int, dict[str, float]]:
     found = {}
     for length in (24, 64, 128, 224):
         sizes = {"min_pilot_length": length - 4, "max_pilot_length": length}
-        batch = Scenario(window_length=length, max_power_mw=240 / length, **sizes).sample(1)
+        batch = (
+            Scenario().replace(window_length=length, max_power_mw=240 / length, **sizes).sample(1)
+        )
         modules = {"auto": Kernel(), "factored": Kernel("factored")}
         jobs = {k: partial(_run, receiver("evidence", kernel=v), batch) for k, v in modules.items()}
         found[length] = median_seconds(dict(jobs), repeats)

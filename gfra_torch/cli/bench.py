@@ -5,15 +5,13 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
-from rich import box
-from rich.table import Table
 
 from gfra_torch.bench import receivers as whole
 from gfra_torch.bench.iteration import TUNED, iteration_seconds
 from gfra_torch.catalog import RECEIVERS, receiver
 from gfra_torch.cli.parsing import new_parser, parse, scenario_of
-from gfra_torch.cli.terminal import print_table
 from gfra_torch.errors import require, require_choice, require_count
+from gfra_torch.evaluation.table import text_table
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.portable import table_fits
 from gfra_torch.simulation.scenario import Scenario
@@ -90,15 +88,8 @@ def _iteration(scenario: Scenario, count: int, repeats: int) -> None:
 
 
 def _print(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    table = Table(titles[0], box=box.SIMPLE_HEAD)
-    for title in titles[1:]:
-        table.add_column(title, justify="right")
-    for name, *values in rows:
-        table.add_row(
-            str(name),
-            *(
-                "–" if v is None else f"{v:.{0 if v >= 100 else 1 if v >= 10 else 2}f}"
-                for v in values
-            ),
-        )
-    print_table(table)
+    print(text_table(titles, ([str(name), *map(_rounded, values)] for name, *values in rows)))
+
+
+def _rounded(value: float | None) -> str:
+    return "–" if value is None else f"{value:.{(value < 100) + (value < 10)}f}"

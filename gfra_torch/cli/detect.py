@@ -121,7 +121,7 @@ def run(words: list[str]) -> None:
     parsed.recording = arguments.bare[0] if arguments.bare else parsed.recording
     settings = _Detection(**parsed.as_dict())
     name = settings.receiver or ("vb" if settings.blind else "evidence")
-    inputs = [str(settings.recording), name, *arguments.files]
+    inputs = [str(settings.recording), name, *map(str, arguments.files)]
     out = writable(str(settings.out), SUFFIXES, inputs)
     picture = None
     if settings.plot:

@@ -5,10 +5,10 @@ from pathlib import Path
 from jsonargparse import Namespace
 
 from gfra_torch.cli.parsing import Arguments, new_parser, parse, scenario_of
-from gfra_torch.cli.terminal import print_table, progress_bar, say_tables
+from gfra_torch.cli.terminal import progress_bar, say_tables
 from gfra_torch.errors import require, require_choice
 from gfra_torch.evaluation.experiment import FIGURES, Experiment
-from gfra_torch.evaluation.report import table, write_report
+from gfra_torch.evaluation.report import write_report
 from gfra_torch.evaluation.results import Results, load_results
 from gfra_torch.evaluation.sweep import evaluate
 from gfra_torch.files.checkpoint import digest
@@ -34,13 +34,14 @@ def run(words: list[str]) -> None:
     parser.add_class_arguments(Experiment, instantiate=False)
     settings, arguments = parse(parser, words, "eval")
     results, out = (_sweep if settings.redraw is None else _redraw)(settings, arguments)
-    print_table(table(results))
+    print(results)
     figures = "".join(f", {name}.png and .pdf" for name in results.record["figures"])
     print(f"In {out}: results.csv, settings.yaml{figures}")
 
 
 def _sweep(settings: Namespace, arguments: Arguments) -> tuple[Results, Path]:
-    values = settings.as_dict() | {"scenario": scenario_of(settings)}
+    values = settings.as_dict()
+    values["scenario"] = scenario_of(settings)
     where = {name: values.pop(name) for name in ("device", "workers", "scheduler")}
     out, _ = values.pop("out"), values.pop("redraw")
     experiment = Experiment(**values)

@@ -127,7 +127,7 @@ def _is_flag(word: str) -> bool:
 
 def _type_hints(parser: ArgumentParser) -> dict[str, str]:
     """Each flag's type as text; "none" for one that takes no value."""
-    hints = {}
+    hints: dict[str, str] = {}
     for action in parser._actions:
         text = str(getattr(action, "_typehint", "none" if action.nargs in (0, "?") else "str"))
         text = re.sub(r"typing\.|Optional\[|<class '", "", text)

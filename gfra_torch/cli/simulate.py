@@ -24,7 +24,7 @@ def run(words: list[str]) -> None:
     require(settings.out, "--out is missing; expected the recording's path, such as recording.npz")
     scenario = scenario_of(settings)
     inputs = [
-        *arguments.files,
+        *map(str, arguments.files),
         *([scenario.gain_table] if isinstance(scenario.gain_table, str) else []),
     ]
     out = writable(settings.out, SUFFIXES, inputs)

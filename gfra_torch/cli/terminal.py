@@ -1,4 +1,4 @@
-"""What commands show: progress bars, notes and tables."""
+"""What commands show on stderr: progress bars and notes."""
 
 import sys
 import time
@@ -7,7 +7,6 @@ from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
-from rich.table import Table
 
 from gfra_torch.simulation.scenario import Scenario
 
@@ -43,8 +42,3 @@ def say_tables(scenarios: Iterable[Scenario]) -> None:
     """Name the columns that were taken for APs, so that no choice is silent."""
     for line in dict.fromkeys(str(s.table) for s in scenarios if s.table is not None):
         print(f"gain table: {line}", file=sys.stderr)
-
-
-def print_table(table: Table) -> None:
-    """Print a table at its full width: a narrow terminal may wrap it, but no digit is cut off."""
-    Console(width=Console(width=400).measure(table).maximum).print(table, crop=False)

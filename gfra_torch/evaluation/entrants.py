@@ -44,7 +44,7 @@ class Entrant:
 
 
 def entrants(entries: Sequence[Any]) -> list[Entrant]:
-    """From names, paths, modules, or dictionaries of one of those as `name`, a `label` and options."""
+    """From names, paths and modules, or dictionaries with one as `name`, a `label` and options."""
     require(
         isinstance(entries, list | tuple) and entries,
         f"receivers must be a list of at least one receiver, got {entries!r}",

@@ -127,12 +127,12 @@ def _mark(
 def _roc(axes: Axes, results: Results, point: int) -> None:
     axes.set(xscale="log", yscale="log", xlabel="False-alarm rate", ylabel="Miss rate")
     for place, style in _receivers(results, point):
-        axes.plot(*roc(results.tallies[point][place]), **style | {"marker": ""})
+        axes.plot(*roc(results.tallies[point][place]), **dict[str, Any](style, marker=""))
         row = results.summary(point, place)
         if row["common_false_alarm_rate"]:
             marks = [(row["common_false_alarm_rate"], row)]
             _mark(axes, marks, "common_miss_rate", style | {"label": None})
-    if not any(len(line.get_xydata()) for line in axes.lines):
+    if not any(np.size(line.get_xydata()) for line in axes.lines):
         axes.set(xlim=(1e-4, 1), ylim=(1e-4, 1))
 
 

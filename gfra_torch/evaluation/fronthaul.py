@@ -10,7 +10,7 @@ from gfra_torch.simulation.scenario import Scenario
 
 
 class Traffic(NamedTuple):
-    """Means over windows and APs. Gains, which change slowly, and channel estimates are left out."""
+    """Means over windows and APs, without the slowly changing gains and the channel estimates."""
 
     rounds: float
     up: float

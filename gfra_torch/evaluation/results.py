@@ -10,6 +10,7 @@ import numpy as np
 from gfra_torch.errors import require
 from gfra_torch.evaluation.histogram import Histogram
 from gfra_torch.evaluation.metrics import summarise
+from gfra_torch.evaluation.table import results_table
 from gfra_torch.evaluation.tally import Tally
 from gfra_torch.files.arrays import read_arrays, write_arrays
 from gfra_torch.files.paths import PathLike, atomic, reading, require_version
@@ -29,6 +30,9 @@ class Results:
 
     record: dict[str, Any]
     tallies: list[dict[int, Tally]]
+
+    def __str__(self) -> str:
+        return results_table(self.rows, self.identity["false_alarm"])
 
     @property
     def identity(self) -> dict[str, Any]:

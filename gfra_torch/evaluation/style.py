@@ -81,16 +81,17 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
 
 def add_legend(figure: Figure) -> None:
     """One legend for all panels."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         entries |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
     if entries:
         longest = max(map(len, entries))
         columns = max(1, min(len(entries), int(13 * figure.get_figwidth() / (longest + 8))))
+        below: Any = "outside lower center"
         figure.legend(
             entries.values(),
             entries,
-            loc="outside lower center",
+            loc=below,
             ncols=columns,
             frameon=False,
             fontsize=9,

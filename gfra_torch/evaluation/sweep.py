@@ -55,8 +55,8 @@ def evaluate(
     with _claimed(folder, results), executor(Job(experiment, device), workers, scheduler) as pool:
         saver = _Saver(folder, experiment, results)
         try:
-            for point in _run(experiment, results, pool, progress or (lambda *_: None)):
-                saver.changed(point)
+            for index in _run(experiment, results, pool, progress or (lambda *_: None)):
+                saver.changed(index)
         finally:
             saver.flush()
         if folder is not None:
@@ -110,7 +110,7 @@ def _windows_run(tallies: dict[int, Tally]) -> int:
 
 
 def _running(experiment: Experiment, tallies: dict[int, Tally]) -> list[int]:
-    """The receivers that go on at a point. A genie has no errors, and stays while any other does."""
+    """The receivers that go on at a point. A genie has no errors, and stays for the others."""
     everyone, limit = list(range(len(experiment.entrants))), experiment.max_errors
     if _windows_run(tallies) >= experiment.num_windows:
         return []

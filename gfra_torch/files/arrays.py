@@ -123,7 +123,7 @@ def _read_hdf5(path: Path, wanted: Collection[str] | None) -> dict[str, np.ndarr
                     path, name, numeric, "a struct, cell, text, sparse or linked array"
                 )
                 _require_size(path, name, node.shape[::-1], node.dtype.itemsize)
-                values = np.zeros((0, 0)) if node.attrs.get("MATLAB_empty") else node[()]
+                values: Any = np.zeros((0, 0)) if node.attrs.get("MATLAB_empty") else node[()]
                 if values.dtype.names:
                     values = values["real"] + 1j * values["imag"]
                 arrays[name] = np.asarray(values).T

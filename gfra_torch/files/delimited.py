@@ -158,7 +158,7 @@ def _header(
         elif len(row.cells) >= width and not named and row.line not in comments:
             blank_rows.append(row)
         elif row.line not in comments and (found is not None or _has_number(row.cells[1:2])):
-            # Below a header, or with numbers and no header to follow, it is a broken row of data.
+            # Below a header, or with numbers and no header to follow, it is a broken row.
             blank_rows.append(row)
     for row in blank_rows if found is None else []:
         require(
@@ -172,7 +172,7 @@ def _header(
 def _fitted(path: Path, row: _Row, width: int) -> _Row:
     require(
         len(row.cells) >= width and not any(row.cells[width:]),
-        f"{path}, line {row.line}: expected {width} cells like the other rows, got {len(row.cells)}",
+        f"{path}, line {row.line}: expected {width} cells like other rows, got {len(row.cells)}",
     )
     require(
         not _SUMMARY.fullmatch(row.cells[0].rstrip(":")),
@@ -209,8 +209,8 @@ def _require_one_reading(
     pairs = all(re.fullmatch(r"-?\d+ \d+([eE][-+]?\d+)?", " ".join(row.cells)) for row in body)
     require(
         not pairs or names is not None or decimal is not None,
-        f"{path}, line {body[0].line}: '{','.join(body[0].cells)}' could be two numbers or one with "
-        "a decimal comma; set table_decimal to . or ,",
+        f"{path}, line {body[0].line}: '{','.join(body[0].cells)}' could be two numbers or one "
+        "with a decimal comma; set table_decimal to . or ,",
     )
 
 

@@ -55,7 +55,7 @@ def read_gain_table(
         candidates = [j for j, textual in enumerate(text.textual) if not textual]
     else:
         array = _matrix(where, source if path is None else _variable(path, variable))
-        names, read = [""] * array.shape[1], lambda picked: array[:, picked]
+        names, read = [""] * array.shape[1], lambda columns: array[:, columns]
         candidates = list(range(len(names)))
 
     picked = candidates if columns is None else chosen_columns(names, columns)
@@ -104,7 +104,7 @@ def _in_db(where: str, values: np.ndarray, unit: str) -> np.ndarray:
     if unit.endswith("-db"):
         require(
             not len(finite) or np.median(np.abs(finite)) > 1 or (finite < 0).any(),
-            f"{where}: the values lie near 0, so they look linear, not in dB; set table_unit to gain",
+            f"{where}: the values lie near 0, so they look linear; set table_unit to gain",
         )
         require(
             not len(finite) or ((finite < 0) == (unit == "gain-db")).any(),

@@ -11,9 +11,9 @@ from gfra_torch.errors import require
 def restored(arrays: dict[str, np.ndarray], num_antennas: int | None) -> dict[str, np.ndarray]:
     """The arrays in the shapes of a .npz recording. Shapes that fit no reading stay as they are."""
     fixed = dict(arrays)
-    for name in ("noise_power", "pilot_lengths"):
-        if name in fixed and fixed[name].size == max(fixed[name].shape, default=1):
-            fixed[name] = fixed[name].ravel()
+    for vector in ("noise_power", "pilot_lengths"):
+        if vector in fixed and fixed[vector].size == max(fixed[vector].shape, default=1):
+            fixed[vector] = fixed[vector].ravel()
     name = next((name for name in ("gains", "gains_db") if name in fixed), None)
     received, pilots = fixed["received"], fixed["pilots"]
     if received.ndim not in (2, 3, 4) or pilots.ndim != 2:

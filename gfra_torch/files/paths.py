@@ -21,7 +21,7 @@ def existing(path: PathLike, what: str) -> Path:
 
 
 def writable(path: PathLike, suffixes: Iterable[str], inputs: Iterable[PathLike] = ()) -> Path:
-    """Check an output's path before the work starts: its type, its folder, and that it is no input."""
+    """Check an output before the work starts: its type, its folder, and that it is no input."""
     target, known = Path(path).expanduser(), list(suffixes)
     require(target.suffix.lower() in known, f"output {target} must end in {' or '.join(known)}")
     require(not target.is_dir(), f"output {target} is a folder")
@@ -81,7 +81,7 @@ def require_version(path: Path, found: object, newest: int) -> None:
 
 
 def shipped(folder: str) -> Path:
-    """The `checkpoints`, `eval` or `train` folder: inside an installed wheel, or in the checkout."""
+    """The `checkpoints`, `eval` or `train` folder, in an installed wheel or in the checkout."""
     package = Path(__file__).parents[1]
     inside = package / "_shipped" / folder
     return inside if inside.is_dir() else package.parent / folder

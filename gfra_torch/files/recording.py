@@ -95,7 +95,7 @@ def write_recording(path: Path, batch: Batch, settings: dict[str, Any]) -> None:
     observation, truth = batch.observation, batch.truth
     codebook, noise = observation.codebook, observation.noise_power
     arrays = {
-        "received": (observation.received * noise.sqrt()[:, None, None]).cfloat(),
+        "received": (observation.received * noise.sqrt()[:, None, None]).to(torch.complex64),
         "pilots": codebook.pilots,
         "pilot_lengths": codebook.pilot_lengths,
         "noise_power": noise,

@@ -34,6 +34,9 @@ def estimate_noise(observation: Observation) -> Observation:
     On up to 32 windows, it alternates between detecting the senders and maximising the likelihood
     over the noise power. Without gains, the senders' variances are estimated along with it.
     """
+    if observation.snr is None:
+        message = "without gains, weak senders count as noise: the estimate may be 10 dB too high"
+        warnings.warn(message, InputWarning, stacklevel=2)
     some = _spread_windows(observation, _ESTIMATE_WINDOWS)
     level = power(some.received).mean((0, 2, 3)).double()
     require(level.all(), f"received is all zero at AP {int(level.argmin())}: no noise to estimate")
@@ -85,7 +88,7 @@ def _senders(observation: Observation) -> tuple[Windows, Tensor]:
     codebook, snr = observation.codebook, observation.snr
     dictionary = Dictionary(codebook, torch.complex128)
     windows = Windows(
-        observation.received.cdouble(), dictionary, None if snr is None else snr.double()
+        observation.received.to(torch.complex128), dictionary, None if snr is None else snr.double()
     )
     if snr is not None:
         return windows, Evidence()(observation).column_score.sigmoid()[:, None] * windows.snr

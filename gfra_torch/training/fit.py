@@ -61,8 +61,9 @@ def build_trainer(folder: Path, options: dict[str, Any]) -> Trainer:
         theirs = options.get(name)
         if theirs is not None and not isinstance(theirs, bool):
             values.extend(theirs if isinstance(theirs, list) else [theirs])
+    options.update(ours)
     try:
-        trainer = Trainer(**options | ours)
+        trainer = Trainer(**options)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"trainer: {reason(error)}") from error
     require(

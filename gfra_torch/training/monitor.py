@@ -97,7 +97,7 @@ class Monitor(Callback):
         pl_module.print(f"step {step}: {', '.join(shown)}")
 
     def _introduce(self, trainer: Any, model: Any, losses: dict[str, float]) -> None:
-        """Log the hyperparameters, and charts that lay the receivers and the layers side by side."""
+        """Log the hyperparameters, and charts that lay receivers and layers side by side."""
         data, paper = trainer.datamodule.describe(), Scenario().describe()
         data["scenario"] = {k: v for k, v in data["scenario"].items() if v != paper.get(k)}
         settings = model.describe() | data | {"max_epochs": trainer.max_epochs}

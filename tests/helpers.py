@@ -1,0 +1,58 @@
+"""Small systems and shortcuts that many tests share."""
+
+import dataclasses
+from pathlib import Path
+
+import pytest
+import torch
+
+import gfra_torch as gfra
+from gfra_torch.kernel.dictionary import Dictionary
+from gfra_torch.receivers.base import run
+
+ROOT = Path(__file__).parents[1]
+SIZES = {
+    "num_aps": 5,
+    "num_ues": 24,
+    "num_active": 4,
+    "window_length": 12,
+    "min_pilot_length": 9,
+    "max_pilot_length": 12,
+    "area_side_m": 400.0,
+}
+SMALL = gfra.Scenario(**SIZES)
+SMALL_FLAGS = [f"--scenario.{name}={value}" for name, value in SIZES.items()]
+GENIES = ("vb-genie", "mmse-genie", "detection-bound")
+DETECTORS = [name for name in gfra.RECEIVERS if name not in GENIES]
+
+_CAMPUS = ROOT.parent / "shared" / "data" / "campus_gains_db.csv"
+
+
+def campus():
+    if not _CAMPUS.exists():
+        pytest.skip("the measured campus gains are not part of the project")
+    return gfra.Scenario(gain_table=_CAMPUS)
+
+
+def estimate(receiver, batch, **options):
+    module = gfra.receiver(receiver, **options) if isinstance(receiver, str) else receiver
+    return run(module, batch.observation, batch.truth)
+
+
+def windows_of(observation):
+    dictionary = Dictionary(observation.codebook, observation.received.dtype)
+    return gfra.Windows(observation.received, dictionary, observation.snr)
+
+
+def in_double(observation):
+    received, snr = observation.received.to(torch.complex128), observation.snr.double()
+    return dataclasses.replace(observation, received=received, snr=snr)
+
+
+def relative_error(value, expected):
+    value, expected = torch.as_tensor(value), torch.as_tensor(expected)
+    return float(torch.linalg.vector_norm(value - expected) / torch.linalg.vector_norm(expected))
+
+
+def counts(results):
+    return [{k: v for k, v in row.items() if k != "seconds_per_window"} for row in results.rows]

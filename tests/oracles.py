@@ -1,0 +1,87 @@
+"""The mathematics again, in NumPy and double precision, with loops and M×M matrices."""
+
+import itertools
+
+import numpy as np
+from scipy.special import logsumexp
+
+
+def arrays(observation, window=0):
+    """D, Z [ap, symbol, antenna], ρ [ap, column] and each column's UE."""
+    book = observation.codebook
+    columns, owners = [], []
+    for ue, (pilot, length) in enumerate(
+        zip(book.pilots.numpy(), book.pilot_lengths.tolist(), strict=True)
+    ):
+        for offset in range(book.window_length - length + 1):
+            column = np.zeros(book.window_length, complex)
+            column[offset : offset + length] = pilot[:length]
+            columns.append(column / np.linalg.norm(column))
+            owners.append(ue)
+    snr = observation.snr[window].double().numpy()[:, owners]
+    return (
+        np.array(columns).T,
+        observation.received[window].numpy().astype(complex),
+        snr,
+        np.array(owners),
+    )
+
+
+def posterior(matrix, samples, variance):
+    """Mean and variances from Σ = (DᴴD + diag α)⁻¹, by a QR factor that is stable at any SNR."""
+    scale = np.sqrt(variance)
+    stacked = np.vstack([matrix * scale, np.eye(len(variance))])
+    basis, triangle = np.linalg.qr(stacked)
+    root = scale[:, None] * np.linalg.inv(triangle)
+    return root @ basis[: len(matrix)].conj().T @ samples, (abs(root) ** 2).sum(1)
+
+
+def variational_bayes(matrix, received, snr, num_iterations, fuse_every=5):
+    """The paper's Algorithm 1. Returns the master APs' α, and the means from each AP's own α."""
+    alpha, master = np.ones(snr.shape), snr.argmax(0)
+    columns = np.arange(snr.shape[1])
+    for iteration in range(1, num_iterations + 1):
+        for ap, samples in enumerate(received):
+            mean, variance = posterior(matrix, samples, 1 / alpha[ap])
+            antennas = samples.shape[1]
+            alpha[ap] = (1e-10 + antennas) / (1e-10 + (abs(mean) ** 2).sum(1) + antennas * variance)
+        own = alpha.copy()
+        if fuse_every and iteration % fuse_every == 0:
+            best = snr[master, columns]
+            alpha = (snr * alpha + best * alpha[master, columns]) / (snr + best)
+    means = [posterior(matrix, samples, 1 / a)[0] for samples, a in zip(received, own, strict=True)]
+    return alpha[master, columns], np.array(means)
+
+
+def gamp_step(matrix, samples, prior, x, tau_x, u, theta=0.7):
+    squared = abs(matrix) ** 2
+    tau_p = (squared @ tau_x)[:, None]
+    u = (1 - theta) * u + theta * (samples - matrix @ x + tau_p * u) / (1 + tau_p)
+    tau_r = 1 / (squared.T @ (1 / (1 + tau_p)))
+    kappa = prior[:, None] / (prior[:, None] + tau_r)
+    x = (1 - theta) * x + theta * kappa * (x + tau_r * (matrix.conj().T @ u))
+    return x, (kappa * tau_r)[:, 0], u
+
+
+def log_likelihood(matrix, received, variance):
+    """ln p(Z) up to a constant, for variances [ap, column]."""
+    total = 0.0
+    for samples, prior in zip(received, variance, strict=True):
+        covariance = np.eye(len(matrix)) + (matrix * prior) @ matrix.conj().T
+        fit = np.vdot(samples, np.linalg.solve(covariance, samples)).real
+        total -= samples.shape[1] * np.linalg.slogdet(covariance)[1] + fit
+    return total
+
+
+def exact_activity(matrix, received, snr, owners, rate):
+    """Each UE's probability of being active, by enumeration."""
+    choices = [[None, *np.flatnonzero(owners == ue)] for ue in range(owners.max() + 1)]
+    weights, patterns = [], []
+    for picked in itertools.product(*choices):
+        used = [column for column in picked if column is not None]
+        prior = len(used) * np.log(rate / (1 - rate)) - sum(
+            np.log((owners == owners[c]).sum()) for c in used
+        )
+        weights.append(prior + log_likelihood(matrix[:, used], received, snr[:, used]))
+        patterns.append([column is not None for column in picked])
+    return np.exp(weights - logsumexp(weights)) @ np.array(patterns)

@@ -1,0 +1,82 @@
+import dataclasses
+
+import pytest
+import torch
+from helpers import SMALL, estimate
+
+import gfra_torch as gfra
+
+NETWORKS = [
+    gfra.Architecture(num_layers=3),
+    gfra.Architecture(num_layers=3, fusion="consensus", shared=True),
+    gfra.Architecture(num_layers=6, update="paper", fusion="master"),
+    gfra.Architecture("evidence", 3),
+]
+
+
+def gradients(network, observation):
+    found = network(observation)
+    (found.column_score.tanh().sum() + found.mean.real.square().sum().log()).backward()
+    return {name: p.grad for name, p in network.named_parameters() if p.requires_grad}
+
+
+def test_the_untrained_paper_network_is_vb_at_the_same_depth():
+    batch = SMALL.sample(4, dtype=torch.complex128)
+    network = estimate(
+        gfra.Architecture(num_layers=10, update="paper", fusion="master").build(), batch
+    )
+    fixed = estimate("vb", batch, num_iterations=10)
+    torch.testing.assert_close(network.score, fixed.score)
+    torch.testing.assert_close(network.channels, fixed.channels)
+
+
+@pytest.mark.parametrize("architecture", NETWORKS)
+def test_gradients_reach_every_constant_and_survive_missing_links(architecture):
+    observation = SMALL.replace(power_control="none").sample(3).observation
+    snr = observation.snr.clone()
+    snr[:, 1], snr[:, :, 2] = 0, 0
+    found = gradients(architecture.build(), dataclasses.replace(observation, snr=snr))
+    assert all(value.isfinite().all() and value.any() for value in found.values()), found
+
+
+@pytest.mark.parametrize("architecture", NETWORKS)
+def test_gradient_checkpointing_changes_no_gradient(architecture):
+    observation = SMALL.sample(2).observation
+    kept, recomputed = (
+        gradients(architecture.build(gradient_checkpointing=x), observation) for x in (False, True)
+    )
+    torch.testing.assert_close(kept, recomputed)
+
+
+def test_the_user_chooses_what_is_trained_and_shared():
+    def sizes(**options):
+        network = gfra.Architecture(
+            num_layers=10, update="paper", fusion="master", **options
+        ).build()
+        return {name: p.numel() for name, p in network.named_parameters() if p.requires_grad}
+
+    assert sizes(trainable=["fusion"]) == {"fusion.bias.raw": 2, "fusion.slope.raw": 2}
+    assert sizes(trainable=["step"]) == {"update.step.raw": 10}
+    assert sizes(trainable=["step"], shared=True) == {"update.step.raw": 1}
+    with pytest.raises(gfra.InputError, match="did you mean 'threshold'"):
+        gfra.Architecture(trainable=["treshold"])
+    with pytest.raises(gfra.InputError, match="did you mean 'num_layers'"):
+        gfra.Architecture(num_layer=3)
+
+
+def test_a_bounded_constant_stays_in_range():
+    constant = gfra.Constant(0.5, 2, below=4)
+    assert constant(1) == pytest.approx(0.5)
+    constant.raw.data = torch.tensor([-1e9, 1e9])
+    assert constant.values().tolist() == [0, 4]
+
+
+def test_the_shipped_networks_are_shallow_and_near_the_floor():
+    names = ["unfolded-vb", "unfolded-evidence", "mmse-genie"]
+    assert gfra.receiver(names[0]).num_iterations <= 10
+    assert gfra.receiver(names[1]).num_iterations <= 4
+    *rows, floor = gfra.evaluate(gfra.Experiment(names, num_windows=64)).rows
+    for row in rows:
+        assert row["miss_rate"] < 0.005
+        assert row["false_alarm_rate"] < 0.001
+        assert row["nmse_db"] - floor["nmse_db"] < 0.3
