@@ -58,6 +58,12 @@ def require_number(
     )
 
 
+def require_flags(**flags: object) -> None:
+    """Require real truth values: the text "no" would count as true."""
+    for name, value in flags.items():
+        require(isinstance(value, bool), f"{name} must be true or false, got {value!r}")
+
+
 def checks_names(what: str) -> Callable[[type[T]], type[T]]:
     """Make a class answer a misspelt keyword with an `InputError` that suggests the right one."""
 

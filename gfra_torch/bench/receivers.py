@@ -1,11 +1,6 @@
-"""Whole receivers: throughput, latency, growth with the system's size, and memory."""
+"""Whole receivers: throughput, latency, and growth with the system's size."""
 
-import multiprocessing
-import sys
-import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import torch
 from torch import nn
@@ -16,10 +11,6 @@ from gfra_torch.data import Batch
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.receivers.base import run
 from gfra_torch.simulation.scenario import Scenario
-
-LARGE = Scenario(
-    num_ues=2000, num_active=100, window_length=128, min_pilot_length=120, max_pilot_length=128
-)
 
 
 @torch.no_grad()
@@ -69,20 +60,3 @@ def form_seconds(repeats: int) -> dict[int, dict[str, float]]:
         jobs = {k: partial(_run, receiver("evidence", kernel=v), batch) for k, v in modules.items()}
         found[length] = median_seconds(dict(jobs), repeats)
     return found
-
-
-def large_system() -> tuple[float, float | None]:
-    """Seconds and peak bytes for `evidence` on one window of `LARGE`, in a process of its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure_large).result()
-
-
-def _measure_large() -> tuple[float, float | None]:
-    began = time.perf_counter()
-    _run(receiver("evidence"), LARGE.sample(1))
-    seconds = time.perf_counter() - began
-    if sys.platform != "linux":
-        return seconds, None
-    # Not getrusage: its peak starts from that of the process that launched this one.
-    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2]
-    return seconds, 1024 * float(peak.split()[0])

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from gfra_torch.bench import memory
 from gfra_torch.bench import receivers as whole
 from gfra_torch.bench.iteration import TUNED, iteration_seconds
 from gfra_torch.catalog import RECEIVERS, receiver
@@ -16,7 +17,7 @@ from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.portable import table_fits
 from gfra_torch.simulation.scenario import Scenario
 
-_PARTS = ("iteration", "receivers", "growth", "forms", "large")
+_PARTS = ("iteration", "receivers", "growth", "forms", "large", "sweep")
 
 
 def run(words: list[str]) -> None:
@@ -58,9 +59,12 @@ def run(words: list[str]) -> None:
         titles = "Window length", "table, ms", "factored, ms"
         _print(titles, [(length, *(1e3 * s for s in both.values())) for length, both in forms])
     if "large" in settings.parts:
-        seconds, peak = whole.large_system()
-        name = f"evidence, N = {whole.LARGE.num_ues}, W = {whole.LARGE.window_length}"
+        seconds, peak = memory.large_system()
+        name = f"evidence, N = {memory.LARGE.num_ues}, W = {memory.LARGE.window_length}"
         _print(("One large window", "seconds", "peak GB"), [(name, seconds, peak and peak / 1e9)])
+    if "sweep" in settings.parts:
+        peaks = memory.sweep_memory().items()
+        _print(("Windows swept", "peak GB"), [(done, peak and peak / 1e9) for done, peak in peaks])
 
 
 def _iteration(scenario: Scenario, count: int, repeats: int) -> None:

@@ -1,18 +1,16 @@
-"""Finding the table in delimited text: its separator, its header, its labels and its numbers."""
+"""Finding the table in delimited text: its header, its labels and its numbers."""
 
-import csv
-import io
 import itertools
 import math
 import re
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from gfra_torch.errors import require
+from gfra_torch.files.cells import Row, is_comment, split_rows
 from gfra_torch.files.paths import reading
 from gfra_torch.files.text import read_text
 
@@ -21,18 +19,13 @@ _MISSING = {"", "-", "–", "—", "nan", "-nan", "na", "n/a", "#n/a", "null", "
 _SUMMARY = re.compile(r"(grand |sub)?totals?|sum|mean|average|median|min|max|std", re.IGNORECASE)
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
 @dataclass(frozen=True)
 class TextTable:
     """The cells below the header. `names` are empty where there is no header."""
 
     path: Path
     names: list[str]
-    rows: list[_Row]
+    rows: list[Row]
     textual: list[bool]
     decimal: str | None
 
@@ -57,8 +50,8 @@ class TextTable:
 def read_text_table(path: Path, header: bool | None, decimal: str | None) -> TextTable:
     """Read delimited text. Titles, comments, empty rows and empty margins are passed over."""
     with reading(path, "a delimited table"):
-        rows = _split(read_text(path), decimal)
-    comments = {row.line for row in rows if _is_comment(row.cells[0])}
+        rows = split_rows(read_text(path), decimal)
+    comments = {row.line for row in rows if is_comment(row.cells[0])}
     counted = [row for row in rows if row.line not in comments and _has_number(row.cells)]
     require(counted, f"{path} holds no numbers; expected one row a position and one column an AP")
     width = Counter(len(row.cells) for row in reversed(counted)).most_common(1)[0][0]
@@ -67,7 +60,7 @@ def read_text_table(path: Path, header: bool | None, decimal: str | None) -> Tex
         for j in range(width)
     ]
 
-    def is_data(row: _Row) -> bool:
+    def is_data(row: Row) -> bool:
         cells = [cell for cell, text in zip(row.cells, textual, strict=False) if not text]
         return len(row.cells) >= width and _has_number(cells) and not _mostly_text(cells)
 
@@ -100,48 +93,11 @@ def _mostly_text(cells: list[str]) -> bool:
     return 2 * sum(_number(cell) is None for cell in filled) > len(filled)
 
 
-def _is_comment(cell: str) -> bool:
-    """A leading # or % marks a comment, but not a label such as #12 or a blank such as #N/A."""
-    return cell.startswith(("#", "%")) and not re.fullmatch(r"#\d+|#n/a", cell.lower())
-
-
-def _split(text: str, decimal: str | None) -> list[_Row]:
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    text = "\n" + text[declared.end() :] if declared else text
-    separator = declared[1] if declared else _separator(text, decimal)
-    if separator == " ":
-        text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ")
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    return [row for row in rows if any(row.cells)]
-
-
-def _separator(text: str, decimal: str | None) -> str:
-    unquoted = re.sub(r'"[^"]*"', "x", text).splitlines()
-    lines = [line for line in unquoted if re.search(r"[\dx]", line) and not _is_comment(line)][
-        -200:
-    ]
-
-    def common(pattern: str) -> bool:
-        return 2 * sum(bool(re.search(pattern, line)) for line in lines) >= len(lines)
-
-    for separator in ";|\t":
-        # A tab beside a comma, or at a line's end, is padding.
-        if common(r"(?<!,)\t(?!,)\s*\S|^\t" if separator == "\t" else re.escape(separator)):
-            return separator
-    spaced_decimal_commas = common(r"\d,\d+(?:[eE][-+]?\d+)? +[-+]?\d+,\d")
-    return "," if common(",") and not spaced_decimal_commas and not _lone(lines, decimal) else " "
-
-
-def _lone(lines: list[str], decimal: str | None) -> bool:
-    return decimal == "," and any(re.search(r"\d,\d", line) for line in lines)
-
-
 def _header(
-    path: Path, above: list[_Row], textual: list[bool], comments: set[int]
-) -> tuple[list[str] | None, list[_Row]]:
+    path: Path, above: list[Row], textual: list[bool], comments: set[int]
+) -> tuple[list[str] | None, list[Row]]:
     """The header's names, and the positions with no link that lie between it and the numbers."""
-    width, found, blank_rows = len(textual), None, list[_Row]()
+    width, found, blank_rows = len(textual), None, list[Row]()
     for row in above:
         cells = [row.cells[0].lstrip("#% "), *row.cells[1:]] if row.line in comments else row.cells
         if not any(cells[width:]):
@@ -156,8 +112,9 @@ def _header(
             units = found is not None and len(set(named)) < len(named)
             found, blank_rows = (found if units else cells), []
         elif len(row.cells) >= width and not named and row.line not in comments:
-            blank_rows.append(row)
-        elif row.line not in comments and (found is not None or _has_number(row.cells[1:2])):
+            # With labels, a row without one is no position: it is a line of dashes for units.
+            blank_rows += [row] if row.cells[0] or not textual[0] else []
+        elif row.line not in comments and (found is not None or _starts_like_data(row, textual)):
             # Below a header, or with numbers and no header to follow, it is a broken row.
             blank_rows.append(row)
     for row in blank_rows if found is None else []:
@@ -169,7 +126,11 @@ def _header(
     return found, blank_rows
 
 
-def _fitted(path: Path, row: _Row, width: int) -> _Row:
+def _starts_like_data(row: Row, textual: list[bool]) -> bool:
+    return _has_number(row.cells[1:2] if textual[0] else row.cells[:1])
+
+
+def _fitted(path: Path, row: Row, width: int) -> Row:
     require(
         len(row.cells) >= width and not any(row.cells[width:]),
         f"{path}, line {row.line}: expected {width} cells like other rows, got {len(row.cells)}",
@@ -178,11 +139,11 @@ def _fitted(path: Path, row: _Row, width: int) -> _Row:
         not _SUMMARY.fullmatch(row.cells[0].rstrip(":")),
         f"{path}, line {row.line}: '{row.cells[0]}' is a summary, not a position; delete the row",
     )
-    return _Row(row.line, row.cells[:width])
+    return Row(row.line, row.cells[:width])
 
 
 def _starts_with_header(
-    path: Path, body: list[_Row], textual: list[bool], header: bool | None
+    path: Path, body: list[Row], textual: list[bool], header: bool | None
 ) -> bool:
     """Whether a first row of numbers names the APs."""
     if header is not None:
@@ -204,7 +165,7 @@ def _starts_with_header(
 
 
 def _require_one_reading(
-    path: Path, body: list[_Row], names: list[str] | None, decimal: str | None
+    path: Path, body: list[Row], names: list[str] | None, decimal: str | None
 ) -> None:
     pairs = all(re.fullmatch(r"-?\d+ \d+([eE][-+]?\d+)?", " ".join(row.cells)) for row in body)
     require(
@@ -218,6 +179,6 @@ def _without_margins(table: TextTable) -> TextTable:
     used = [j for j, name in enumerate(table.names) if name or any(r.cells[j] for r in table.rows)]
     # Without a header, an empty column between others can only be an AP that hears nobody.
     keep = used if any(table.names) else range(used[0], used[-1] + 1)
-    rows = [_Row(row.line, [row.cells[j] for j in keep]) for row in table.rows]
+    rows = [Row(row.line, [row.cells[j] for j in keep]) for row in table.rows]
     names, textual = [table.names[j] for j in keep], [table.textual[j] for j in keep]
     return TextTable(table.path, names, rows, textual, table.decimal)

@@ -15,14 +15,22 @@ _EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$")
 _INT, _FLOAT = "tag:yaml.org,2002:int", "tag:yaml.org,2002:float"
 
 
-class _Loader(yaml.SafeLoader):
-    """Reads 1e-10 as a number and 010 as ten, and refuses a setting that is given twice."""
+class _Numbers(yaml.resolver.Resolver):
+    """Takes 1e-10 for a number and 010 for ten, and no text for a date."""
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
         if kind is yaml.ScalarNode and implicit[0] and _EXPONENT.match(value):
             return _INT if value.lstrip("+-").isdecimal() else _FLOAT
         tag = super().resolve(kind, value, implicit)
         return "tag:yaml.org,2002:str" if tag.endswith(":timestamp") else tag
+
+
+class _Dumper(_Numbers, yaml.SafeDumper):
+    """Quotes the text that `_Loader` would take for a number."""
+
+
+class _Loader(_Numbers, yaml.SafeLoader):
+    """Refuses a setting that is given twice."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         names = [key.value for key, _ in node.value]
@@ -61,7 +69,7 @@ def write_settings(path: Path, settings: dict[str, Any]) -> None:
     """Write settings that `read_settings` reads back."""
     stamped = {"format_version": FORMAT_VERSION} | settings
     with atomic(path) as draft:
-        text = yaml.safe_dump(stamped, sort_keys=False, allow_unicode=True)
+        text = yaml.dump(stamped, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
         draft.write_text(text, encoding="utf-8")
 
 

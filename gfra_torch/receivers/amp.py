@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from gfra_torch.errors import require_count, require_number
+from gfra_torch.errors import require_count, require_flags, require_number
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.base import Receiver
 from gfra_torch.receivers.decision import Decision
@@ -48,6 +48,7 @@ class Amp(Receiver):
     ) -> None:
         super().__init__(Decision(log_odds=True), threshold)
         require_number("activity_rate", activity_rate, 0, 1)
+        require_flags(central=central)
         require_count("num_iterations", num_iterations)
         self.central, self.activity_rate = central, activity_rate
         self.num_iterations = num_iterations

@@ -11,6 +11,7 @@ from gfra_torch.errors import InputWarning, require
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.posterior import Posterior
+from gfra_torch.kernel.precision import needs_double
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.receivers.variational import VariationalBayes
@@ -52,6 +53,7 @@ def estimate_noise(observation: Observation) -> Observation:
 @torch.no_grad()
 def check_power(observation: Observation) -> None:
     """Warn if the samples' power is far from what the gains and the noise predict."""
+    needs_double(observation)  # refuses a level beyond the limit, in whichever window it lies
     some = _spread_windows(observation, _CHECK_WINDOWS)
     level, count = power(observation.received).mean((0, 2, 3)), observation.received[:, 0].numel()
     if count >= 16 and level.min() < 0.25:

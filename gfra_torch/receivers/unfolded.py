@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 from torch import nn
 
-from gfra_torch.errors import checks_names, require, require_choice, require_count
+from gfra_torch.errors import checks_names, require, require_choice, require_count, require_flags
 from gfra_torch.receivers.base import Receiver
 from gfra_torch.receivers.constant import Constant
 from gfra_torch.receivers.decision import Decision
@@ -49,6 +49,7 @@ class Architecture:
         require_choice("update", self.update, get_args(Update))
         require_choice("fusion", self.fusion, get_args(Fusion))
         require_count("num_layers", self.num_layers)
+        require_flags(shared=self.shared)
         require(
             self.num_layers <= 10_000, f"num_layers must be at most 10000, got {self.num_layers}"
         )

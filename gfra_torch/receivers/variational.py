@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from gfra_torch.errors import require, require_count, require_number
+from gfra_torch.errors import require, require_count, require_flags, require_number
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.base import Receiver
@@ -63,6 +63,7 @@ class VariationalBayes(Receiver):
         super().__init__(decision, threshold)
         require_count("num_iterations", num_iterations)
         require_count("fuse_every", fuse_every, 0)
+        require_flags(relative=relative, fused_channels=fused_channels, blind=blind)
         require_number("tolerance", tolerance, 0)
         require(start is None or start_seed is None, "give start or start_seed, not both")
         self.start = Start(seed=start_seed) if start is None else start

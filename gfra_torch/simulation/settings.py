@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
-from gfra_torch.errors import require, require_choice, require_count, require_number
+from gfra_torch.errors import require, require_choice, require_count, require_flags, require_number
 
 PowerControl = Literal["all", "active", "target", "none"]
 PilotEnergy = Literal["per-symbol", "per-pilot"]
@@ -127,8 +127,7 @@ class Settings:
         for name in ("pilot_seed", "deployment_seed"):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), 0)
-        for name in ("offset_bits", "wrap_around"):
-            require(isinstance(getattr(self, name), bool), f"{name} must be true or false")
+        require_flags(offset_bits=self.offset_bits, wrap_around=self.wrap_around)
         self._check_activity()
         self._check_pilots()
         self._check_power()

@@ -67,7 +67,8 @@ class SimulatedData(LightningDataModule):
         require(count <= _DRAWS_PER_EPOCH, f"an epoch has at most {_DRAWS_PER_EPOCH} batches")
         batches = self._batches("train", count)
         sampler = _FreshEachEpoch(batches, ranks, rank, shuffle=False)
-        sampler.set_epoch(trainer.current_epoch if trainer else 0)
+        # On resuming, Lightning starts the loader before it sets the epoch or `current_epoch`.
+        sampler.set_epoch(trainer.fit_loop.epoch_progress.current.processed if trainer else 0)
         return DataLoader(batches, batch_size=None, sampler=sampler, num_workers=self.num_workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:

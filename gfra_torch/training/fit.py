@@ -71,6 +71,7 @@ def build_trainer(folder: Path, options: dict[str, Any]) -> Trainer:
         f"trainer precision {trainer.precision} is not supported: receivers choose single or "
         "double precision for each window themselves",
     )
+    require(trainer.max_epochs != 0, "max_epochs must be at least 1")
     return trainer
 
 

@@ -88,11 +88,11 @@ class UnfoldedModel(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.Adam(self._trained(), self.learning_rate, betas=(0.9, 0.98))
-        steps = self.trainer.estimated_stepping_batches
-        require(0 < steps < math.inf, "set max_epochs: the learning rate's schedule needs an end")
 
         def factor(step: int) -> float:
-            return 0.02 + 0.49 * (1 + math.cos(math.pi * min(1, step / steps)))
+            # Not asked at step 0: it would start the loader before a resumed run knows its epoch.
+            share = min(1, step / self.trainer.estimated_stepping_batches) if step else 0
+            return 0.02 + 0.49 * (1 + math.cos(math.pi * share))
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]

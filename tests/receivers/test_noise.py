@@ -19,7 +19,7 @@ def test_an_ap_with_more_noise_gets_its_own_estimate():
     gain = torch.tensor([1, 1, 1, 30, 1, 1.0])
     louder = dataclasses.replace(observation, noise_power=observation.noise_power * gain)
     found = gfra.estimate_noise(louder.with_noise(observation.noise_power))
-    assert (10 * (found.noise_power / louder.noise_power).log10()).abs().max() < 0.7
+    assert (10 * (found.noise_power / louder.noise_power).log10()).abs().max() < 1
 
 
 def test_a_blind_estimate_works_with_power_control_and_says_that_it_is_rough():

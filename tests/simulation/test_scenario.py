@@ -17,7 +17,7 @@ def master_snr_per_symbol(batch):
 
 
 def residual(batch):
-    """What is left of the samples without each sender's h times its shifted pilot, in noise units."""
+    """The samples less each sender's h times its shifted pilot, in units of the noise."""
     observation, truth, book = batch.observation, batch.truth, batch.observation.codebook
     left = observation.received.clone()
     for window, ue in truth.active.nonzero().tolist():

@@ -1,0 +1,65 @@
+"""Peak memory, of a large system and of a long sweep."""
+
+import multiprocessing
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+from gfra_torch.catalog import receiver
+from gfra_torch.evaluation.experiment import Experiment
+from gfra_torch.evaluation.sweep import evaluate
+from gfra_torch.simulation.scenario import Scenario
+
+T = TypeVar("T")
+LARGE = Scenario(
+    num_ues=2000, num_active=100, window_length=128, min_pilot_length=120, max_pilot_length=128
+)
+_SWEEP_MARKS = (1024, 10_016, 50_016, 100_000)
+
+
+def large_system() -> tuple[float, float | None]:
+    """Seconds and peak bytes for `evidence` on one window of `LARGE`, in a process of its own."""
+    return _in_new_process(_measure_large)
+
+
+def sweep_memory() -> dict[int, float | None]:
+    """Peak bytes of a saved sweep as it passes ever more windows, in a process of its own."""
+    return _in_new_process(_measure_sweep)
+
+
+def _in_new_process(measure: Callable[[], T]) -> T:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure).result()
+
+
+def _measure_large() -> tuple[float, float | None]:
+    began = time.perf_counter()
+    receiver("evidence")(LARGE.sample(1).observation)
+    return time.perf_counter() - began, _peak_bytes()
+
+
+def _measure_sweep() -> dict[int, float | None]:
+    peaks: dict[int, float | None] = {}
+
+    def note(done: int, _: int) -> None:
+        if done in _SWEEP_MARKS:
+            peaks[done] = _peak_bytes()
+
+    with tempfile.TemporaryDirectory() as folder:
+        evaluate(
+            Experiment(["unfolded-evidence"], num_windows=_SWEEP_MARKS[-1]), folder, progress=note
+        )
+    return peaks
+
+
+def _peak_bytes() -> float | None:
+    """The most resident memory so far, on Linux.
+
+    Not getrusage's figure: that starts from the peak of the process that launched this one.
+    """
+    status = Path("/proc/self/status")
+    peak = status.read_text().partition("VmHWM:")[2] if status.exists() else ""
+    return 1024 * float(peak.split()[0]) if peak else None

@@ -1,0 +1,169 @@
+import json
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import SIZES, SMALL
+from lightning.pytorch import Callback
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import gfra_torch as gfra
+
+QUIET = {"enable_progress_bar": False}
+NETWORK = gfra.Architecture(num_layers=3)
+
+
+def data(**options):
+    small = {"batch_size": 4, "steps_per_epoch": 3, "validation_batches": 1}
+    return gfra.SimulatedData(SMALL, {"max_power_mw": [1, 50]}, **small | options)
+
+
+def weights(path):
+    return torch.cat([value.flatten() for value in gfra.receiver(path).state_dict().values()])
+
+
+@pytest.mark.parametrize(
+    "architecture",
+    [
+        NETWORK,
+        gfra.Architecture(
+            num_layers=5, update="paper", fusion="master", trainable=["fusion", "threshold"]
+        ),
+        gfra.Architecture("evidence", 2),
+    ],
+)
+def test_brief_training_lowers_the_held_out_loss(tmp_path, architecture):
+    model, held_out = (
+        gfra.UnfoldedModel(architecture),
+        SMALL.replace(max_power_mw=7).sample(256, 99),
+    )
+    before = model.losses(model.network(held_out.observation), held_out)["total"].item()
+    frozen = {k: p.clone() for k, p in model.network.named_parameters() if not p.requires_grad}
+    best = gfra.train(
+        model, data(batch_size=16, steps_per_epoch=30), tmp_path, max_epochs=1, **QUIET
+    )
+    trained = gfra.receiver(best)
+    assert model.losses(trained(held_out.observation), held_out)["total"] < before - 0.03
+    assert all(torch.equal(trained.get_parameter(name), value) for name, value in frozen.items())
+
+
+def test_tensorboard_gets_all_that_is_promised(tmp_path):
+    best = gfra.train(gfra.UnfoldedModel(NETWORK), data(), tmp_path, max_epochs=2, **QUIET)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    terms = [
+        f"loss_{s}/{t}"
+        for s in ("train", "validation")
+        for t in ("total", "cross_entropy", "log_nmse")
+    ]
+    rates = [
+        f"{chart}/{name}" for chart in ("misses", "false_alarms") for name in ("network", "vb")
+    ]
+    assert {*terms, *rates, "nmse_db/vb", "value_fusion.slope/03"} <= set(events.Tags()["scalars"])
+    assert set(events.Tags()["images"]) == {
+        f"pictures/{n}" for n in ("roc", "fusion_weights", "nmse_by_layer")
+    }
+    assert b"num_layers" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
+
+    def last(tag):
+        return events.Scalars(tag)[-1].value
+
+    assert last("nmse_db_by_layer/03") == pytest.approx(last("nmse_db/network"))
+    assert last("nmse_db/mmse-genie") < last("nmse_db/network") < last("nmse_db_by_layer/01")
+    assert last("value_update.step/02") == pytest.approx(
+        gfra.receiver(tmp_path / "last.safetensors").update.step(1)
+    )
+    assert best.exists()
+
+
+@pytest.mark.parametrize("num_workers", [0, 2])
+def test_a_crashed_run_resumes_to_the_same_weights(tmp_path, num_workers):
+    class Crash(Callback):
+        def on_train_batch_end(self, trainer, *_):
+            if trainer.global_step == 5:
+                raise RuntimeError("power cut")
+
+    def train(name, workers, **options):
+        gfra.train(
+            gfra.UnfoldedModel(NETWORK),
+            data(num_workers=workers),
+            tmp_path / name,
+            max_epochs=3,
+            **QUIET,
+            **options,
+        )
+        return weights(tmp_path / name / "last.safetensors")
+
+    with pytest.raises(RuntimeError, match="power cut"):
+        train("broken", num_workers, callbacks=[Crash()])
+    assert torch.equal(train("broken", num_workers), train("whole", 0))
+    with pytest.raises(gfra.InputError, match="seed was 0 and is now 1"):
+        gfra.train(gfra.UnfoldedModel(NETWORK), data(seed=1), tmp_path / "whole")
+
+
+def test_batches_cover_their_ranges_and_cases():
+    ranges, cases = {"num_active": [2, 4]}, [{"num_aps": 2}, {"num_aps": 3, "num_active": 9}]
+    loader = gfra.SimulatedData(
+        SMALL, ranges, cases, batch_size=1, steps_per_epoch=40
+    ).train_dataloader()
+    seen = {(b.observation.snr.shape[1], int(b.truth.active.sum())) for b in loader}
+    assert seen == {(2, 2), (2, 3), (2, 4), (3, 9)}
+    with pytest.raises(gfra.InputError, match="num_active must be at most"):
+        gfra.SimulatedData(SMALL, {"num_active": [2, 25]})
+
+
+def test_a_users_fusion_trains_and_must_be_supplied_to_load(tmp_path):
+    class Blend(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.share = torch.nn.Parameter(torch.zeros(()))
+
+        def forward(self, windows, variance, layer):
+            return variance.lerp(windows.at_master(variance), self.share.sigmoid())
+
+    model = gfra.UnfoldedModel(NETWORK, Blend(), gradient_checkpointing=True)
+    best = gfra.train(model, data(), tmp_path, max_epochs=1, precision="bf16-mixed", **QUIET)
+    assert gfra.receiver(best, fusion=Blend()).fusion.share == model.network.fusion.share != 0
+    with pytest.raises(gfra.InputError, match=r"fusion=Blend\(\.\.\.\)"):
+        gfra.receiver(best)
+
+
+SPY = """
+import json, pathlib
+from lightning.pytorch import Callback
+
+class Spy(Callback):
+    seen = []
+    def on_train_batch_start(self, trainer, model, batch, index):
+        self.seen.append(float(batch.observation.received.real.sum()))
+    def on_train_end(self, trainer, model):
+        weights = [p.tolist() for p in model.parameters()]
+        pathlib.Path(f"rank{trainer.global_rank}.json").write_text(json.dumps([self.seen, weights]))
+"""
+
+
+def test_two_ddp_processes_share_weights_and_no_draws(tmp_path):
+    (tmp_path / "spy.py").write_text(SPY)
+    flags = {
+        "trainer": {"devices": 2, "strategy": "ddp", "max_epochs": 2, "callbacks": "spy.Spy"},
+        "data": {"batch_size": 2, "steps_per_epoch": 3, "validation_batches": 1},
+        "data.scenario": SIZES,
+        "model.architecture": {"algorithm": "evidence", "num_layers": 1},
+    }
+    words = [f"--{group}.{k}={v}" for group, values in flags.items() for k, v in values.items()]
+    subprocess.run(
+        [sys.executable, "-m", "gfra_torch", "train", *words], cwd=tmp_path, check=True, timeout=200
+    )
+    first, second = (json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in (0, 1))
+    assert len(set(first[0] + second[0])) == 12
+    assert first[1] == second[1]
+    assert gfra.receiver(tmp_path / "runs/train/best.safetensors").num_iterations == 1
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+def test_training_on_a_gpu_follows_the_cpu(tmp_path):
+    paths = [
+        gfra.train(gfra.UnfoldedModel(NETWORK), data(), tmp_path / a, max_epochs=1, accelerator=a)
+        for a in ("cpu", "gpu")
+    ]
+    torch.testing.assert_close(*map(weights, paths), atol=0.02, rtol=0)
