@@ -52,8 +52,10 @@ class Observation(_Movable):
             wanted = [*shape[:2], self.codebook.num_ues]
             got = list(self.snr.shape)
             require(got == wanted, f"snr must have shape {wanted}, got {got}")
-            require_finite("snr", self.snr)
-            require((self.snr >= 0).all(), "snr must be linear, not in dB, and so at least 0")
+            require_finite("snr", _distinct(self.snr))
+            require(
+                (_distinct(self.snr) >= 0).all(), "snr must be linear, not in dB, and so at least 0"
+            )
 
     @classmethod
     def from_arrays(
@@ -109,8 +111,13 @@ class Observation(_Movable):
     def with_noise(self, noise_power: Tensor) -> "Observation":
         """The same samples and gains, normalised by another noise power [ap]."""
         scale = (self.noise_power / noise_power)[:, None].to(self.received.dtype.to_real())
-        snr = None if self.snr is None else self.snr * scale
+        snr = None if self.snr is None else (_distinct(self.snr) * scale).expand_as(self.snr)
         return Observation(self.received * scale.sqrt()[..., None], self.codebook, snr, noise_power)
+
+    def in_single_precision(self) -> "Observation":
+        """The same in complex64. Receivers still raise the precision where a window needs it."""
+        snr = None if self.snr is None else _distinct(self.snr).float().expand_as(self.snr)
+        return dataclasses.replace(self, received=self.received.to(torch.complex64), snr=snr)
 
     @property
     def channel_unit(self) -> Tensor:
@@ -172,6 +179,11 @@ class Estimate(_Movable):
     channels: Tensor
     mean: Tensor
     column_score: Tensor
+
+
+def _distinct(snr: Tensor) -> Tensor:
+    """One copy of gains that all windows share: a long recording has no room for one each."""
+    return snr if snr.stride(0) else snr[:1]
 
 
 def _checked_noise(noise: Tensor, num_aps: int) -> Tensor:

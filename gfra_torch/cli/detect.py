@@ -1,5 +1,6 @@
 """`gfra detect`."""
 
+import math
 import sys
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from gfra_torch.catalog import receiver
 from gfra_torch.cli.parsing import new_parser, parse
 from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.data import Observation
-from gfra_torch.errors import require, require_count, require_number
+from gfra_torch.errors import InputError, require, require_count, require_number
 from gfra_torch.evaluation.calibration import calibrate_threshold
 from gfra_torch.files.captures import read_captures
 from gfra_torch.files.paths import atomic, writable
@@ -22,6 +23,8 @@ from gfra_torch.receivers.base import Receiver
 from gfra_torch.receivers.noise import check_power, estimate_noise
 from gfra_torch.tensors import usable_device
 
+# The most windows whose gains the threshold is set on; only these move to the device at once.
+_CALIBRATION_WINDOWS = 1024
 _CAPTURE_SETTINGS = ("window_length", "first_sample", "window_step", "num_windows")
 
 
@@ -172,7 +175,7 @@ def _observation(settings: _Detection) -> Observation:
         blind=settings.blind,
         num_antennas=settings.num_antennas,
         offset_bits=settings.offset_bits,
-    ).to(settings.device)
+    )
     if settings.estimate_noise:
         observation = estimate_noise(observation)
         noise = observation.noise_power
@@ -189,10 +192,11 @@ def _detect(
     module: Receiver, observation: Observation, settings: _Detection, result: ResultFile
 ) -> None:
     if settings.false_alarm is not None:
+        some = observation[:: math.ceil(len(observation) / _CALIBRATION_WINDOWS)]
         with progress_bar("windows simulated for the threshold") as report:
             module.threshold = calibrate_threshold(
                 module,
-                observation,
+                some.to(settings.device),
                 settings.false_alarm,
                 num_active=settings.num_active,
                 seed=settings.seed,
@@ -205,7 +209,10 @@ def _detect(
     with progress_bar("windows") as report:
         for first in range(0, len(observation), settings.chunk_windows):
             chunk = observation[first : first + settings.chunk_windows]
-            result.add(first, module(chunk))
+            try:
+                result.add(first, module(chunk.to(settings.device)))
+            except InputError as error:
+                raise InputError(f"from window {first} on: {error}" if first else error) from error
             report(first + len(chunk), len(observation))
 
 

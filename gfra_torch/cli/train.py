@@ -51,7 +51,7 @@ def run(words: list[str]) -> None:
         cli = _Cli(
             UnfoldedModel,
             SimulatedData,
-            args=words,
+            args=words[words[:1] == ["fit"] :],  # Lightning's own subcommand, from habit
             run=False,
             save_config_callback=None,
             seed_everything_default=0,

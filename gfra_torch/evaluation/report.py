@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from matplotlib import rc_context
+
 from gfra_torch.evaluation.figures import draw
 from gfra_torch.evaluation.results import Results
 from gfra_torch.files.paths import atomic
@@ -15,5 +17,6 @@ def write_report(results: Results, folder: Path) -> None:
     for name in results.record["figures"]:
         figure = draw(name, results)
         for suffix, metadata in ((".png", {}), (".pdf", {"CreationDate": None})):
-            with atomic(folder / f"{name}{suffix}") as draft:
+            # Publishers refuse Matplotlib's default Type 3 fonts.
+            with atomic(folder / f"{name}{suffix}") as draft, rc_context({"pdf.fonttype": 42}):
                 figure.savefig(draft, dpi=150, metadata=metadata)

@@ -20,12 +20,12 @@ def window_picture(
     reported = np.flatnonzero(offset >= 0)
     silent = np.flatnonzero((offset < 0) & (score > UNHEARD / 2))
     figure.suptitle(f"{title}: {len(reported)} of {len(score)} UEs reported", fontsize=11)
+    if np.abs(score[score > UNHEARD / 2]).max(initial=0) > 30:
+        scores.set_yscale("symlog", linthresh=10)
     scores.plot(silent, score[silent], ".", color=_SILENT, label="not reported")
     scores.plot(reported, score[reported], "o", color=_REPORTED, markersize=4, label="reported")
     scores.axhline(threshold, color="black", linewidth=1, label=f"threshold, {threshold:.3g}")
     scores.set(xlabel="UE", ylabel="Score")
-    if np.abs(score[score > UNHEARD / 2]).max(initial=0) > 30:
-        scores.set_yscale("symlog", linthresh=10)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
 
     rows, lengths = np.arange(len(reported)), codebook.pilot_lengths.cpu().numpy()

@@ -1,6 +1,5 @@
 """Recordings: what the APs received, with the pilots, the gains and the noise power."""
 
-import dataclasses
 import json
 from pathlib import Path
 from typing import Any
@@ -77,12 +76,7 @@ def read_recording(
         num_antennas in (None, antennas),
         f"num_antennas is {num_antennas}, but received has {antennas} on its antenna axis",
     )
-    snr = observation.snr
-    return dataclasses.replace(
-        observation,
-        received=observation.received.to(torch.complex64),
-        snr=snr if snr is None else snr.float(),
-    )
+    return observation.in_single_precision()
 
 
 def truth_path(recording: Path) -> Path:

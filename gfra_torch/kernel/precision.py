@@ -18,7 +18,7 @@ def needs_double(observation: Observation) -> Tensor:
     # An AP's energy is the sum over its senders, and so lies above the ρ that the limits are for.
     peak = power(samples).mean(-1).sum(-1).amax(-1) / 4
     if observation.snr is not None:
-        peak = torch.maximum(peak, observation.snr.detach().amax((1, 2)))
+        peak = torch.maximum(peak, observation.snr.detach().amax(2).amax(1))
     peak_db = 10 * peak.log10()
     require(
         peak_db.max() <= MAX_SNR_DB,

@@ -23,7 +23,7 @@ from gfra_torch.tensors import from_db, power
 
 
 @checks_names("scenario setting")
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Scenario(Settings):
     """A system to simulate, with the paper's values as defaults. `Settings` lists them all."""
 

@@ -36,7 +36,7 @@ DROP_SETTINGS = (
 TABLE_SETTINGS = ("table_columns", "table_unit", "table_variable", "table_header", "table_decimal")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """A system to simulate. The defaults are the paper's.
 

@@ -26,8 +26,8 @@ _CHARTS = {
     "miss_rate": "misses",
     "false_alarm_rate": "false_alarms",
     "common_miss_rate": "misses_at_0.1_percent_false_alarms",
+    "nmse_db": "nmse_db",
 }
-_PRINTED = ("loss_validation/total", "misses/network", "false_alarms/network", "nmse_db/network")
 # NMSE by layer runs the network once for each depth, so it uses few depths and few batches.
 _MAX_DEPTHS, _DEPTH_BATCHES = 12, 2
 
@@ -37,6 +37,10 @@ class Monitor(Callback):
 
     def __init__(self, board: TensorBoardLogger) -> None:
         self.board = board
+        # As runs of their own, the references appear in the network's charts, in their own colours.
+        self.references = {
+            name: TensorBoardLogger(board.log_dir, name, version="") for name in _REFERENCES
+        }
         self.tallies: dict[str, list[Tally]] = defaultdict(list)
         self.by_depth: dict[int, list[Tally]] = defaultdict(list)
         self._introduced = False
@@ -72,11 +76,12 @@ class Monitor(Callback):
         scalars = {k: float(v) for k, v in trainer.callback_metrics.items() if "validation" in k}
         if not self._introduced:
             self._introduce(trainer, pl_module, scalars)
-        totals = {name: reduce(add, tallies) for name, tallies in self.tallies.items()}
-        for name, total in totals.items():
-            row = summarise(total, 1e-3, detects=name != "mmse-genie")
-            scalars |= {f"{chart}/{name}": row[key] for key, chart in _CHARTS.items()}
-            scalars[f"nmse_db/{name}"] = _mean_nmse_db(self.tallies[name])
+        scalars |= self._rates("network")
+        summary = ", ".join(f"{k.split('/')[1]} {v:.4g}" for k, v in self._rates("network").items())
+        pl_module.print(f"step {step}: loss {scalars['loss_validation/total']:.4g}, {summary}")
+        for name, board in self.references.items():
+            board.log_metrics(self._rates(name), step)
+            board.experiment.flush()
         by_depth = {depth: _mean_nmse_db(tallies) for depth, tallies in self.by_depth.items()}
         scalars |= {f"nmse_db_by_layer/{depth:02d}": value for depth, value in by_depth.items()}
         for name, values in pictures.learned_values(network).items():
@@ -86,29 +91,41 @@ class Monitor(Callback):
 
         floors = {name: _mean_nmse_db(self.tallies[name][:_DEPTH_BATCHES]) for name in _REFERENCES}
         drawn = {
-            "roc": pictures.roc_picture({name: totals[name] for name in ("network", "vb")}),
+            "roc": pictures.roc_picture(
+                {name: reduce(add, self.tallies[name]) for name in ("network", "vb")}
+            ),
             "fusion_weights": pictures.fusion_picture(network.fusion),
             "nmse_by_layer": pictures.layers_picture(by_depth, floors),
         }
         for name, figure in drawn.items():
             self.board.experiment.add_figure(f"pictures/{name}", figure, step, close=False)
         self.board.experiment.flush()
-        shown = (f"{name} {scalars[name]:.4g}" for name in _PRINTED if name in scalars)
-        pl_module.print(f"step {step}: {', '.join(shown)}")
+
+    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        for board in self.references.values():
+            board.experiment.close()
+
+    def _rates(self, name: str) -> dict[str, float]:
+        row = summarise(reduce(add, self.tallies[name]), 1e-3, detects=name != "mmse-genie")
+        row["nmse_db"] = _mean_nmse_db(self.tallies[name])
+        return {
+            f"validation/{tag}": row[key] for key, tag in _CHARTS.items() if row[key] is not None
+        }
 
     def _introduce(self, trainer: Any, model: Any, losses: dict[str, float]) -> None:
-        """Log the hyperparameters, and charts that lay receivers and layers side by side."""
+        """Log the hyperparameters, and charts that lay the layers side by side."""
         data, paper = trainer.datamodule.describe(), Scenario().describe()
         data["scenario"] = {k: v for k, v in data["scenario"].items() if v != paper.get(k)}
         settings = model.describe() | data | {"max_epochs": trainer.max_epochs}
         plain = {k: json.dumps(v) if isinstance(v, dict | list) else v for k, v in settings.items()}
         self.board.log_hyperparams(plain, losses, trainer.global_step)
-        names = (*_CHARTS.values(), "nmse_db", "nmse_db_by_layer")
-        charts = {name: ["Multiline", [f"^{name}/"]] for name in names}
+        charts = {"dB": ["Multiline", ["^nmse_db_by_layer/"]]}
         layers = {
             n: ["Multiline", [f"^value_{n}/"]] for n in pictures.learned_values(model.network)
         }
-        self.board.experiment.add_custom_scalars({"Validation": charts, "Learned values": layers})
+        self.board.experiment.add_custom_scalars(
+            {"NMSE by layer": charts, "Learned values": layers}
+        )
         self._introduced = True
 
 

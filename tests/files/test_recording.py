@@ -110,6 +110,17 @@ def test_files_that_octave_saved(name):
     assert_same(gfra.read_recording(OCTAVE / f"{name}.mat"), expected)
 
 
+def test_gains_that_all_windows_share_are_held_once(tmp_path):
+    arrays = arrays_of(tmp_path)
+    arrays |= {"received": arrays["received"].astype(complex), "gains": arrays["gains"][0]}
+    np.savez(tmp_path / "r.npz", **arrays)
+    observation = gfra.read_recording(tmp_path / "r.npz")
+    assert (
+        observation.with_noise(2 * observation.noise_power).snr.untyped_storage().nbytes()
+        == 5 * 24 * 4
+    )
+
+
 def test_a_shape_with_two_readings_is_not_guessed(tmp_path):
     arrays = {
         "received": np.ones((4, 4, 4)) * 1j,

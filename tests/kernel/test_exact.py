@@ -42,10 +42,10 @@ def test_every_form_gives_the_m_by_m_posterior(form, dtype, tolerance):
 def test_the_tuned_path_equals_the_portable_one_at_any_size(sizes, dtype):
     count, num_aps, num_antennas, num_ues, length = sizes
     scenario = gfra.Scenario(
-        num_aps,
-        num_antennas,
-        num_ues,
-        min(2, num_ues),
+        num_aps=num_aps,
+        num_antennas=num_antennas,
+        num_ues=num_ues,
+        num_active=min(2, num_ues),
         window_length=length,
         min_pilot_length=max(1, length - 2),
         max_pilot_length=length,

@@ -56,20 +56,22 @@ def test_tensorboard_gets_all_that_is_promised(tmp_path):
         for s in ("train", "validation")
         for t in ("total", "cross_entropy", "log_nmse")
     ]
-    rates = [
-        f"{chart}/{name}" for chart in ("misses", "false_alarms") for name in ("network", "vb")
-    ]
-    assert {*terms, *rates, "nmse_db/vb", "value_fusion.slope/03"} <= set(events.Tags()["scalars"])
+    rates = {f"validation/{name}" for name in ("misses", "false_alarms", "nmse_db")}
+    assert {*terms, *rates, "value_fusion.slope/03"} <= set(events.Tags()["scalars"])
+    vb, genie = (EventAccumulator(str(tmp_path / name)).Reload() for name in ("vb", "mmse-genie"))
+    assert rates <= set(vb.Tags()["scalars"])
     assert set(events.Tags()["images"]) == {
         f"pictures/{n}" for n in ("roc", "fusion_weights", "nmse_by_layer")
     }
     assert b"num_layers" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
 
-    def last(tag):
-        return events.Scalars(tag)[-1].value
+    def last(tag, run=events):
+        return run.Scalars(tag)[-1].value
 
-    assert last("nmse_db_by_layer/03") == pytest.approx(last("nmse_db/network"))
-    assert last("nmse_db/mmse-genie") < last("nmse_db/network") < last("nmse_db_by_layer/01")
+    assert last("nmse_db_by_layer/03") == pytest.approx(last("validation/nmse_db"))
+    assert (
+        last("validation/nmse_db", genie) < last("validation/nmse_db") < last("nmse_db_by_layer/01")
+    )
     assert last("value_update.step/02") == pytest.approx(
         gfra.receiver(tmp_path / "last.safetensors").update.step(1)
     )

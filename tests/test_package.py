@@ -1,0 +1,93 @@
+import ast
+import os
+import subprocess
+import sys
+
+from helpers import ROOT, SMALL_FLAGS
+
+import gfra_torch as gfra
+
+LAYERS = [
+    "kernel",
+    "receivers",
+    "files",
+    "simulation",
+    "catalog",
+    "evaluation",
+    "training",
+    "bench",
+    "cli",
+    "__init__",
+    "__main__",
+]
+
+
+def python(code, *arguments, **options):
+    done = subprocess.run(
+        [sys.executable, "-c", code, *arguments], capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_imports_run_one_way():
+    def layer(name):
+        return LAYERS.index(name) if name in LAYERS else -1
+
+    for path in (ROOT / "gfra_torch").rglob("*.py"):
+        own = path.relative_to(ROOT / "gfra_torch").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("gfra_torch."):
+                assert layer(node.module.split(".")[1]) <= layer(own), f"{path}: {node.module}"
+
+
+def test_every_public_name_exists_and_is_documented():
+    assert all(getattr(gfra, name).__doc__ for name in gfra.__all__)
+
+
+def test_nothing_heavy_loads_before_it_is_needed():
+    code = """
+import contextlib, sys, gfra_torch as gfra
+with contextlib.suppress(SystemExit):
+    gfra.main(["--version"])
+assert "torch" not in sys.modules
+gfra.receiver("unfolded-vb"), gfra.Scenario(), gfra.evaluate
+assert not {"lightning", "matplotlib", "numba", "distributed"} & set(sys.modules)
+"""
+    assert python(code) == f"gfra {gfra.__version__}\n"
+
+
+def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
+    subprocess.run(build, check=True, capture_output=True)
+    (wheel,), site = tmp_path.glob("*.whl"), tmp_path / "site"
+    install = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--target",
+        site,
+        wheel,
+    ]
+    subprocess.run(install, check=True, capture_output=True)
+    assert (site / "gfra_torch/py.typed").exists()
+    assert (site / "bin/gfra").exists()
+    code = """
+import sys, gfra_torch as gfra
+small = " ".join(sys.argv[1:])
+for command in (
+    f"eval paper --num-windows 1 --sweep.max_power_mw 1 --figures [] {small}",
+    f"simulate --out r.npz --scenario.max_power_mw 1 {small}",
+    "detect r.npz --receiver unfolded-vb --out found.csv",
+    "train unfolded-evidence --trainer.max_epochs 1 --data.steps_per_epoch 1 --data.batch_size 1 "
+    "--data.validation_batches 1 --data.cases [{}] --data.ranges.max_power_mw 1 2",
+):
+    assert gfra.main(command.split()) == 0
+print(gfra.__file__)
+"""
+    printed = python(code, *SMALL_FLAGS, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
+    assert printed.splitlines()[-1].startswith(str(site))
+    assert (tmp_path / "runs/unfolded-evidence/best.safetensors").exists()
