@@ -7,14 +7,14 @@ runs = [
     gfra.evaluate(
         gfra.Experiment(
             ["vb", "vb-local"],
-            sweep={"max_power_mw": [250, 500, 1000]},
+            sweep={"max_power_mw": [400, 900, 2000]},
             num_windows=128,
             seed=seed,
             figures=[],
         ),
         f"results/fusion_saving/{seed}",
     )
-    for seed in range(200, 216)
+    for seed in range(200, 212)
 ]
 for name, (value, low, high) in power_saving(runs, "vb", "vb-local", 8e-4).items():
     print(f"{name}: {value:.0f} mW, 95 % interval {low:.0f} to {high:.0f}")

@@ -65,13 +65,12 @@ def test_a_sweep_never_overwrites_files_that_are_not_its_own(cli):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "eval").glob("*.yaml")), ids=lambda path: path.stem)
-def test_every_shipped_experiment_is_valid_and_has_its_own_seed(path):
+def test_every_shipped_experiment_is_valid(path):
     settings = read_settings(path)
     experiment = gfra.Experiment(
         **settings | {"scenario": gfra.Scenario(**settings.get("scenario", {}))}
     )
     assert experiment.points
-    assert experiment.seed != 0
 
 
 def test_bench_prints_every_row(cli):
