@@ -39,7 +39,8 @@ def test_examples_run(page, cli):
         elif language == "yaml":
             Path("example.yaml").write_text(code)
             shutil.copy(ROOT / "eval/example_gains_db.csv", "my_gains.csv")
-            train = "train --trainer.max_epochs 1 --data.steps_per_epoch 1 --data.batch_size 1 --data.validation_batches 1"
+            train = "train --trainer.max_epochs 1 --data.steps_per_epoch 1 --data.batch_size 1"
+            train += " --data.validation_batches 1"
             words = train if code.startswith("data:") else "eval --num-windows 1 --figures []"
             cli(*words.split(), "--config", "example.yaml")
         ran += language != "matlab"

@@ -4,7 +4,8 @@ from pathlib import Path
 
 from jsonargparse import Namespace
 
-from gfra_torch.cli.parsing import Arguments, new_parser, parse, scenario_of
+from gfra_torch.cli.arguments import Arguments
+from gfra_torch.cli.parsing import new_parser, parse, scenario_of
 from gfra_torch.cli.terminal import progress_bar, say_tables
 from gfra_torch.errors import require, require_choice
 from gfra_torch.evaluation.experiment import FIGURES, Experiment

@@ -8,7 +8,8 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from gfra_torch.cli.parsing import PARSER_OPTIONS, Arguments, input_errors
+from gfra_torch.cli.arguments import Arguments
+from gfra_torch.cli.parsing import PARSER_OPTIONS, input_errors
 from gfra_torch.training.data import SimulatedData
 from gfra_torch.training.fit import TRAINER_DEFAULTS, build_trainer, fit
 from gfra_torch.training.module import UnfoldedModel

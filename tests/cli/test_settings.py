@@ -17,6 +17,26 @@ def test_flags_win_over_a_file_as_windows_saves_it(cli):
     assert (saved["scenario"]["max_power_mw"], saved["scenario"]["num_aps"]) == (20, 2)
 
 
+def test_counts_with_exponents_lone_values_and_files_for_a_group(cli):
+    Path("s.yaml").write_text("receivers: mmse-genie\nnum_windows: 1e1\nsweep: {num_active: 3}")
+    Path("site.yaml").write_text("num_aps: 2.0", encoding="utf-16")
+    cli(
+        "eval",
+        "s.yaml",
+        "--scenario",
+        "site.yaml",
+        "--seed",
+        "1e2",
+        "--figures",
+        "[]",
+        "--out",
+        "a",
+    )
+    saved = read_settings("a/settings.yaml")
+    assert (saved["num_windows"], saved["seed"], saved["scenario"]["num_aps"]) == (10, 100, 2)
+    assert (saved["receivers"], saved["sweep"]) == (["mmse-genie"], {"num_active": [3]})
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
