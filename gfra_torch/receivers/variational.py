@@ -12,6 +12,9 @@ from gfra_torch.receivers.fusion import MasterFusion
 from gfra_torch.receivers.iteration import iterate
 from gfra_torch.receivers.updates import PaperUpdate, Start
 
+# On a link fainter than this, noise alone makes γ/ρ large, and γ itself says more.
+_FAINT_SNR = 30.0
+
 
 class _State(NamedTuple):
     variance: Tensor
@@ -34,7 +37,7 @@ class VariationalBayes(Receiver):
         fuse_every: Iterations between fusions; 0 never fuses.
         tolerance: A window stops once no γ has moved by this share of 1 + γ over two fusions (ten
             iterations without fusion). 0 runs every iteration.
-        relative: Decide on ln(γ/ρ), not on ln γ.
+        relative: Decide on ln(γ/(ρ + 30)), not on ln γ.
         fused_channels: Estimate the channels from the variances after the last fusion. The paper
             takes each AP's own: fusion with the master inflates those of weak links.
         blind: Ignore the gains, as when there are none: each AP's own estimates stand in.
@@ -91,7 +94,7 @@ class VariationalBayes(Receiver):
         )
         statistic = (_with_gains(windows, state.variance).at_master(state.variance) + TINY**2).log()
         if self.relative:
-            statistic = statistic - windows.at_master(windows.log_snr)
+            statistic = statistic - (windows.at_master(windows.snr) + _FAINT_SNR).log()
         variance = state.variance if self.fused_channels else state.unfused
         final = self.kernel(windows, _allowed(windows, variance), *state.carry)
         return statistic[:, 0], final.mean()
