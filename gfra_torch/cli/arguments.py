@@ -42,7 +42,8 @@ class Arguments:
         while rest:
             word = rest.pop(0)
             if not _is_flag(word):
-                add_file(word) if folder else found.bare.append(word)
+                take = add_file if folder else found.bare.append
+                take(word)
                 continue
             name, joined, value = {"-h": "--help", "-c": "--config"}.get(word, word).partition("=")
             name = name.lstrip("-").replace("-", "_")

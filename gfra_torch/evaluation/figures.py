@@ -97,6 +97,8 @@ def _against_setting(axes: Axes, results: Results, series: _Series, metric: str)
         axes.set_xlim(-0.5, len(xs) - 0.5)
     elif axes.get_xscale() == "log":
         axes.set_xticks(xs, [f"{x:g}" for x in xs])
+    else:
+        axes.locator_params("x", nbins=5, integer=all(x.is_integer() for x in xs))
     axes.set_xlabel(setting_label(series.setting))
     if not axes.lines:
         axes.text(0.5, 0.5, "nothing to count", ha="center", transform=axes.transAxes)

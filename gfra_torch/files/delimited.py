@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gfra_torch.errors import require
+from gfra_torch.errors import InputError, require
 from gfra_torch.files.cells import Row, is_comment, split_rows
 from gfra_torch.files.paths import reading
 from gfra_torch.files.text import read_text
@@ -29,6 +29,14 @@ class TextTable:
     textual: list[bool]
     decimal: str | None
 
+    def numeric_columns(self) -> list[int]:
+        """All but labels and notes. Past the first, text beside numbers is an AP gone wrong."""
+        return [
+            column
+            for column, textual in enumerate(self.textual)
+            if not textual or (column and _has_number([row.cells[column] for row in self.rows]))
+        ]
+
     def numbers(self, columns: list[int]) -> np.ndarray:
         """[row, column] for the given columns; NaN where a cell is blank."""
         values = np.empty((len(self.rows), len(columns)))
@@ -38,10 +46,9 @@ class TextTable:
                 cell, value = cells[column], _number(cells[column])
                 if value is None or (other and other in cell):
                     where = f"{self.path}, line {line}, column {self.names[column] or column + 1}"
-                    require(
-                        value is not None, f"{where}: expected a number or a blank, got '{cell}'"
-                    )
-                    require(False, f"{where}: '{cell}' has another decimal mark than the rest")
+                    if value is None:
+                        raise InputError(f"{where}: expected a number or a blank, got '{cell}'")
+                    raise InputError(f"{where}: '{cell}' has another decimal mark than the rest")
                 other = other or ("." if "," in cell else "," if "." in cell else None)
                 values[i, j] = value
         return values
@@ -149,7 +156,7 @@ def _starts_with_header(
     if header is not None:
         return header
     top = [cell for cell, text in zip(body[0].cells, textual, strict=True) if not text]
-    top = top[1:] if top and not top[0].isdecimal() and _number(top[0]) != _number(top[0]) else top
+    top = top[1:] if top[:1] == [""] else top  # the corner above an index column
     if len(top) < 2 or not all(cell.isdecimal() for cell in top):
         return False
     steps = [int(b) - int(a) for a, b in itertools.pairwise(top)]

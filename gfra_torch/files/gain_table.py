@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gfra_torch.errors import require, require_choice
+from gfra_torch.errors import InputError, require, require_choice
 from gfra_torch.files.arrays import SUFFIXES, read_arrays
 from gfra_torch.files.columns import chosen_columns, is_label, require_no_coordinates
 from gfra_torch.files.delimited import read_text_table
@@ -52,7 +52,7 @@ def read_gain_table(
     if path is not None and path.suffix.lower() not in (".npy", *SUFFIXES):
         text = read_text_table(path, header, decimal)
         names, read = text.names, text.numbers
-        candidates = [j for j, textual in enumerate(text.textual) if not textual]
+        candidates = text.numeric_columns()
     else:
         array = _matrix(where, source if path is None else _variable(path, variable))
         names, read = [""] * array.shape[1], lambda columns: array[:, columns]
@@ -62,9 +62,6 @@ def read_gain_table(
     if columns is None and picked[:1] == [0] and is_label(names[0], read([0])[:, 0], any(names)):
         picked = picked[1:]
     require(picked, f"{where} has no column of gains")
-    if columns is None:
-        inside = [j for j in range(picked[0], picked[-1]) if j not in picked]
-        read(inside)  # text between the APs is an AP gone wrong, and this names the cell
     ap_names = [names[j] or str(j + 1) for j in picked]
     gains_db = _in_db(where, read(picked), unit)
     if columns is None:
@@ -123,9 +120,9 @@ def _in_db(where: str, values: np.ndarray, unit: str) -> np.ndarray:
 
 
 def _require_path_gains(where: str, names: list[str], gains_db: np.ndarray) -> None:
-    for row, column in np.argwhere(gains_db >= 0)[:1]:
-        require(
-            False,
+    if (gains_db >= 0).any():
+        row, column = np.argwhere(gains_db >= 0)[0]
+        raise InputError(
             f"{where}: position {row + 1} has a gain of {gains_db[row, column]:g} dB in column "
             f"{names[column]}, but a path gain is below 0 dB; check table_unit, and leave a "
             "missing link blank or NaN",

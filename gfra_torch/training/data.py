@@ -68,7 +68,8 @@ class SimulatedData(LightningDataModule):
         batches = self._batches("train", count)
         sampler = _FreshEachEpoch(batches, ranks, rank, shuffle=False)
         # On resuming, Lightning starts the loader before it sets the epoch or `current_epoch`.
-        sampler.set_epoch(trainer.fit_loop.epoch_progress.current.processed if trainer else 0)
+        progress: Any = trainer.fit_loop.epoch_progress.current if trainer else None
+        sampler.set_epoch(progress.processed if trainer else 0)
         return DataLoader(batches, batch_size=None, sampler=sampler, num_workers=self.num_workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:

@@ -116,6 +116,7 @@ def test_a_position_without_links_is_kept(read):
         ("a;b\n-90,5;-100\n-91.5;-101", "another decimal mark"),
         ("ue,a\np0,-90\np1,-80\nMean,-85", "summary"),
         ("-80,5\n-90,25\n", "set table_decimal"),
+        ("a,b\n-90,-100\n-91,no link\n-92,no link", "line 3, column b: expected a number"),
         ("a,b\n90,100\n91,101", "set it to loss-db"),
         ("a,b\n1e-9,1e-10\n2e-9,0", "look linear"),
         ("a,b\n", "holds no numbers"),
