@@ -34,11 +34,19 @@ def power_saving(
         first, second = (crossing(v[0], v[1], v[2], miss_rate) for v in part.mean(0).mT)
         return np.array([first, second, second - first])
 
-    count, value = len(runs), estimate(counts)
-    left_out = np.array([estimate(np.delete(counts, run, 0)) for run in range(count)])
-    width = stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * left_out.var(0))
-    limits = zip(value, value - width, value + width, strict=True)
-    return dict(zip((better, worse, "saving"), map(Interval._make, limits), strict=True))
+    left_out = np.array([estimate(np.delete(counts, run, 0)) for run in range(len(runs))])
+    found = map(_jackknife, estimate(counts), left_out.T)
+    return dict(zip((better, worse, "saving"), found, strict=True))
+
+
+def _jackknife(value: float, left_out: np.ndarray) -> Interval:
+    """In logarithms where it can: on a flat curve, the crossing's error has a long upper tail."""
+    positive, freedom = value > 0 and left_out.min() > 0, len(left_out) - 1
+    spread = np.var(np.log(left_out) if positive else left_out)
+    width = stdtrit(freedom, 0.975) * np.sqrt(freedom * spread)
+    if positive:
+        return Interval(value, value * np.exp(-width), value * np.exp(width))
+    return Interval(value, value - width, value + width)
 
 
 def crossing(power: np.ndarray, misses: np.ndarray, active: np.ndarray, miss_rate: float) -> float:
