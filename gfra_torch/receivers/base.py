@@ -85,6 +85,7 @@ class Receiver(nn.Module):
                 continue
             dictionary, real = Dictionary(codebook, dtype), dtype.to_real()
             size = max(1, self.work_bytes // (numbers * real.itemsize))
+            size = size // 8 * 8 or size  # whole vectors of problems, shared evenly among threads
             for index in chosen.nonzero()[:, 0].split(size):
                 yield (
                     index,
