@@ -1,6 +1,7 @@
 """What passes between the stages: the observation, the truth behind it, and the estimate."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -179,6 +180,11 @@ class Estimate(_Movable):
     channels: Tensor
     mean: Tensor
     column_score: Tensor
+
+
+def spread_windows(observation: Observation, most: int) -> Observation:
+    """At most this many of the windows, evenly spaced."""
+    return observation[:: math.ceil(len(observation) / most)]
 
 
 def _distinct(snr: Tensor) -> Tensor:

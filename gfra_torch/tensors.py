@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gfra_torch.errors import InputError, require
+from gfra_torch.errors import InputError, reason, require
 
 
 def power(values: Tensor) -> Tensor:
@@ -49,6 +49,6 @@ def usable_device(name: str) -> torch.device:
         device = torch.device(name)
         torch.ones(1, dtype=torch.complex128, device=device).cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).splitlines()[0].split(". ")[0]
-        raise InputError(f"device '{name}' cannot be used ({reason}); try cpu or cuda") from error
+        why = reason(error).split(". ")[0]
+        raise InputError(f"device '{name}' cannot be used ({why}); try cpu or cuda") from error
     return device

@@ -11,7 +11,7 @@ from typing import Any
 
 from jsonargparse import ArgumentParser
 
-from gfra_torch.errors import require, require_choice
+from gfra_torch.errors import InputError, require, require_choice
 from gfra_torch.files.paths import shipped
 from gfra_torch.files.settings_file import read_settings
 
@@ -85,11 +85,9 @@ class _Known:
                 inside = self.hints.get(owner, "")
                 require(re.search(r"[Dd]ict|\.", inside), f"{owner} has no setting {part}")
                 return "list" if inside.startswith("dict[str, list") else "str"
-            for other in self.hints if not prefix and part not in below else ():
-                require(
-                    not other.endswith(f".{part}"),
-                    f"unknown setting '{name}' (did you mean '{other}'?)",
-                )
+            elsewhere = [other for other in self.hints if other.endswith(f".{part}")]
+            if elsewhere and not prefix and part not in below:
+                raise InputError(f"unknown setting '{name}' (did you mean '{elsewhere[0]}'?)")
             require_choice(f"{owner.rpartition('.')[2]} setting".strip(), part, below)
             prefix += f"{part}."
         return "str"

@@ -77,17 +77,11 @@ def _iteration(scenario: Scenario, count: int, repeats: int) -> None:
     single, double = (
         iteration_seconds(scenario, count, d, repeats) for d in (torch.complex64, torch.complex128)
     )
-    rows = [
-        (
-            name,
-            *(
-                x
-                for times in (single, double)
-                for x in (1e6 * times[name], times[name] / times[TUNED])
-            ),
-        )
-        for name in single
-    ]
+
+    def cells(times: dict[str, float], name: str) -> tuple[float, float]:
+        return 1e6 * times[name], times[name] / times[TUNED]
+
+    rows = [(name, *cells(single, name), *cells(double, name)) for name in single]
     _print(("Per AP and iteration", "single, µs", "over tuned", "double, µs", "over tuned"), rows)
 
 

@@ -1,6 +1,5 @@
 """`gfra detect`."""
 
-import math
 import sys
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ import torch
 from gfra_torch.catalog import receiver
 from gfra_torch.cli.parsing import new_parser, parse
 from gfra_torch.cli.terminal import progress_bar
-from gfra_torch.data import Observation
+from gfra_torch.data import Observation, spread_windows
 from gfra_torch.errors import InputError, require, require_count, require_number
 from gfra_torch.evaluation.calibration import calibrate_threshold
 from gfra_torch.files.captures import read_captures
@@ -192,7 +191,7 @@ def _detect(
     module: Receiver, observation: Observation, settings: _Detection, result: ResultFile
 ) -> None:
     if settings.false_alarm is not None:
-        some = observation[:: math.ceil(len(observation) / _CALIBRATION_WINDOWS)]
+        some = spread_windows(observation, _CALIBRATION_WINDOWS)
         with progress_bar("windows simulated for the threshold") as report:
             module.threshold = calibrate_threshold(
                 module,

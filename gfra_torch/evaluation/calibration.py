@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.data import Observation
+from gfra_torch.data import Observation, spread_windows
 from gfra_torch.errors import InputError, require, require_count, require_number
 from gfra_torch.evaluation.histogram import Histogram
 from gfra_torch.receivers.base import UNHEARD
@@ -80,7 +80,7 @@ def _loads(observation: Observation, num_active: int | None) -> Tensor:
     if num_active is not None:
         require_count("num_active", num_active, 0)
         return torch.tensor([num_active])
-    some = observation[:: math.ceil(len(observation) / _LOAD_WINDOWS)]
+    some = spread_windows(observation, _LOAD_WINDOWS)
     scores = [
         Evidence()(some[first : first + _CHUNK]).score for first in range(0, len(some), _CHUNK)
     ]

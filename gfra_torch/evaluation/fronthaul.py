@@ -24,13 +24,13 @@ def fronthaul(scenario: Scenario, num_windows: int, seed: int) -> dict[str, Traf
     columns, ues, aps = observation.codebook.num_columns, scenario.num_ues, scenario.num_aps
     samples = 2 * scenario.window_length * scenario.num_antennas
 
-    def rounds(name: str, step: str = "fusion") -> float:
+    def rounds(name: str) -> float:
         module, seen = receiver(name), list[int]()
 
         def count(_: nn.Module, inputs: tuple[Tensor, ...]) -> None:
             seen.append(len(inputs[0]))
 
-        module.get_submodule(step).register_forward_pre_hook(count)
+        module.get_submodule("fusion").register_forward_pre_hook(count)
         module(observation)
         return sum(seen) / num_windows
 

@@ -25,19 +25,21 @@ class Job:
         experiment, device = self.experiment, usable_device(self.device)
         scenario, size = experiment.points[point].scenario, experiment.chunk_size(chunk)
         batch = scenario.sample(size, experiment.seed, index=chunk, device=device)
-        tallies = {}
+        tallies, precisions = {}, needs_double(batch.observation).tolist()
         for place in wanted:
             module = experiment.entrants[place].at(scenario).to(device)
-            self._warm_up(place, module, batch)
+            self._warm_up(place, module, batch, precisions)
             began = time.perf_counter()
             estimate = run(module, batch.observation, batch.truth)
             estimate.score.cpu()  # waits for a GPU to finish
             tallies[place] = Tally.of(estimate, batch, time.perf_counter() - began)
         return tallies
 
-    def _warm_up(self, place: int, module: torch.nn.Module, batch: Batch) -> None:
+    def _warm_up(
+        self, place: int, module: torch.nn.Module, batch: Batch, precisions: list[bool]
+    ) -> None:
         """Keep compiling and loading out of the time: run one window in each new precision."""
-        for window, double in enumerate(needs_double(batch.observation).tolist()):
+        for window, double in enumerate(precisions):
             if (place, double) not in self._warm:
                 one = batch[window : window + 1]
                 run(module, one.observation, one.truth)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ def read_captures(
         for first in range(0, len(received), block):
             part = received[first : first + block, ap]
             index = step * np.arange(len(part))[:, None] + np.arange(window_length)
-            with reading(existing(path, "capture"), "a SigMF recording"):
+            with reading(Path(path), "a SigMF recording"):
                 samples = capture.read_samples(first_sample + first * step, int(index.max()) + 1)
                 part[:] = samples.reshape(-1, shape[3])[index]
     return received

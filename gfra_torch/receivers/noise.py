@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.data import Observation
+from gfra_torch.data import Observation, spread_windows
 from gfra_torch.errors import InputWarning, require
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.exact import Kernel
@@ -38,7 +38,7 @@ def estimate_noise(observation: Observation) -> Observation:
     if observation.snr is None:
         message = "without gains, weak senders count as noise: the estimate may be 10 dB too high"
         warnings.warn(message, InputWarning, stacklevel=2)
-    some = _spread_windows(observation, _ESTIMATE_WINDOWS)
+    some = spread_windows(observation, _ESTIMATE_WINDOWS)
     level = power(some.received).mean((0, 2, 3)).double()
     require(level.all(), f"received is all zero at AP {int(level.argmin())}: no noise to estimate")
     some = some.with_noise(some.noise_power * level)
@@ -54,7 +54,7 @@ def estimate_noise(observation: Observation) -> Observation:
 def check_power(observation: Observation) -> None:
     """Warn if the samples' power is far from what the gains and the noise predict."""
     needs_double(observation)  # refuses a level beyond the limit, in whichever window it lies
-    some = _spread_windows(observation, _CHECK_WINDOWS)
+    some = spread_windows(observation, _CHECK_WINDOWS)
     level, count = power(observation.received).mean((0, 2, 3)), observation.received[:, 0].numel()
     if count >= 16 and level.min() < 0.25:
         quietest = int(level.argmin())
@@ -79,10 +79,6 @@ def _warn(finding: str, ratio: Tensor) -> None:
         InputWarning,
         stacklevel=4,
     )
-
-
-def _spread_windows(observation: Observation, count: int) -> Observation:
-    return observation[:: -(-len(observation) // count)]
 
 
 def _senders(observation: Observation) -> tuple[Windows, Tensor]:

@@ -80,7 +80,7 @@ def fit(trainer: Trainer, model: UnfoldedModel, data: SimulatedData, folder: Pat
     saved = _saved_state(folder, describe_run(model, data))
     epochs = saved.get("epoch", -1) + 1
     require(
-        not 0 <= (trainer.max_epochs or 0) < epochs or trainer.max_epochs is None,
+        trainer.max_epochs is None or not 0 <= trainer.max_epochs < epochs,
         f"{folder} has run {epochs} epochs already, more than max_epochs",
     )
     with warnings.catch_warnings():

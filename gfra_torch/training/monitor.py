@@ -76,8 +76,9 @@ class Monitor(Callback):
         scalars = {k: float(v) for k, v in trainer.callback_metrics.items() if "validation" in k}
         if not self._introduced:
             self._introduce(trainer, pl_module, scalars)
-        scalars |= self._rates("network")
-        summary = ", ".join(f"{k.split('/')[1]} {v:.4g}" for k, v in self._rates("network").items())
+        rates = self._rates("network")
+        scalars |= rates
+        summary = ", ".join(f"{k.split('/')[1]} {v:.4g}" for k, v in rates.items())
         pl_module.print(f"step {step}: loss {scalars['loss_validation/total']:.4g}, {summary}")
         for name, board in self.references.items():
             board.log_metrics(self._rates(name), step)
