@@ -25,7 +25,7 @@ def writable(path: PathLike, suffixes: Iterable[str], inputs: Iterable[PathLike]
     target, known = Path(path).expanduser(), list(suffixes)
     require(target.suffix.lower() in known, f"output {target} must end in {' or '.join(known)}")
     require(not target.is_dir(), f"output {target} is a folder")
-    for source in map(Path, inputs):
+    for source in (Path(name).expanduser() for name in inputs):
         same = target.exists() and source.exists() and target.samefile(source)
         require(not same, f"output {target} is also an input; choose another name")
     require_writable_folder(target.parent)

@@ -93,6 +93,11 @@ def test_a_false_alarm_target_sets_the_threshold(cli, arrays):
     assert np.array_equal(result["active"], result["score"] > expected)
 
 
+def test_an_input_named_from_the_home_folder_is_not_overwritten(cli, arrays, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert "is also an input" in cli("detect", "~/r.npz", "--out", "r.npz", fails=True)
+
+
 def test_a_wrong_unit_is_warned_of(cli, arrays, capsys):
     np.savez("watts.npz", **arrays | {"gains": arrays["gains"] / 1e3})
     assert gfra.main(["detect", "watts.npz", "--out", "out.npz"]) == 0
