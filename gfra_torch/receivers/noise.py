@@ -36,7 +36,7 @@ def estimate_noise(observation: Observation) -> Observation:
     over the noise power. Without gains, the senders' variances are estimated along with it.
     """
     if observation.snr is None:
-        message = "without gains, weak senders count as noise: the estimate may be 10 dB too high"
+        message = "without gains, weak senders count as noise: the estimate may be far too high"
         warnings.warn(message, InputWarning, stacklevel=2)
     some = spread_windows(observation, _ESTIMATE_WINDOWS)
     level = power(some.received).mean((0, 2, 3)).double()
