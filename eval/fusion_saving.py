@@ -1,7 +1,7 @@
 """The power that fusion saves at a miss rate of 0.08 %, with an interval over independent runs."""
 
 import gfra_torch as gfra
-from gfra_torch.evaluation.crossing import power_saving
+from gfra_torch.sweeps.crossing import power_saving
 
 runs = [
     gfra.evaluate(

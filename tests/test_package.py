@@ -8,12 +8,20 @@ from helpers import ROOT, SMALL_FLAGS
 import gfra_torch as gfra
 
 LAYERS = [
+    "air",
     "kernel",
+    "steps",
     "receivers",
+    "packets",
+    "diagnosis",
     "files",
     "simulation",
     "catalog",
-    "evaluation",
+    "site",
+    "design",
+    "metrics",
+    "plots",
+    "sweeps",
     "training",
     "bench",
     "cli",

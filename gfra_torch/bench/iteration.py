@@ -6,10 +6,10 @@ import torch
 
 from gfra_torch.bench.references import plain_update, printed_update
 from gfra_torch.bench.timing import median_seconds
+from gfra_torch.kernel.compiled.tuned import tuned_posterior
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.gamp import GampKernel
-from gfra_torch.kernel.tuned import tuned_posterior
 from gfra_torch.kernel.windows import Windows
 from gfra_torch.receivers.variational import VariationalBayes
 from gfra_torch.simulation.scenario import Scenario

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from gfra_torch.catalog import receiver
-from gfra_torch.evaluation.experiment import Experiment
-from gfra_torch.evaluation.sweep import evaluate
 from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.sweeps.experiment import Experiment
+from gfra_torch.sweeps.sweep import evaluate
 
 T = TypeVar("T")
 LARGE = Scenario(

@@ -12,9 +12,9 @@ from gfra_torch.bench.iteration import TUNED, iteration_seconds
 from gfra_torch.catalog import RECEIVERS, receiver
 from gfra_torch.cli.parsing import new_parser, parse, scenario_of
 from gfra_torch.errors import require, require_choice, require_count
-from gfra_torch.evaluation.table import text_table
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.portable import table_fits
+from gfra_torch.metrics.table import text_table
 from gfra_torch.simulation.scenario import Scenario
 
 _PARTS = ("iteration", "receivers", "growth", "forms", "large", "sweep")

@@ -12,14 +12,14 @@ from gfra_torch.catalog import receiver
 from gfra_torch.cli.parsing import new_parser, parse
 from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.data import Observation, spread_windows
+from gfra_torch.diagnosis.noise import check_power, estimate_noise
 from gfra_torch.errors import InputError, require, require_count, require_number
-from gfra_torch.evaluation.calibration import calibrate_threshold
-from gfra_torch.files.captures import read_captures
 from gfra_torch.files.paths import atomic, writable
-from gfra_torch.files.recording import read_recording
-from gfra_torch.files.result import SUFFIXES, ResultFile
+from gfra_torch.files.recordings.captures import read_captures
+from gfra_torch.files.recordings.recording import read_recording
+from gfra_torch.files.recordings.result import SUFFIXES, ResultFile
+from gfra_torch.metrics.calibration import calibrate_threshold
 from gfra_torch.receivers.base import Receiver
-from gfra_torch.receivers.noise import check_power, estimate_noise
 from gfra_torch.tensors import usable_device
 
 # The most windows whose gains the threshold is set on; only these move to the device at once.
@@ -216,8 +216,8 @@ def _detect(
 
 
 def _draw(result: ResultFile, module: Receiver, title: str, window: int, path: Path) -> None:
-    from gfra_torch.evaluation.style import literal  # Matplotlib loads only when it is needed
-    from gfra_torch.evaluation.window_picture import window_picture
+    from gfra_torch.plots.style import literal  # Matplotlib loads only when it is needed
+    from gfra_torch.plots.window_picture import window_picture
 
     score, offset = (result.arrays[name][window] for name in ("score", "offset"))
     window_picture(score, offset, module.threshold, result.codebook, literal(title)).savefig(

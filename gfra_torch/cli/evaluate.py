@@ -8,11 +8,11 @@ from gfra_torch.cli.arguments import Arguments
 from gfra_torch.cli.parsing import new_parser, parse, scenario_of
 from gfra_torch.cli.terminal import progress_bar, say_tables
 from gfra_torch.errors import require, require_choice
-from gfra_torch.evaluation.experiment import FIGURES, Experiment
-from gfra_torch.evaluation.report import write_report
-from gfra_torch.evaluation.results import Results, load_results
-from gfra_torch.evaluation.sweep import evaluate
 from gfra_torch.files.checkpoint import digest
+from gfra_torch.sweeps.experiment import FIGURES, Experiment
+from gfra_torch.sweeps.report import write_report
+from gfra_torch.sweeps.results import Results, load_results
+from gfra_torch.sweeps.sweep import evaluate
 
 _OUT_HELP = (
     "The results' folder; by default one in results/ that is named after the settings. "

@@ -5,7 +5,7 @@ from gfra_torch.cli.terminal import say_tables
 from gfra_torch.errors import require
 from gfra_torch.files.arrays import SUFFIXES
 from gfra_torch.files.paths import writable
-from gfra_torch.files.recording import truth_path, write_recording
+from gfra_torch.files.recordings.recording import truth_path, write_recording
 from gfra_torch.simulation.scenario import Scenario
 
 

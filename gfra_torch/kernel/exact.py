@@ -48,7 +48,7 @@ class Kernel(nn.Module):
                 return factored_posterior(dictionary, received, variance)
             if self.form == "auto" and can_compile(variance, received, dictionary.matrix):
                 # Imported here, so that training and GPU runs never wait for Numba.
-                from gfra_torch.kernel.tuned import tuned_posterior
+                from gfra_torch.kernel.compiled.tuned import tuned_posterior
 
                 return tuned_posterior(dictionary, received, variance)
             return table_posterior(dictionary, received, variance)

@@ -70,7 +70,7 @@ class GampKernel(nn.Module):
         information = weight[:, :, 0] @ entry_power  # 1/τr
         pull = _product(residual, real_form)
         if can_compile(variance, pull):
-            from gfra_torch.kernel.tuned import tuned_gamp_input
+            from gfra_torch.kernel.compiled.tuned import tuned_gamp_input
 
             mean, spread, moment = tuned_gamp_input(variance, information, mean, pull, self.damping)
         else:

@@ -1,1 +1,1 @@
-"""Receivers, and the steps that they are made of. They know nothing of simulation or files."""
+"""Whole receivers. They know nothing of simulation, files, Lightning or plots."""

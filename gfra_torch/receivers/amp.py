@@ -7,9 +7,9 @@ from torch import Tensor
 from gfra_torch.errors import require_count, require_flags, require_number
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.base import Receiver
-from gfra_torch.receivers.decision import Decision
 from gfra_torch.receivers.evidence import prior_log_odds
-from gfra_torch.receivers.iteration import iterate
+from gfra_torch.steps.decision import Decision
+from gfra_torch.steps.iteration import iterate
 from gfra_torch.tensors import power
 
 

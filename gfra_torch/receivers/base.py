@@ -11,7 +11,7 @@ from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.precision import needs_double, without_autocast
 from gfra_torch.kernel.windows import Windows
 from gfra_torch.limits import WORK_BYTES, require_memory
-from gfra_torch.receivers.decision import Decision
+from gfra_torch.steps.decision import Decision
 
 #: The score of a UE that no AP can hear: finite, and below any threshold.
 UNHEARD = -1e30

@@ -12,9 +12,9 @@ from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.portable import covariance_factor
 from gfra_torch.kernel.windows import Windows
 from gfra_torch.receivers.base import Receiver
-from gfra_torch.receivers.decision import Decision
 from gfra_torch.receivers.evidence import prior_log_odds
 from gfra_torch.receivers.variational import VariationalBayes
+from gfra_torch.steps.decision import Decision
 from gfra_torch.tensors import power
 
 

@@ -8,7 +8,7 @@ from gfra_torch.errors import require_count, require_number
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.base import Receiver
-from gfra_torch.receivers.iteration import iterate
+from gfra_torch.steps.iteration import iterate
 
 _REPORTED_ABOVE = 0.2
 

@@ -10,10 +10,10 @@ from gfra_torch.errors import require_count, require_number
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.base import Receiver
-from gfra_torch.receivers.constant import Constant
-from gfra_torch.receivers.decision import Decision
-from gfra_torch.receivers.fusion import EvidenceFusion
-from gfra_torch.receivers.iteration import iterate
+from gfra_torch.steps.constant import Constant
+from gfra_torch.steps.decision import Decision
+from gfra_torch.steps.fusion import EvidenceFusion
+from gfra_torch.steps.iteration import iterate
 
 
 class _State(NamedTuple):

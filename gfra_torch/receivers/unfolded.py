@@ -7,12 +7,12 @@ from torch import nn
 
 from gfra_torch.errors import checks_names, require, require_choice, require_count, require_flags
 from gfra_torch.receivers.base import Receiver
-from gfra_torch.receivers.constant import Constant
-from gfra_torch.receivers.decision import Decision
 from gfra_torch.receivers.evidence import Evidence
-from gfra_torch.receivers.fusion import ConsensusFusion, EvidenceFusion, MasterFusion
-from gfra_torch.receivers.updates import FastUpdate, PaperUpdate, Start
 from gfra_torch.receivers.variational import VariationalBayes
+from gfra_torch.steps.constant import Constant
+from gfra_torch.steps.decision import Decision
+from gfra_torch.steps.fusion import ConsensusFusion, EvidenceFusion, MasterFusion
+from gfra_torch.steps.updates import FastUpdate, PaperUpdate, Start
 
 Algorithm = Literal["vb", "evidence"]
 Update = Literal["paper", "fast"]

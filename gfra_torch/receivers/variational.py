@@ -8,9 +8,9 @@ from gfra_torch.errors import require, require_count, require_flags, require_num
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.base import Receiver
-from gfra_torch.receivers.fusion import MasterFusion
-from gfra_torch.receivers.iteration import iterate
-from gfra_torch.receivers.updates import PaperUpdate, Start
+from gfra_torch.steps.fusion import MasterFusion
+from gfra_torch.steps.iteration import iterate
+from gfra_torch.steps.updates import PaperUpdate, Start
 
 # On a link fainter than this, noise alone makes γ/ρ large, and γ itself says more.
 _FAINT_SNR = 30.0

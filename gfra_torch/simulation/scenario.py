@@ -13,7 +13,7 @@ from torch import Tensor
 from gfra_torch.codebook import Codebook
 from gfra_torch.data import Batch, Observation, Truth
 from gfra_torch.errors import checks_names, require, require_choice, require_count
-from gfra_torch.files.gain_table import GainTable, read_gain_table
+from gfra_torch.files.tables.gain_table import GainTable, read_gain_table
 from gfra_torch.limits import require_memory
 from gfra_torch.seeds import Draw, Split, complex_normal, normal, uniform
 from gfra_torch.simulation.channel import choose_active, transmit

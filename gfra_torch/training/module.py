@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from gfra_torch.data import Batch, Estimate
 from gfra_torch.errors import checks_names, require, require_number
-from gfra_torch.evaluation.tally import channel_errors
+from gfra_torch.metrics.tally import channel_errors
 from gfra_torch.receivers.unfolded import Architecture
 
 _DEFAULT = Architecture()

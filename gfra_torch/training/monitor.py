@@ -15,8 +15,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from gfra_torch.catalog import receiver
 from gfra_torch.data import Batch, Estimate
-from gfra_torch.evaluation.metrics import summarise
-from gfra_torch.evaluation.tally import Tally
+from gfra_torch.metrics.rates import summarise
+from gfra_torch.metrics.tally import Tally
 from gfra_torch.receivers.base import Receiver, run
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training import pictures

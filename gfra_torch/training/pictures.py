@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import nn
 
-from gfra_torch.evaluation.metrics import roc
-from gfra_torch.evaluation.tally import Tally
-from gfra_torch.receivers.constant import Constant
-from gfra_torch.receivers.fusion import MasterFusion
+from gfra_torch.metrics.rates import roc
+from gfra_torch.metrics.tally import Tally
+from gfra_torch.steps.constant import Constant
+from gfra_torch.steps.fusion import MasterFusion
 
 
 def roc_picture(tallies: dict[str, Tally]) -> Figure:

@@ -1,1 +1,0 @@
-"""Measuring receivers: counts, intervals, sweeps, and their tables and figures."""

@@ -1,0 +1,1 @@
+"""Samples as users bring them, and the results of detection."""

@@ -1,0 +1,1 @@
+"""Tables of gains, as people and spreadsheets save them."""

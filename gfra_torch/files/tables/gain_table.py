@@ -1,0 +1,129 @@
+"""Tables of measured or ray-traced gains: one row for each position, one column for each AP."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gfra_torch.errors import InputError, require, require_choice
+from gfra_torch.files.arrays import SUFFIXES, read_arrays
+from gfra_torch.files.paths import existing
+from gfra_torch.files.tables.columns import chosen_columns, is_label, require_no_coordinates
+from gfra_torch.files.tables.delimited import read_text_table
+from gfra_torch.tensors import numeric
+
+UNITS = ("gain-db", "loss-db", "gain", "loss")
+# Ray tracers and loggers mark a missing link with a value such as -999.
+_NO_LINK_DB = -300
+
+
+@dataclass(frozen=True)
+class GainTable:
+    """Linear path gains [position, ap], 0 where there is no link, and each AP's column."""
+
+    gains: np.ndarray
+    ap_names: list[str]
+
+    def __str__(self) -> str:
+        positions, aps = self.gains.shape
+        missing = f"{100 * (self.gains == 0).mean():.0f} % of links missing"
+        return f"{positions} positions, {missing}, {aps} APs in columns {', '.join(self.ap_names)}"
+
+
+def read_gain_table(
+    source: Any,
+    columns: Sequence[str | int] | None = None,
+    unit: str = "gain-db",
+    variable: str | None = None,
+    header: bool | None = None,
+    decimal: str | None = None,
+) -> GainTable:
+    """Read a text, .npy, .npz or .mat file, or take an array.
+
+    The options are a `Scenario`'s `table_` settings.
+    """
+    require_choice("table_unit", unit, UNITS)
+    require(decimal in (None, ".", ","), f"table_decimal must be . or , but is {decimal}")
+    path = existing(source, "gain table") if isinstance(source, str | os.PathLike) else None
+    where = str(path or "gain_table")
+    if path is not None and path.suffix.lower() not in (".npy", *SUFFIXES):
+        text = read_text_table(path, header, decimal)
+        names, read = text.names, text.numbers
+        candidates = text.numeric_columns()
+    else:
+        array = _matrix(where, source if path is None else _variable(path, variable))
+        names, read = [""] * array.shape[1], lambda columns: array[:, columns]
+        candidates = list(range(len(names)))
+
+    picked = candidates if columns is None else chosen_columns(names, columns)
+    if columns is None and picked[:1] == [0] and is_label(names[0], read([0])[:, 0], any(names)):
+        picked = picked[1:]
+    require(picked, f"{where} has no column of gains")
+    ap_names = [names[j] or str(j + 1) for j in picked]
+    gains_db = _in_db(where, read(picked), unit)
+    if columns is None:
+        require_no_coordinates(where, ap_names, gains_db)
+    _require_path_gains(where, ap_names, gains_db)
+    linked = gains_db > _NO_LINK_DB
+    require(linked.any(), f"{where} has no link at all: every cell is blank")
+    return GainTable(np.ascontiguousarray(np.where(linked, 10 ** (gains_db / 10), 0)), ap_names)
+
+
+def _variable(path: Path, name: str | None) -> Any:
+    arrays = read_arrays(path, None if name is None else [name])
+    if name is None:
+        tables = [key for key, value in arrays.items() if value is not None and value.size > 1]
+        require(
+            len(tables) == 1,
+            f"{path} holds {len(tables)} arrays of numbers ({', '.join(tables)}); expected one, "
+            "or its name in table_variable",
+        )
+        name = tables[0]
+    require_choice("table_variable", name, arrays)
+    return arrays[name]
+
+
+def _matrix(where: str, values: Any) -> np.ndarray:
+    table = numeric(where, values).detach().cpu()
+    require(
+        table.ndim == 2 and table.numel(),
+        f"{where} must have shape [positions, APs], got {list(table.shape)}",
+    )
+    require(not table.is_complex(), f"{where} must be real: mean |h|², not the channel h")
+    return table.double().numpy()
+
+
+def _in_db(where: str, values: np.ndarray, unit: str) -> np.ndarray:
+    finite = values[np.isfinite(values)]
+    if unit.endswith("-db"):
+        require(
+            not len(finite) or np.median(np.abs(finite)) > 1 or (finite < 0).any(),
+            f"{where}: the values lie near 0, so they look linear; set table_unit to gain",
+        )
+        require(
+            not len(finite) or ((finite < 0) == (unit == "gain-db")).any(),
+            f"{where}: the values all have the wrong sign for table_unit {unit}; set it to "
+            f"{'loss-db, or loss if they are linear' if unit == 'gain-db' else 'gain-db'}",
+        )
+    else:
+        require(
+            not (values < 0).any(),
+            f"{where} has negative values, but table_unit {unit} is linear; if they are in dB, set "
+            "it to gain-db, and if they are coordinates, choose the APs with table_columns",
+        )
+        with np.errstate(divide="ignore"):
+            values = 10 * np.log10(values)
+    return values if unit.startswith("gain") else -values
+
+
+def _require_path_gains(where: str, names: list[str], gains_db: np.ndarray) -> None:
+    if (gains_db >= 0).any():
+        row, column = np.argwhere(gains_db >= 0)[0]
+        raise InputError(
+            f"{where}: position {row + 1} has a gain of {gains_db[row, column]:g} dB in column "
+            f"{names[column]}, but a path gain is below 0 dB; check table_unit, and leave a "
+            "missing link blank or NaN",
+        )

@@ -1,0 +1,1 @@
+"""What a receiver got right and wrong: counts, rates and their intervals."""

@@ -1,0 +1,1 @@
+"""Figures. This is the only folder that loads Matplotlib, besides training."""

@@ -1,0 +1,89 @@
+"""How each AP starts and revises its own prior variances γ [batch, ap, column]."""
+
+import torch
+from torch import Tensor, nn
+
+from gfra_torch.errors import require_number
+from gfra_torch.kernel.posterior import Moments, Posterior
+from gfra_torch.kernel.windows import TINY, Windows
+from gfra_torch.seeds import Draw
+from gfra_torch.steps.constant import Constant
+
+_MAX_STEP = 4.0
+
+
+class Start(nn.Module):
+    """Scale the kernel's starting variances, which are 1 for the exact kernel.
+
+    Args:
+        log_scale: The logarithm of the factor.
+        relative: Multiply by each link's ρ too.
+        seed: Draw each α = 1/γ uniformly from 0.01 to 1, for the paper's random start. All
+            windows get the same draw, so that none depends on its place in the batch.
+    """
+
+    def __init__(
+        self, log_scale: float = 0.0, relative: bool = False, seed: int | None = None
+    ) -> None:
+        super().__init__()
+        self.log_scale = Constant(log_scale)
+        self.relative = relative
+        self.draw = None if seed is None else Draw(seed)
+
+    def forward(self, windows: Windows, variance: Tensor) -> Tensor:
+        if self.draw is not None:
+            generator = self.draw.generator("settings")
+            share = torch.rand(variance.shape[1:], generator=generator, device="cpu")
+            variance = variance / (1 - 0.99 * share.to(variance))
+        if self.relative:
+            variance = variance * (windows.snr + TINY)
+        return variance * self.log_scale().exp()
+
+
+class PaperUpdate(nn.Module):
+    """The paper's update under a Gamma(a, b) prior on α: γ ← (b + E‖g‖²)/(a + Nr).
+
+    Args:
+        shape, rate: a and b.
+        num_layers: If given, each layer has a step: γ moves that many times as far, in logarithms.
+    """
+
+    def __init__(
+        self, shape: float = 1e-10, rate: float = 1e-10, num_layers: int | None = None
+    ) -> None:
+        super().__init__()
+        require_number("shape", shape, 0)
+        require_number("rate", rate, 0, strict=True)
+        self.shape, self.rate = shape, rate
+        self.step = None if num_layers is None else Constant(1.0, num_layers, _MAX_STEP)
+
+    def forward(self, windows: Windows, variance: Tensor, posterior: Moments, layer: int) -> Tensor:
+        target = (posterior.second_moment() + self.rate).div_(self.shape + windows.num_antennas)
+        if self.step is None:
+            return target
+        return _stepped(windows, variance, target / variance, self.step(layer))
+
+
+class FastUpdate(nn.Module):
+    """γ ← γ·(‖q‖²/(Nr·s) + 0.001)^step, with the exact kernel.
+
+    The ratio is 1 at the fixed points of `PaperUpdate`. But an unused column's variance falls
+    geometrically here, and only as 1/iterations there.
+    """
+
+    def __init__(self, num_layers: int = 1, step: float = 1.0) -> None:
+        super().__init__()
+        self.step = Constant(step, num_layers, _MAX_STEP)
+
+    def forward(
+        self, windows: Windows, variance: Tensor, posterior: Posterior, layer: int
+    ) -> Tensor:
+        expected = (posterior.precision + TINY**1.5) * windows.num_antennas
+        return _stepped(windows, variance, posterior.energy / expected + 1e-3, self.step(layer))
+
+
+def _stepped(windows: Windows, variance: Tensor, ratio: Tensor, step: Tensor) -> Tensor:
+    # A long step can overshoot all that the AP received, and with it the precision in use.
+    ceiling = (4 * windows.energy + 1).log()
+    moved = variance.log().addcmul(ratio.log(), step)
+    return moved.minimum(ceiling).clamp_min(-40).exp()

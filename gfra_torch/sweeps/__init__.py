@@ -1,0 +1,1 @@
+"""Running receivers over scenarios, in chunks that are saved and resumed."""

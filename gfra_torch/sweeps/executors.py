@@ -1,0 +1,88 @@
+"""Where chunks run: in this process, or on a Dask cluster."""
+
+import itertools
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+
+from gfra_torch.errors import InputError, reason, require, require_count
+from gfra_torch.metrics.tally import Tally
+from gfra_torch.sweeps.job import Job
+from gfra_torch.tensors import usable_device
+
+Pending = Callable[[], dict[int, Tally]]
+_CONNECT_SECONDS = 10
+
+
+class Executor(NamedTuple):
+    """`submit(point, chunk, wanted)` returns a function that waits for the tallies.
+
+    `capacity()` is how many chunks to keep submitted.
+    """
+
+    submit: Callable[[int, int, list[int]], Pending]
+    capacity: Callable[[], int]
+
+
+@contextmanager
+def executor(job: Job, workers: int | None, scheduler: str | None) -> Iterator[Executor]:
+    """This process, a local cluster of `workers` processes, or the cluster at `scheduler`."""
+    require(workers is None or scheduler is None, "give workers or scheduler, not both")
+    if scheduler is None:
+        usable_device(job.device)
+    if workers is None and scheduler is None:
+        yield Executor(lambda *address: partial(job.run, *address), lambda: 1)
+        return
+    with _client(workers, scheduler) as client:
+        # A task, not scattered data: the scheduler can make it again when its worker dies.
+        shared = client.submit(_identity, job, pure=False)
+        count = itertools.count()
+
+        def submit(*address: Any) -> Pending:
+            future = client.submit(Job.run, shared, *address, pure=False, priority=-next(count))
+            return future.result
+
+        yield Executor(submit, lambda: 3 * max(1, sum(client.nthreads().values())))
+
+
+def _identity(job: Job) -> Job:
+    return job
+
+
+@contextmanager
+def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError(
+            "workers and scheduler need Dask; install this package with its cluster extra"
+        ) from error
+    with ExitStack() as stack:
+        address = scheduler
+        if workers is not None:
+            require_count("workers", workers)
+            threads = max(1, torch.get_num_threads() // workers)
+            cluster = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                memory_limit=None,
+                silence_logs=logging.ERROR,
+            )
+            address = stack.enter_context(cluster)
+        try:
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"cannot reach the scheduler at {scheduler}: {reason(error)}"
+            ) from error
+        stack.callback(client.close)
+        if workers is not None:
+            client.run(torch.set_num_threads, threads)
+        yield client

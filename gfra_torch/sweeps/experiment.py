@@ -1,0 +1,137 @@
+"""What a sweep runs: receivers, points and windows."""
+
+import dataclasses
+import itertools
+import math
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from gfra_torch.errors import checks_names, require, require_choice, require_count, require_number
+from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.sweeps.entrants import Entrant, entrants
+
+FIGURES = ("misses", "own_threshold", "nmse", "bits", "roc", "reliability", "time")
+_MAX_POINTS = 10_000
+
+
+class Point(NamedTuple):
+    """One scenario of a sweep, with the case and the swept values that made it."""
+
+    case: str
+    swept: dict[str, Any]
+    scenario: Scenario
+
+
+@checks_names("setting")
+@dataclass(frozen=True)
+class Experiment:
+    """A sweep. All receivers see the same windows at a point.
+
+    Args:
+        receivers: Names, checkpoint paths, or entries such as {name: vb, label: short,
+            num_iterations: 50}. From Python, modules too.
+        scenario: What every point starts from.
+        sweep: Scenario setting to its values. Several settings make a grid, and the first is the
+            figures' x axis.
+        cases: Name to scenario settings. Each case runs the sweep, or its own under the key sweep.
+        num_windows: Windows at each point; with max_errors, the most.
+        max_errors: A receiver leaves a point once it has this many misses at the common
+            false-alarm rate.
+        false_alarm: The common false-alarm rate at which misses are compared.
+        chunk_windows: Windows that share one set of pilots; also the unit of work and of saving.
+        seed: Of the windows.
+        figures: Which to draw, of misses, own_threshold, nmse, bits, roc, reliability and time.
+    """
+
+    receivers: list[Any] = field(default_factory=lambda: ["vb", "evidence", "mmse-genie"])
+    scenario: Scenario = field(default_factory=Scenario)
+    sweep: dict[str, list[Any]] = field(default_factory=dict)
+    cases: dict[str, dict[str, Any]] = field(default_factory=dict)
+    num_windows: int = 256
+    max_errors: int | None = None
+    false_alarm: float = 1e-3
+    chunk_windows: int = 32
+    seed: int = 0
+    figures: list[str] = field(default_factory=lambda: list(FIGURES[:3]))
+
+    def __post_init__(self) -> None:
+        require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
+        require_count("num_windows", self.num_windows)
+        require_count("chunk_windows", self.chunk_windows)
+        require_count("seed", self.seed, 0)
+        require_number("false_alarm", self.false_alarm, 0, 1, strict=True)
+        if self.max_errors is not None:
+            require_count("max_errors", self.max_errors)
+        for name in self.figures:
+            require_choice("figure", name, FIGURES)
+        _ = self.entrants, self.points  # bad input fails here, before any work
+
+    @cached_property
+    def entrants(self) -> list[Entrant]:
+        """The receivers, built."""
+        return entrants(self.receivers)
+
+    @cached_property
+    def points(self) -> list[Point]:
+        """Every case at every combination of its swept values."""
+        points = []
+        for case, changes in (self.cases or {"": {}}).items():
+            require(isinstance(changes, dict), f"cases: {case} must be a set of scenario settings")
+            fixed = {name: value for name, value in changes.items() if name != "sweep"}
+            for swept in _grid(changes.get("sweep", self.sweep)):
+                both = ", ".join(fixed.keys() & swept.keys())
+                require(not both, f"cases: {case} sets {both}, which is also swept")
+                points.append(Point(str(case), swept, self.scenario.replace(**fixed | swept)))
+        return points
+
+    def chunk_size(self, chunk: int) -> int:
+        """Windows in a chunk: fewer in the last, and none after it."""
+        return max(0, min(self.chunk_windows, self.num_windows - chunk * self.chunk_windows))
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments as plain values, for a settings file that runs the sweep again."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values["scenario"] = self.scenario.describe()
+        values["scenario"].pop("table_sha256", None)
+        return plain(values)
+
+    def identity(self) -> dict[str, Any]:
+        """All that decides the counts."""
+        names = "seed", "num_windows", "chunk_windows", "max_errors", "false_alarm"
+        receivers = [{"label": e.label, "detects": e.detects, **e.identity} for e in self.entrants]
+        points = [
+            {"case": case, "swept": swept, "scenario": scenario.describe()}
+            for case, swept, scenario in self.points
+        ]
+        return plain(
+            {n: getattr(self, n) for n in names} | {"receivers": receivers, "points": points}
+        )
+
+
+def plain(value: Any) -> Any:
+    """A value that JSON and YAML can hold. An object from Python is named by its class."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if getattr(value, "ndim", 2) < 2:
+        return value.tolist()
+    return value if isinstance(value, str | int | float | None) else f"<{type(value).__name__}>"
+
+
+def _grid(sweep: Any) -> list[dict[str, Any]]:
+    require(isinstance(sweep, dict), f"sweep must map settings to lists of values, got {sweep!r}")
+    axes = {name: plain(values) for name, values in sweep.items()}
+    for name, values in axes.items():
+        require(
+            isinstance(values, list) and values,
+            f"sweep: {name} must be a list of at least one value, got {values!r}",
+        )
+        require(len(set(map(repr, values))) == len(values), f"sweep: {name} has a value twice")
+    count = math.prod(map(len, axes.values()))
+    require(count <= _MAX_POINTS, f"the sweep has {count} points, above the limit of {_MAX_POINTS}")
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]

@@ -1,0 +1,111 @@
+"""A sweep's tallies, and the folder that keeps them."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gfra_torch.errors import require
+from gfra_torch.files.arrays import read_arrays, write_arrays
+from gfra_torch.files.paths import PathLike, atomic, reading, require_version
+from gfra_torch.metrics.histogram import Histogram
+from gfra_torch.metrics.rates import summarise
+from gfra_torch.metrics.table import results_table
+from gfra_torch.metrics.tally import Tally
+
+FORMAT_VERSION = 1
+RECORD = Path("state", "run.json")
+
+
+@dataclass
+class Results:
+    """What a sweep has counted so far.
+
+    Attributes:
+        record: The settings that decide the counts (`identity`), the figures, and the version.
+        tallies: For each point, a tally for each receiver that has run, by its place.
+    """
+
+    record: dict[str, Any]
+    tallies: list[dict[int, Tally]]
+
+    def __str__(self) -> str:
+        return results_table(self.rows, self.identity["false_alarm"])
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """The seed, the receivers and each point's scenario."""
+        return self.record["identity"]
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """One dictionary for each point and receiver: the rows of results.csv."""
+        points = self.identity["points"]
+        swept = dict.fromkeys(name for point in points for name in point["swept"])
+        rows = []
+        for index, point in enumerate(points):
+            where = {"case": point["case"]} if point["case"] else {}
+            where |= {name: point["scenario"][name] for name in swept}
+            for place in sorted(self.tallies[index]):
+                label = self.identity["receivers"][place]["label"]
+                rows.append(where | {"receiver": label} | self.summary(index, place))
+        return rows
+
+    def summary(self, point: int, place: int) -> dict[str, Any]:
+        """The metrics of one receiver at one point."""
+        return summarise(
+            self.tallies[point][place],
+            self.identity["false_alarm"],
+            self.identity["receivers"][place]["detects"],
+            self.identity["points"][point]["scenario"]["offset_bits"],
+        )
+
+
+def load_results(folder: PathLike) -> Results:
+    """Open the results that a sweep saved, whether or not it has finished."""
+    path = Path(folder) / RECORD
+    require(path.is_file(), f"{folder} holds no saved sweep: {RECORD} is missing")
+    with reading(path, "a sweep's record"):
+        record = json.loads(path.read_text(encoding="utf-8"))
+        require_version(path, record["format_version"], FORMAT_VERSION)
+        count = len(record["identity"]["points"])
+    return Results(record, [_load_point(_point_path(Path(folder), i)) for i in range(count)])
+
+
+def save_record(folder: Path, record: dict[str, Any]) -> None:
+    """Write the settings that the folder's tallies belong to."""
+    with atomic(folder / RECORD) as draft:
+        stamped = record | {"format_version": FORMAT_VERSION}
+        draft.write_text(json.dumps(stamped, indent=1), encoding="utf-8")
+
+
+def save_point(folder: Path, point: int, tallies: dict[int, Tally]) -> None:
+    """Write all receivers' tallies at one point, atomically."""
+    arrays: dict[str, Any] = {"receivers": list(tallies)}
+    for place, tally in tallies.items():
+        arrays |= {f"{place}.products": tally.products, f"{place}.seconds": tally.seconds}
+        for side in ("active", "silent"):
+            arrays |= {f"{place}.{side}.{k}": v for k, v in vars(getattr(tally, side)).items()}
+    write_arrays(_point_path(folder, point), arrays)
+
+
+def _point_path(folder: Path, point: int) -> Path:
+    return folder / RECORD.parent / f"point-{point:04d}.npz"
+
+
+def _load_point(path: Path) -> dict[int, Tally]:
+    if not path.exists():
+        return {}
+    arrays: dict[str, Any] = read_arrays(path)
+
+    def tally(place: int) -> Tally:
+        active, silent = (
+            Histogram(arrays[f"{place}.{side}.scores"], arrays[f"{place}.{side}.weights"])
+            for side in ("active", "silent")
+        )
+        return Tally(arrays[f"{place}.products"], active, silent, float(arrays[f"{place}.seconds"]))
+
+    with reading(path, "a sweep's saved point"):
+        return {place: tally(place) for place in np.ravel(arrays["receivers"]).tolist()}
