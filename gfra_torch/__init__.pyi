@@ -2,7 +2,9 @@
 from .catalog import RECEIVERS, receiver
 from .cli.main import main
 from .codebook import Codebook
-from .data import Batch, Estimate, Observation, Truth
+from .data.estimate import Estimate
+from .data.observation import Observation
+from .data.truth import Batch, Truth
 from .diagnosis.noise import check_power, estimate_noise
 from .errors import InputError, InputWarning
 from .files.recordings.captures import read_captures

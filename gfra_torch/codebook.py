@@ -1,14 +1,18 @@
 """The UEs' pilots, and the dictionary of all their shifts within the window."""
 
 import copy
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from gfra_torch.errors import require, require_count
+from gfra_torch.errors import plain_numbers, require, require_count
 from gfra_torch.limits import require_memory
-from gfra_torch.tensors import numeric, power, require_finite
+from gfra_torch.tensors import differentiated, numeric, power, require_finite
+
+T = TypeVar("T")
+_MAX_DERIVED = 24
 
 
 class Codebook:
@@ -27,6 +31,7 @@ class Codebook:
         first_column, num_offsets, num_bits, pilot_lengths, pilot_energy: [ue].
     """
 
+    @plain_numbers
     def __init__(
         self, pilots: Any, window_length: int, pilot_lengths: Any = None, offset_bits: bool = False
     ) -> None:
@@ -56,9 +61,40 @@ class Codebook:
         symbol = self._range(window_length)[:, None] - self.column_offset
         inside = (symbol >= 0) & (symbol < unit.shape[1])
         self.matrix = unit[self.column_ue, symbol.clamp(0, unit.shape[1] - 1)] * inside
+        self._derived: dict[Hashable, Any] = {}
+
+    def __repr__(self) -> str:
+        sizes = f"{self.num_ues} UEs, {self.num_columns} columns, {self.window_length} symbols"
+        return f"Codebook({sizes})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_derived": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _derived={})
+
+    def derived(self, key: Hashable, build: Callable[[], T]) -> T:
+        """What `build` makes of this codebook, kept for later calls.
+
+        Nothing is kept while a derivative runs through the pilots, or once they are replaced.
+        """
+        if differentiated(self.matrix) or torch.compiler.is_compiling():
+            return build()
+        # Tensors made in inference mode cannot take part in training later.
+        key = key, torch.is_inference_mode_enabled()
+        stamp = self.matrix, 0 if self.matrix.is_inference() else self.matrix._version
+        matrix, version, value = self._derived.get(key, (None, 0, None))
+        if matrix is not stamp[0] or version != stamp[1]:
+            if len(self._derived) >= _MAX_DERIVED:
+                self._derived.clear()
+            value = build()
+            self._derived[key] = (*stamp, value)
+        return cast(T, value)
 
     def to(self, device: torch.device | str) -> "Codebook":
-        """The same codebook on a device."""
+        """The same codebook on a device. It stays in double precision."""
+        if isinstance(device, torch.dtype) or self.first_column.to(device) is self.first_column:
+            return self
         moved = copy.copy(self)
         vars(moved).update({k: v.to(device) for k, v in vars(self).items() if torch.is_tensor(v)})
         return moved
@@ -78,6 +114,12 @@ class Codebook:
         in_use = offsets < self.num_offsets[:, None]
         return self.first_column[:, None] + offsets * in_use, in_use
 
+    def shifted(self, lags: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
+        """[column, symbol, lag]: each column later by each lag, and cut to the window."""
+        symbol = self._range(self.window_length)[:, None] - lags
+        inside = (symbol >= 0) & (symbol < self.window_length)
+        return self.matrix.T[columns][..., symbol.clamp(0, self.window_length - 1)] * inside
+
     def support(self, offset: Tensor) -> Tensor:
         """Mark the columns in use: offsets [..., ue], −1 where silent, to bool [..., column]."""
         return self.per_column(offset) == self.column_offset
@@ -88,6 +130,7 @@ class Codebook:
         UE k sends its first `num_bits[k]` bits; later entries are padding.
         """
         places, sent = self._bit_places()
+        bits = torch.as_tensor(bits, device=places.device)
         require(
             bits.shape[-2:] == sent.shape,
             f"bits must have shape [..., {sent.shape[0]}, {sent.shape[1]}], got {list(bits.shape)}",
@@ -98,6 +141,7 @@ class Codebook:
     def decode(self, offset: Tensor) -> Tensor:
         """Bits [..., ue, bit] of offsets [..., ue]; −1 for padding and for silent UEs."""
         places, sent = self._bit_places()
+        offset = torch.as_tensor(offset, device=places.device)
         require(
             (offset < 2**self.num_bits).all(),
             "an offset lies beyond those that carry bits; build the codebook with offset_bits=True",

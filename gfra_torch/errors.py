@@ -6,9 +6,10 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class InputError(ValueError):
@@ -17,6 +18,19 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Input that can be used but looks mistaken."""
+
+
+class Terminated(SystemExit):
+    """The process got SIGTERM. It exits with the status that shells give for that."""
+
+    def __init__(self) -> None:
+        super().__init__(143)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether Python or one of PyTorch's allocators has run out."""
+    signs = "can't allocate memory", "out of memory", "bad_alloc", "not enough memory"
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
 
 
 def require(condition: object, message: str) -> None:
@@ -61,11 +75,35 @@ def require_number(
 def require_flags(**flags: object) -> None:
     """Require real truth values: the text "no" would count as true."""
     for name, value in flags.items():
-        require(isinstance(value, bool), f"{name} must be true or false, got {value!r}")
+        flag = isinstance(plain_number(value), bool)
+        require(flag, f"{name} must be true or false, got {value!r}")
+
+
+def plain_number(value: Any) -> Any:
+    """A NumPy or PyTorch scalar as Python's own, within lists and dictionaries too."""
+    if type(value) in (list, tuple):
+        return type(value)(map(plain_number, value))
+    if type(value) is dict:
+        return {key: plain_number(item) for key, item in value.items()}
+    scalar = getattr(value, "ndim", None) == 0 and not getattr(value, "requires_grad", False)
+    return value.item() if scalar else value
+
+
+def plain_numbers(function: F) -> F:
+    """Make a function take NumPy and PyTorch scalars wherever it takes a number."""
+
+    @functools.wraps(function)
+    def converted(*values: Any, **named: Any) -> Any:
+        return function(*plain_number(values), **plain_number(named))
+
+    return cast(F, converted)
 
 
 def checks_names(what: str) -> Callable[[type[T]], type[T]]:
-    """Make a class answer a misspelt keyword with an `InputError` that suggests the right one."""
+    """Make a class answer a misspelt keyword with an `InputError` that suggests the right one.
+
+    It takes NumPy and PyTorch scalars as well.
+    """
 
     def decorate(cls: type[T]) -> type[T]:
         init = cls.__init__
@@ -75,7 +113,7 @@ def checks_names(what: str) -> Callable[[type[T]], type[T]]:
         def checked(self: T, *values: Any, **named: Any) -> None:
             for name in named:
                 require_choice(what, name, known)
-            init(self, *values, **named)
+            init(self, *plain_number(values), **plain_number(named))
 
         cls.__init__ = checked  # type: ignore[method-assign,assignment]
         return cls

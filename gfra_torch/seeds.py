@@ -9,7 +9,20 @@ import torch
 from gfra_torch.errors import require_choice, require_count
 
 Split = Literal["test", "train", "validation", "calibration"]
-Stream = Literal["pilots", "gains", "activity", "fading", "noise", "flaws", "settings"]
+# A stream's place in this list is part of its seed, so new ones go at the end.
+Stream = Literal[
+    "pilots",
+    "gains",
+    "activity",
+    "fading",
+    "noise",
+    "flaws",
+    "settings",
+    "air",
+    "carrier",
+    "payload",
+    "far",
+]
 
 
 @dataclass(frozen=True)
@@ -38,12 +51,12 @@ class Draw:
 
 def uniform(generator: torch.Generator, *shape: int) -> torch.Tensor:
     """Uniform on [0, 1), in double precision."""
-    return torch.rand(shape, generator=generator, dtype=torch.float64)
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
 
 
 def normal(generator: torch.Generator, *shape: int) -> torch.Tensor:
     """N(0, 1). Drawn in single precision, which PyTorch vectorises, and returned in double."""
-    return torch.randn(shape, generator=generator, dtype=torch.float32).double()
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").double()
 
 
 def complex_normal(generator: torch.Generator, *shape: int) -> torch.Tensor:

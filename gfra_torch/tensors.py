@@ -1,10 +1,12 @@
 """Small tensor helpers that every layer uses."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from gfra_torch.errors import InputError, reason, require
 
@@ -16,13 +18,34 @@ def power(values: Tensor) -> Tensor:
 
 def from_db(decibels: Tensor) -> Tensor:
     """A power ratio from decibels; NaN, which marks a missing link, becomes 0."""
-    return torch.where(decibels.isnan(), 0.0, (decibels * (np.log(10) / 10)).exp())
+    # Masked before the exponential: a NaN that `where` hides still reaches the gradient.
+    return (decibels.masked_fill(decibels.isnan(), -math.inf) * (math.log(10) / 10)).exp()
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """Rows of each window's values: [batch, row, ...] and [batch, *shape] to [batch, *shape, ...]."""
+    window = torch.arange(len(values), device=values.device)
+    return values[window.view(-1, *[1] * (index.ndim - 1)), index]
+
+
+def along(values: Tensor, index: Tensor) -> Tensor:
+    """Each AP's own rows: [batch, ap, row, ...] and [batch, ap or 1, n] to [batch, ap, n, ...]."""
+    index = index.reshape(*index.shape, *[1] * (values.ndim - 3))
+    return values.gather(2, index.expand(*values.shape[:2], -1, *values.shape[3:]))
+
+
+def first_marked(marks: Tensor) -> Tensor:
+    """[..., most]: the places of the true entries, filled up with places of false ones."""
+    most = max(1, int(marks.sum(-1).max()))
+    return (~marks).byte().argsort(dim=-1, stable=True)[..., :most]
 
 
 def numeric(name: str, values: Any, device: torch.device | None = None) -> Tensor:
     """A user's array as a tensor, whatever its byte order, strides or integer type."""
     if isinstance(values, Tensor):
-        return values.to(device)
+        return (values if values.layout == torch.strided else values.to_dense()).to(device)
+    if hasattr(values, "toarray"):  # SciPy's sparse matrices
+        values = values.toarray()
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -35,6 +58,8 @@ def numeric(name: str, values: Any, device: torch.device | None = None) -> Tenso
 
 def require_finite(name: str, values: Tensor) -> None:
     """Require finite values, and say where the first other one is."""
+    if values.detach().sum().isfinite():  # one pass, and no array of flags
+        return
     bad = ~values.isfinite()
     if bad.any():
         raise InputError(
@@ -43,7 +68,7 @@ def require_finite(name: str, values: Tensor) -> None:
         )
 
 
-def usable_device(name: str) -> torch.device:
+def usable_device(name: str | torch.device) -> torch.device:
     """The named device, once it has proved that it can hold double-precision complex numbers."""
     try:
         device = torch.device(name)
@@ -52,3 +77,13 @@ def usable_device(name: str) -> torch.device:
         why = reason(error).split(". ")[0]
         raise InputError(f"device '{name}' cannot be used ({why}); try cpu or cuda") from error
     return device
+
+
+def differentiated(*tensors: Tensor, backward: bool = True) -> bool:
+    """Whether a derivative may run through any of these: backward, forward or in `torch.func`."""
+    return any(
+        (backward and tensor.requires_grad)
+        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        or forward_ad.unpack_dual(tensor).tangent is not None
+        for tensor in tensors
+    )

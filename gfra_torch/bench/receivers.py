@@ -7,7 +7,7 @@ from torch import nn
 
 from gfra_torch.bench.timing import median_seconds
 from gfra_torch.catalog import receiver
-from gfra_torch.data import Batch
+from gfra_torch.data.truth import Batch
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.receivers.base import run
 from gfra_torch.simulation.scenario import Scenario

@@ -14,7 +14,7 @@ from gfra_torch.cli.parsing import new_parser, parse, scenario_of
 from gfra_torch.errors import require, require_choice, require_count
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.portable import table_fits
-from gfra_torch.metrics.table import text_table
+from gfra_torch.metrics.text_tables import text_table
 from gfra_torch.simulation.scenario import Scenario
 
 _PARTS = ("iteration", "receivers", "growth", "forms", "large", "sweep")

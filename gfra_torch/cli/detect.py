@@ -11,7 +11,7 @@ import torch
 from gfra_torch.catalog import receiver
 from gfra_torch.cli.parsing import new_parser, parse
 from gfra_torch.cli.terminal import progress_bar
-from gfra_torch.data import Observation, spread_windows
+from gfra_torch.data.observation import Observation, spread_windows
 from gfra_torch.diagnosis.noise import check_power, estimate_noise
 from gfra_torch.errors import InputError, require, require_count, require_number
 from gfra_torch.files.paths import atomic, writable

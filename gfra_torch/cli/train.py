@@ -5,11 +5,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from gfra_torch.cli.arguments import Arguments
 from gfra_torch.cli.parsing import PARSER_OPTIONS, input_errors
+from gfra_torch.files.paths import as_path
+from gfra_torch.files.settings_file import with_absolute_paths
 from gfra_torch.training.data import SimulatedData
 from gfra_torch.training.fit import TRAINER_DEFAULTS, build_trainer, fit
 from gfra_torch.training.module import UnfoldedModel
@@ -33,7 +36,12 @@ class _Cli(LightningCLI):
             warnings.filterwarnings("ignore", "LightningCLI's args parameter")
             super().parse_arguments(parser, arguments.flags)
         name = arguments.files[-1].stem if arguments.files else "train"
-        self.out = Path(self.config["out"] or Path("runs", name))
+        self.out = as_path(self.config["out"] or Path("runs", name))
+
+    def settings(self) -> dict[str, Any]:
+        """What runs this training again, from any folder."""
+        values = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        return with_absolute_paths({k: v for k, v in values.items() if k not in ("out", "config")})
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         return build_trainer(self.out, dict(vars(self.config_init["trainer"])))
@@ -59,5 +67,5 @@ def run(words: list[str]) -> None:
             auto_configure_optimizers=False,
             parser_kwargs=PARSER_OPTIONS | described,
         )
-    best = fit(cli.trainer, cli.model, cli.datamodule, cli.out)
+    best = fit(cli.trainer, cli.model, cli.datamodule, cli.out, cli.settings())
     cli.trainer.print(f"Best checkpoint: {best}\nInspect the run: tensorboard --logdir {cli.out}")

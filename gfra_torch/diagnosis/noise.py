@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.data import Observation, spread_windows
+from gfra_torch.data.observation import Observation, spread_windows
 from gfra_torch.errors import InputWarning, require
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.exact import Kernel

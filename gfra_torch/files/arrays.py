@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,7 +12,7 @@ import scipy.io
 import scipy.sparse
 
 from gfra_torch.errors import require
-from gfra_torch.files.paths import atomic, reading
+from gfra_torch.files.paths import atomic, reading, require_version
 from gfra_torch.limits import require_memory
 
 SUFFIXES = (".npz", ".mat")
@@ -44,6 +44,22 @@ def read_arrays(path: Path, wanted: Collection[str] | None = None) -> dict[str, 
         )
         hdf5 = start.startswith((b"MATLAB 7.3", b"\x89HDF"))
         return _read_hdf5(path, wanted) if hdf5 else _read_mat(path, wanted)
+
+
+def named_arrays(
+    path: Path, needed: Sequence[str], optional: Sequence[str] = (), newest: int | None = None
+) -> dict[str, np.ndarray]:
+    """The arrays of these names. With `newest`, the file's format_version must not pass that."""
+    found = read_arrays(path, [*needed, *optional, *(["format_version"] if newest else [])])
+    arrays = {name: value for name, value in found.items() if value is not None}
+    if newest:
+        version = np.ravel(arrays.pop("format_version", 1))
+        require_version(path, version[0] if version.size == 1 else version, newest)
+    for name in needed:
+        require(
+            name in arrays, f"{path} has no array {name} (it holds {', '.join(found) or 'nothing'})"
+        )
+    return arrays
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

@@ -15,22 +15,39 @@ from gfra_torch.errors import require
 from gfra_torch.files.paths import PathLike, atomic, existing, reading, require_version
 from gfra_torch.limits import require_memory
 
-FORMAT_VERSION = 1
+# Version 2 adds a receiver's own steps and attributes. A file is written in the oldest that holds it.
+FORMAT_VERSION = 2
 
 
 def write_checkpoint(
-    path: Path, kind: str, tensors: Mapping[str, Tensor], description: Mapping[str, Any]
+    path: Path,
+    kind: str,
+    tensors: Mapping[str, Tensor],
+    description: Mapping[str, Any],
+    version: int = 1,
 ) -> None:
     """Write atomically. Each entry of `description` becomes one JSON entry of the metadata."""
     stored = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     metadata = {name: json.dumps(value) for name, value in description.items()}
-    metadata |= {"format": f"gfra_torch {kind}", "format_version": str(FORMAT_VERSION)}
+    metadata |= {"format": f"gfra_torch {kind}", "format_version": str(version)}
     metadata["sha256"] = digest(stored, metadata)
     with atomic(path) as draft:
         draft.write_bytes(safetensors.torch.save(stored, metadata))
 
 
-def read_checkpoint(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def checkpoint_kind(path: PathLike) -> str | None:
+    """The `kind` that a file was written with, or None if it is none of ours."""
+    try:
+        with safetensors.safe_open(existing(path, "checkpoint"), "pt") as file:
+            found = (file.metadata() or {}).get("format", "")
+    except (safetensors.SafetensorError, OSError):
+        return None
+    return found.removeprefix("gfra_torch ") if found.startswith("gfra_torch ") else None
+
+
+def read_checkpoint(
+    path: PathLike, kind: str, newest: int = FORMAT_VERSION
+) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and the description that `write_checkpoint` stored."""
     source = existing(path, "checkpoint")
     require_memory(f"checkpoint {source}", source.stat().st_size, "it is not one of ours")
@@ -38,7 +55,7 @@ def read_checkpoint(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[
         metadata = file.metadata() or {}
         found = metadata.get("format", "safetensors file from elsewhere")
         require(found == f"gfra_torch {kind}", f"{source} is a {found}, not a gfra_torch {kind}")
-        require_version(source, metadata.get("format_version"), FORMAT_VERSION)
+        require_version(source, metadata.get("format_version"), newest)
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         require(
             metadata.pop("sha256", None) == digest(tensors, metadata),

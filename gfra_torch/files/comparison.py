@@ -3,20 +3,29 @@
 import json
 from typing import Any
 
-# A table or a checkpoint may move; its digest stands for it.
-_MAY_DIFFER = ("gain_table",)
+from gfra_torch.files.fingerprint import UNKNOWN
 
 
 def first_difference(saved: Any, new: Any, name: str = "settings") -> str | None:
     """Words for the first setting that differs, or None if all agree."""
     if isinstance(saved, dict) and isinstance(new, dict):
-        keys = [key for key in saved | new if key not in _MAY_DIFFER]
+        # A file may move, or come as an array; its digest stands for it.
+        keys = [
+            k
+            for k in saved | new
+            if ("table" if k == "gain_table" else str(k)) + "_sha256" not in new
+        ]
         parts = [(saved.get(key), new.get(key), str(key)) for key in keys]
     elif isinstance(saved, list) and isinstance(new, list | tuple) and len(saved) == len(new):
         parts = [(old, item, name) for old, item in zip(saved, new, strict=True)]
     elif saved == new:
         return None
+    elif unknown := [x for x in (new, saved) if isinstance(x, str) and x.startswith(UNKNOWN)]:
+        what = unknown[0].removeprefix(UNKNOWN).rpartition(" (")[0]
+        return f"or perhaps not: {name} holds {what}, which cannot be compared"
     else:
         old, now = json.dumps(saved, default=str), json.dumps(new, default=str)
-        return f"{name} was {old} and is now {now}" if len(old + now) < 160 else f"{name} changed"
+        if len(old + now) > 120:
+            return f"{name} changed"
+        return f"{name} was {old} and is now {now}"
     return next(filter(None, (first_difference(*part) for part in parts)), None)

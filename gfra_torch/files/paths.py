@@ -11,9 +11,15 @@ from gfra_torch.errors import InputError, reason, require
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    """A user's path, with a leading ~ as the home folder."""
+    require(isinstance(path, str | os.PathLike), f"expected a path, got {path!r}")
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (pathlib's raises on ~nobody)
+
+
 def existing(path: PathLike, what: str) -> Path:
     """The path of an input file that is there and not empty."""
-    found = Path(path).expanduser()
+    found = as_path(path)
     require(found.exists(), f"{what} {found} does not exist")
     require(found.is_file(), f"{what} {found} is not a file")
     require(found.stat().st_size, f"{what} {found} is empty")
@@ -22,10 +28,10 @@ def existing(path: PathLike, what: str) -> Path:
 
 def writable(path: PathLike, suffixes: Iterable[str], inputs: Iterable[PathLike] = ()) -> Path:
     """Check an output before the work starts: its type, its folder, and that it is no input."""
-    target, known = Path(path).expanduser(), list(suffixes)
+    target, known = as_path(path), list(suffixes)
     require(target.suffix.lower() in known, f"output {target} must end in {' or '.join(known)}")
     require(not target.is_dir(), f"output {target} is a folder")
-    for source in (Path(name).expanduser() for name in inputs):
+    for source in map(as_path, inputs):
         same = target.exists() and source.exists() and target.samefile(source)
         require(not same, f"output {target} is also an input; choose another name")
     require_writable_folder(target.parent)

@@ -12,6 +12,21 @@ from gfra_torch.files.text import read_text
 
 FORMAT_VERSION = 1
 _EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$")
+# The settings that may name a file.
+_FILES = {
+    "gain_table",
+    "channels",
+    "paths",
+    "plan",
+    "pilots",
+    "ap_positions",
+    "ue_positions",
+    "power_mw",
+    "receivers",
+    "name",
+    "detector",
+    "pretrained",
+}
 _INT, _FLOAT = "tag:yaml.org,2002:int", "tag:yaml.org,2002:float"
 
 
@@ -48,7 +63,7 @@ _Loader.add_constructor(_INT, _Loader.construct_number)
 
 
 def read_settings(path: PathLike) -> dict[str, Any]:
-    """A settings file as a dictionary. A `gain_table` that lies beside the file is found there."""
+    """A settings file as a dictionary. An input that lies beside the file is found there."""
     source = existing(path, "settings file")
     text = re.sub(r"(?m)[ \t]+$", "", read_text(source))
     text = re.sub(r"(?m)^([^\t\n:]+:)[ \t]+", r"\1 ", text)
@@ -62,7 +77,7 @@ def read_settings(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{source} is not valid YAML: {reason(error)}") from error
     require(isinstance(settings, dict), f"{source} must hold lines of the form 'name: value'")
     require_version(source, settings.pop("format_version", 1), FORMAT_VERSION)
-    return _with_tables_found(settings, source.parent)
+    return _with_files_found(settings, source.parent)
 
 
 def write_settings(path: Path, settings: dict[str, Any]) -> None:
@@ -73,11 +88,15 @@ def write_settings(path: Path, settings: dict[str, Any]) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def _with_tables_found(value: Any, folder: Path, name: str = "") -> Any:
+def with_absolute_paths(settings: Any) -> Any:
+    """The same settings for use from any folder."""
+    return _with_files_found(settings, Path.cwd())
+
+
+def _with_files_found(value: Any, folder: Path, name: str = "") -> Any:
     if isinstance(value, dict):
-        return {key: _with_tables_found(item, folder, str(key)) for key, item in value.items()}
+        return {key: _with_files_found(item, folder, str(key)) for key, item in value.items()}
     if isinstance(value, list):
-        return [_with_tables_found(item, folder, name) for item in value]
-    if name.endswith("gain_table") and isinstance(value, str) and (folder / value).is_file():
-        return str(folder / value)
-    return value
+        return [_with_files_found(item, folder, name) for item in value]
+    named = name.rpartition(".")[2] in _FILES and isinstance(value, str) and Path(value).suffix
+    return str(folder / value) if named and (folder / value).is_file() else value

@@ -1,20 +1,40 @@
 """The dictionary in one precision, in the layouts that the kernels multiply by."""
 
+import copy
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from gfra_torch.codebook import Codebook
+from gfra_torch.limits import WORK_BYTES
 from gfra_torch.tensors import power
 
 
 class Dictionary:
-    """D [symbol, column] and its rearrangements, each built on first use."""
+    """D [symbol, column] and its rearrangements, each built on first use.
 
-    def __init__(self, codebook: Codebook, dtype: torch.dtype) -> None:
-        self.codebook = codebook
-        self.matrix = codebook.matrix.to(dtype)
+    Args:
+        matrix: Other columns than the codebook's, of norm at most 1, such as its modes.
+    """
+
+    def __init__(
+        self, codebook: Codebook, dtype: torch.dtype, matrix: Tensor | None = None
+    ) -> None:
+        # A twin: the codebook keeps this dictionary, and a cycle between the two would keep the
+        # table in memory long after its batch.
+        self.codebook = copy.copy(codebook)
+        self.matrix = (codebook.matrix if matrix is None else matrix).to(dtype)
+
+    @classmethod
+    def of(cls, codebook: Codebook, dtype: torch.dtype) -> "Dictionary":
+        """The codebook's own, which keeps its table from call to call."""
+        return codebook.derived(("dictionary", dtype), lambda: cls(codebook, dtype))
+
+    @cached_property
+    def shapes(self) -> Tensor:
+        """[column, symbol]: Dᵀ."""
+        return self.matrix.T.contiguous()
 
     @property
     def table_bytes(self) -> int:
@@ -26,14 +46,8 @@ class Dictionary:
     def table(self) -> Tensor:
         """[column, symbol²]: each d·dᴴ as the real matrix Re + Im, which keeps inner products."""
         real, imag = self.matrix.real.T.contiguous(), self.matrix.imag.T.contiguous()
-        sides = real[:, :, None], imag[:, :, None], real[:, None], imag[:, None]
-        return _mapped_outer(*sides).flatten(1)
-
-    @cached_property
-    def transposed_table(self) -> Tensor:
-        """[symbol², column]: built afresh, which is faster than transposing `table`."""
-        real, imag = self.matrix.real.contiguous(), self.matrix.imag.contiguous()
-        return _mapped_outer(real[:, None], imag[:, None], real, imag).flatten(0, 1)
+        table = (real + imag)[:, :, None] * real[:, None]
+        return table.addcmul_((imag - real)[:, :, None], imag[:, None]).flatten(1)
 
     @cached_property
     def real_form(self) -> Tensor:
@@ -52,14 +66,21 @@ class Dictionary:
         rows = torch.stack([self.matrix.T.conj(), 1j * self.matrix.T.conj()], 1)
         return torch.view_as_real(rows.contiguous()).reshape(2 * len(rows), -1)
 
-    def correlate(self, signals: Tensor) -> Tensor:
-        """Dᴴ·Y: [..., symbol, antenna] to [..., column, antenna], as one matrix product."""
-        return (signals.mT.contiguous() @ self.matrix.conj().resolve_conj()).mT
+    def correlate(self, signals: Tensor, columns: Tensor | None = None) -> Tensor:
+        """Dᴴ·Y: [..., symbol, antenna] to [..., column, antenna], or for each AP's own `columns`."""
+        if columns is None:
+            return (signals.mT.contiguous() @ self.matrix.conj().resolve_conj()).mT
+        step = self.problems_at_once(columns.shape[-1])
+        pieces = columns.flatten(0, 1).split(step), signals.conj().flatten(0, 1).split(step)
+        found = [self.shapes[some] @ own for some, own in zip(*pieces, strict=True)]
+        return torch.cat(found).conj().resolve_conj().unflatten(0, columns.shape[:2])
+
+    def problems_at_once(self, num_columns: int) -> int:
+        """How many APs fit the work space, if each holds four arrays of this many columns."""
+        return max(
+            1, WORK_BYTES // (4 * num_columns * len(self.matrix) * self.matrix.element_size())
+        )
 
     def synthesize(self, rows: Tensor) -> Tensor:
         """D·G: [..., column, antenna] to [..., symbol, antenna], as one matrix product."""
         return (rows.mT.contiguous() @ self.matrix.T).mT
-
-
-def _mapped_outer(row_real: Tensor, row_imag: Tensor, real: Tensor, imag: Tensor) -> Tensor:
-    return ((row_real + row_imag) * real).addcmul_(row_imag - row_real, imag)

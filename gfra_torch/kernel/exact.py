@@ -2,13 +2,12 @@
 
 from typing import Literal, get_args
 
-import torch
 from torch import Tensor, nn
 
 from gfra_torch.errors import require, require_choice
 from gfra_torch.kernel.portable import factored_posterior, table_fits, table_posterior
 from gfra_torch.kernel.posterior import Posterior
-from gfra_torch.kernel.precision import without_autocast
+from gfra_torch.kernel.precision import can_compile, without_autocast
 from gfra_torch.kernel.windows import Windows
 
 Form = Literal["auto", "table", "factored"]
@@ -35,8 +34,8 @@ class Kernel(nn.Module):
 
     def forward(self, windows: Windows, variance: Tensor) -> Posterior:
         """The posterior for prior variances [batch, ap, column]."""
-        dictionary, received = windows.dictionary, windows.received
-        shape = (*received.shape[:2], dictionary.matrix.shape[1])
+        dictionary, received, columns = windows.dictionary, windows.received, windows.columns
+        shape = (*received.shape[:2], windows.num_columns)
         require(
             variance.shape == shape,
             f"variances must have shape [batch, ap, column] = {list(shape)}, "
@@ -44,17 +43,12 @@ class Kernel(nn.Module):
         )
         variance = variance.to(received.dtype.to_real())
         with without_autocast(received.device):
-            if self.form == "factored" or (self.form == "auto" and not table_fits(dictionary)):
-                return factored_posterior(dictionary, received, variance)
-            if self.form == "auto" and can_compile(variance, received, dictionary.matrix):
+            fits = columns is not None or table_fits(dictionary)
+            if self.form == "auto" and fits and can_compile(variance, received, dictionary.matrix):
                 # Imported here, so that training and GPU runs never wait for Numba.
                 from gfra_torch.kernel.compiled.tuned import tuned_posterior
 
-                return tuned_posterior(dictionary, received, variance)
-            return table_posterior(dictionary, received, variance)
-
-
-def can_compile(*tensors: Tensor) -> bool:
-    """Whether compiled loops may stand in for PyTorch: plain CPU tensors that need no gradient."""
-    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    return not tracked and all(type(t) is Tensor and t.device.type == "cpu" for t in tensors)
+                return tuned_posterior(dictionary, received, variance, columns)
+            if columns is None and (self.form == "table" or (self.form == "auto" and fits)):
+                return table_posterior(dictionary, received, variance)
+            return factored_posterior(dictionary, received, variance, columns)

@@ -33,6 +33,12 @@ def likelihood_terms(variance: Any, precision: Any, energy: Any, snr: Any) -> tu
     return snr * energy / (rest * rest * spread), spread
 
 
+def scaled_terms(reach: Any, match: Any, scale: Any) -> tuple[Any, Any]:
+    """`likelihood_terms` for the variance scale·v, from v·s' and v·‖q'‖²."""
+    spread = 1 + scale * reach
+    return scale * match / spread, spread
+
+
 def gamp_spread(variance: Any, information: Any) -> Any:
     """τx = κ·τr, where `information` is 1/τr and κ = γ/(γ + τr)."""
     return variance / (1 + variance * information)
@@ -41,3 +47,19 @@ def gamp_spread(variance: Any, information: Any) -> Any:
 def gamp_mean(mean: Any, pull: Any, spread: Any, information: Any, damping: Any) -> Any:
     """(1 − θ)·x + θ·κ·(x + τr·Dᴴu), where `pull` is Dᴴu."""
     return mean + damping * (spread * (information * mean + pull) - mean)
+
+
+def matched_variance(belief: Any, variance: Any, spread: Any, matching: Any) -> Any:
+    """γ = π·ρ/(1 + matching·(1 − π)·ρs'), where `spread` is 1 + ρs'."""
+    return belief * variance / (1 + (matching * (1 - belief)) * (spread - 1))
+
+
+COMPILED = (
+    unexplained,
+    second_moment,
+    likelihood_terms,
+    scaled_terms,
+    gamp_spread,
+    gamp_mean,
+    matched_variance,
+)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.errors import require_number
+from gfra_torch.errors import require, require_number
 from gfra_torch.kernel import formulas
-from gfra_torch.kernel.exact import can_compile
+from gfra_torch.kernel.precision import can_compile
 from gfra_torch.kernel.windows import Windows
 
 
@@ -51,8 +51,12 @@ class GampKernel(nn.Module):
         self.damping = float(damping)
 
     def start(self, windows: Windows) -> tuple[Tensor, ...]:
-        """γ = τx = the AP's mean |Z|², and x = u = 0. From γ = 1, strong signals diverge."""
-        variance = windows.full(1.0) * windows.energy / windows.codebook.window_length
+        """γ = τx = max(1, a quarter of the AP's energy over its columns), and x = u = 0.
+
+        From γ = 1, strong signals diverge. From far more than the energy, GAMP ends at a poor fit.
+        """
+        require(windows.columns is None, "GAMP needs all links; leave links_per_ap out")
+        variance = windows.full(1.0) * (windows.energy / (4 * windows.num_columns)).clamp_min(1)
         residual = torch.zeros_like(_parts(windows.received))
         mean = variance.new_zeros(*residual.shape[:3], variance.shape[-1])
         return variance, mean, variance, residual

@@ -16,29 +16,41 @@ def table_posterior(dictionary: Dictionary, received: Tensor, variance: Tensor) 
     inverse = whitener.mH @ whitener
     precision = (inverse.real + inverse.imag).flatten(-2) @ dictionary.table.T
     solved = whitener.mH @ (whitener @ received)
-    return _posterior(dictionary, variance, precision.clamp_min(0), solved)
+    rows = torch.cat([solved.real, solved.imag], -2).mT.contiguous()
+    energy = (rows @ dictionary.real_form).unflatten(-1, (2, -1)).square().sum((-3, -2))
+    return Posterior(variance, precision.clamp_min(0), energy, solved, dictionary)
 
 
-def factored_posterior(dictionary: Dictionary, received: Tensor, variance: Tensor) -> Posterior:
-    """Whiten D by each C's Cholesky factor. It needs no table, so it suits long windows."""
-    precisions, solutions = [], []
-    step = _problems_at_once(dictionary)
-    problems = variance.flatten(0, 1).split(step), received.flatten(0, 1).split(step)
-    for some_variance, samples in zip(*problems, strict=True):
-        factor = _cholesky(_factored_covariance(dictionary, some_variance))
-        whitened = torch.linalg.solve_triangular(factor, dictionary.matrix, upper=False)
-        precisions.append(power(whitened).sum(-2))
-        solutions.append(torch.cholesky_solve(samples, factor))
-    precision = torch.cat(precisions).reshape(variance.shape)
-    return _posterior(dictionary, variance, precision, torch.cat(solutions).reshape(received.shape))
+def factored_posterior(
+    dictionary: Dictionary, received: Tensor, variance: Tensor, columns: Tensor | None = None
+) -> Posterior:
+    """Whiten D by each C's Cholesky factor. It needs no table, so it suits long windows, and APs
+    that each have their own `columns` [batch, ap, local]."""
+    found, step = [], dictionary.problems_at_once(variance.shape[-1])
+    for first in range(0, received.shape[:2].numel(), step):
+        part = slice(first, first + step)
+        matrix = (
+            dictionary.matrix
+            if columns is None
+            else dictionary.shapes[columns.flatten(0, 1)[part]].mT
+        )
+        factor = _cholesky(_factored_covariance(matrix, variance.flatten(0, 1)[part]))
+        whitened = torch.linalg.solve_triangular(factor, matrix, upper=False)
+        samples = torch.linalg.solve_triangular(factor, received.flatten(0, 1)[part], upper=False)
+        solved = torch.linalg.solve_triangular(factor.mH, samples, upper=True)
+        found.append((power(whitened).sum(-2), power(matrix.mH @ solved).sum(-1), solved))
+    precision, energy, solved = (
+        torch.cat(x).unflatten(0, received.shape[:2]) for x in zip(*found, strict=True)
+    )
+    return Posterior(variance, precision, energy, solved, dictionary, (), columns)
 
 
 def covariance_factor(dictionary: Dictionary, variance: Tensor) -> Tensor:
     """[batch, ap, symbol, symbol]: the lower Cholesky factor of C."""
     if table_fits(dictionary):
         return _cholesky(_table_covariance(dictionary, variance))
-    pieces = variance.flatten(0, 1).split(_problems_at_once(dictionary))
-    signal = torch.cat([_factored_covariance(dictionary, piece) for piece in pieces])
+    pieces = variance.flatten(0, 1).split(dictionary.problems_at_once(variance.shape[-1]))
+    signal = torch.cat([_factored_covariance(dictionary.matrix, piece) for piece in pieces])
     return _cholesky(signal).unflatten(0, variance.shape[:2])
 
 
@@ -53,13 +65,8 @@ def _table_covariance(dictionary: Dictionary, variance: Tensor) -> Tensor:
     return torch.complex(half + half.mT, half - half.mT)
 
 
-def _factored_covariance(dictionary: Dictionary, variance: Tensor) -> Tensor:
-    return (dictionary.matrix * variance[..., None, :]) @ dictionary.matrix.mH
-
-
-def _problems_at_once(dictionary: Dictionary) -> int:
-    # Each problem holds about four arrays of the dictionary's size.
-    return max(1, WORK_BYTES // (4 * dictionary.matrix.nbytes))
+def _factored_covariance(matrix: Tensor, variance: Tensor) -> Tensor:
+    return (matrix * variance[..., None, :]) @ matrix.mH
 
 
 def _cholesky(signal: Tensor) -> Tensor:
@@ -70,11 +77,3 @@ def _cholesky(signal: Tensor) -> Tensor:
 
 def _identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-
-
-def _posterior(
-    dictionary: Dictionary, variance: Tensor, precision: Tensor, solved: Tensor
-) -> Posterior:
-    rows = torch.cat([solved.real, solved.imag], -2).mT.contiguous()
-    parts = (rows @ dictionary.real_form).unflatten(-1, (2, -1))
-    return Posterior(variance, precision, parts.square().sum((-3, -2)), solved, dictionary)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gfra_torch.kernel import formulas
 from gfra_torch.kernel.dictionary import Dictionary
+from gfra_torch.tensors import power
 
 
 class Moments(Protocol):
@@ -32,6 +33,7 @@ class Posterior:
         precision: [batch, ap, column], s.
         energy: [batch, ap, column], ‖q‖².
         solved: [batch, ap, symbol, antenna], C⁻¹Z.
+        columns: [batch, ap, local], where each AP has its own columns of the dictionary.
     """
 
     variance: Tensor
@@ -40,6 +42,7 @@ class Posterior:
     solved: Tensor
     dictionary: Dictionary
     carry: tuple[Tensor, ...] = ()
+    columns: Tensor | None = None
 
     @property
     def num_antennas(self) -> int:
@@ -48,11 +51,21 @@ class Posterior:
 
     def mean(self) -> Tensor:
         """[batch, ap, column, antenna]: γ·q."""
-        return self.dictionary.correlate(self.solved) * self.variance[..., None]
+        return self.dictionary.correlate(self.solved, self.columns) * self.variance[..., None]
 
     def second_moment(self) -> Tensor:
         """[batch, ap, column]: E‖g‖²."""
         return formulas.second_moment(self.variance, self.precision, self.energy, self.num_antennas)
+
+    def noise_fit(self) -> tuple[Tensor, Tensor]:
+        """[batch, ap]: ‖C⁻¹Z‖² and its mean, Nr·tr C⁻¹. They are equal at the likeliest noise."""
+        trace = self.solved.shape[2] - (self.variance * self.precision).sum(-1)
+        return power(self.solved).sum((2, 3)), trace.clamp_min(1e-12) * self.num_antennas
+
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """s' and ‖q'‖², [batch, ap, column]: s and ‖q‖² with the column itself left out of C."""
+        rest = formulas.unexplained(self.variance, self.precision)
+        return self.precision / rest, self.energy / rest.square()
 
     def log_likelihood_ratio(self, snr: Tensor) -> Tensor:
         """[batch, ap, column]: λ, for variance `snr` against 0, the other columns as they are."""

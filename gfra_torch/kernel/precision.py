@@ -1,32 +1,72 @@
 """Choosing the precision from the data, and keeping faster, coarser arithmetic out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from gfra_torch.data import Observation
+from gfra_torch.data.observation import Observation
+from gfra_torch.data.windowed import distinct
 from gfra_torch.errors import require
 from gfra_torch.limits import MAX_SINGLE_SNR_DB, MAX_SNR_DB
-from gfra_torch.tensors import power
+from gfra_torch.tensors import differentiated, power
 
 
 def needs_double(observation: Observation) -> Tensor:
     """[batch], bool: the windows that single precision would get wrong."""
+    return precision_groups(observation)[0]
+
+
+def precision_groups(observation: Observation) -> tuple[Tensor, int]:
+    """`needs_double`, and how many windows do. A GPU is waited for once."""
     samples = observation.received.detach()
     # An AP's energy is the sum over its senders, and so lies above the ρ that the limits are for.
     peak = power(samples).mean(-1).sum(-1).amax(-1) / 4
     if observation.snr is not None:
-        peak = torch.maximum(peak, observation.snr.detach().amax(2).amax(1))
+        peak = torch.maximum(peak, distinct(observation.snr.detach()).amax((1, 2)))
     peak_db = 10 * peak.log10()
+    coarse = samples.dtype == torch.complex128 or _rounds_products(samples.device)
+    double = (peak_db > MAX_SINGLE_SNR_DB) | coarse
+    highest, count = torch.stack([peak_db.max().double(), double.sum().double()]).tolist()
     require(
-        peak_db.max() <= MAX_SNR_DB,
-        f"received or gains reach {float(peak_db.max()):.0f} dB over noise_power, but results are "
+        highest <= MAX_SNR_DB,
+        f"received or gains reach {highest:.0f} dB over noise_power, but results are "
         f"only reliable up to {MAX_SNR_DB:.0f} dB; check the units of all three",
     )
-    coarse = samples.dtype == torch.complex128 or _rounds_products(samples.device)
-    return (peak_db > MAX_SINGLE_SNR_DB) | coarse
+    return double, int(count)
+
+
+def can_compile(*tensors: Tensor) -> bool:
+    """Whether compiled loops may stand in for PyTorch: plain CPU tensors with no derivative."""
+    if torch.compiler.is_compiling():
+        return False
+    plain = all(type(t) in (Tensor, nn.Parameter) and t.device.type == "cpu" for t in tensors)
+    return plain and not differentiated(*tensors, backward=torch.is_grad_enabled())
+
+
+@contextmanager
+def weights_in(dtype: torch.dtype, modules: Iterable[nn.Module]) -> Iterator[None]:
+    """Let these modules' own weights be of this precision for a while. Gradients pass through."""
+    swapped: list[tuple[Any, str, Tensor, Tensor]] = []
+    for module in modules:
+        for store in (module._parameters, module._buffers):
+            for name, own in store.items():
+                if own is not None and (own.is_floating_point() or own.is_complex()):
+                    cast = own.to(dtype.to_complex() if own.is_complex() else dtype.to_real())
+                    if cast is not own:
+                        swapped.append((store, name, own, cast))
+    try:
+        for store, name, _, cast in swapped:
+            store[name] = cast
+        yield
+    finally:
+        for store, name, own, _ in swapped:
+            now, store[name] = store[name], own
+            # A buffer may have moved on, as running statistics do.
+            if not isinstance(own, nn.Parameter) and not torch.equal(now, own.to(now)):
+                store[name] = now.detach().to(own)
 
 
 def _rounds_products(device: torch.device) -> bool:

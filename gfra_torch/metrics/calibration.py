@@ -6,14 +6,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.data import Observation, spread_windows
+from gfra_torch.data.observation import Observation, spread_windows
 from gfra_torch.errors import InputError, require, require_count, require_number
 from gfra_torch.metrics.histogram import Histogram
 from gfra_torch.receivers.base import UNHEARD
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.seeds import Draw, uniform
 from gfra_torch.simulation.channel import choose_active, transmit
-from gfra_torch.simulation.settings import Settings
+from gfra_torch.simulation.settings.system import Settings
 
 # Enough to set the rate within about 20 %, 19 times in 20.
 _EXPECTED_FALSE_ALARMS = 150

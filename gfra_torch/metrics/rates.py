@@ -10,6 +10,11 @@ from gfra_torch.metrics import intervals
 from gfra_torch.metrics.intervals import Interval, Ratio
 from gfra_torch.metrics.tally import QUANTITIES, Tally
 
+_COUNTS = {
+    "packet_loss_rate": ("packets_lost", "packets_sent"),
+    "wrong_packet_rate": ("wrong_packets", "packets_delivered"),
+}
+
 
 def summarise(
     tally: Tally, false_alarm: float, detects: bool = True, bits: bool = False
@@ -41,7 +46,15 @@ def summarise(
         row = dict.fromkeys(row)
     row |= _columns("nmse_db", intervals.decibels(_ratio(tally, "error_energy", "channel_energy")))
     row |= {name: round(tally.sum(name)) for name in QUANTITIES[:3]}
-    return row | {"seconds_per_window": tally.seconds / tally.num_windows}
+    row["seconds_per_window"] = tally.seconds / tally.num_windows
+    for name, sums in tally.ratios.items():
+        ratio = Ratio._make((*map(float, sums), tally.num_windows))
+        row |= _columns(
+            name, (intervals.proportion if name.endswith("_rate") else intervals.mean)(ratio)
+        )
+        if name in _COUNTS:
+            row |= dict(zip(_COUNTS[name], (round(ratio.x), round(ratio.n)), strict=True))
+    return row
 
 
 def roc(tally: Tally) -> tuple[np.ndarray, np.ndarray]:

@@ -1,12 +1,14 @@
 """What a receiver got right and wrong, in a form that adds up over chunks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gfra_torch.data import Batch, Estimate
+from gfra_torch.data.estimate import Delivery, Estimate
+from gfra_torch.data.links import at_links, local_columns
+from gfra_torch.data.truth import Batch
 from gfra_torch.metrics.histogram import Histogram
 from gfra_torch.tensors import power
 
@@ -36,16 +38,24 @@ class Tally:
             so the first row holds the plain sums.
         active, silent: The scores of the UEs that sent and of those that did not.
         seconds: Time spent in the receiver.
+        ratios: Further ratios by name, such as of packets: Σx, Σx², Σx·n, Σn and Σn² of each.
     """
 
     products: np.ndarray
     active: Histogram
     silent: Histogram
     seconds: float
+    ratios: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, estimate: Estimate, batch: Batch, seconds: float = 0.0) -> "Tally":
-        """Compare an estimate with the truth."""
+    def of(
+        cls,
+        estimate: Estimate,
+        batch: Batch,
+        seconds: float = 0.0,
+        fronthaul_bits: Tensor | None = None,
+    ) -> "Tally":
+        """Compare an estimate with the truth. `fronthaul_bits` [batch] is the mean over the APs."""
         truth, codebook = batch.truth, batch.observation.codebook
         detected = truth.active & estimate.active
         right = detected & (estimate.offset == truth.offset)
@@ -64,12 +74,20 @@ class Tally:
             wrong_bits,
             bits * right,
         )
-        energies = channel_errors(estimate.mean.detach(), batch)
+        energies = channel_errors(estimate.detach(), batch)
         columns = [torch.ones_like(energies[0]), *(x.sum(1) for x in per_ue), *energies]
         table = torch.stack([column.double() for column in columns], 1).cpu().numpy()
         score, active = estimate.score.detach().cpu().numpy(), truth.active.cpu().numpy()
         scores = Histogram.of(score, active, True), Histogram.of(score, ~active, False)
-        return cls(np.einsum("wi,wj->ij", table, table), *scores, seconds)
+        pairs = _packet_counts(estimate, batch)
+        if fronthaul_bits is not None:
+            pairs["fronthaul_bits"] = fronthaul_bits, columns[0]
+        return cls(
+            np.einsum("wi,wj->ij", table, table),
+            *scores,
+            seconds,
+            {name: _sums(*pair) for name, pair in pairs.items()},
+        )
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -77,6 +95,11 @@ class Tally:
             self.active + other.active,
             self.silent + other.silent,
             self.seconds + other.seconds,
+            {
+                name: sums + other.ratios[name]
+                for name, sums in self.ratios.items()
+                if name in other.ratios
+            },
         )
 
     def sum(self, quantity: str, times: str = "windows") -> float:
@@ -95,10 +118,58 @@ class Tally:
         return int(self.active.up_to(self.silent.threshold(false_alarm))[0])
 
 
-def channel_errors(mean: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-    """‖Ĝ − G‖² and ‖G‖² of each window, over all APs and all rows of G."""
-    codebook, truth = batch.observation.codebook, batch.truth
-    rows = truth.channels / batch.observation.channel_unit
-    column = (codebook.first_column + truth.offset.clamp_min(0))[:, None, :, None]
-    error = mean.scatter_add(2, column.expand_as(rows), -rows.to(mean.dtype))
+def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
+    """The error's energy and the truth's in each window, over all APs and UEs.
+
+    These are ‖Ĝ − G‖² and ‖G‖². With delays, or modes, a link has no one coefficient, and they
+    are taken on each UE's waveform.
+    """
+    observation, truth = batch.observation, batch.truth
+    codebook, links, mean = observation.codebook, observation.links, estimate.mean
+    if (arrivals := truth.arrivals) is not None:
+        waveforms = arrivals.waveforms.to(mean.dtype) * truth.noise_ratio**0.5
+        places = arrivals.senders[..., None, None].expand_as(waveforms)
+        error = estimate.normalised_waveforms(observation).scatter_add(2, places, -waveforms)
+        return power(error).sum((1, 2, 3, 4)), power(waveforms).sum((1, 2, 3, 4))
+    rows = (truth.channels / observation.channel_unit).to(mean.dtype)
+    offset = at_links(truth.offset.clamp_min(0), links)
+    if estimate.modes.numel():
+        columns = at_links(codebook.first_column.expand_as(truth.offset), links) + offset
+        waveforms = codebook.matrix.T[columns].to(mean.dtype)[..., None] * rows[..., None, :]
+        error = (estimate.normalised_waveforms(observation) - waveforms).flatten(3)
+    else:
+        first = (
+            codebook.first_column
+            if links is None
+            else local_columns(codebook, links, mean.shape[2]).first
+        )
+        error = mean.scatter_add(2, (first + offset)[..., None].expand_as(rows), -rows)
     return power(error).sum((1, 2, 3)), power(rows).sum((1, 2, 3))
+
+
+def _packet_counts(estimate: Estimate, batch: Batch) -> dict[str, tuple[Tensor, Tensor]]:
+    """Numerators and denominators [batch] of the packets' ratios; none without packets."""
+    observation, truth = batch.observation, batch.truth
+    if not isinstance(estimate, Delivery) or truth.payload is None:
+        return {}
+    right = estimate.delivered & truth.active & (estimate.payload.bool() == truth.payload).all(-1)
+    lost, packets = truth.active & ~right, observation.packet_format
+    symbols = observation.codebook.window_length + packets.block_length
+    counts = {
+        "packet_loss_rate": (lost, truth.active),
+        "wrong_packet_rate": (estimate.delivered & ~right, estimate.delivered),
+        "bits_per_symbol": (
+            right * packets.payload_bits,
+            torch.full_like(truth.offset[:, :1], symbols),
+        ),
+    }
+    if observation.activity_probability is not None:
+        scheduled = observation.activity_probability == 1
+        counts["scheduled_loss_rate"] = lost & scheduled, truth.active & scheduled
+        counts["grant_free_loss_rate"] = lost & ~scheduled, truth.active & ~scheduled
+    return {name: (x.sum(1), n.sum(1)) for name, (x, n) in counts.items()}
+
+
+def _sums(numerator: Tensor, denominator: Tensor) -> np.ndarray:
+    x, n = (values.double().cpu().numpy() for values in (numerator, denominator))
+    return np.array([x.sum(), x @ x, x @ n, n.sum(), n @ n])

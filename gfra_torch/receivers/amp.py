@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from gfra_torch.errors import require_count, require_flags, require_number
+from gfra_torch.errors import plain_numbers, require_count, require_flags, require_number
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.base import Receiver
-from gfra_torch.receivers.evidence import prior_log_odds
 from gfra_torch.steps.decision import Decision
 from gfra_torch.steps.iteration import iterate
+from gfra_torch.steps.priors import prior_log_odds
 from gfra_torch.tensors import power
 
 
@@ -38,6 +38,7 @@ class Amp(Receiver):
         activity_rate: The probability that a UE is active. A sweep fills in the scenario's.
     """
 
+    @plain_numbers
     def __init__(
         self,
         *,
@@ -56,11 +57,11 @@ class Amp(Receiver):
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
         mean = windows.received.new_zeros(*windows.snr.shape, windows.num_antennas)
         start = _Iterate(mean, windows.received)
-        best = iterate(self._iteration, windows, _State(start, start), self.num_iterations).best
+        best = iterate(self._iteration, windows, _State(start, start), self.num_iterations)[0].best
         return _matched(windows, best)[1].sum(1) + self._prior(windows), best.mean
 
     def _prior(self, windows: Windows) -> Tensor:
-        return prior_log_odds(windows.codebook, windows.snr.new_full((1,), self.activity_rate))
+        return prior_log_odds(windows, windows.snr.new_full((1,), self.activity_rate))
 
     def _iteration(self, windows: Windows, state: _State, layer: int) -> _State:
         new = self._step(windows, state.current)

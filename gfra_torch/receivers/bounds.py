@@ -5,16 +5,18 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from gfra_torch.data import Estimate, Observation, Truth
+from gfra_torch.data.estimate import Estimate
+from gfra_torch.data.observation import Observation
+from gfra_torch.data.truth import Truth
 from gfra_torch.errors import InputError, require, require_number
 from gfra_torch.kernel import formulas
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.portable import covariance_factor
 from gfra_torch.kernel.windows import Windows
 from gfra_torch.receivers.base import Receiver
-from gfra_torch.receivers.evidence import prior_log_odds
 from gfra_torch.receivers.variational import VariationalBayes
 from gfra_torch.steps.decision import Decision
+from gfra_torch.steps.priors import prior_log_odds
 from gfra_torch.tensors import power
 
 
@@ -33,19 +35,21 @@ class Genie(Receiver):
             )
         wanted = (len(observation), observation.codebook.num_ues)
         require(truth.offset.shape == wanted, "the truth is not that of this observation")
+        informed = observation.with_noise(observation.noise_power * truth.noise_ratio)
+        estimate = self._told(dataclasses.replace(informed, snr=truth.snr), truth)
         scale = truth.noise_ratio**0.5
-        informed = Observation(
-            observation.received / scale,
-            observation.codebook,
-            truth.snr,
-            observation.noise_power * truth.noise_ratio,
+        return dataclasses.replace(
+            estimate, mean=estimate.mean * scale, mode_mean=estimate.mode_mean * scale
         )
-        estimate = self._estimate(informed, observation.codebook.support(truth.offset))
-        return dataclasses.replace(estimate, mean=estimate.mean * scale)
+
+    def _told(self, observation: Observation, truth: Truth) -> Estimate:
+        return self._estimate(observation, observation.codebook.support(truth.offset))
 
 
 class MmseGenie(Genie):
     """The posterior mean given the active columns and ρ: the floor for NMSE."""
+
+    takes_links = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -97,7 +101,7 @@ class DetectionBound(Genie):
             own = _without_own_column(windows, variance, posterior.solved, columns)
             evidence[window[:, None].expand_as(columns)[in_use], columns[in_use]] = own[in_use]
         rate = evidence.new_full((1,), self.activity_rate)
-        return evidence + prior_log_odds(windows.codebook, rate), posterior.mean()
+        return evidence + prior_log_odds(windows, rate), posterior.mean()
 
 
 def _without_own_column(
@@ -145,7 +149,7 @@ def _support(windows: Windows) -> Tensor:
 
 
 def _true_variance(windows: Windows) -> Tensor:
-    return windows.snr * _support(windows)[:, None]
+    return windows.snr * windows.to_aps(_support(windows))
 
 
 def _told(windows: Windows) -> Tensor:

@@ -4,13 +4,16 @@ import math
 
 from torch import Tensor
 
-from gfra_torch.errors import require_count, require_number
+from gfra_torch.errors import plain_numbers, require_count, require_number
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.base import Receiver
+from gfra_torch.receivers.inference import Inference
 from gfra_torch.steps.iteration import iterate
 
 _REPORTED_ABOVE = 0.2
+# A last move above this could still change a decision.
+_SETTLED = 0.02
 
 
 class CovarianceMl(Receiver):
@@ -24,6 +27,7 @@ class CovarianceMl(Receiver):
         tolerance: A window stops once no a has moved by this much.
     """
 
+    @plain_numbers
     def __init__(
         self, *, num_iterations: int = 100, tolerance: float = 1e-3, threshold: float = 0.0
     ) -> None:
@@ -34,7 +38,7 @@ class CovarianceMl(Receiver):
         self.num_iterations, self.tolerance = num_iterations, tolerance
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
-        share = iterate(
+        share, change = iterate(
             self._iteration,
             windows,
             windows.full(0.1)[:, 0],
@@ -43,7 +47,7 @@ class CovarianceMl(Receiver):
             self.tolerance,
         )
         mean = self.kernel(windows, share[:, None] * windows.snr).mean()
-        return share.log() - math.log(_REPORTED_ABOVE), mean
+        return Inference(share.log() - math.log(_REPORTED_ABOVE), mean, settled=change < _SETTLED)
 
     def _iteration(self, windows: Windows, share: Tensor, layer: int) -> Tensor:
         posterior = self.kernel(windows, share[:, None] * windows.snr)

@@ -1,23 +1,37 @@
 """The description of an unfolded network, from which the fixed algorithm's modules are built."""
 
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from torch import nn
 
 from gfra_torch.errors import checks_names, require, require_choice, require_count, require_flags
 from gfra_torch.receivers.base import Receiver
 from gfra_torch.receivers.evidence import Evidence
+from gfra_torch.receivers.robust import Robust
 from gfra_torch.receivers.variational import VariationalBayes
+from gfra_torch.steps.adaptation import Adaptation, GainDoubt
 from gfra_torch.steps.constant import Constant
 from gfra_torch.steps.decision import Decision
-from gfra_torch.steps.fusion import ConsensusFusion, EvidenceFusion, MasterFusion
+from gfra_torch.steps.fusion import ConsensusFusion, EvidenceFusion, MasterFusion, WeightedFusion
 from gfra_torch.steps.updates import FastUpdate, PaperUpdate, Start
 
-Algorithm = Literal["vb", "evidence"]
+Algorithm = Literal["vb", "evidence", "robust"]
 Update = Literal["paper", "fast"]
 Fusion = Literal["master", "consensus", "squashed"]
 TRAINABLE = ("fusion", "threshold", "step", "start")
+_TRAINED_AS = {
+    **dict.fromkeys(("fusion", "doubt"), "fusion"),
+    **dict.fromkeys(("update", "step", "matching", "adaptation", "cooling"), "step"),
+    **dict.fromkeys(("start", "start_rate", "log_factors", "heat"), "start"),
+    "decision": "threshold",
+}
+#: The steps that each algorithm lets a user swap.
+STEPS = {
+    "vb": ("kernel", "update", "fusion", "start", "decision"),
+    "evidence": ("kernel", "fusion", "decision"),
+    "robust": ("kernel", "fusion", "decision", "doubt", "adaptation"),
+}
 
 
 @checks_names("architecture setting")
@@ -65,44 +79,56 @@ class Architecture:
         )
 
     def build(
-        self, fusion: nn.Module | None = None, gradient_checkpointing: bool = False
+        self,
+        fusion: nn.Module | None = None,
+        gradient_checkpointing: bool = False,
+        **steps: nn.Module | None,
     ) -> Receiver:
         """The untrained network, with the chosen constants trainable and the rest frozen.
 
         Args:
-            fusion: Your own fusion module, in place of the named one.
+            fusion, steps: Your own modules in place of the built-in ones, such as `update=...`.
+                An update or an adaptation trains as "step"; a kernel stays as you made it.
         """
         count = 1 if self.shared else self.num_layers
-        network: VariationalBayes | Evidence
+        network: Any
         if self.algorithm == "vb":
-            network = self._variational(count, fusion)
-            step, start = network.update, network.start
+            network = self._variational(count)
         else:
-            network = Evidence(
-                fusion=EvidenceFusion(count) if fusion is None else fusion,
+            network = (Evidence if self.algorithm == "evidence" else Robust)(
+                fusion=(EvidenceFusion if self.algorithm == "evidence" else WeightedFusion)(count),
                 # The last layer's damped value is never read.
-                step=Constant(0.5, max(1, count - 1), below=1.0),
+                step=Constant(
+                    0.5 if self.algorithm == "evidence" else 0.7, max(1, count - 1), below=1.0
+                ),
                 matching=Constant(1.0, count, below=4.0),
                 num_iterations=self.num_layers,
                 tolerance=0,
             )
-            step, start = nn.ModuleList([network.step, network.matching]), network.start_rate
+        if self.algorithm == "robust":
+            network.doubt = GainDoubt(num_layers=count)
+            network.adaptation = Adaptation(network.num_modes, count)
+            network.cooling = Constant(network.pace.cooling, count, below=2.0)
+        for name, module in (steps | {"fusion": fusion}).items():
+            if module is not None:
+                require_choice(f"step of {self.algorithm}:", name, STEPS[self.algorithm])
+                require(
+                    isinstance(module, nn.Module), f"{name} must be an nn.Module, got {module!r}"
+                )
+                setattr(network, name, module)
         network.gradient_checkpointing = gradient_checkpointing
-        for name, part in zip(
-            TRAINABLE, (network.fusion, network.decision, step, start), strict=True
-        ):
-            part.requires_grad_(name in self.trainable)
+        for name, part in network.named_children():
+            if name in _TRAINED_AS:
+                part.requires_grad_(_TRAINED_AS[name] in self.trainable)
         return network
 
-    def _variational(self, count: int, fusion: nn.Module | None) -> VariationalBayes:
+    def _variational(self, count: int) -> VariationalBayes:
         fast = self.update == "fast"
         fuse_every = self.fuse_every or (1 if fast else 5)
-        if fusion is None:
-            fusions = max(1, count // fuse_every)
-            if self.fusion == "master":
-                fusion = MasterFusion(fusions)
-            else:
-                fusion = ConsensusFusion(fusions, squash=self.fusion == "squashed")
+        fusions, squash = max(1, count // fuse_every), self.fusion == "squashed"
+        fusion = (
+            MasterFusion(fusions) if self.fusion == "master" else ConsensusFusion(fusions, squash)
+        )
         stepped = count if "step" in self.trainable else None
         return VariationalBayes(
             start=Start(-3.0, relative=True) if fast else Start(),

@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from gfra_torch.errors import require, require_count, require_flags, require_number
+from gfra_torch.errors import plain_numbers, require, require_count, require_flags, require_number
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.base import Receiver
+from gfra_torch.receivers.inference import Inference
 from gfra_torch.steps.fusion import MasterFusion
 from gfra_torch.steps.iteration import iterate
 from gfra_torch.steps.updates import PaperUpdate, Start
 
 # On a link fainter than this, noise alone makes γ/ρ large, and γ itself says more.
 _FAINT_SNR = 30.0
+# Unused columns fade for ever. A window is unsettled only while some γ still moves by half.
+_SETTLED = 0.5
 
 
 class _State(NamedTuple):
@@ -45,6 +48,9 @@ class VariationalBayes(Receiver):
         threshold: On the score. 0 is the paper's threshold of α = 1.
     """
 
+    takes_links = True
+
+    @plain_numbers
     def __init__(
         self,
         *,
@@ -79,10 +85,11 @@ class VariationalBayes(Receiver):
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
         if self.blind:
+            require(windows.links is None, "links come from the gains, so they cannot be run blind")
             windows = windows.with_snr(None)
-        variance, *carry = self.kernel.start(windows)  # type: ignore[operator]
+        variance, *carry = getattr(self.kernel, "start", Kernel().start)(windows)
         variance = self.start(windows, variance)
-        state = iterate(
+        state, change = iterate(
             self._iteration,
             windows,
             _State(variance, variance, tuple(carry)),
@@ -90,14 +97,15 @@ class VariationalBayes(Receiver):
             _change,
             self.tolerance,
             check_every=2 * self.fuse_every or 10,
-            recompute=self.gradient_checkpointing,
+            recompute=self if self.gradient_checkpointing else None,
         )
-        statistic = (_with_gains(windows, state.variance).at_master(state.variance) + TINY**2).log()
+        statistic = (_with_gains(windows, state.variance).masters(state.variance) + TINY**2).log()
         if self.relative:
-            statistic = statistic - (windows.at_master(windows.snr) + _FAINT_SNR).log()
+            statistic = statistic - (windows.masters(windows.snr) + _FAINT_SNR).log()
         variance = state.variance if self.fused_channels else state.unfused
         final = self.kernel(windows, _allowed(windows, variance), *state.carry)
-        return statistic[:, 0], final.mean()
+        settled = (change < _SETTLED) | (not self.tolerance)
+        return Inference(statistic, final.mean(), settled=settled)
 
     def _iteration(self, windows: Windows, state: _State, layer: int) -> _State:
         posterior = self.kernel(windows, _allowed(windows, state.variance), *state.carry)
@@ -110,7 +118,8 @@ class VariationalBayes(Receiver):
 
 
 def _allowed(windows: Windows, variance: Tensor) -> Tensor:
-    return variance if windows.support is None else variance * windows.support[:, None]
+    variance = windows.in_use(variance)
+    return variance if windows.support is None else variance * windows.to_aps(windows.support)
 
 
 def _with_gains(windows: Windows, variance: Tensor) -> Windows:

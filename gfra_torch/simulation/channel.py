@@ -1,13 +1,53 @@
-"""From gains and activity to received samples."""
+"""From gains, delays and activity to received samples."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gfra_torch.air.pulse import all_lags, carrier_turns, pulse_taps
 from gfra_torch.codebook import Codebook
+from gfra_torch.data.links import at_links
+from gfra_torch.data.truth import Arrivals
 from gfra_torch.seeds import Draw, complex_normal, uniform
-from gfra_torch.simulation.settings import Settings
+from gfra_torch.simulation.delays import Delays
+from gfra_torch.simulation.inputs import Paths
+from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.tensors import along, first_marked, pick
+
+# Pulse values worked out at once: a city's would not fit in memory.
+_TAPS_AT_ONCE = 2**21
+
+
+class Links(NamedTuple):
+    """All that lies between the UEs and the APs. Its UE axis runs over `neighbours`, if given.
+
+    Attributes:
+        snr: [batch, ap, ue], ρ.
+        paths: Given amplitudes [batch, ap, ue, antenna, path] of mean total power 1, or None.
+    """
+
+    snr: Tensor
+    delays: Delays | None = None
+    paths: Paths | None = None
+    neighbours: Tensor | None = None
+
+
+class Sent(NamedTuple):
+    """The outcome of `transmit`.
+
+    Attributes:
+        received: [batch, ap, symbol, antenna]: the window, and then any block of packets.
+        offset, carrier: [batch, ue].
+        rows: [batch, ap, ue, antenna], each UE's row of G.
+    """
+
+    received: Tensor
+    offset: Tensor
+    carrier: Tensor
+    rows: Tensor
+    arrivals: Arrivals | None
 
 
 def choose_active(ranks: Tensor, num_active: Tensor | int) -> Tensor:
@@ -16,47 +56,131 @@ def choose_active(ranks: Tensor, num_active: Tensor | int) -> Tensor:
 
 
 def transmit(
-    codebook: Codebook, snr: Tensor, active: Tensor, draw: Draw, settings: Settings
-) -> tuple[Tensor, Tensor, Tensor]:
+    codebook: Codebook,
+    links: Links,
+    active: Tensor,
+    draw: Draw,
+    settings: Settings,
+    known_offset: Tensor | None = None,
+    blocks: Tensor | None = None,
+) -> Sent:
     """Send the active UEs' pilots at random offsets, over fresh fading, into noise of power 1.
 
     Args:
-        snr: [batch, ap, ue], ρ.
         active: [batch, ue], bool.
-        settings: Only the antennas, the fading and the frequency offset are read.
-
-    Returns:
-        Z [batch, ap, symbol, antenna], offsets [batch, ue], and each UE's row of G
-        [batch, ap, ue, antenna].
+        settings: Only those of the antennas, the fading, the carrier and the pulse are read.
+        blocks: [batch, ue, block], what each UE sends after the window, at mean power 1.
     """
-    count, num_aps, num_ues = snr.shape
-    length, num_antennas = codebook.window_length, settings.num_antennas
+    (count, num_ues), length = active.shape, codebook.window_length
     generator = draw.generator("fading")
     offset = (uniform(generator, count, num_ues) * codebook.num_offsets).long()
+    if known_offset is not None:
+        offset = known_offset.where(known_offset >= 0, offset)
 
-    # Only senders need fading. Windows with fewer than the most are padded with silent UEs.
-    senders = (~active).byte().argsort(dim=1, stable=True)[:, : int(active.sum(1).max())]
-    at_aps = senders[:, None].expand(-1, num_aps, -1)
-    amplitude = (snr.gather(2, at_aps) * active.gather(1, senders)[:, None]).sqrt()
-    rows = amplitude[..., None] * _fading(settings, at_aps.shape, generator)
+    # Only senders need fading. Where there are fewer than the most, silent UEs fill up.
+    marks = at_links(active, links.neighbours)
+    senders = first_marked(marks)
+    ues = senders if links.neighbours is None else links.neighbours.gather(2, senders)
+    amplitude = (along(links.snr, senders) * marks.gather(2, senders)).sqrt()
+    paths = amplitude[..., None, None] * _path_amplitudes(settings, links, senders, generator)
+    carrier = _carrier(settings, ues, num_ues, links, generator, draw)
 
-    sent_at = offset.gather(1, senders)
-    signatures = codebook.matrix.T[codebook.first_column[senders] + sent_at]
-    if settings.frequency_offset_hz:
-        cycles = (2 * uniform(generator, *senders.shape, 1) - 1) * settings.frequency_offset_hz
-        # The phase turns about the pilot's middle, so that h is the channel's mean over the pilot.
-        middle = sent_at + (codebook.pilot_lengths[senders] - 1) / 2
-        time = (torch.arange(length) - middle[..., None]) / settings.bandwidth_hz
-        signatures = signatures * (2j * math.pi * cycles * time).exp()
+    streams = codebook.matrix.T[codebook.first_column + offset]
+    if blocks is not None:
+        streams = torch.cat([streams, blocks / codebook.pilot_lengths.double().sqrt()[:, None]], -1)
+    middle = offset + (codebook.pilot_lengths - 1) / 2
+    turns = carrier_turns(carrier, middle, streams.shape[-1]) if carrier.any() else None
+    arrivals = None
+    if links.delays is None:
+        rows, turned = paths[:, :, :, 0], streams if turns is None else streams * turns
+        received = pick(turned, ues).mT @ rows
+    else:
+        delays = along(links.delays.paths, senders)
+        received, taps, waveforms = _delayed(
+            streams, turns, ues, paths, delays, length, settings.roll_off
+        )
+        rows = (pick(streams[..., :length], ues).conj()[..., None] * waveforms).sum(3)
+        everywhere = senders.expand(rows.shape[:3])
+        arrivals = Arrivals(*links.delays[:2], everywhere, taps, waveforms, settings.roll_off)
 
-    received = torch.einsum("bks,blka->blsa", signatures, rows)
-    received = received + complex_normal(draw.generator("noise"), *received.shape)
-    all_rows = rows.new_zeros(count, num_aps, num_ues, num_antennas)
-    all_rows.scatter_(2, at_aps[..., None].expand_as(rows), rows)
-    return received.contiguous(), offset.where(active, -1), all_rows
+    noise = draw.generator("noise")
+    parts = [
+        part + complex_normal(noise, *part.shape) for part in received.tensor_split([length], 2)
+    ]
+    all_rows = rows.new_zeros(*links.snr.shape, settings.num_antennas)
+    all_rows.scatter_(2, senders[..., None].expand_as(rows), rows)
+    return Sent(torch.cat(parts, 2), offset.where(active, -1), carrier, all_rows, arrivals)
 
 
-def _fading(settings: Settings, links: torch.Size, generator: torch.Generator) -> Tensor:
+def _delayed(
+    streams: Tensor,
+    turns: Tensor | None,
+    ues: Tensor,
+    paths: Tensor,
+    delays: Tensor,
+    length: int,
+    roll_off: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The sum of the senders' streams through their taps; those taps; and each pilot's waveform."""
+    lags, size = all_lags(length, streams.device), streams.shape[-1] + length
+
+    def through(spectra: Tensor, response: Tensor, some: Tensor, count: int) -> Tensor:
+        # The transform is long enough that nothing wraps into the samples that are kept.
+        arrived = torch.fft.ifft(pick(spectra, some)[..., None] * response, dim=3)
+        arrived = arrived[:, :, :, length - 1 : length - 1 + count]
+        return arrived if turns is None else arrived * pick(turns, some)[..., :count, None]
+
+    whole, pilots = (
+        torch.fft.fft(part, size + length) for part in (streams, streams[..., :length])
+    )
+    step, found = max(1, _TAPS_AT_ONCE // (delays[:, 0].numel() * len(lags))), []
+    for first in range(0, paths.shape[1], step):
+        aps = slice(first, first + step)
+        some = ues if ues.shape[1] == 1 else ues[:, aps]
+        pulses = pulse_taps(delays[:, aps], lags, roll_off)
+        taps = torch.complex(pulses @ paths[:, aps].real, pulses @ paths[:, aps].imag)
+        response = torch.fft.fft(taps, size + length, dim=3)
+        waveforms = arrived = through(pilots, response, some, length)
+        if streams.shape[-1] > length:
+            arrived = through(whole, response, some, streams.shape[-1])
+        found.append((arrived.sum(2), taps.to(torch.complex64), waveforms))
+    received, taps, waveforms = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
+    return received, taps, waveforms
+
+
+def _carrier(
+    settings: Settings,
+    ues: Tensor,
+    num_ues: int,
+    links: Links,
+    generator: torch.Generator,
+    draw: Draw,
+) -> Tensor:
+    """[batch, ue], in cycles a symbol. Silent UEs have one too, which the air bound is told."""
+    bound = settings.in_force("frequency_offset_hz") / settings.bandwidth_hz
+    share = uniform(draw.generator("carrier"), len(ues), num_ues)
+    if links.neighbours is None:  # the senders' come from the stream of their fading
+        share.scatter_(1, ues[:, 0], uniform(generator, *ues[:, 0].shape))
+    return (2 * share - 1) * bound
+
+
+def _path_amplitudes(
+    settings: Settings, links: Links, senders: Tensor, generator: torch.Generator
+) -> Tensor:
+    """[batch, ap, sender, path, antenna], of mean total power 1 at each antenna."""
+    shape = (*links.snr.shape[:2], senders.shape[-1])
+    if links.paths is None:
+        count = 1 if links.delays is None else links.delays.paths.shape[-1]
+        return _fading(settings, (*shape, count), generator) / math.sqrt(count)
+    given = along(links.paths.a, senders).mT
+    if links.paths.tau is None:
+        return given
+    # A UE that moves by a wavelength keeps its paths, but not their phases.
+    antennas = settings.num_antennas // given.shape[-1]
+    return given * (2j * math.pi * uniform(generator, *given.shape[:4], antennas)).exp()
+
+
+def _fading(settings: Settings, links: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """[*links, antenna] of unit power. Each link arrives from its own direction at a line array."""
     fading = complex_normal(generator, *links, settings.num_antennas)
     correlation, factor = settings.antenna_correlation, settings.rician_factor

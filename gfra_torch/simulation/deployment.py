@@ -1,63 +1,134 @@
-"""Path gains, and the transmit powers that follow from them."""
+"""Where APs and UEs stand, and the path gains between them."""
 
+import math
+from typing import NamedTuple
+
+import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
+from gfra_torch.data.links import at_links
 from gfra_torch.seeds import normal, uniform
-from gfra_torch.simulation.settings import Settings
+from gfra_torch.simulation.inputs import Paths
+from gfra_torch.simulation.settings.system import Settings
 from gfra_torch.tensors import from_db
 
 # Beyond this many rows, shuffling them all costs much and two UEs hardly ever share one.
 _MAX_SHUFFLED_ROWS = 50_000
+# With links_per_ap and more links than this, only each AP's neighbourhood is drawn.
+_MAX_WHOLE_DROP = 2**20
+_NEIGHBOURS_PER_LINK, _MIN_NEIGHBOURS = 4, 512
 
 
-def dropped_gains(settings: Settings, count: int, generator: torch.Generator) -> Tensor:
-    """[batch, ap, ue]: linear gains between APs and UEs placed uniformly on a square."""
+class Deployment(NamedTuple):
+    """Each tensor starts with the axes [batch, ap], where a batch of 1 stands for all windows.
+
+    Attributes:
+        gains: [.., ue], linear, without the transmit power.
+        distance_m: [.., ue], where positions are known.
+        paths: Where they are given: amplitudes [.., ue, antenna, path] and delays [.., ue, path].
+        neighbours: If given, the UEs that the UE axis runs over at each AP.
+        far_gain: [batch, ap], the summed mean gain of the UEs beyond those.
+    """
+
+    gains: Tensor
+    distance_m: Tensor | None = None
+    paths: Paths | None = None
+    neighbours: Tensor | None = None
+    far_gain: Tensor | None = None
+
+
+def drawn_links(settings: Settings) -> int:
+    """UEs whose link to each AP is drawn."""
+    given = (
+        settings.gain_source
+        or settings.ap_positions is not None
+        or settings.ue_positions is not None
+    )
+    small = settings.num_aps * settings.num_ues <= _MAX_WHOLE_DROP
+    if settings.links_per_ap is None or given or small or not settings.wrap_around:
+        return settings.num_ues
+    return min(settings.num_ues, max(_MIN_NEIGHBOURS, _NEIGHBOURS_PER_LINK * settings.links_per_ap))
+
+
+def dropped(
+    settings: Settings,
+    count: int,
+    generator: torch.Generator,
+    ap_positions: Tensor | None,
+    ue_positions: Tensor | None,
+) -> Deployment:
+    """APs and UEs where they are given, and otherwise uniform on a square."""
     side = settings.area_side_m
-    aps = side * uniform(generator, 2, count, settings.num_aps, 1)
-    ues = side * uniform(generator, 2, count, 1, settings.num_ues)
-    apart = (aps - ues).abs()
-    if settings.wrap_around:
+    aps = side * uniform(generator, 2, count, settings.num_aps)
+    ues = side * uniform(generator, 2, count, settings.num_ues)
+    given = [rows for rows in (ap_positions, ue_positions) if rows is not None]
+    height: Tensor | float = settings.ap_height_m
+    if given:  # the square lies around them, and has edges
+        corner = (given[0].amin(0) + given[0].amax(0) - side)[:2, None, None] / 2
+        aps, ues = aps + corner, ues + corner
+        if ap_positions is not None:
+            aps = ap_positions.T[:, None].expand(-1, count, -1)
+        if ue_positions is not None:
+            ues = ue_positions.T[:, own_rows(len(ue_positions), settings.num_ues, count, generator)]
+        if len(aps) == 3:
+            height = aps[2, :, :, None] - (ues[2, :, None] if len(ues) == 3 else 0)
+    neighbours = None
+    if drawn_links(settings) < settings.num_ues:
+        neighbours = _nearest(aps, ues, drawn_links(settings), side)
+    apart = (
+        aps[:2, ..., None] - torch.stack([at_links(axis, neighbours) for axis in ues[:2]])
+    ).abs()
+    if settings.wrap_around and not given:
         apart = apart.minimum(side - apart)
-    squared_km = (apart[0].square() + apart[1].square() + settings.ap_height_m**2) / 1e6
-    gains_db = settings.gain_at_1km_db - 5 * settings.path_loss_exponent * squared_km.log10()
-    return from_db(gains_db + settings.shadowing_db * normal(generator, *gains_db.shape))
+    # A UE may be given an AP's own position, where the path-loss law has no value.
+    squared = (apart[0].square() + apart[1].square() + height**2).clamp_min(1.0 if given else 0.0)
+    gains_db = _mean_gain_db(settings, squared)
+    gains = from_db(gains_db + settings.shadowing_db * normal(generator, *gains_db.shape))
+    far = None if neighbours is None else _far_gain(settings, squared[..., -1])
+    return Deployment(gains, squared.sqrt(), None, neighbours, far)
 
 
-def table_gains(table: Tensor, num_ues: int, count: int, generator: torch.Generator) -> Tensor:
-    """[batch, ap, ue]: random rows of a table [position, ap], all different if it has enough."""
-    if num_ues <= len(table) <= _MAX_SHUFFLED_ROWS:
-        rows = torch.cat(
-            [_distinct(len(table), num_ues, size, generator) for size in _sizes(count)]
-        )
-    else:
-        rows = torch.randint(len(table), (count, num_ues), generator=generator)
-    return table[rows].mT.contiguous()
+def traced(paths: Paths, num_ues: int, count: int, generator: torch.Generator) -> Deployment:
+    """UEs at some of the positions whose paths or channels are given."""
+    rows = own_rows(len(paths.a), num_ues, count, generator)
+    delays = None if paths.tau is None else paths.tau[rows].transpose(1, 2)
+    return Deployment(paths.gains[rows].mT, paths=Paths(paths.a[rows].transpose(1, 2), delays))
 
 
-def transmit_power_mw(
-    settings: Settings, gains: Tensor, active: Tensor, symbol_energy: Tensor
-) -> Tensor:
-    """[batch, ue], from gains [batch, ap, ue] and each pilot's energy per symbol [ue]."""
-    master = gains.amax(1)
-    heard = master > 0
-    full = torch.full_like(master, settings.max_power_mw)
-    if settings.power_control == "none":
-        return full
-    if settings.target_snr_db is not None:
-        wanted = 10 ** (settings.target_snr_db / 10) * settings.noise_power_mw
-        return full.minimum(wanted / (master * symbol_energy))
-    counted = heard
-    if settings.power_control == "active":
-        # Silent UEs follow the same rule, uncapped: a cap would tell receivers who is silent.
-        counted = heard & (active | ~(heard & active).any(1, keepdim=True))
-    weakest = master.where(counted, torch.inf).amin(1, keepdim=True)
-    return (full * weakest / master).where(heard, full)
+def own_rows(num_rows: int, num_ues: int, count: int, generator: torch.Generator) -> Tensor:
+    """`random_rows`, but with as many rows as UEs, each UE keeps its own."""
+    if num_rows == num_ues:
+        return torch.arange(num_ues).expand(count, -1)
+    return random_rows(num_rows, num_ues, count, generator)
 
 
-def _distinct(num_rows: int, num_ues: int, count: int, generator: torch.Generator) -> Tensor:
-    return uniform(generator, count, num_rows).topk(num_ues).indices
+def random_rows(num_rows: int, num_ues: int, count: int, generator: torch.Generator) -> Tensor:
+    """[batch, ue]: a row for each UE, all different if there are enough."""
+    if not num_ues <= num_rows <= _MAX_SHUFFLED_ROWS:
+        return torch.randint(num_rows, (count, num_ues), generator=generator)
+    sizes = [min(256, count - first) for first in range(0, count, 256)]
+    return torch.cat([uniform(generator, size, num_rows).topk(num_ues).indices for size in sizes])
 
 
-def _sizes(count: int) -> list[int]:
-    return [min(256, count - first) for first in range(0, count, 256)]
+def _mean_gain_db(settings: Settings, squared_m: Tensor) -> Tensor:
+    return settings.gain_at_1km_db - 5 * settings.path_loss_exponent * (squared_m / 1e6).log10()
+
+
+def _nearest(aps: Tensor, ues: Tensor, count: int, side: float) -> Tensor:
+    """[batch, ap, count]: the nearest UEs on the torus, nearest first."""
+    drops = zip(aps.permute(1, 2, 0).numpy(), ues.permute(1, 2, 0).numpy(), strict=True)
+    return torch.from_numpy(
+        np.stack([KDTree(u, boxsize=side).query(a, count)[1] for a, u in drops])
+    )
+
+
+def _far_gain(settings: Settings, inner_squared_m: Tensor) -> Tensor:
+    """The UEs' density times the mean gain, integrated out to a disc of the square's area."""
+    area = settings.area_side_m**2
+    width = (area / math.pi / inner_squared_m).log().clamp_min(0)[..., None]
+    rings = inner_squared_m[..., None] * (width * (torch.arange(32) + 0.5) / 32).exp()
+    shadowing = math.exp((settings.shadowing_db * math.log(10) / 10) ** 2 / 2)
+    mean = (math.pi * rings * width * from_db(_mean_gain_db(settings, rings))).mean(-1)
+    return settings.num_ues / area * shadowing * mean

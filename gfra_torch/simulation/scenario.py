@@ -1,4 +1,4 @@
-"""The simulator."""
+"""The simulator's public face."""
 
 import dataclasses
 import hashlib
@@ -8,18 +8,32 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from gfra_torch.codebook import Codebook
-from gfra_torch.data import Batch, Observation, Truth
-from gfra_torch.errors import checks_names, require, require_choice, require_count
-from gfra_torch.files.tables.gain_table import GainTable, read_gain_table
+from gfra_torch.data.truth import Batch
+from gfra_torch.errors import checks_names, plain_numbers, require, require_choice, require_count
+from gfra_torch.files.checkpoint import digest
+from gfra_torch.files.plan import Plan
+from gfra_torch.files.tables.gain_table import GainTable
 from gfra_torch.limits import require_memory
-from gfra_torch.seeds import Draw, Split, complex_normal, normal, uniform
-from gfra_torch.simulation.channel import choose_active, transmit
-from gfra_torch.simulation.deployment import dropped_gains, table_gains, transmit_power_mw
-from gfra_torch.simulation.settings import TABLE_SETTINGS, Settings
-from gfra_torch.tensors import from_db, power
+from gfra_torch.seeds import Draw, Split
+from gfra_torch.simulation.deployment import drawn_links
+from gfra_torch.simulation.inputs import read_input
+from gfra_torch.simulation.sampling import Sampler
+from gfra_torch.simulation.settings.air import AirSettings
+from gfra_torch.simulation.settings.site import FILE_SETTINGS, SiteSettings
+from gfra_torch.simulation.settings.system import TABLE_SETTINGS, Settings
+from gfra_torch.simulation.settings.traffic import TrafficSettings
+from gfra_torch.tensors import numeric, usable_device
+
+# Descriptions leave these out at their defaults, so version 1's still describe the same scenarios.
+_OPTIONAL = {
+    *(
+        f.name
+        for group in (AirSettings, SiteSettings, TrafficSettings)
+        for f in dataclasses.fields(group)
+    ),
+    *("power_exponent", "mean_power_mw", "table_no_link"),
+}
 
 
 @checks_names("scenario setting")
@@ -28,25 +42,34 @@ class Scenario(Settings):
     """A system to simulate, with the paper's values as defaults. `Settings` lists them all."""
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        if isinstance(self.gain_table, os.PathLike):
-            object.__setattr__(self, "gain_table", os.fspath(self.gain_table))
-        if self.table is not None:
-            width = self.table.gains.shape[1]
-            require(
-                self.num_aps in (width, Settings.num_aps),
-                f"num_aps is {self.num_aps}, but gain_table has {width} APs; leave num_aps out, "
-                "or choose APs with table_columns",
+        for name in FILE_SETTINGS:
+            if isinstance(getattr(self, name), os.PathLike):
+                vars(self)[name] = os.fspath(getattr(self, name))
+        if hasattr(chance := self.activity_probability, "__len__") and not isinstance(chance, str):
+            vars(self)["activity_probability"] = (
+                numeric("activity_probability", chance).reshape(-1).tolist()
             )
-            object.__setattr__(self, "num_aps", width)
+        for name, size, source in self._sizes():
+            given = getattr(self, name)
+            require(
+                given == size or (given == getattr(Settings, name) and name not in self._taken),
+                f"{name} is {given}, but {source} has {size}{' APs' * (name == 'num_aps')}; leave {name} out"
+                + ", or choose APs with table_columns" * (source == "gain_table"),
+            )
+            self._taken.add(name)
+            vars(self)[name] = size
+        super().__post_init__()
 
     @cached_property
+    def inputs(self) -> dict[str, Any]:
+        """The content of each setting that is a file or an array; None where it is not set."""
+        known = vars(self).pop("_read", {})
+        return {n: known[n] if n in known else read_input(self, n) for n in FILE_SETTINGS}
+
+    @property
     def table(self) -> GainTable | None:
         """The gain table as it was read, if there is one."""
-        if self.gain_table is None:
-            return None
-        options = {name.removeprefix("table_"): getattr(self, name) for name in TABLE_SETTINGS}
-        return read_gain_table(self.gain_table, **options)
+        return self.inputs["gain_table"]
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some settings changed."""
@@ -54,21 +77,44 @@ class Scenario(Settings):
         for name in changes:
             require_choice("scenario setting", name, values)
         copy = object.__new__(type(self))
-        if changes.keys().isdisjoint(("gain_table", *TABLE_SETTINGS)):
-            vars(copy)["table"] = self.table  # spares reading the file again
-        elif self.table is not None:
-            values["num_aps"] = Settings.num_aps
+        stale = {"gain_table" if name in TABLE_SETTINGS else name for name in changes}
+        vars(copy)["_read"] = {k: v for k, v in self.inputs.items() if k not in stale}
+        values |= {name: getattr(Settings, name) for name in self._taken}
         type(self).__init__(copy, **values | changes)
         return copy
 
     def describe(self) -> dict[str, Any]:
-        """The settings as plain values, with a digest of the gain table's numbers."""
+        """The settings as plain values, with a digest of each file's or array's numbers."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        if self.table is not None:
-            values["gain_table"] = self.gain_table if isinstance(self.gain_table, str) else "array"
-            values["table_sha256"] = hashlib.sha256(self.table.gains.tobytes()).hexdigest()
-        return values
+        for name, content in self.inputs.items():
+            if content is None:
+                continue
+            values[name] = values[name] if isinstance(values[name], str) else "array"
+            if name == "gain_table":
+                values["table_sha256"] = hashlib.sha256(content.gains.tobytes()).hexdigest()
+            else:
+                values[f"{name}_sha256"] = digest(self.arrays(name), {})
+        return {k: v for k, v in values.items() if k not in _OPTIONAL or v != getattr(Settings, k)}
 
+    def arrays(self, name: str) -> dict[str, torch.Tensor]:
+        """A file's worth of arrays that a setting such as `pilots` could be read from again."""
+        content = self.inputs[name]
+        if name == "gain_table":
+            return {name: numeric(name, self.gain_table)}
+        if name == "channels":
+            return {name: content.a[..., 0]}
+        parts = (
+            {name: content}
+            if torch.is_tensor(content)
+            else getattr(content, "_asdict", lambda: vars(content))()
+        )
+        return {
+            key: torch.as_tensor(part).contiguous()
+            for key, part in parts.items()
+            if part is not None
+        }
+
+    @plain_numbers
     def sample(
         self,
         num_windows: int,
@@ -91,64 +137,85 @@ class Scenario(Settings):
             dtype in (torch.complex64, torch.complex128),
             f"dtype must be complex64 or complex128, got {dtype}",
         )
-        per_link = 64 + 48 * self.num_antennas
-        per_window = self.num_aps * (self.num_ues + self.window_length) * per_link
         require_memory(
             f"a batch of {num_windows} windows",
-            num_windows * per_window + 64 * self.num_ues * self.window_length,
-            "draw fewer windows at a time, or use fewer APs or UEs",
+            num_windows * self.bytes_per_window + 64 * self.num_ues * self.window_length,
+            "draw fewer windows at a time, use fewer APs or UEs, or set links_per_ap",
         )
-        draw = Draw(seed, split, index)
-        codebook = self._codebook(draw)
-        active = self._activity(num_windows, draw)
-        gains = self._gains(num_windows, draw)
-        power_mw = transmit_power_mw(
-            self, gains, active, codebook.pilot_energy / codebook.pilot_lengths
+        with torch.device("cpu"):
+            batch = Sampler(self, self.inputs, num_windows, Draw(seed, split, index)).batch(dtype)
+        if str(device) == "cpu":
+            return batch
+        return batch.to(device if str(device) == "meta" else usable_device(device))
+
+    @plain_numbers
+    def as_plan(self, seed: int = 0) -> Plan:
+        """The gains, pilots and powers of the first window of `sample(1, seed)`."""
+        require(
+            drawn_links(self) == self.num_ues, "a plan holds every link; leave links_per_ap out"
         )
-        snr = gains * (power_mw * codebook.pilot_energy / self.noise_power_mw)[:, None]
-        received, offset, rows = transmit(codebook, snr, active, draw, self)
-
-        told = 10 ** (self.noise_error_db / 10)  # the noise power that receivers get, over the true
-        noise_power = torch.full((self.num_aps,), self.noise_power_mw * told, dtype=torch.float64)
-        known_snr = (self._with_errors(snr, draw) / told).to(dtype.to_real())
-        observation = Observation(
-            (received / told**0.5).to(dtype), codebook, known_snr, noise_power
+        drawn = Sampler(self, self.inputs, 1, Draw(seed))
+        book = drawn.codebook
+        power_mw = drawn.power_mw[0] * book.pilot_energy / book.pilot_lengths
+        return Plan(
+            book.pilots,
+            self.window_length,
+            drawn.site.gains[0],
+            power_mw,
+            drawn.noise_mw,
+            book.pilot_lengths,
         )
-        channels = rows.to(dtype) * (observation.channel_unit / told**0.5)
-        truth = Truth(
-            active, offset, channels, snr.to(dtype.to_real()), 1 / told, self.activity_rate
-        )
-        batch = Batch(observation, truth)
-        return batch if str(device) == "cpu" else batch.to(device)
 
-    def _codebook(self, draw: Draw) -> Codebook:
-        generator = (draw if self.pilot_seed is None else Draw(self.pilot_seed)).generator("pilots")
-        shortest, longest = self.pilot_length_range
-        lengths = torch.randint(shortest, longest + 1, (self.num_ues,), generator=generator)
-        pilots = complex_normal(generator, self.num_ues, longest)
-        pilots = pilots * (torch.arange(longest) < lengths[:, None])
-        energy = lengths if self.pilot_energy == "per-symbol" else 1
-        pilots = pilots * (energy / power(pilots).sum(-1)).sqrt()[:, None]
-        return Codebook(pilots, self.window_length, lengths, self.offset_bits)
+    @property
+    def bytes_per_window(self) -> float:
+        """About the most memory that drawing one window takes."""
+        links, antennas = self.num_aps * drawn_links(self), self.num_antennas
+        traced = self.inputs["paths"] or self.inputs["channels"]
+        size = (links + self.num_aps * self.window_length) * (64 + 48 * antennas)
+        length = self.window_length + (0 if self.payload_bits is None else self.num_symbols)
+        size += links * (0 if traced is None else traced.a.shape[-1] * (32 + 48 * antennas))
+        if (
+            self.travels
+            or self.paths is not None
+            or self.profile
+            or self.timing_error_ns
+            or self.delay_spread_ns
+        ):
+            size += links * (
+                32 * self.num_paths + 96 * self.activity_rate * self.window_length * antennas
+            )
+        return size + 48 * self.num_ues * length
 
-    def _activity(self, count: int, draw: Draw) -> Tensor:
-        ranks = uniform(draw.generator("activity"), count, self.num_ues)
-        if self.activity_probability is None:
-            return choose_active(ranks, self.num_active)
-        return ranks < self.activity_probability
+    @cached_property
+    def _taken(self) -> set[str]:
+        """The sizes that were taken from the user's arrays."""
+        return set()
 
-    def _gains(self, count: int, draw: Draw) -> Tensor:
-        drops = count
-        if self.deployment_seed is not None:
-            draw, drops = Draw(self.deployment_seed), 1
-        generator = draw.generator("gains")
-        if self.table is None:
-            gains = dropped_gains(self, drops, generator)
-        else:
-            gains = table_gains(torch.from_numpy(self.table.gains), self.num_ues, drops, generator)
-        return gains.expand(count, -1, -1)
-
-    def _with_errors(self, snr: Tensor, draw: Draw) -> Tensor:
-        if self.gain_error_db:
-            snr = snr * from_db(self.gain_error_db * normal(draw.generator("flaws"), *snr.shape))
-        return snr * 10 ** (self.gain_bias_db / 10)
+    def _sizes(self) -> list[tuple[str, int, str]]:
+        """Each size that an input fixes, with that input's name."""
+        found = []
+        for source, content in self.inputs.items():
+            if content is None:
+                continue
+            sizes: dict[str, int] = {}
+            if source == "gain_table":
+                sizes = {"num_aps": content.gains.shape[1]}
+            elif source == "plan":
+                sizes = dict(zip(("num_aps", "num_ues"), content.path_gains.shape, strict=True))
+                sizes["window_length"] = content.window_length
+            elif source in ("paths", "channels"):
+                sizes = {"num_aps": content.a.shape[1]}
+                # Paths traced for one antenna serve any number, each with phases of its own.
+                if content.a.shape[2] > 1 or source == "channels":
+                    sizes["num_antennas"] = content.a.shape[2]
+            elif source == "ap_positions":
+                sizes = {"num_aps": len(content)}
+            elif source == "pilots" or (source == "power_mw" and len(content) > 1):
+                sizes = {"num_ues": len(content.pilots if source == "pilots" else content)}
+            found += [(name, size, source) for name, size in sizes.items()]
+        traced = self.inputs["paths"] or self.inputs["channels"]
+        rows = self.inputs["ue_positions"] if traced is None else traced.a
+        open_ = self.num_ues == Settings.num_ues and all(name != "num_ues" for name, *_ in found)
+        if rows is not None and open_ and len(rows) < self.num_ues:
+            found.append(("num_ues", len(rows), "the positions"))
+        return found

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.errors import require_count, require_number
+from gfra_torch.errors import plain_numbers, require_count, require_number
 
 
 class Constant(nn.Module):
@@ -19,6 +19,7 @@ class Constant(nn.Module):
         below: If given, the value stays between 0 and this.
     """
 
+    @plain_numbers
     def __init__(self, value: float, num_layers: int = 1, below: float | None = None) -> None:
         super().__init__()
         require_count("num_layers", num_layers)
@@ -33,6 +34,8 @@ class Constant(nn.Module):
         """[layer]."""
         return self.raw if self.below is None else self.below * self.raw.sigmoid()
 
-    def forward(self, layer: int = 0) -> Tensor:
-        """The layer's value. Layers past the last one use the last."""
+    def forward(self, layer: int | Tensor = 0) -> Tensor:
+        """The layer's value, or those of several. Layers past the last one use the last."""
+        if isinstance(layer, Tensor):
+            return self.values()[layer.clamp_max(len(self.raw) - 1)]
         return self.values()[min(layer, len(self.raw) - 1)]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
+from gfra_torch.errors import require
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.steps.constant import Constant
 
@@ -53,6 +54,7 @@ class ConsensusFusion(MasterFusion):
 
     def forward(self, windows: Windows, variance: Tensor, layer: int) -> Tensor:
         """Variances [batch, ap, column] to fused ones."""
+        require(windows.links is None, "consensus fusion needs all links; leave links_per_ap out")
         quality = logsigmoid((windows.ue_snr + TINY).log() - self.log_knee(layer))
         share = windows.codebook.per_column((self.trust(layer) * quality).softmax(1))
         own = variance.log() - windows.log_snr
@@ -73,4 +75,24 @@ class EvidenceFusion(nn.Module):
 
     def forward(self, windows: Windows, evidence: Tensor, layer: int) -> Tensor:
         """Log-likelihood ratios [batch, ap, column] to one for each column, [batch, column]."""
-        return torch.addcmul(self.bias(layer), evidence.sum(1), self.log_scale(layer).exp())
+        return torch.addcmul(
+            self.bias(layer), windows.over_aps(evidence), self.log_scale(layer).exp()
+        )
+
+
+class WeightedFusion(EvidenceFusion):
+    """`EvidenceFusion` with each link weighted by 1 + tilt·(1 − √(ρ/ρ_master))."""
+
+    def __init__(self, num_layers: int = 1) -> None:
+        super().__init__(num_layers)
+        self.tilt = Constant(0.0, num_layers)
+
+    def forward(self, windows: Windows, evidence: Tensor, layer: int) -> Tensor:
+        """Log-likelihood ratios [batch, ap, column] to one for each column, [batch, column]."""
+        weight = 1 + self.tilt(layer) * windows.per_column(faintness(windows))
+        return super().forward(windows, evidence * weight, layer)
+
+
+def faintness(windows: Windows) -> Tensor:
+    """[batch, ap, ue]: 0 at a UE's master AP, and near 1 far below it."""
+    return 1 - ((windows.ue_snr + TINY) / (windows.best_snr + TINY)).sqrt()

@@ -4,7 +4,7 @@ import time
 
 import torch
 
-from gfra_torch.data import Batch
+from gfra_torch.data.truth import Batch
 from gfra_torch.kernel.precision import needs_double
 from gfra_torch.metrics.tally import Tally
 from gfra_torch.receivers.base import run

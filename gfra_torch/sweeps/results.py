@@ -12,8 +12,8 @@ from gfra_torch.files.arrays import read_arrays, write_arrays
 from gfra_torch.files.paths import PathLike, atomic, reading, require_version
 from gfra_torch.metrics.histogram import Histogram
 from gfra_torch.metrics.rates import summarise
-from gfra_torch.metrics.table import results_table
 from gfra_torch.metrics.tally import Tally
+from gfra_torch.metrics.text_tables import results_table
 
 FORMAT_VERSION = 1
 RECORD = Path("state", "run.json")

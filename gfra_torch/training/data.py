@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from gfra_torch.data import Batch
+from gfra_torch.data.truth import Batch
 from gfra_torch.errors import checks_names, require, require_count
 from gfra_torch.seeds import Split
 from gfra_torch.simulation.scenario import Scenario

@@ -1,27 +1,29 @@
 """Setting up a run in a folder, and starting or resuming it."""
 
+import copy
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import ClusterEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from gfra_torch.errors import InputError, reason, require
-from gfra_torch.files.comparison import first_difference
-from gfra_torch.files.paths import PathLike, require_writable_folder
+from gfra_torch.errors import InputError, plain_numbers, reason, require
+from gfra_torch.files.folders import claimed
+from gfra_torch.files.networks import describe_network
+from gfra_torch.files.paths import PathLike, as_path, require_writable_folder
 from gfra_torch.training.data import SimulatedData
+from gfra_torch.training.identity import describe_run, describe_start, require_same_run
+from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_room
 from gfra_torch.training.module import UnfoldedModel
 from gfra_torch.training.monitor import Monitor
-from gfra_torch.training.saving import (
-    BEST,
-    LAST,
-    RESUME,
-    SafeCheckpointIO,
-    SaveReceivers,
-    describe_run,
-)
+from gfra_torch.training.saving import BEST, LAST, RESUME, SaveReceivers
+from gfra_torch.training.state_files import SafeCheckpointIO
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     # Lightning's "auto" would pick Apple's MPS, which has no complex solves.
@@ -35,6 +37,7 @@ TRAINER_DEFAULTS: dict[str, Any] = {
 }
 
 
+@plain_numbers
 def train(model: UnfoldedModel, data: SimulatedData, out: PathLike, **trainer_options: Any) -> Path:
     """Train into a folder, or go on from where a run in it stopped.
 
@@ -44,27 +47,42 @@ def train(model: UnfoldedModel, data: SimulatedData, out: PathLike, **trainer_op
     Returns:
         The best checkpoint, for `gfra.receiver`.
     """
-    return fit(build_trainer(Path(out), trainer_options), model, data, Path(out))
+    return fit(build_trainer(as_path(out), trainer_options), model, data, as_path(out))
 
 
 def build_trainer(folder: Path, options: dict[str, Any]) -> Trainer:
     """A trainer that logs and saves to the folder. The user's callbacks and loggers are kept."""
     require_writable_folder(folder)
-    board = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+    board = TensorBoardLogger(folder, name="trained", version="", default_hp_metric=False)
     ours: dict[str, list[Any]] = {
         "logger": [board],
         "callbacks": [Monitor(board), SaveReceivers(folder)],
         "plugins": [SafeCheckpointIO()],
     }
-    options = TRAINER_DEFAULTS | options
+    # Lightning resumes from any requeue file in its root folder, whosever it is.
+    options = TRAINER_DEFAULTS | options | {"default_root_dir": folder}
+    require(not options.get("barebones"), "trainer: barebones would switch off saving and logging")
     for name, values in ours.items():
         theirs = options.get(name)
         if theirs is not None and not isinstance(theirs, bool):
-            values.extend(theirs if isinstance(theirs, list) else [theirs])
+            values.extend(theirs if isinstance(theirs, list | tuple) else [theirs])
     options.update(ours)
+    options["enable_checkpointing"] = options["enable_checkpointing"] or any(
+        isinstance(c, Checkpoint) for c in ours["callbacks"]
+    )
+    devices = str(options.get("devices", "auto"))
+    alone = options.get("num_nodes", 1) == 1 and (
+        devices == "1" or (devices == "auto" and options["accelerator"] == "cpu")
+    )
+    if (
+        alone
+        and OneSlurmTask.detect()
+        and not any(isinstance(p, ClusterEnvironment) for p in ours["plugins"])
+    ):
+        ours["plugins"].append(OneSlurmTask())
     try:
         trainer = Trainer(**options)
-    except (MisconfigurationException, ValueError, TypeError) as error:
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
         raise InputError(f"trainer: {reason(error)}") from error
     require(
         trainer.precision in ("32-true", "16-mixed", "bf16-mixed"),
@@ -72,38 +90,88 @@ def build_trainer(folder: Path, options: dict[str, Any]) -> Trainer:
         "double precision for each window themselves",
     )
     require(trainer.max_epochs != 0, "max_epochs must be at least 1")
+    require(
+        trainer.max_steps != 0 and trainer.limit_train_batches != 0,
+        "trainer: there is no step to take",
+    )
     return trainer
 
 
-def fit(trainer: Trainer, model: UnfoldedModel, data: SimulatedData, folder: Path) -> Path:
-    """Run the trainer from the folder's saved state, if it has one."""
-    saved = _saved_state(folder, describe_run(model, data))
-    epochs = saved.get("epoch", -1) + 1
-    require(
-        trainer.max_epochs is None or not 0 <= trainer.max_epochs < epochs,
-        f"{folder} has run {epochs} epochs already, more than max_epochs",
-    )
-    with warnings.catch_warnings():
+def fit(
+    trainer: Any,
+    model: UnfoldedModel,
+    data: SimulatedData,
+    folder: Path,
+    settings: dict[str, Any] | None = None,
+) -> Path:
+    """Run the trainer from the folder's saved state, if it has one. `settings` are saved beside it."""
+    if trainer.strategy.root_device.type == "cpu":
+        require_room(model, data)
+    saver = next(c for c in trainer.callbacks if isinstance(c, SaveReceivers))
+    saver.network, saver.settings = describe_network(model.network, model.architecture), settings
+    # The other ranks run this too, in processes that the first one starts.
+    first = trainer.world_size == 1 or getattr(rank_zero_only, "rank", 0) == 0
+    with (
+        claimed(folder, "training") if first else nullcontext(),
+        plain_endings(folder),
+        warnings.catch_warnings(),
+    ):
+        epochs, saver.run = _saved_run(trainer, model, data, folder)
+        require(
+            trainer.max_epochs is None or not 0 <= trainer.max_epochs < epochs,
+            f"{folder} has run {epochs} epochs already, more than max_epochs",
+        )
         # Simulation is a sliver of a step, so workers rarely help; the rest is not the user's.
         for noise in ("does not have many workers", "LeafSpec", "smaller than the logging"):
             warnings.filterwarnings("ignore", f".*{noise}")
-        trainer.fit(model, datamodule=data, ckpt_path=folder / RESUME if epochs else None)
+        try:
+            trainer.fit(model, datamodule=data, ckpt_path=folder / RESUME if epochs else None)
+        except MisconfigurationException as error:
+            raise InputError(f"trainer: {reason(error)}") from error
     return folder / BEST
 
 
-def _saved_state(folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
-    if not (folder / RESUME).exists():
-        for name in (BEST, LAST):
-            require(
-                not (folder / name).exists(),
-                f"{folder / name} would be overwritten, and there is no {RESUME} to go on from; "
-                "choose another folder",
-            )
-        return {}
-    saved = SafeCheckpointIO().load_checkpoint(folder / RESUME)
-    difference = first_difference(saved["settings"], settings)
-    require(
-        difference is None,
-        f"{folder} holds a run with other settings ({difference}); choose another folder",
+def _saved_run(
+    trainer: Trainer, model: UnfoldedModel, data: SimulatedData, folder: Path
+) -> tuple[int, dict[str, Any]]:
+    """The epochs that the folder has run, and what identifies its run from here on."""
+    run = {
+        "settings": describe_run(trainer, model, data),
+        "start": describe_start(model),
+        "max_epochs": trainer.max_epochs,
+    }
+    saved = (
+        SafeCheckpointIO().load_checkpoint(folder / RESUME) if (folder / RESUME).exists() else {}
     )
-    return saved
+    epochs, receivers = (
+        saved.get("epoch", -1) + 1,
+        [n for n in (BEST, LAST) if (folder / n).exists()],
+    )
+    require(
+        saved or not receivers,
+        f"{folder / (receivers or [BEST])[0]} would be overwritten, and there is no {RESUME} to go "
+        "on from; choose another folder",
+    )
+    require(
+        not any(folder.glob("hpc_ckpt_*")),
+        f"{folder} holds another run's SLURM requeue file; choose another folder",
+    )
+    # A model that was stopped and is passed again has moved on from the weights that it began with.
+    begun = vars(model).setdefault("_begun", {})
+    start, weights = begun.get(folder.resolve(), (None, None))
+    if epochs or receivers:
+        require_same_run(
+            folder,
+            saved,
+            run["settings"],
+            [run["start"], *filter(None, [start])],
+            trainer.max_epochs,
+        )  # type: ignore[arg-type,list-item]
+    if start is not None and not epochs:
+        model.load_state_dict(weights)
+    if start is None:
+        start, weights = begun[folder.resolve()] = (
+            saved.get("start", run["start"]) if epochs else run["start"],
+            copy.deepcopy(model.state_dict()),
+        )
+    return epochs, run | {"start": start}

@@ -4,8 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
-from gfra_torch.data import Batch
-from gfra_torch.errors import require, require_number
+from gfra_torch.data.truth import Batch
+from gfra_torch.errors import plain_number, require, require_number
 from gfra_torch.seeds import Draw, Split, uniform
 from gfra_torch.simulation.scenario import Scenario
 
@@ -18,6 +18,7 @@ class Mixture:
     def __init__(
         self, scenario: Scenario, ranges: dict[str, list[float]], cases: list[dict[str, Any]]
     ) -> None:
+        ranges = {name: plain_number(list(ends)) for name, ends in ranges.items()}
         self.scenario, self.ranges, self.cases = scenario, ranges, cases
         for name, ends in ranges.items():
             require(len(ends) == 2, f"ranges: {name} must be [low, high], got {ends}")
@@ -37,7 +38,7 @@ class Mixture:
             {
                 name: value
                 for name, value in base.describe().items()
-                if name in (*case, "table_sha256")
+                if name in case or name.endswith("_sha256")
             }
             for case, base in zip(self.cases, self.bases, strict=True)
         ]

@@ -4,16 +4,24 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from gfra_torch.data import Batch, Estimate
+from gfra_torch.catalog import checkpoint_path
+from gfra_torch.data.estimate import Estimate
+from gfra_torch.data.observation import heard
+from gfra_torch.data.truth import Batch
 from gfra_torch.errors import checks_names, require, require_number
+from gfra_torch.files.networks import describe_network, load_network, rebuilt
 from gfra_torch.metrics.tally import channel_errors
-from gfra_torch.receivers.unfolded import Architecture
+from gfra_torch.receivers.unfolded import STEPS, Architecture
+from gfra_torch.training.state_files import read_model
 
 _DEFAULT = Architecture()
+_OPTIONS = ("learning_rate", "detection_weight")
+_LATER_OPTIONS = {"offset_weight": 1.0, "loss_floor": None}
 
 
 @checks_names("model setting")
@@ -26,6 +34,17 @@ class UnfoldedModel(LightningModule):
         learning_rate: Adam's, at the start; it falls along a cosine to a fiftieth of that.
         detection_weight: Of the cross-entropy per UE, over its offsets and silence.
         gradient_checkpointing: Keep one layer's activations at a time, and run each layer twice.
+        pretrained: Start from this network, in place of architecture: unfolded-vb,
+            unfolded-evidence, unfolded-robust or a checkpoint's path.
+        offset_weight: Of the part of the cross-entropy that is about a sender's offset.
+        loss_floor: If set, ln(cross-entropy + loss_floor) stands in for the cross-entropy, so
+            that easy scenarios count as much as hard ones.
+        kernel: Your own, like fusion.
+        update: Your own, for vb.
+        start: Your own, for vb.
+        decision: Your own.
+        doubt: Your own, for robust.
+        adaptation: Your own, for robust.
 
     Attributes:
         network: The receiver.
@@ -38,35 +57,120 @@ class UnfoldedModel(LightningModule):
         learning_rate: float = 0.03,
         detection_weight: float = 20.0,
         gradient_checkpointing: bool = False,
+        pretrained: str | None = None,
+        offset_weight: float = 1.0,
+        loss_floor: float | None = None,
+        kernel: nn.Module | None = None,
+        update: nn.Module | None = None,
+        start: nn.Module | None = None,
+        decision: nn.Module | None = None,
+        doubt: nn.Module | None = None,
+        adaptation: nn.Module | None = None,
     ) -> None:
         super().__init__()
+        require(isinstance(architecture, Architecture), "architecture must be an Architecture")
         require_number("learning_rate", learning_rate, 0, strict=True)
         require_number("detection_weight", detection_weight, 0)
+        require_number("offset_weight", offset_weight, 0)
+        if loss_floor is not None:
+            require_number("loss_floor", loss_floor, 0, strict=True)
+        steps = {
+            "kernel": kernel,
+            "update": update,
+            "fusion": fusion,
+            "start": start,
+            "decision": decision,
+            "doubt": doubt,
+            "adaptation": adaptation,
+        }
+        if pretrained is None:
+            self.network = architecture.build(**steps)  # type: ignore[arg-type]
+        else:
+            require(architecture == _DEFAULT, "give architecture or pretrained, not both")
+            self.network, architecture = load_network(checkpoint_path(pretrained), steps)
+        vars(self.network)["gradient_checkpointing"] = gradient_checkpointing
         self.architecture, self.learning_rate = architecture, learning_rate
         self.detection_weight = detection_weight
+        self.offset_weight, self.loss_floor = offset_weight, loss_floor
         self.own_fusion = None if fusion is None else type(fusion).__name__
-        self.network = architecture.build(fusion, gradient_checkpointing)
         require(self._trained(), "nothing to train: name some constants in trainable")
 
     def describe(self) -> dict[str, Any]:
-        """All that decides the training, as plain values."""
-        names = "own_fusion", "learning_rate", "detection_weight"
-        return dataclasses.asdict(self.architecture) | {n: getattr(self, n) for n in names}
+        """The settings that decide the training, as plain values."""
+        later = {n: getattr(self, n) for n, v in _LATER_OPTIONS.items() if getattr(self, n) != v}
+        options = {name: getattr(self, name) for name in ("own_fusion", *_OPTIONS)}
+        return dataclasses.asdict(self.architecture) | options | later
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        options = {name: getattr(self, name) for name in (*_OPTIONS, *_LATER_OPTIONS)}
+        checkpoint["gfra_torch"] = describe_network(self.network, self.architecture) | {
+            "options": options
+        }
+
+    @classmethod
+    def load_from_checkpoint(
+        cls, checkpoint_path: Any, map_location: Any = None, *unused: Any, **arguments: Any
+    ) -> "UnfoldedModel":  # type: ignore[override]
+        """The model that Lightning or `gfra.train` saved. Pass any steps of your own by name."""
+        arguments = {
+            k: v
+            for k, v in arguments.items()
+            if k not in ("hparams_file", "strict", "weights_only")
+        }
+        checkpoint = read_model(checkpoint_path)
+        saved = checkpoint.get("gfra_torch")
+        if saved is None:  # from version 1, which did not keep the architecture
+            saved = {"architecture": dataclasses.asdict(arguments.get("architecture", _DEFAULT))}
+            saved["own_fusion"] = arguments.get("fusion") and type(arguments["fusion"]).__name__
+        architecture = Architecture(**saved["architecture"])
+        require(
+            arguments.pop("architecture", architecture) == architecture,
+            f"{checkpoint_path} holds another architecture: {architecture}",
+        )
+        model = cls(architecture, **saved.get("options", {}) | arguments)
+        state = checkpoint["state_dict"]
+        weights = {
+            k.removeprefix("network."): v for k, v in state.items() if k.startswith("network.")
+        }
+        steps = {name: arguments.get(name) for name in STEPS[architecture.algorithm]}
+        model.network = rebuilt(checkpoint_path, saved, weights, steps)
+        vars(model.network)["gradient_checkpointing"] = arguments.get(
+            "gradient_checkpointing", False
+        )
+        model.on_load_checkpoint(checkpoint)
+        model.load_state_dict(state)
+        return model.to(map_location) if isinstance(map_location, str | torch.device) else model
 
     def losses(self, estimate: Estimate, batch: Batch) -> dict[str, Tensor]:
         """The total and its two terms."""
         by_ue = batch.observation.codebook.per_ue(estimate.column_score)
         logits = nn.functional.pad(by_ue, (1, 0))  # silence has log-odds 0
         surprise = -logits.log_softmax(-1).gather(-1, batch.truth.offset[..., None] + 1)[..., 0]
-        cross_entropy = (surprise * (batch.truth.snr.amax(1) > 0)).mean()
+        if self.offset_weight != 1:
+            score = by_ue.logsumexp(-1)
+            activity = nn.functional.softplus(score.where(~batch.truth.active, -score))
+            surprise = activity.lerp(surprise, self.offset_weight)
+        cross_entropy = (surprise * heard(batch.truth.snr, batch.observation)).mean()
         # Adding the noise's unit keeps the term finite in a batch where nobody sends.
-        error, energy = (values.sum() + 1 for values in channel_errors(estimate.mean, batch))
+        error, energy = (values.sum() + 1 for values in channel_errors(estimate, batch))
         log_nmse = (error / energy).log()
-        total = self.detection_weight * cross_entropy + log_nmse
+        detection = (
+            cross_entropy if self.loss_floor is None else (cross_entropy + self.loss_floor).log()
+        )
+        total = self.detection_weight * detection + log_nmse
         return {"total": total, "cross_entropy": cross_entropy, "log_nmse": log_nmse}
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        losses = self.losses(self.network(batch.observation), batch)
+        # A step with dropout draws the same numbers whether or not the run was resumed.
+        seed = getattr(getattr(self._trainer, "datamodule", None), "seed", 0)
+        with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
+            key = seed, self.global_rank, self.current_epoch, index
+            torch.default_generator.manual_seed(
+                int(np.random.SeedSequence(key).generate_state(1)[0])
+            )
+            if self.device.type == "cuda":
+                torch.cuda.manual_seed(torch.initial_seed())
+            losses = self.losses(self.network(batch.observation), batch)
         self.log_dict({f"loss_train/{k}": v for k, v in losses.items()}, batch_size=1)
         # DDP waits for every parameter's gradient, and a shallow network may not reach them all.
         return losses["total"] + 0 * sum(parameter.sum() for parameter in self._trained())
@@ -81,7 +185,7 @@ class UnfoldedModel(LightningModule):
         gradients = [p.grad for p in self._trained() if p.grad is not None]
         scaled = self.trainer.precision == "16-mixed"  # its scaler skips such steps by design
         require(
-            scaled or all(gradient.isfinite().all() for gradient in gradients),
+            scaled or not gradients or torch.stack([g.isfinite().all() for g in gradients]).all(),
             f"a gradient became NaN or infinite at step {self.global_step}; lower learning_rate, "
             "or check your fusion where a link's gain is 0. Saved checkpoints are intact",
         )
@@ -91,7 +195,7 @@ class UnfoldedModel(LightningModule):
 
         def factor(step: int) -> float:
             # Not asked at step 0: it would start the loader before a resumed run knows its epoch.
-            share = min(1, step / self.trainer.estimated_stepping_batches) if step else 0
+            share = min(1, step / planned_steps(self.trainer)) if step else 0
             return 0.02 + 0.49 * (1 + math.cos(math.pi * share))
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
@@ -99,3 +203,12 @@ class UnfoldedModel(LightningModule):
 
     def _trained(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+
+def planned_steps(trainer: Any) -> float:
+    """The learning rate's horizon. `max_steps` and `max_time` only stop a run on its way there."""
+    if trainer.max_epochs in (None, -1):
+        return math.inf if trainer.max_steps == -1 else trainer.max_steps
+    return trainer.max_epochs * math.ceil(
+        trainer.num_training_batches / trainer.accumulate_grad_batches
+    )

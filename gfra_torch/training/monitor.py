@@ -1,6 +1,7 @@
 """Validation beside the references, written to TensorBoard."""
 
 import copy
+import itertools
 import json
 import math
 from collections import defaultdict
@@ -12,16 +13,23 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch import nn
 
 from gfra_torch.catalog import receiver
-from gfra_torch.data import Batch, Estimate
+from gfra_torch.data.estimate import Estimate
+from gfra_torch.data.truth import Batch
 from gfra_torch.metrics.rates import summarise
 from gfra_torch.metrics.tally import Tally
 from gfra_torch.receivers.base import Receiver, run
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training import pictures
 
-_REFERENCES = ("vb", "mmse-genie")
+# TensorBoard sorts its cards by name, so these come first.
+_OVERVIEW = {
+    "loss_validation/total": "0_overview/1_validation_loss",
+    "validation/misses_at_0.1_percent_false_alarms": "0_overview/2_misses_at_0.1_percent_false_alarms",
+    "validation/nmse_db": "0_overview/3_nmse_db",
+}
 _CHARTS = {
     "miss_rate": "misses",
     "false_alarm_rate": "false_alarms",
@@ -33,20 +41,33 @@ _MAX_DEPTHS, _DEPTH_BATCHES = 12, 2
 
 
 class Monitor(Callback):
-    """Logs rates, NMSE, learned values, pictures and hyperparameters after each validation."""
+    """After each validation, logs rates and NMSE to every logger. TensorBoard also gets pictures,
+    and as runs of their own the same figures of the untrained network and the fixed receivers."""
 
     def __init__(self, board: TensorBoardLogger) -> None:
         self.board = board
-        # As runs of their own, the references appear in the network's charts, in their own colours.
-        self.references = {
-            name: TensorBoardLogger(board.log_dir, name, version="") for name in _REFERENCES
-        }
+        self.references: dict[str, tuple[nn.Module, TensorBoardLogger]] = {}
         self.tallies: dict[str, list[Tally]] = defaultdict(list)
         self.by_depth: dict[int, list[Tally]] = defaultdict(list)
+        self.untrained_losses: list[float] = []
         self._introduced = False
 
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        # This runs before a saved state is loaded, so the network is as it began.
+        algorithm = pl_module.architecture.algorithm
+        modules = {
+            "untrained": copy.deepcopy(pl_module.network).eval(),
+            algorithm: receiver(algorithm),
+        }
+        if algorithm != "robust":  # the genie knows no delays
+            modules["mmse-genie"] = receiver("mmse-genie")
+        root = self.board.save_dir
+        self.references = {
+            n: (m, TensorBoardLogger(root, n, version="")) for n, m in modules.items()
+        }
+
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self.tallies["network"].clear()
+        self.tallies["trained"].clear()
         self.by_depth.clear()
 
     def on_validation_batch_end(
@@ -58,53 +79,68 @@ class Monitor(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if not trainer.is_global_zero:
+        if not trainer.is_global_zero or trainer.sanity_checking:
             return
-        self.tallies["network"].append(Tally.of(outputs["estimate"], batch))
-        for name in _REFERENCES:
+        self.tallies["trained"].append(Tally.of(outputs["estimate"], batch))
+        for name, (module, _) in self.references.items():
             if len(self.tallies[name]) <= batch_idx:  # the windows never change
-                estimate = run(receiver(name).to(pl_module.device), batch.observation, batch.truth)
+                estimate = run(module.to(pl_module.device), batch.observation, batch.truth)
                 self.tallies[name].append(Tally.of(estimate, batch))
+                if name == "untrained":
+                    self.untrained_losses.append(float(pl_module.losses(estimate, batch)["total"]))
         if batch_idx < _DEPTH_BATCHES:
             for depth, estimate in _at_each_depth(pl_module.network, batch):
                 self.by_depth[depth].append(Tally.of(estimate, batch))
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if not trainer.is_global_zero:
+        if not trainer.is_global_zero or trainer.sanity_checking:
             return
-        step, network = trainer.global_step, pl_module.network
-        scalars = {k: float(v) for k, v in trainer.callback_metrics.items() if "validation" in k}
+        step, total = trainer.global_step, "loss_validation/total"
+        losses = {
+            k: float(v)
+            for k, v in trainer.callback_metrics.items()
+            if k.startswith("loss_validation")
+        }
+        levels = {name: self._rates(name) for name in self.references}
+        levels["untrained"][total] = fmean(self.untrained_losses)
+        steps = [step]
         if not self._introduced:
-            self._introduce(trainer, pl_module, scalars)
-        rates = self._rates("network")
-        scalars |= rates
-        summary = ", ".join(f"{k.split('/')[1]} {v:.4g}" for k, v in rates.items())
-        pl_module.print(f"step {step}: loss {scalars['loss_validation/total']:.4g}, {summary}")
-        for name, board in self.references.items():
-            board.log_metrics(self._rates(name), step)
+            self._introduce(trainer, pl_module, losses)
+            pl_module.print(_line("untrained", levels["untrained"]))
+            if trainer.ckpt_path is None:  # every curve starts at step 0, so one epoch shows a line
+                steps.insert(0, 0)
+                self.board.log_metrics(_with_overview(levels["untrained"]), 0)
+        scalars = losses | self._rates("trained")
+        pl_module.print(_line(f"step {step}", scalars))
+        for logger in trainer.loggers:
+            logger.log_metrics(_with_overview(scalars) if logger is self.board else scalars, step)
+        for (name, (_, board)), at in itertools.product(self.references.items(), steps):
+            board.log_metrics(_with_overview(levels[name]), at)
             board.experiment.flush()
-        by_depth = {depth: _mean_nmse_db(tallies) for depth, tallies in self.by_depth.items()}
-        scalars |= {f"nmse_db_by_layer/{depth:02d}": value for depth, value in by_depth.items()}
-        for name, values in pictures.learned_values(network).items():
-            scalars |= {f"value_{name}/{layer + 1:02d}": v for layer, v in enumerate(values)}
-        scalars = {name: value for name, value in scalars.items() if value is not None}
-        self.board.log_metrics(scalars, step)
+        self._draw(pl_module.network, step)
 
-        floors = {name: _mean_nmse_db(self.tallies[name][:_DEPTH_BATCHES]) for name in _REFERENCES}
+    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        for _, board in self.references.values():
+            if board._experiment is not None:
+                board.experiment.close()
+
+    def _draw(self, network: Any, step: int) -> None:
+        by_depth = {depth: _mean_nmse_db(tallies) for depth, tallies in self.by_depth.items()}
+        levels = {
+            name: _mean_nmse_db(self.tallies[name][:_DEPTH_BATCHES]) for name in self.references
+        }
+        detectors = [name for name in ("trained", *self.references) if name != "mmse-genie"]
         drawn = {
             "roc": pictures.roc_picture(
-                {name: reduce(add, self.tallies[name]) for name in ("network", "vb")}
+                {name: reduce(add, self.tallies[name]) for name in detectors}
             ),
             "fusion_weights": pictures.fusion_picture(network.fusion),
-            "nmse_by_layer": pictures.layers_picture(by_depth, floors),
+            "nmse_by_layer": pictures.layers_picture(by_depth, levels),
+            "learned_values": pictures.values_picture(network),
         }
         for name, figure in drawn.items():
             self.board.experiment.add_figure(f"pictures/{name}", figure, step, close=False)
         self.board.experiment.flush()
-
-    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        for board in self.references.values():
-            board.experiment.close()
 
     def _rates(self, name: str) -> dict[str, float]:
         row = summarise(reduce(add, self.tallies[name]), 1e-3, detects=name != "mmse-genie")
@@ -114,20 +150,24 @@ class Monitor(Callback):
         }
 
     def _introduce(self, trainer: Any, model: Any, losses: dict[str, float]) -> None:
-        """Log the hyperparameters, and charts that lay the layers side by side."""
+        """Log the hyperparameters."""
         data, paper = trainer.datamodule.describe(), Scenario().describe()
         data["scenario"] = {k: v for k, v in data["scenario"].items() if v != paper.get(k)}
         settings = model.describe() | data | {"max_epochs": trainer.max_epochs}
         plain = {k: json.dumps(v) if isinstance(v, dict | list) else v for k, v in settings.items()}
         self.board.log_hyperparams(plain, losses, trainer.global_step)
-        charts = {"dB": ["Multiline", ["^nmse_db_by_layer/"]]}
-        layers = {
-            n: ["Multiline", [f"^value_{n}/"]] for n in pictures.learned_values(model.network)
-        }
-        self.board.experiment.add_custom_scalars(
-            {"NMSE by layer": charts, "Learned values": layers}
-        )
         self._introduced = True
+
+
+def _with_overview(scalars: dict[str, float]) -> dict[str, float]:
+    return scalars | {tag: scalars[name] for name, tag in _OVERVIEW.items() if name in scalars}
+
+
+def _line(title: str, scalars: dict[str, float]) -> str:
+    rates = (
+        f"{k.split('/')[1]} {v:.4g}" for k, v in scalars.items() if k.startswith("validation/")
+    )
+    return f"{title}: loss {scalars['loss_validation/total']:.4g}, {', '.join(rates)}"
 
 
 def _mean_nmse_db(tallies: list[Tally]) -> Any:

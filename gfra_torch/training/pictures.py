@@ -10,6 +10,7 @@ from torch import nn
 
 from gfra_torch.metrics.rates import roc
 from gfra_torch.metrics.tally import Tally
+from gfra_torch.plots.style import panels
 from gfra_torch.steps.constant import Constant
 from gfra_torch.steps.fusion import MasterFusion
 
@@ -47,11 +48,25 @@ def fusion_picture(fusion: nn.Module) -> Figure:
 def layers_picture(nmse_db: dict[int, float], references: dict[str, float | None]) -> Figure:
     """NMSE after each layer, with the references as lines."""
     figure, axes = _figure("Layers run", "NMSE (dB)")
-    axes.plot(list(nmse_db), list(nmse_db.values()), "o-", label="network")
+    axes.plot(list(nmse_db), list(nmse_db.values()), "o-", label="trained")
     for place, (label, value) in enumerate(references.items()):
         if value is not None:
             axes.axhline(value, color=f"C{place + 1}", linestyle="--", label=label)
     axes.legend()
+    return figure
+
+
+def values_picture(network: nn.Module) -> Figure:
+    """The learned values against the layer, in one panel for each step."""
+    steps: dict[str, dict[str, list[float]]] = {}
+    for name, values in learned_values(network).items():
+        steps.setdefault(name.partition(".")[0], {})[name.partition(".")[2] or name] = values
+    figure, axes = panels(max(1, len(steps)))
+    for panel, (step, curves) in zip(axes, steps.items(), strict=False):
+        for name, values in curves.items():
+            panel.plot(range(1, len(values) + 1), values, "o-", markersize=3, label=name)
+        panel.set(title=step, xlabel="Layer")
+        panel.legend(fontsize="xx-small", ncols=1 + len(curves) // 6)
     return figure
 
 

@@ -6,23 +6,31 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback
-from lightning.pytorch.plugins.io import CheckpointIO
-from torch import Tensor
 
 from gfra_torch import __version__
-from gfra_torch.catalog import save_receiver
-from gfra_torch.files.checkpoint import read_checkpoint, write_checkpoint
+from gfra_torch.files.networks import save_network
+from gfra_torch.files.settings_file import write_settings
+from gfra_torch.training.state_files import SafeCheckpointIO
 
 BEST, LAST, RESUME = "best.safetensors", "last.safetensors", "resume.safetensors"
 
 
 class SaveReceivers(Callback):
-    """After each epoch, export the receiver and save the trainer's state."""
+    """After each epoch, export the receiver and save the trainer's state.
+
+    Attributes:
+        run: What identifies the run; it goes into each saved state.
+        network: The description that goes into each receiver's file.
+        settings: If given, what runs the same training again from the command line.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.state: dict[str, Any] = {"best_loss": math.inf, "seconds": 0.0}
-        self._clock = time.perf_counter()
+        self.run: dict[str, Any] = {}
+        self.network: dict[str, Any] = {}
+        self.settings: dict[str, Any] | None = None
+        self._clock, self._batches = time.perf_counter(), 0
 
     def state_dict(self) -> dict[str, Any]:
         return self.state
@@ -31,21 +39,25 @@ class SaveReceivers(Callback):
         self.state = state_dict
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["settings"] = describe_run(pl_module, trainer.datamodule)
+        checkpoint.update(self.run)
 
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        if trainer.is_global_zero and not (self.folder / RESUME).exists():
-            # Claims the folder, so that a kill between the first epoch's saves can be resumed.
-            start = {"settings": describe_run(pl_module, trainer.datamodule)}
-            SafeCheckpointIO().save_checkpoint(start, self.folder / RESUME)
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        self._batches = 0
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self._batches += 1
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         began, self._clock = self._clock, time.perf_counter()
         self.state["seconds"] += self._clock - began
+        # A stop in mid-epoch leaves the state as it was, and a later run takes the epoch again.
+        whole = self._batches >= trainer.num_training_batches
         logged = trainer.callback_metrics.get("loss_validation/total")
-        loss = None if logged is None else float(logged)
+        loss = None if logged is None or not whole else float(logged)
         # Without validation, the last epoch counts as the best.
-        better = loss is None or loss < self.state["best_loss"]
+        better = self.state["best_loss"] == math.inf or (
+            loss is not None and loss < self.state["best_loss"]
+        )
         if better and loss is not None:
             self.state["best_loss"] = loss
         notes = {
@@ -56,58 +68,12 @@ class SaveReceivers(Callback):
             "seed": trainer.datamodule.seed,
         }
         if trainer.is_global_zero:
-            model = pl_module.network, pl_module.architecture, pl_module.own_fusion
+            if trainer.current_epoch == 0:
+                # Claims the folder, so that a kill between this epoch's saves can be resumed.
+                SafeCheckpointIO().save_checkpoint(self.run, self.folder / RESUME)
+                if self.settings is not None and not (self.folder / "settings.yaml").exists():
+                    write_settings(self.folder / "settings.yaml", self.settings)
             for name in [LAST, BEST] if better else [LAST]:
-                save_receiver(self.folder / name, *model, notes)
-        trainer.save_checkpoint(self.folder / RESUME, weights_only=False)
-
-
-def describe_run(model: Any, data: Any) -> dict[str, Any]:
-    """The settings that a resumed run must share with the one that it continues."""
-    return {"model": model.describe(), "data": data.describe()}
-
-
-class SafeCheckpointIO(CheckpointIO):
-    """Lightning's training state as safetensors and JSON, where its own format would pickle."""
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        tensors: dict[str, Tensor] = {}
-        state = _encode(checkpoint, tensors)
-        write_checkpoint(Path(path), "training state", tensors, {"state": state})
-
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: Any = None
-    ) -> dict[str, Any]:
-        tensors, description = read_checkpoint(path, "training state")
-        return _decode(description["state"], tensors)
-
-    def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)
-
-
-def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
-    """JSON has no tensors, tuples or keys that are numbers, so each container says what it is."""
-    if isinstance(value, Tensor):
-        name = str(len(tensors))
-        tensors[name] = value
-        return {"tensor": name}
-    if isinstance(value, dict):
-        return {"dict": [[key, _encode(item, tensors)] for key, item in value.items()]}
-    if isinstance(value, list | tuple):
-        kind = "list" if isinstance(value, list) else "tuple"
-        return {kind: [_encode(item, tensors) for item in value]}
-    return str(value) if isinstance(value, Path) else value
-
-
-def _decode(value: Any, tensors: dict[str, Tensor]) -> Any:
-    if not isinstance(value, dict):
-        return value
-    ((kind, content),) = value.items()
-    if kind == "tensor":
-        return tensors[content]
-    if kind == "dict":
-        return {key: _decode(item, tensors) for key, item in content}
-    items = [_decode(item, tensors) for item in content]
-    return items if kind == "list" else tuple(items)
+                save_network(self.folder / name, pl_module.network, self.network, notes)
+        if whole:
+            trainer.save_checkpoint(self.folder / RESUME, weights_only=False)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from gfra_torch.data import Batch, Observation
+from gfra_torch.data.observation import Observation
+from gfra_torch.data.truth import Batch
 from gfra_torch.errors import require
 from gfra_torch.files.arrays import SUFFIXES, read_arrays, write_arrays
 from gfra_torch.files.paths import PathLike, existing, require_version

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from gfra_torch.data import Estimate, Observation
+from gfra_torch.data.estimate import Estimate
+from gfra_torch.data.observation import Observation
 from gfra_torch.errors import require
 from gfra_torch.files.arrays import MAX_MAT_BYTES, write_arrays
 from gfra_torch.files.csv_output import write_csv

@@ -96,7 +96,8 @@ def _by_name(name: str) -> str | None:
 
 
 def _by_values(gains_db: np.ndarray) -> str | None:
-    if len(gains_db) and gains_db.max() > -10:
+    # One UE may stand right beside an AP, but not a tenth of them.
+    if len(gains_db) and (gains_db.max() >= 0 or np.mean(gains_db > -10) > 0.1):
         return f"it would be a gain of {gains_db.max():.3g} dB; if it is an AP, check table_unit"
     if len(gains_db) < 8:
         return None

@@ -1,6 +1,7 @@
 """Tables of measured or ray-traced gains: one row for each position, one column for each AP."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gfra_torch.errors import InputError, require, require_choice
+from gfra_torch.errors import InputError, InputWarning, require, require_choice, require_number
 from gfra_torch.files.arrays import SUFFIXES, read_arrays
 from gfra_torch.files.paths import existing
 from gfra_torch.files.tables.columns import chosen_columns, is_label, require_no_coordinates
@@ -40,6 +41,7 @@ def read_gain_table(
     variable: str | None = None,
     header: bool | None = None,
     decimal: str | None = None,
+    no_link: float | None = None,
 ) -> GainTable:
     """Read a text, .npy, .npz or .mat file, or take an array.
 
@@ -63,13 +65,38 @@ def read_gain_table(
         picked = picked[1:]
     require(picked, f"{where} has no column of gains")
     ap_names = [names[j] or str(j + 1) for j in picked]
-    gains_db = _in_db(where, read(picked), unit)
+    gains_db = _in_db(where, _without_marker(where, read(picked), unit, no_link), unit)
     if columns is None:
         require_no_coordinates(where, ap_names, gains_db)
     _require_path_gains(where, ap_names, gains_db)
     linked = gains_db > _NO_LINK_DB
     require(linked.any(), f"{where} has no link at all: every cell is blank")
     return GainTable(np.ascontiguousarray(np.where(linked, 10 ** (gains_db / 10), 0)), ap_names)
+
+
+def _without_marker(where: str, values: np.ndarray, unit: str, marker: float | None) -> np.ndarray:
+    """Blank the stated marker for no link, or warn of a value that looks like one."""
+    if marker is not None:
+        require_number("table_no_link", marker)
+        marked = np.isclose(values, marker, rtol=1e-6, atol=0)
+        require(marked.any(), f"{where} has no cell with the table_no_link of {marker:g}")
+        return np.where(marked, np.nan, values)
+    plain = values[
+        np.isfinite(values) & ((np.abs(values) < -_NO_LINK_DB) if "db" in unit else values > 0)
+    ]
+    distinct, counts = np.unique(plain, return_counts=True)
+    if len(distinct) > 3:
+        # Measured values thin out towards the weak end; a logger's floor piles up there.
+        step = 1 if unit.startswith("gain") else -1
+        weakest, (count, *next_) = distinct[::step][0], counts[::step][:4]
+        if count >= max(5, 0.01 * len(plain)) and count > 4 * max(next_):
+            warnings.warn(
+                f"{where}: {100 * count / values.size:.0f} % of the cells hold {weakest:g}, the weakest "
+                f"value; if that marks no link, set table_no_link to {weakest:g}",
+                InputWarning,
+                stacklevel=2,
+            )
+    return values
 
 
 def _variable(path: Path, name: str | None) -> Any:

@@ -1,125 +1,223 @@
-"""The whole compiled kernel, for one vector of problems at a time so that it stays in cache.
+"""The kernel on the table, for a few vectors of problems at a time so that it stays in cache."""
 
-Every lane does the same arithmetic in the same order, so a problem's result does not depend on
-its neighbours or on the number of threads, to the last bit.
-"""
-
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
-from gfra_torch.kernel.compiled.lanes import Array, get, inlined, invert, solve
-from gfra_torch.kernel.compiled.simd import VECTOR_BYTES, constant, load, spread, store
+from gfra_torch.kernel.compiled.caching import entry_point
+from gfra_torch.kernel.compiled.lanes import get, invert, solve
+from gfra_torch.kernel.compiled.products import SPARE, multiply
+from gfra_torch.kernel.compiled.simd import (
+    VECTOR_BYTES,
+    Array,
+    constant,
+    load,
+    routine,
+    store,
+    vectors,
+)
 
-# Six running sums fill, and do not overflow, the registers of AVX2 and NEON.
-_ROWS = 6
-_GROUP = 4 * _ROWS
+_GROUPS = 3
+# Columns whose q is worked out at once.
+_BATCH = 48
+
+
+class Block(NamedTuple):
+    """Work space. Arrays of vectors are [group, entry·lanes].
+
+    Attributes:
+        columns: The dictionary's columns in use; `variance`, `precision` and `energy` follow them.
+        mapped: C − I, and then C⁻¹, as real matrices.
+        samples: [antenna, group, ...], conj(Z), and then conj(C⁻¹Z).
+        parts: dᴴ·C⁻¹Z of some columns, real and imaginary.
+    """
+
+    columns: Array
+    variance: Array
+    precision: Array
+    energy: Array
+    mapped: Array
+    samples: Array
+    parts: Array
+    factors: Array
+    counting: Array
+    starts: Array
 
 
 @njit
-def _vectors(count: int, like: Array) -> Array:
-    """Zeroed room for `count` vectors, aligned so that none straddles two cache lines."""
-    memory = np.zeros((count + 1) * VECTOR_BYTES // like.itemsize, like.dtype)
-    return memory[(-np.intp(memory.ctypes.data) % VECTOR_BYTES) // like.itemsize :]
+def new_block(table: Array, groups: int, size: int, num_antennas: int) -> Block:
+    """Room for this many vectors of problems."""
+    count = len(table) + SPARE
+    samples = vectors(num_antennas * groups, 2 * size, table).reshape(num_antennas, groups, -1)
+    return Block(
+        np.arange(len(table)),
+        vectors(groups, count, table),
+        vectors(groups, count, table),
+        vectors(groups, count, table),
+        vectors(groups, size * size + SPARE, table),
+        samples,
+        vectors(groups, 2 * _BATCH + SPARE, table),
+        vectors(1, 2 * (size + 1) * size, table)[0],
+        np.arange(max(2, size) * size),
+        np.zeros(max(count, 2 * _BATCH), np.intp),
+    )
 
 
-@inlined
-def _multiply(matrix: Array, vectors: Array, out: Array) -> None:
-    """out = matrix·vectors in each lane. `out` needs room for `_ROWS` more than the rows."""
-    rows, depth = matrix.shape
-    lanes = VECTOR_BYTES // matrix.itemsize
-    for row in range(0, rows, _ROWS):
-        a = b = c = d = e = f = constant(matrix, 0)
-        last = (rows - 1) * depth
-        at = row * depth
-        at_b, at_c = min(at + depth, last), min(at + 2 * depth, last)
-        at_d, at_e = min(at + 3 * depth, last), min(at + 4 * depth, last)
-        at_f = min(at + 5 * depth, last)
-        for k in range(depth):
-            x = load(vectors, k * lanes)
-            a, b = a + x * spread(matrix, at + k), b + x * spread(matrix, at_b + k)
-            c, d = c + x * spread(matrix, at_c + k), d + x * spread(matrix, at_d + k)
-            e, f = e + x * spread(matrix, at_e + k), f + x * spread(matrix, at_f + k)
-        store(out, row * lanes, a)
-        store(out, (row + 1) * lanes, b)
-        store(out, (row + 2) * lanes, c)
-        store(out, (row + 3) * lanes, d)
-        store(out, (row + 4) * lanes, e)
-        store(out, (row + 5) * lanes, f)
-
-
-@inlined
-def _solve_antenna(work: Array, received: Array, solved: Array, antenna: int) -> Array:
-    """Fill one antenna of `solved` with C⁻¹Z. Returns its conjugate, as vectors."""
-    count, size = received.shape[:2]
-    lanes = VECTOR_BYTES // work.itemsize
-    spare = work[2 * size * size * lanes :]
-    for lane in range(count):
-        for symbol in range(size):
-            spare[2 * symbol * lanes + lane] = received[lane, symbol, antenna, 0]
-            spare[(2 * symbol + 1) * lanes + lane] = -received[lane, symbol, antenna, 1]
-    solve(work, size)
-    for lane in range(count):
-        for symbol in range(size):
-            solved[lane, symbol, antenna, 0] = spare[2 * symbol * lanes + lane]
-            solved[lane, symbol, antenna, 1] = -spare[(2 * symbol + 1) * lanes + lane]
-    return spare
-
-
-@inlined
-def _add_energy(interleaved: Array, conjugate: Array, parts: Array, total: Array) -> None:
-    """Add |dᴴ·y|² of every column to `total`, a few columns at a time to stay in cache."""
-    lanes = VECTOR_BYTES // total.itemsize
-    for first in range(0, len(interleaved) // 2, _GROUP):
-        rows = interleaved[2 * first : 2 * (first + _GROUP)]
-        _multiply(rows, conjugate, parts)
-        for m in range(len(rows) // 2):
-            real, imag = get(parts, m)
-            at = (first + m) * lanes
-            store(total, at, load(total, at) + real * real + imag * imag)
-
-
-@inlined
-def _unpack(vectors: Array, rows: Array) -> None:
-    """Copy each lane to its own row, with rounding errors below zero removed."""
-    lanes = VECTOR_BYTES // vectors.itemsize
-    for lane in range(len(rows)):
-        for m in range(rows.shape[1]):
-            value = vectors[m * lanes + lane]
-            rows[lane, m] = 0 if value < 0 else value
-
-
-@njit(error_model="numpy")
-def run_blocks(inputs: Any, outputs: Any, products_only: bool) -> None:
-    """Compute s, ‖q‖² and C⁻¹Z.
-
-    Args:
-        inputs: A `Dictionary`'s table, transposed table and interleaved form;
-            γ [problem, column]; Z [problem, symbol, antenna, 2].
-        outputs: s and ‖q‖², shaped like γ; C⁻¹Z, shaped like Z.
-        products_only: Run the two matrix products alone, on zeros, and write nothing.
-    """
-    table, transposed_table, interleaved, variance, received = inputs
-    precision, energy, solved = outputs
-    num_problems, num_columns = variance.shape
-    size, lanes = received.shape[1], VECTOR_BYTES // table.itemsize
-    columns = _vectors(num_columns + _ROWS, table)
-    mapped = _vectors(size * size + _ROWS, table)
-    work = _vectors(2 * (size + 1) * size, table)
-    parts = _vectors(2 * _GROUP + _ROWS, table)
-    for first in range(0, num_problems, lanes):
-        last = first if products_only else min(first + lanes, num_problems)
-        for lane in range(last - first):
-            for m in range(num_columns):
-                columns[m * lanes + lane] = variance[first + lane, m]
-        _multiply(transposed_table, columns, mapped)
-        if not products_only:
-            invert(mapped, work, size)
-            columns[:] = 0
+@routine
+def load_samples(block: Block, received: Array) -> None:
+    """Put conj(Z) of [problem, symbol, antenna, 2] into the lanes."""
+    lanes = VECTOR_BYTES // received.itemsize
+    for problem in range(len(received)):
+        group, lane = divmod(problem, lanes)
+        for symbol in range(received.shape[1]):
             for antenna in range(received.shape[2]):
-                conjugate = _solve_antenna(work, received[first:last], solved[first:last], antenna)
-                _add_energy(interleaved, conjugate, parts, columns)
-            _unpack(columns, energy[first:last])
-        _multiply(table, mapped, columns)
-        _unpack(columns, precision[first:last])
+                real, imag = (
+                    received[problem, symbol, antenna, 0],
+                    received[problem, symbol, antenna, 1],
+                )
+                block.samples[antenna, group, 2 * symbol * lanes + lane] = real
+                block.samples[antenna, group, (2 * symbol + 1) * lanes + lane] = -imag
+
+
+@routine
+def store_solved(block: Block, solved: Array) -> None:
+    """The reverse of `load_samples`."""
+    lanes = VECTOR_BYTES // solved.itemsize
+    for problem in range(len(solved)):
+        group, lane = divmod(problem, lanes)
+        for symbol in range(solved.shape[1]):
+            for antenna in range(solved.shape[2]):
+                own = block.samples[antenna, group]
+                solved[problem, symbol, antenna, 0] = own[2 * symbol * lanes + lane]
+                solved[problem, symbol, antenna, 1] = -own[(2 * symbol + 1) * lanes + lane]
+
+
+@routine
+def invert_and_solve(block: Block, size: int) -> None:
+    """From C − I in `mapped` to C⁻¹ there, and C⁻¹Z in `samples`."""
+    lanes = VECTOR_BYTES // block.mapped.itemsize
+    spare = block.factors[2 * size * size * lanes :]
+    for group in range(len(block.mapped)):
+        invert(block.mapped[group], block.factors, size)
+        for antenna in range(len(block.samples)):
+            own = block.samples[antenna, group]
+            for at in range(0, len(own), lanes):
+                store(spare, at, load(own, at))
+            solve(block.factors, size)
+            for at in range(0, len(own), lanes):
+                store(own, at, load(spare, at))
+
+
+@routine
+def covariance(block: Block, table: Array, count: int) -> None:
+    """C − I from the variances of the first `count` columns."""
+    for place in range(count):
+        block.starts[place] = block.columns[place] * table.shape[1]
+    multiply(
+        table, block.counting[: table.shape[1]], block.starts[:count], block.variance, block.mapped
+    )
+
+
+@routine
+def precisions(block: Block, table: Array, count: int) -> None:
+    """s of the first `count` columns, from C⁻¹."""
+    for place in range(count):
+        block.starts[place] = block.columns[place] * table.shape[1]
+    multiply(
+        table, block.starts[:count], block.counting[: table.shape[1]], block.mapped, block.precision
+    )
+
+
+@routine
+def squared_norms(block: Block, interleaved: Array, count: int) -> None:
+    """`precisions` where C = I."""
+    lanes = VECTOR_BYTES // interleaved.itemsize
+    for place in range(count):
+        row, zero = interleaved[2 * block.columns[place]], constant(interleaved, 0)
+        total = 0.0
+        for k in range(len(row)):
+            total += row[k] * row[k]
+        for group in range(len(block.precision)):
+            store(block.precision[group], place * lanes, zero + total)
+
+
+@routine
+def correlate(block: Block, interleaved: Array, antenna: int, first: int, count: int) -> int:
+    """Put conj(q) of the next columns, from `first` on, into `parts`. Returns how many."""
+    depth, taken = interleaved.shape[1], min(_BATCH, count - first)
+    for row in range(2 * taken):
+        block.starts[row] = (2 * block.columns[first + row // 2] + row % 2) * depth
+    multiply(
+        interleaved,
+        block.starts[: 2 * taken],
+        block.counting[:depth],
+        block.samples[antenna],
+        block.parts,
+    )
+    return taken
+
+
+@routine
+def energies(block: Block, interleaved: Array, count: int) -> None:
+    """‖q‖² of the first `count` columns."""
+    lanes = VECTOR_BYTES // interleaved.itemsize
+    for first in range(0, count, _BATCH):
+        for antenna in range(len(block.samples)):
+            taken = correlate(block, interleaved, antenna, first, count)
+            for group in range(len(block.energy)):
+                total, parts = block.energy[group], block.parts[group]
+                for place in range(taken):
+                    real, imag = get(parts, place)
+                    at, energy = (first + place) * lanes, real * real + imag * imag
+                    store(total, at, load(total, at) + energy if antenna else energy)
+
+
+@routine
+def unpack(packed: Array, rows: Array) -> None:
+    """Copy each lane to its own row, with rounding errors below zero removed."""
+    lanes = VECTOR_BYTES // packed.itemsize
+    for problem in range(len(rows)):
+        own, row = packed[problem // lanes, problem % lanes :], rows[problem]
+        for m in range(len(row)):
+            value = own[np.uintp(m * lanes)]
+            row[m] = 0 if value < 0 else value
+
+
+@entry_point
+def posterior(
+    variance: Array,
+    received: Array,
+    precision: Array,
+    energy: Array,
+    solved: Array,
+    table: Array,
+    interleaved: Array,
+    products_only: Any,
+) -> None:
+    """From γ [problem, column] and Z [problem, symbol, antenna, 2] to s, ‖q‖² and C⁻¹Z.
+
+    With `products_only`, run the two matrix products alone, on zeros, and write nothing.
+    """
+    (num_problems, count), size = variance.shape, received.shape[1]
+    lanes = VECTOR_BYTES // table.itemsize
+    groups = min(_GROUPS, -(-num_problems // lanes))
+    block = new_block(table, groups, size, received.shape[2])
+    for first in range(0, num_problems, groups * lanes):
+        part = slice(first, first if products_only else min(first + groups * lanes, num_problems))
+        for problem in range(part.stop - first):
+            own, row = (
+                block.variance[problem // lanes, problem % lanes :],
+                variance[first + problem],
+            )
+            for m in range(count):
+                own[np.uintp(m * lanes)] = row[m]
+        covariance(block, table, count)
+        if not products_only:
+            load_samples(block, received[part])
+            invert_and_solve(block, size)
+            store_solved(block, solved[part])
+            energies(block, interleaved, count)
+            unpack(block.energy, energy[part])
+        precisions(block, table, count)
+        unpack(block.precision, precision[part])

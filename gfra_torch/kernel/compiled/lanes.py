@@ -7,12 +7,15 @@ Xᴴ·Λ⁻¹·X. All three stages are dot products along contiguous rows.
 
 from typing import Any
 
-from numba import njit
-
-from gfra_torch.kernel.compiled.simd import VECTOR_BYTES, constant, load, store
-
-Array = Any
-inlined = njit(forceinline=True, error_model="numpy")
+from gfra_torch.kernel.compiled.simd import (
+    VECTOR_BYTES,
+    Array,
+    constant,
+    inlined,
+    load,
+    routine,
+    store,
+)
 
 
 @inlined
@@ -22,14 +25,14 @@ def get(work: Array, entry: int) -> tuple[Any, Any]:
 
 
 @inlined
-def _put(work: Array, entry: int, real: Any, imag: Any) -> None:
+def put(work: Array, entry: int, real: Any, imag: Any) -> None:
     lanes = VECTOR_BYTES // work.itemsize
     store(work, 2 * entry * lanes, real)
     store(work, (2 * entry + 1) * lanes, imag)
 
 
 @inlined
-def _dot(work: Array, left: int, right: int, count: int) -> tuple[Any, Any]:
+def dot(work: Array, left: int, right: int, count: int) -> tuple[Any, Any]:
     """Σ work[left + k]·conj(work[right + k]), in four sums that do not wait on each other."""
     rr = ii = ir = ri = constant(work, 0)
     for k in range(count):
@@ -49,13 +52,13 @@ def _factor(mapped: Array, work: Array, size: int) -> None:
         for j in range(i):
             lower = load(mapped, (i * size + j) * lanes)
             upper = load(mapped, (j * size + i) * lanes)
-            real, imag = _dot(work, row, j * size, j)
+            real, imag = dot(work, row, j * size, j)
             real, imag = half * (lower + upper) - real, half * (lower - upper) - imag
             scale = get(work, j * size + j)[0]
-            _put(work, row + j, real, imag)
-            _put(work, i * size + j, real * scale, imag * scale)
+            put(work, row + j, real, imag)
+            put(work, i * size + j, real * scale, imag * scale)
         diagonal = one + load(mapped, (i * size + i) * lanes)
-        _put(work, i * size + i, one / (diagonal - _dot(work, row, i * size, i)[0]), zero)
+        put(work, i * size + i, one / (diagonal - dot(work, row, i * size, i)[0]), zero)
 
 
 @inlined
@@ -64,9 +67,9 @@ def _invert_factor(work: Array, size: int) -> None:
     zero = constant(work, 0)
     for i in range(size):
         for j in range(i):
-            real, imag = _dot(work, i * size + j + 1, j * size + j + 1, i - j - 1)
+            real, imag = dot(work, i * size + j + 1, j * size + j + 1, i - j - 1)
             own_re, own_im = get(work, i * size + j)
-            _put(work, j * size + i, zero - own_re - real, own_im + imag)
+            put(work, j * size + i, zero - own_re - real, own_im + imag)
 
 
 @inlined
@@ -77,19 +80,19 @@ def _write_inverse(mapped: Array, work: Array, size: int) -> None:
         for k in range(i + 1, size):
             real, imag = get(work, i * size + k)
             scale = get(work, k * size + k)[0]
-            _put(work, row + k, real * scale, imag * scale)
+            put(work, row + k, real * scale, imag * scale)
         scale, rest = get(work, i * size + i)[0], size - i - 1
         for j in range(i):
-            real, imag = _dot(work, row + i + 1, j * size + i + 1, rest)
+            real, imag = dot(work, row + i + 1, j * size + i + 1, rest)
             own_re, own_im = get(work, j * size + i)
             real, imag = real + scale * own_re, imag - scale * own_im
             store(mapped, (i * size + j) * lanes, real + imag)
             store(mapped, (j * size + i) * lanes, real - imag)
-        diagonal = scale + _dot(work, row + i + 1, i * size + i + 1, rest)[0]
+        diagonal = scale + dot(work, row + i + 1, i * size + i + 1, rest)[0]
         store(mapped, (i * size + i) * lanes, diagonal)
 
 
-@inlined
+@routine
 def invert(mapped: Array, work: Array, size: int) -> None:
     """Replace each mapped C − I by the mapped C⁻¹, and leave C's factors in `work`."""
     _factor(mapped, work, size)
@@ -97,19 +100,19 @@ def invert(mapped: Array, work: Array, size: int) -> None:
     _write_inverse(mapped, work, size)
 
 
-@inlined
+@routine
 def solve(work: Array, size: int) -> None:
     """Turn the conj(z) in the spare row into conj(C⁻¹z), through the factors for accuracy."""
     row = size * size
     for i in range(size):
-        real, imag = _dot(work, row, i * size, i)
+        real, imag = dot(work, row, i * size, i)
         own_re, own_im = get(work, row + i)
-        _put(work, row + i, own_re - real, own_im - imag)
+        put(work, row + i, own_re - real, own_im - imag)
     for i in range(size):
         real, imag = get(work, row + i)
         scale = get(work, i * size + i)[0]
-        _put(work, row + i, real * scale, imag * scale)
+        put(work, row + i, real * scale, imag * scale)
     for i in range(size):
-        real, imag = _dot(work, row + i + 1, i * size + i + 1, size - i - 1)
+        real, imag = dot(work, row + i + 1, i * size + i + 1, size - i - 1)
         own_re, own_im = get(work, row + i)
-        _put(work, row + i, own_re + real, own_im + imag)
+        put(work, row + i, own_re + real, own_im + imag)

@@ -1,19 +1,29 @@
-"""A 64-byte vector type for Numba, which LLVM lowers to whatever registers the CPU has.
+"""A vector type for Numba, as wide as the CPU's registers.
 
 Numba's own vectoriser will not keep a short dot product's accumulators in registers; with
 explicit vectors the loops in `lanes.py` do. Loads and stores are unchecked, and index the flat
 data of a contiguous array.
 """
 
+import math
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import config, njit, types
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
-VECTOR_BYTES = 64
-_FUSED = ("contract",)  # lets a product and a sum become one instruction, and nothing more
+from gfra_torch.kernel import formulas
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+FUSED = ("contract",)  # lets a product and a sum become one instruction, and nothing more
+Array = Any
+# Without reference counts: no helper allocates, and counting would cost more than the arithmetic.
+inlined = njit(forceinline=True, error_model="numpy", _nrt=False)
+routine = njit(error_model="numpy", _nrt=False)
 
 
 class Vector(types.Type):
@@ -32,11 +42,11 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+def address_of(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
 
 
-def _repeat(context: Any, builder: Any, vector: Vector, scalar: Any) -> Any:
+def repeated(context: Any, builder: Any, vector: Vector, scalar: Any) -> Any:
     empty = ir.Constant(context.get_value_type(vector), None)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
     everywhere = ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None)
@@ -50,7 +60,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         kind = context.get_value_type(vector)
-        address = builder.bitcast(_address(context, builder, array, *values), kind.as_pointer())
+        address = builder.bitcast(address_of(context, builder, array, *values), kind.as_pointer())
         return builder.load(address, align=1, typ=kind)
 
     return vector(array, types.intp), generate
@@ -61,7 +71,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write a vector from `index` on."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        address = _address(context, builder, array, *values[:2])
+        address = address_of(context, builder, array, *values[:2])
         builder.store(values[2], builder.bitcast(address, values[2].type.as_pointer()), align=1)
 
     return types.none(array, types.intp, vector), generate
@@ -73,8 +83,8 @@ def spread(_: Any, array: Any, index: Any) -> Any:
     vector = Vector(array.dtype)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        scalar = builder.load(_address(context, builder, array, *values))
-        return _repeat(context, builder, vector, scalar)
+        scalar = builder.load(address_of(context, builder, array, *values))
+        return repeated(context, builder, vector, scalar)
 
     return vector(array, types.intp), generate
 
@@ -85,27 +95,139 @@ def constant(_: Any, array: Any, value: Any) -> Any:
     vector = Vector(array.dtype)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return _repeat(context, builder, vector, values[1])
+        return repeated(context, builder, vector, values[1])
 
     return vector(array, array.dtype), generate
 
 
-def _define(function: Any, instruction: str) -> None:
+def _as_vector(context: Any, builder: Any, vector: Vector, kind: Any, value: Any) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    return repeated(context, builder, vector, context.cast(builder, value, kind, vector.dtype))
+
+
+def _define(function: Any, emit: Any) -> None:
+    """Give a function of two arguments a meaning for vectors, and for a vector and a number."""
+
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            return getattr(builder, instruction)(*values, flags=_FUSED)
+        vector = left if isinstance(left, Vector) else right
 
-        return left(left, right), generate
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pairs = zip(signature.args, values, strict=True)
+            return emit(builder, *(_as_vector(context, builder, vector, *pair) for pair in pairs))
 
-    @overload(function, strict=False)
+        return vector(left, right), generate
+
+    @overload(function, strict=False, jit_options={"forceinline": True})
     def _for_vectors(left: Any, right: Any) -> Any:
-        if isinstance(left, Vector) and left == right:
+        if isinstance(left, Vector) or isinstance(right, Vector):
             return lambda left, right: apply(left, right)
         return None
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+_define(operator.add, lambda builder, *pair: builder.fadd(*pair, flags=FUSED))
+_define(operator.sub, lambda builder, *pair: builder.fsub(*pair, flags=FUSED))
+_define(operator.mul, lambda builder, *pair: builder.fmul(*pair, flags=FUSED))
+_define(operator.truediv, lambda builder, *pair: builder.fdiv(*pair, flags=FUSED))
+_define(
+    formulas.at_least, lambda builder, x, y: builder.select(builder.fcmp_ordered("<", x, y), y, x)
+)
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        parts = [builder.extract_element(values[0], ir.IntType(32)(i)) for i in range(vector.lanes)]
+        while len(parts) > 1:
+            parts = [builder.fadd(a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
+
+    return vector.dtype(vector), generate
+
+
+class _Bits:
+    """Constants and polynomials for work on the bits of a vector of floats."""
+
+    def __init__(self, builder: Any, vector: Vector, value: Any) -> None:
+        self.builder, self.floats, self.lanes = builder, value.type, vector.lanes
+        self.integers = ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
+        self.dtype = np.dtype(vector.dtype.name)
+        self.mantissa = self.whole(np.finfo(self.dtype).nmant)
+
+    def real(self, value: float) -> Any:
+        return ir.Constant(self.floats, [float(value)] * self.lanes)
+
+    def whole(self, value: int) -> Any:
+        return ir.Constant(self.integers, [int(value)] * self.lanes)
+
+    def series(self, at: Any, coefficients: list[float]) -> Any:
+        result = self.real(coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
+            product = self.builder.fmul(result, at, flags=FUSED)
+            result = self.builder.fadd(product, self.real(coefficient), flags=FUSED)
+        return result
+
+
+@intrinsic
+def log(_: Any, vector: Any) -> Any:
+    """ln x for positive x = 2ᵉ·m, as e·ln 2 + 2·atanh((m − 1)/(m + 1)) with m near 1."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        bits = _Bits(builder, vector, values[0])
+        raw, lowest = builder.bitcast(values[0], bits.integers), bits.dtype.type(0.5**0.5)
+        exponent = builder.ashr(
+            builder.sub(raw, bits.whole(lowest.view(f"i{lowest.itemsize}"))), bits.mantissa
+        )
+        rest = builder.bitcast(builder.sub(raw, builder.shl(exponent, bits.mantissa)), bits.floats)
+        ratio = builder.fdiv(builder.fsub(rest, bits.real(1)), builder.fadd(rest, bits.real(1)))
+        terms = [2 / (2 * k + 1) for k in range(4 if lowest.itemsize == 4 else 10)]
+        fraction = builder.fmul(ratio, bits.series(builder.fmul(ratio, ratio), terms))
+        whole = builder.sitofp(
+            builder.trunc(exponent, ir.VectorType(ir.IntType(32), bits.lanes)), bits.floats
+        )
+        return builder.fadd(builder.fmul(whole, bits.real(math.log(2))), fraction)
+
+    return vector(vector), generate
+
+
+@intrinsic
+def exp(_: Any, vector: Any) -> Any:
+    """eˣ for x from −80 to 0, as 2ⁿ·eʳ with r near 0."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        bits = _Bits(builder, vector, values[0])
+        # Adding this rounds to a whole number, and leaves it in the mantissa's last bits.
+        shift = bits.real(1.5 * 2.0 ** np.finfo(bits.dtype).nmant)
+        rounded = builder.fadd(builder.fmul(values[0], bits.real(1 / math.log(2))), shift)
+        rest = builder.fsub(
+            values[0], builder.fmul(builder.fsub(rounded, shift), bits.real(math.log(2)))
+        )
+        terms = [1 / math.factorial(k) for k in range(7 if bits.dtype.itemsize == 4 else 13)]
+        near = builder.bitcast(bits.series(rest, terms), bits.integers)
+        scale = builder.shl(builder.bitcast(rounded, bits.integers), bits.mantissa)
+        return builder.bitcast(builder.add(near, scale), bits.floats)
+
+    return vector(vector), generate
+
+
+@njit
+def vectors(groups: int, count: int, like: Array) -> Array:
+    """[group, count·lanes]: zeroed room, aligned so that no vector straddles two cache lines."""
+    size = count * VECTOR_BYTES // like.itemsize
+    memory = np.zeros(groups * size + VECTOR_BYTES, like.dtype)
+    first = (-np.intp(memory.ctypes.data) % VECTOR_BYTES) // like.itemsize
+    return memory[first : first + groups * size].reshape(groups, size)
+
+
+@overload(formulas.at_least, strict=False)
+def _for_numbers(value: Any, floor: Any) -> Any:
+    if isinstance(value, Vector) or isinstance(floor, Vector):
+        return None
+    return lambda value, floor: floor if value < floor else value
+
+
+for _formula in formulas.COMPILED:
+    register_jitable(forceinline=True, error_model="numpy")(_formula)

@@ -1,0 +1,83 @@
+"""The delays and carrier offsets that a receiver expects, as covariances of a link's taps."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from gfra_torch.air.pulse import pulse_taps
+from gfra_torch.errors import require_number
+
+#: A link's class is the number of these edges, in dB below its UE's best link, that it passes.
+CLASS_EDGES_DB = (1e-6, 3.0, 6.0, 9.0, 12.0, 16.0, 20.0, 26.0, 32.0)
+# Random drops with the textbook's urban path loss say how much later a weaker link is.
+_DB_PER_DECADE, _SHADOWING_DB, _DROPS, _APS = 36.7, 4.0, 1024, 20
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """Times are in symbols, and the carrier offset in cycles a symbol.
+
+    Attributes:
+        delay_spread: A path's own delay is this times Exp(1) − 1.
+        timing_error, carrier_offset: Uniform within plus or minus these.
+        travel_time: The mean from a UE to its master AP. Weaker links are later in proportion.
+        known_delays: If given, the classes are these delays, not the gains below the best link.
+    """
+
+    delay_spread: float = 0.22
+    timing_error: float = 0.35
+    carrier_offset: float = 4e-3
+    travel_time: float = 0.35
+    roll_off: float = 0.25
+    known_delays: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("delay_spread", "timing_error", "travel_time"):
+            require_number(f"{name}, in symbols,", getattr(self, name), 0, 16)
+        require_number("carrier_offset, in cycles a symbol,", self.carrier_offset, 0, 0.1)
+        require_number("roll_off", self.roll_off, 0, 1)
+
+
+@lru_cache(16)
+def tap_covariances(expected: Expectation) -> tuple[Tensor, Tensor, Tensor]:
+    """The lags, each class's covariance of the taps [class, lag, lag], and its share of power."""
+    with torch.inference_mode(False), torch.device("cpu"):
+        # Evenly spread points stand in for random numbers, so no seed is involved.
+        points = torch.quasirandom.SobolEngine(4 * _APS).draw(_DROPS, dtype=torch.float64)
+        timing, path, gaps, shadow = (points + 0.5 / _DROPS).T.reshape(4, _APS, -1)
+        own = expected.timing_error * (2 * timing - 1) - expected.delay_spread * (path.log() + 1)
+        if expected.known_delays:
+            travel = torch.tensor(expected.known_delays, dtype=torch.float64)
+            groups, weights = [own[0] + time for time in travel], torch.exp(-3 * travel.abs())
+        else:
+            # The squared distances to APs that are scattered over a plane have exponential gaps.
+            distance = expected.travel_time * (-4 / math.pi * gaps.log().cumsum(0)).sqrt()
+            gain_db = _SHADOWING_DB * torch.special.ndtri(shadow)
+            gain_db -= _DB_PER_DECADE / 2 * (-gaps.log().cumsum(0)).log10()
+            best_db, master = gain_db.max(0, keepdim=True)
+            share = 10 ** ((gain_db - best_db) / 10)
+            delays, classes = (
+                distance - distance.gather(0, master) + own,
+                link_classes(share, share.new_ones(())),
+            )
+            members = [classes == place for place in range(len(CLASS_EDGES_DB) + 1)]
+            groups, weights = (
+                [delays[m] for m in members],
+                torch.stack([share[m].sum() for m in members]),
+            )
+        centres = [float(group.mean()) for group in groups]
+        reach = 2 + expected.timing_error + 3 * expected.delay_spread
+        lags = torch.arange(math.floor(min(centres) - reach), math.ceil(max(centres) + reach) + 1)
+        taps = (pulse_taps(group, lags, expected.roll_off) for group in groups)
+        return lags, torch.stack([t @ t.T / t.shape[1] for t in taps]), weights / weights.sum()
+
+
+def link_classes(snr: Tensor, best: Tensor) -> Tensor:
+    """Each link's class, from its ρ and that of its UE's best link."""
+    edges = snr.new_tensor([10 ** (edge / 10) for edge in CLASS_EDGES_DB])
+    return torch.bucketize(
+        (best / snr).nan_to_num(math.inf).detach().contiguous(), edges.clamp_min(1)
+    )

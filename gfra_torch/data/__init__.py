@@ -1,0 +1,1 @@
+"""What passes between the stages: the observation, the truth behind it, and the estimate."""

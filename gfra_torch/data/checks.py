@@ -1,0 +1,94 @@
+"""Checks on the arrays that users bring, with messages in their terms."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gfra_torch.codebook import Codebook
+from gfra_torch.errors import require
+from gfra_torch.tensors import from_db, numeric, require_finite
+
+
+def checked_noise(noise: Tensor, num_aps: int) -> Tensor:
+    require(
+        noise.shape in ((), (1,), (num_aps,)),
+        f"noise_power must be a scalar or have shape [{num_aps}], one for each AP, "
+        f"got {list(noise.shape)}",
+    )
+    require(
+        not noise.is_complex() and (noise.isfinite() & (noise > 0)).all(),
+        "noise_power must be real, finite and above 0: a linear power, not dB or dBm",
+    )
+    return noise.double().expand(num_aps)
+
+
+def checked_gains(
+    gains: Any, gains_db: Any, shape: tuple[int, int, int], device: torch.device
+) -> Tensor:
+    require(gains is None or gains_db is None, "give gains or gains_db, not both")
+    name = "gains" if gains_db is None else "gains_db"
+    values = numeric(name, gains if gains_db is None else gains_db, device)
+    require(
+        values.shape in (shape, shape[1:], (1, *shape[1:])),
+        f"{name} must have shape [windows, APs, UEs] = {list(shape)} or [APs, UEs] = "
+        f"{list(shape[1:])} to match received and pilots, got {list(values.shape)}",
+    )
+    require(not values.is_complex(), f"{name} must be real: mean |h|², not the channel h")
+    linear = values.double() if gains_db is None else from_db(values.double())
+    require(
+        not (linear < 0).any(),
+        "gains must be linear and at least 0, but has negative values; if they are in dB, "
+        "name the array gains_db",
+    )
+    require_finite(name if gains_db is not None else "gains (0 marks a missing link)", linear)
+    return linear
+
+
+def checked_links(links: Any, shape: tuple[int, int, int], device: torch.device) -> Tensor:
+    """[batch, ap, link], for a `shape` of windows, APs and UEs."""
+    values = numeric("links", links, device)
+    require(
+        values.ndim in (2, 3)
+        and values.numel()
+        and values.shape[:-1] in (shape[:2], shape[1:2], (1, shape[1])),
+        f"links must have shape [windows, APs, links] or [APs, links] for {shape[1]} APs, "
+        f"got {list(values.shape)}",
+    )
+    require(
+        not values.is_complex() and ((values % 1 == 0) & (values >= 0) & (values < shape[2])).all(),
+        f"links must be UEs' numbers, from 0 to {shape[2] - 1}",
+    )
+    require(values.sort().values.diff().all(), "links names a UE twice at one AP")
+    return values.long().expand(*shape[:2], -1)
+
+
+def checked_probability(given: Any, batch: int, codebook: Codebook) -> Tensor:
+    """[batch, ue]; NaN where a UE's activity probability is not known."""
+    values = _per_ue("activity_probability", given, batch, codebook)
+    require(
+        not ((values < 0) | (values > 1)).any(),
+        "activity_probability must lie from 0 to 1, or be NaN where it is not known",
+    )
+    return values.expand(batch, codebook.num_ues)
+
+
+def checked_offsets(given: Any, batch: int, codebook: Codebook) -> Tensor:
+    """[batch, ue]; −1 where a UE's offset is not known."""
+    values = _per_ue("known_offset", given, batch, codebook).nan_to_num(-1)
+    require(
+        ((values % 1 == 0) & (values >= -1) & (values < codebook.num_offsets)).all(),
+        "known_offset must be a whole offset at which the UE's pilot fits the window, or −1",
+    )
+    return values.long().expand(batch, codebook.num_ues)
+
+
+def _per_ue(name: str, given: Any, batch: int, codebook: Codebook) -> Tensor:
+    values, count = numeric(name, given, codebook.pilots.device), codebook.num_ues
+    require(
+        not values.is_complex()
+        and values.shape in ((), (1,), (count,), (1, count), (batch, count)),
+        f"{name} must be real, with one value for each of the {count} UEs, "
+        f"got shape {list(values.shape)}",
+    )
+    return values.double()

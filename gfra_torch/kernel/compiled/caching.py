@@ -1,0 +1,45 @@
+"""Compiled entry points, kept on disk where the disk allows it."""
+
+import hashlib
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+from numba.core.caching import FunctionCache
+
+
+class _Cache(FunctionCache):
+    """A cache that is full, read-only or damaged only costs the time to compile again."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        # Numba looks at the entry point's own file alone, and would miss a change to a helper.
+        return *super()._index_key(signature, codegen), _sources()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling a damaged file raises all kinds
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
+def entry_point(function: Any) -> Any:
+    """Compile on first use. The function releases the GIL, so that threads can share its work."""
+    compiled = njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError, OSError):  # no folder to cache in, as in a read-only container
+        compiled._cache = _Cache(function)
+    return compiled
+
+
+@cache
+def _sources() -> str:
+    folder = Path(__file__).parent
+    files = [*sorted(folder.glob("*.py")), folder.parent / "formulas.py"]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

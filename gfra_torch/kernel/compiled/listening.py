@@ -1,0 +1,269 @@
+"""The APs' part of a compiled round: variances and noise before the kernel, and evidence after it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from gfra_torch.kernel import formulas
+from gfra_torch.kernel.compiled.block import Block, correlate, load_samples, new_block
+from gfra_torch.kernel.compiled.simd import (
+    VECTOR_BYTES,
+    Array,
+    constant,
+    exp,
+    load,
+    log,
+    routine,
+    store,
+    total,
+    vectors,
+)
+
+# The rows of `Work.noise`.
+_LEVEL, _NOISE, _LEFT_OUT, _IN_USE = range(4)
+# Below this weight, a column adds less than rounding to the sums of `Adaptation`.
+_NO_SAY = 1e-16
+
+
+class Pilots(NamedTuple):
+    """What all windows share. The dictionary's columns are ordered by mode, and then as `column_ue`."""
+
+    table: Array
+    interleaved: Array
+    shares: Array
+    flat: Array
+    column_ue: Array
+
+
+class Work(NamedTuple):
+    """One window's state. The first five are vectors, [group, entry·lanes].
+
+    Attributes:
+        mode_snr, spread, scale: By column and then mode, as in the receiver's `State`.
+        order: The columns, waking ones first. The block and `evidence` follow this order.
+        fits: [2, factor], the energies seen and expected.
+    """
+
+    mode_snr: Array
+    spread: Array
+    scale: Array
+    faintness: Array
+    noise: Array
+    block: Block
+    order: Array
+    awake: Array
+    belief: Array
+    wanted: Array
+    log_odds: Array
+    evidence: Array
+    factors: Array
+    fits: Array
+    terms: Array
+
+
+@njit
+def new_work(pilots: Pilots, received: Array, num_ues: int) -> Work:
+    """Room for a window of this shape."""
+    table, count, num_modes = pilots.table, len(pilots.column_ue), pilots.flat.shape[1]
+    groups = -(-len(received) * table.itemsize // VECTOR_BYTES)
+    return Work(
+        vectors(groups, count * (num_modes + 1), table),
+        vectors(groups, count * num_modes, table),
+        vectors(groups, count, table),
+        vectors(groups, num_ues, table),
+        vectors(groups, 4, table),
+        new_block(table, groups, received.shape[1], received.shape[2]),
+        np.zeros(count, np.intp),
+        np.zeros(count, np.intp),
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(num_modes + 2),
+        np.zeros((2, num_modes + 2)),
+        vectors(1, 2 * num_modes + 3, table)[0],
+    )
+
+
+@routine
+def start_window(
+    work: Work, pilots: Pilots, received: Array, snr: Array, classes: Array, faintness: Array
+) -> None:
+    """Spread each link's ρ over its modes."""
+    lanes, parts = VECTOR_BYTES // snr.itemsize, pilots.shares.shape[1]
+    for ap in range(len(snr)):
+        group, lane = divmod(ap, lanes)
+        own = work.mode_snr[group, lane:]
+        for m, ue in enumerate(pilots.column_ue):
+            for part in range(parts):
+                own[np.uintp((m * parts + part) * lanes)] = (
+                    snr[ap, ue] * pilots.shares[classes[ap, ue], part, m]
+                )
+        for ue in range(snr.shape[1]):
+            work.faintness[group, ue * lanes + lane] = faintness[ap, ue]
+        energy = 0.0
+        for value in received[ap].flat:
+            energy += value * value
+        work.noise[group, _LEVEL * lanes + lane] = 2 * energy / received[ap].size
+        work.noise[group, _IN_USE * lanes + lane] = 1
+    work.spread.fill(1)
+    work.scale.fill(1)
+
+
+@routine
+def start_round(
+    work: Work, received: Array, matching: float, heat: float, rounding: float
+) -> tuple[int, bool]:
+    """Fill the block with γ and Z over each AP's noise. Returns the waking columns' number, and
+    whether the heat is below every AP's noise."""
+    block, count, num_modes = work.block, len(work.order), len(work.factors) - 2
+    lanes, size = VECTOR_BYTES // received.itemsize, received.shape[1]
+    awake, asleep, cool = 0, count, True
+    for m in range(count):
+        awake, asleep = awake + work.awake[m], asleep - 1 + work.awake[m]
+        place = awake - 1 if work.awake[m] else asleep
+        work.order[place] = m
+        for mode in range(num_modes):
+            block.columns[place * num_modes + mode] = mode * count + m
+    load_samples(block, received)
+    for group in range(len(work.noise)):
+        mode_snr, variance, noises = work.mode_snr[group], block.variance[group], work.noise[group]
+        zero = left_out = dozing = constant(variance, 0)
+        for place, m in enumerate(work.order):
+            belief, scale = work.belief[m], load(work.scale[group], m * lanes)
+            for mode in range(num_modes):
+                own = (
+                    load(mode_snr, (m * (num_modes + 1) + mode) * lanes)
+                    * scale
+                    * work.factors[2 + mode]
+                )
+                spread = load(work.spread[group], (m * num_modes + mode) * lanes)
+                own = formulas.matched_variance(belief, own, spread, matching)
+                store(variance, (place * num_modes + mode) * lanes, own if place < awake else zero)
+                dozing = dozing if place < awake else dozing + own
+            left_out = left_out + load(mode_snr, (m * (num_modes + 1) + num_modes) * lanes) * belief
+        left_out = left_out * (work.factors[1] / max(1, size - num_modes))
+        level, stated = load(noises, _LEVEL * lanes), left_out + work.factors[0]
+        cool = cool and total(formulas.at_least(level * heat - stated, 0)) == 0
+        noise = formulas.at_least(stated, level * max(heat, rounding)) + dozing / size
+        store(noises, _NOISE * lanes, noise)
+        store(noises, _LEFT_OUT * lanes, left_out)
+        for at in range(0, awake * num_modes * lanes, lanes):
+            store(variance, at, load(variance, at) / noise)
+        for lane in range(lanes):
+            work.terms[lane] = 1 / math.sqrt(noises[_NOISE * lanes + lane])
+        for antenna in range(len(block.samples)):
+            samples = block.samples[antenna, group]
+            for at in range(0, len(samples), lanes):
+                store(samples, at, load(samples, at) * load(work.terms, 0))
+    return awake, cool
+
+
+@routine
+def weigh(
+    work: Work, column_ue: Array, fresh: int, scales: Array, log_weights: Array, tilt: float
+) -> None:
+    """Σ λ over the APs into `evidence`, and new spreads and scales, for the first `fresh` columns."""
+    block, terms, num_modes = work.block, work.terms, len(work.factors) - 2
+    lanes, num_antennas, sums = VECTOR_BYTES // terms.itemsize, len(block.samples), 2 * num_modes
+    work.evidence.fill(0)
+    work.fits.fill(0)
+    for group in range(len(work.noise)):
+        unit = 1 / load(work.noise[group], _NOISE * lanes)
+        in_use, zero = load(work.noise[group], _IN_USE * lanes), constant(terms, 0)
+        for place in range(fresh):
+            m = work.order[place]
+            for mode in range(num_modes):
+                at = (place * num_modes + mode) * lanes
+                precision = formulas.at_least(load(block.precision[group], at), 0)
+                boost = 1 / formulas.unexplained(load(block.variance[group], at), precision)
+                own = load(work.mode_snr[group], (m * (num_modes + 1) + mode) * lanes)
+                own = own * (unit * work.factors[2 + mode]) * boost
+                store(terms, 2 * mode * lanes, own * precision)
+                store(terms, (2 * mode + 1) * lanes, own * boost * load(block.energy[group], at))
+            top = zero - np.inf
+            for case in range(len(scales)):
+                ratio, product = zero + log_weights[case], zero + 1
+                for mode in range(num_modes):
+                    reach, match = (
+                        load(terms, 2 * mode * lanes),
+                        load(terms, (2 * mode + 1) * lanes),
+                    )
+                    fit, spread = formulas.scaled_terms(reach, match, scales[case])
+                    ratio, product = ratio + fit, product * spread
+                    if mode % 4 == 3 or mode + 1 == num_modes:  # more factors could overflow
+                        ratio, product = ratio - log(product) * num_antennas, zero + 1
+                store(terms, (sums + case) * lanes, ratio)
+                top = formulas.at_least(ratio, top)
+            scale = zero + 1
+            if len(scales) > 1:
+                weight = scale = zero
+                for case in range(len(scales)):
+                    share = exp(formulas.at_least(load(terms, (sums + case) * lanes) - top, -60))
+                    weight, scale = weight + share, scale + share * scales[case]
+                top, scale = top + log(weight), scale / weight
+            store(work.scale[group], m * lanes, scale)
+            say = work.belief[m] ** 2 * work.awake[m]
+            for mode in range(num_modes):
+                reach, match = load(terms, 2 * mode * lanes), load(terms, (2 * mode + 1) * lanes)
+                fit, spread = formulas.scaled_terms(reach, match, scale)
+                store(work.spread[group], (m * num_modes + mode) * lanes, spread)
+                if say > _NO_SAY:
+                    work.fits[0, 2 + mode] += say * total(fit / spread)
+                    work.fits[1, 2 + mode] += say * total(scale * reach / spread) * num_antennas
+            faintness = load(work.faintness[group], column_ue[m] * lanes)
+            work.evidence[place] += total(top * (in_use + faintness * tilt))
+
+
+@routine
+def fit_noise(work: Work, awake: int, size: int) -> None:
+    """Add the noise's sums of `Adaptation` to the modes', which `weigh` left in `fits`."""
+    block, num_modes, num_antennas = work.block, len(work.factors) - 2, len(work.block.samples)
+    lanes, zero = VECTOR_BYTES // work.terms.itemsize, constant(work.terms, 0)
+    for group in range(len(work.noise)):
+        trace, solved, noises = zero + size, zero, work.noise[group]
+        for at in range(0, awake * num_modes * lanes, lanes):
+            trace = trace - load(block.variance[group], at) * load(block.precision[group], at)
+        for antenna in range(num_antennas):
+            for at in range(0, 2 * size * lanes, lanes):
+                value = load(block.samples[antenna, group], at)
+                solved = solved + value * value
+        unit = load(noises, _IN_USE * lanes) / load(noises, _NOISE * lanes)
+        for place in range(2):
+            share = unit * load(noises, _LEFT_OUT * lanes) if place else unit * work.factors[0]
+            work.fits[0, place] += total(share * solved)
+            work.fits[1, place] += total(share * formulas.at_least(trace, 1e-12)) * num_antennas
+
+
+@routine
+def write_means(work: Work, pilots: Pilots, awake: int, mean: Array, mode_mean: Array) -> None:
+    """γ·q of the waking columns' modes, and what they add to each column's single tap."""
+    block, num_modes, lanes = work.block, len(work.factors) - 2, VECTOR_BYTES // mean.itemsize
+    for antenna in range(mean.shape[2]):
+        first = 0
+        while first < awake * num_modes:
+            taken = correlate(block, pilots.interleaved, antenna, first, awake * num_modes)
+            for ap in range(len(mean)):
+                group, lane = divmod(ap, lanes)
+                root, parts = (
+                    math.sqrt(work.noise[group, _NOISE * lanes + lane]),
+                    block.parts[group, lane:],
+                )
+                for row in range(taken):
+                    mode, m = divmod(block.columns[first + row], len(work.order))
+                    weight = root * block.variance[group, (first + row) * lanes + lane]
+                    real, imag = (
+                        weight * parts[2 * row * lanes],
+                        -weight * parts[(2 * row + 1) * lanes],
+                    )
+                    flat_real, flat_imag = pilots.flat[m, mode, 0], pilots.flat[m, mode, 1]
+                    mean[ap, m, antenna, 0] += real * flat_real - imag * flat_imag
+                    mean[ap, m, antenna, 1] += real * flat_imag + imag * flat_real
+                    if mode_mean.shape[2]:
+                        mode_mean[ap, m, mode, antenna, 0], mode_mean[ap, m, mode, antenna, 1] = (
+                            real,
+                            imag,
+                        )
+            first += taken

@@ -1,0 +1,219 @@
+"""All rounds of `Evidence` and `Robust` on one window after another, with an AP in each lane.
+
+The modules in `receivers/` and `steps/` define the mathematics, and a test holds this to them. Here
+a sleeping column costs no product, and a window stays in cache from its first round to its last.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gfra_torch.kernel.compiled import listening
+from gfra_torch.kernel.compiled.block import (
+    covariance,
+    energies,
+    invert_and_solve,
+    precisions,
+    squared_norms,
+)
+from gfra_torch.kernel.compiled.caching import entry_point
+from gfra_torch.kernel.compiled.listening import Pilots, Work
+from gfra_torch.kernel.compiled.simd import Array, routine
+
+__all__ = ["Found", "Given", "Pilots", "Rules", "Schedule", "settle"]
+
+
+class Schedule(NamedTuple):
+    """Constants with the round as their first axis, and the factors to start from."""
+
+    step: Array
+    matching: Array
+    cooling: Array
+    fusion_scale: Array
+    fusion_bias: Array
+    tilt: Array
+    scales: Array
+    log_weights: Array
+    adaptation_steps: Array
+    drifts: Array
+    start_factors: Array
+
+
+class Rules(NamedTuple):
+    """Numbers that hold for all rounds, named as in `steps/pace.py` and `steps/adaptation.py`."""
+
+    tolerance: float
+    start_rate: float
+    heat: float
+    sleep_below: float
+    full_rounds: float
+    look_every: float
+    believed: float
+    calm: float
+    haste: float
+    rounding: float
+    lowest_noise: float
+    lowest_left_out: float
+    lowest_mode: float
+    highest: float
+    adapts: float
+
+
+class Given(NamedTuple):
+    """The windows: Z, each link's ρ, class and faintness, and the terms of the prior."""
+
+    received: Array
+    snr: Array
+    classes: Array
+    faintness: Array
+    fixed_prior: Array
+    common: Array
+
+
+class Found(NamedTuple):
+    """The results. The means come zeroed, and only waking columns are written."""
+
+    log_odds: Array
+    change: Array
+    mean: Array
+    mode_mean: Array
+
+
+@routine
+def _probabilities(log_odds: Array, column_ue: Array, out: Array) -> None:
+    first = 0
+    while first < len(out):
+        last, top = first, 0.0
+        while last < len(out) and column_ue[last] == column_ue[first]:
+            last, top = last + 1, max(top, log_odds[last])
+        total = math.exp(-top) if top else 1.0
+        for m in range(first, last):
+            out[m] = math.exp(log_odds[m] - top) if log_odds[m] - top > -60 else 0.0
+            total += out[m]
+        for m in range(first, last):
+            out[m] = out[m] / total + 1e-24
+        first = last
+
+
+@routine
+def _rate_log_odds(work: Work, column_ue: Array, common: Array, rate: float) -> float:
+    """Of the given rate, or of the counted one if that is negative."""
+    if rate < 0:
+        senders = 1.0
+        for m in range(len(column_ue)):
+            senders += work.belief[m] * common[column_ue[m]]
+        rate = senders / (common.sum() + 2)
+    rate = min(max(rate, 1e-6), 1 - 1e-6)
+    return math.log(rate / (1 - rate))
+
+
+@routine
+def _adapt(work: Work, schedule: Schedule, rules: Rules, layer: int) -> None:
+    for place in range(len(work.factors)):
+        ratio = (1 + work.fits[0, place]) / (1 + work.fits[1, place])
+        moved = (
+            schedule.adaptation_steps[layer, place] * math.log(ratio)
+            + schedule.drifts[layer, place]
+        )
+        lowest = (rules.lowest_noise, rules.lowest_left_out, rules.lowest_mode)[min(place, 2)]
+        work.factors[place] = min(max(work.factors[place] * math.exp(moved), lowest), rules.highest)
+
+
+@routine
+def _round(
+    work: Work,
+    pilots: Pilots,
+    schedule: Schedule,
+    rules: Rules,
+    given: Given,
+    window: int,
+    layer: int,
+    heat: float,
+    looks: bool,
+) -> tuple[float, float, bool, bool]:
+    """One round. Returns the largest move, the summed one, and if it was cool and saw all."""
+    block, column_ue, num_modes = work.block, pilots.column_ue, len(work.factors) - 2
+    awake, cool = listening.start_round(
+        work, given.received[window], schedule.matching[layer], heat, rules.rounding
+    )
+    fresh = len(column_ue) if looks else awake
+    covariance(block, pilots.table, awake * num_modes)
+    invert_and_solve(block, given.received.shape[2])
+    if awake:
+        precisions(block, pilots.table, fresh * num_modes)
+    else:
+        squared_norms(block, pilots.interleaved, fresh * num_modes)
+    energies(block, pilots.interleaved, fresh * num_modes)
+    listening.weigh(
+        work,
+        column_ue,
+        fresh,
+        schedule.scales[layer],
+        schedule.log_weights[layer],
+        schedule.tilt[layer],
+    )
+    if rules.adapts:
+        listening.fit_noise(work, awake, given.received.shape[2])
+        _adapt(work, schedule, rules, layer)
+
+    common = given.common[window]
+    rate = _rate_log_odds(work, column_ue, common, -1.0 if layer else rules.start_rate)
+    for place in range(fresh):
+        m = work.order[place]
+        fused = schedule.fusion_bias[layer] + schedule.fusion_scale[layer] * work.evidence[place]
+        work.log_odds[m] = fused + given.fixed_prior[window, m] + common[column_ue[m]] * rate
+    _probabilities(work.log_odds, column_ue, work.wanted)
+    largest = summed = 0.0
+    for m in range(len(column_ue)):
+        gap = work.wanted[m] - work.belief[m]
+        work.belief[m] += schedule.step[layer] * gap
+        largest, summed = max(largest, schedule.step[layer] * abs(gap)), summed + abs(gap)
+        likely = work.log_odds[m] > rules.sleep_below or work.belief[m] > rules.believed
+        work.awake[m] = likely or layer + 1 < rules.full_rounds
+    return largest, summed, cool, fresh == len(column_ue)
+
+
+@entry_point
+def settle(pilots: Pilots, schedule: Schedule, rules: Rules, given: Given, found: Found) -> None:
+    """Run every window until it settles, and then once more for its posterior mean."""
+    column_ue, num_layers, size = pilots.column_ue, len(schedule.step) - 1, given.received.shape[2]
+    work = listening.new_work(pilots, given.received[0], given.snr.shape[2])
+    for window in range(len(given.received)):
+        received, common = given.received[window], given.common[window]
+        listening.start_window(
+            work,
+            pilots,
+            received,
+            given.snr[window],
+            given.classes[window],
+            given.faintness[window],
+        )
+        rate = _rate_log_odds(work, column_ue, common, rules.start_rate)
+        for m in range(len(column_ue)):
+            work.log_odds[m] = given.fixed_prior[window, m] + common[column_ue[m]] * rate
+        _probabilities(work.log_odds, column_ue, work.belief)
+        for place in range(len(work.factors)):
+            work.factors[place] = schedule.start_factors[place]
+        work.awake.fill(rules.full_rounds > 0)
+        heat, calm, change = rules.heat, False, np.inf
+        for layer in range(num_layers):
+            looks = calm or layer in (0, num_layers - 1) or (layer + 1) % rules.look_every == 0
+            moved, summed, cool, saw_all = _round(
+                work, pilots, schedule, rules, given, window, layer, heat, looks
+            )
+            heat *= schedule.cooling[layer] * (rules.haste if moved < rules.calm else 1.0)
+            calm = moved < rules.tolerance and cool
+            change = (moved if cool and saw_all else np.inf) if rules.tolerance else summed
+            if change < rules.tolerance:
+                break
+        found.change[window] = change
+        for m in range(len(column_ue)):
+            found.log_odds[window, m] = work.log_odds[m]
+        _probabilities(work.log_odds, column_ue, work.belief)
+        awake, _ = listening.start_round(
+            work, received, schedule.matching[num_layers], 0.0, rules.rounding
+        )
+        covariance(work.block, pilots.table, awake * (len(work.factors) - 2))
+        invert_and_solve(work.block, size)
+        listening.write_means(work, pilots, awake, found.mean[window], found.mode_mean[window])

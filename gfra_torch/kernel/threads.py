@@ -1,0 +1,46 @@
+"""Sharing work among threads that sleep while they wait.
+
+PyTorch's own threads spin at the end of every operation. When another process holds a core, each
+of those waits costs a time slice, and two threads are several times slower than one.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
+
+import torch
+
+T, R = TypeVar("T"), TypeVar("R")
+
+# A forked child has none of its parent's OpenMP threads, and would wait for them for ever.
+# PyTorch's data-loader workers do the same.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Run PyTorch on the calling thread alone, for the time being."""
+    threads = torch.get_num_threads()
+    if threads == 1:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def shared(job: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
+    """`job` of each item, in order. The threads end with the call, so a fork finds none."""
+    if min(threads, len(items)) == 1:
+        return [job(item) for item in items]
+    pool = ThreadPoolExecutor(min(threads, len(items)))
+    try:
+        return list(pool.map(job, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,1 @@
+"""Packets: their format, and the receivers that deliver them."""

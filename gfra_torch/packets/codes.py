@@ -1,0 +1,78 @@
+"""The 5G polar and LDPC codes, from Sionna. Nothing else here imports it."""
+
+import importlib
+import random
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfra_torch.errors import InputError, reason
+
+_LIST_SIZE, _LDPC_ITERATIONS = 8, 25
+
+
+class ChannelCode:
+    """One code of `length` bits that carries `size`, on one device."""
+
+    def __init__(self, name: str, size: int, length: int, device: str) -> None:
+        with _random_state_kept(), torch.inference_mode(False), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # remarks on 5G's own choices for short words
+            try:
+                fec: Any = importlib.import_module("sionna.phy.fec")
+            except ImportError as error:
+                raise InputError(
+                    "packets need Sionna's channel codes: install this package with its packets "
+                    "extra, as in pip install '.[packets]' (Python 3.11 or later)"
+                ) from error
+            where = {"device": device, "precision": "single"}
+            try:
+                if name == "polar":
+                    self.encoder = fec.polar.Polar5GEncoder(size, length, **where)
+                    self.decoder = fec.polar.Polar5GDecoder(
+                        self.encoder, "SCL", _LIST_SIZE, return_crc_status=True, **where
+                    )
+                else:
+                    self.encoder = fec.ldpc.LDPC5GEncoder(size, length, **where)
+                    self.decoder = fec.ldpc.LDPC5GDecoder(
+                        self.encoder, num_iter=_LDPC_ITERATIONS, **where
+                    )
+            except ValueError as error:
+                raise InputError(
+                    f"the {name} code cannot carry {size} bits in {length}: {reason(error)}"
+                ) from error
+
+    @torch.no_grad()
+    def encode(self, bits: Tensor) -> Tensor:
+        """[word, size] to [word, length], both bool."""
+        return self.encoder(bits.float()) > 0.5
+
+    @torch.no_grad()
+    def decode(self, log_odds: Tensor) -> tuple[Tensor, Tensor]:
+        """The bits [word, size] for log-odds of 1 [word, length], and if the code's CRC passed."""
+        found = self.decoder(log_odds.float())
+        bits, passed = found if isinstance(found, tuple) else (found, found.new_ones(len(found)))
+        return bits > 0.5, passed.bool()
+
+
+@lru_cache(8)
+def channel_code(name: str, size: int, length: int, device: str) -> ChannelCode:
+    """A code, built once: that takes longer than decoding a window."""
+    return ChannelCode(name, size, length, device)
+
+
+@contextmanager
+def _random_state_kept() -> Iterator[None]:
+    """Importing Sionna reseeds the global generators, of every device."""
+    states = random.getstate(), np.random.get_state()
+    with torch.random.fork_rng(range(torch.cuda.device_count())):
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])

@@ -1,0 +1,161 @@
+"""What a sender transmits after the window."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from gfra_torch.errors import checks_names, require, require_choice, require_count
+from gfra_torch.packets.codes import ChannelCode, channel_code
+from gfra_torch.packets.constellation import modulate
+from gfra_torch.tensors import numeric
+
+Modulation = Literal["qpsk", "16qam"]
+Code = Literal["auto", "polar", "ldpc"]
+PREFIX, SUFFIX = 3, 1
+# The polar code brings a CRC of 11 bits, and the LDPC code none.
+_CHECK_BITS = {"polar": 8, "ldpc": 24}
+_POLAR_CRC_BITS, _MAX_POLAR_LENGTH, _MAX_LDPC_BITS = 11, 1088, 8448
+# Above this, LDPC is about as good and its decoder much faster.
+_AUTO_POLAR_LENGTH = 512
+# A word must explain the samples this much better, in nats, than the best of all payloads would
+# by chance.
+_MARGIN = 4.0
+
+
+@checks_names("packet setting")
+@dataclass(frozen=True)
+class PacketFormat:
+    """A payload, a check tied to the UE's number, a channel code, the UE's own scrambling, and
+    symbols between a cyclic prefix of 3 and a suffix of 1.
+
+    Args:
+        payload_bits: Bits that a packet delivers.
+        num_symbols: Coded symbols, without the prefix and the suffix.
+        modulation: qpsk or 16qam.
+        code: 5G's polar or ldpc. "auto" is polar up to 512 coded bits, and where LDPC's rate
+            would fall below its least, a fifth.
+    """
+
+    payload_bits: int = 80
+    num_symbols: int = 96
+    modulation: Modulation = "qpsk"
+    code: Code = "auto"
+
+    def __post_init__(self) -> None:
+        require_count("payload_bits", self.payload_bits, 12)
+        require_count("num_symbols", self.num_symbols, 16)
+        require_choice("modulation", self.modulation, get_args(Modulation))
+        require_choice("code", self.code, get_args(Code))
+        length, size = self.coded_bits, self._size
+        if self.code_name == "polar":
+            least, most, fits = size + _POLAR_CRC_BITS, _MAX_POLAR_LENGTH, size <= 1013
+        else:
+            least, most, fits = size / 0.92, 5 * size, size <= _MAX_LDPC_BITS
+        low, high = int(-(-least // self.bits_per_symbol)), most // self.bits_per_symbol
+        require(
+            fits and least <= length <= most,
+            f"the {self.code_name} code cannot carry {self.payload_bits} payload_bits in "
+            f"{self.num_symbols} {self.modulation} symbols; with its checks it "
+            + (
+                f"needs num_symbols from {low} to {high}"
+                if fits and low <= high
+                else "holds fewer bits"
+            ),
+        )
+
+    @property
+    def bits_per_symbol(self) -> int:
+        """2 or 4."""
+        return 2 if self.modulation == "qpsk" else 4
+
+    @property
+    def coded_bits(self) -> int:
+        """Bits in the symbols."""
+        return self.num_symbols * self.bits_per_symbol
+
+    @property
+    def block_length(self) -> int:
+        """Symbols sent, with the prefix and the suffix."""
+        return PREFIX + self.num_symbols + SUFFIX
+
+    @property
+    def code_name(self) -> str:
+        """The code that `code` comes to."""
+        if self.code != "auto":
+            return self.code
+        thin = 5 * (self.payload_bits + _CHECK_BITS["ldpc"]) < self.coded_bits <= _MAX_POLAR_LENGTH
+        return "polar" if self.coded_bits <= _AUTO_POLAR_LENGTH or thin else "ldpc"
+
+    def encode(self, bits: Any, ues: Any = None) -> Tensor:
+        """Payloads [..., ue, payload_bits] to blocks [..., ue, block], at mean power 1 a symbol.
+
+        Args:
+            ues: The senders' numbers, shaped like `bits` without its last axis. By default a
+                payload's place on the UE axis is its sender's number.
+        """
+        payload = numeric("bits", bits)
+        require(
+            payload.ndim >= 2 and payload.shape[-1] == self.payload_bits and payload.numel(),
+            f"bits must have shape [..., UEs, {self.payload_bits}], got {list(payload.shape)}",
+        )
+        require(((payload == 0) | (payload == 1)).all(), "bits must be 0 or 1")
+        shape, device = payload.shape[:-1], payload.device
+        numbers = (
+            torch.arange(shape[-1], device=device) if ues is None else numeric("ues", ues, device)
+        )
+        require(
+            numbers.shape in (shape, shape[-1:]) and ((numbers >= 0) & (numbers % 1 == 0)).all(),
+            f"ues must be whole numbers from 0, of shape {list(shape)}",
+        )
+        sent = self._sent_bits(payload.flatten(0, -2) == 1, numbers.long().expand(shape).flatten())
+        symbols = modulate(sent, self.bits_per_symbol).unflatten(0, shape)
+        return torch.cat([symbols[..., -PREFIX:], symbols, symbols[..., :SUFFIX]], -1)
+
+    def decode(self, log_odds: Tensor, ues: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From the sent bits' log-odds [word, coded_bits] and the senders' numbers [word]: the
+        payloads, whether each passed every check, and its symbols [word, num_symbols]."""
+        log_odds = log_odds.clamp(-30, 30)
+        plain = log_odds.where(~self._scrambling(ues), -log_odds)
+        bits, passed = self._code(ues.device).decode(plain)
+        payload = bits[:, : self.payload_bits]
+        passed = passed & (bits[:, self.payload_bits :] == self._check(payload, ues)).all(-1)
+        sent = self._sent_bits(payload, ues)
+        # Π 2·P(bit) has mean 1 over random words, however wrong the log-odds are.
+        information = (np.log(2) - softplus(log_odds.where(~sent, -log_odds))).sum(-1)
+        passed = passed & (information > self.payload_bits * np.log(2) + _MARGIN)
+        return payload, passed, modulate(sent, self.bits_per_symbol)
+
+    @property
+    def _size(self) -> int:
+        return self.payload_bits + _CHECK_BITS[self.code_name]
+
+    def _code(self, device: torch.device) -> ChannelCode:
+        return channel_code(self.code_name, self._size, self.coded_bits, str(device))
+
+    def _sent_bits(self, payload: Tensor, ues: Tensor) -> Tensor:
+        word = torch.cat([payload, self._check(payload, ues)], -1)
+        return self._code(ues.device).encode(word) ^ self._scrambling(ues)
+
+    def _check(self, payload: Tensor, ues: Tensor) -> Tensor:
+        packed = np.packbits(payload.cpu().numpy(), -1)
+        keys = [
+            b"check %d " % ue + row.tobytes() for ue, row in zip(ues.tolist(), packed, strict=True)
+        ]
+        return _hashed(keys, _CHECK_BITS[self.code_name]).to(ues.device)
+
+    def _scrambling(self, ues: Tensor) -> Tensor:
+        return _hashed([b"scrambling %d" % ue for ue in ues.tolist()], self.coded_bits).to(
+            ues.device
+        )
+
+
+def _hashed(keys: list[bytes], count: int) -> Tensor:
+    """[key, count], bool: SHAKE-128 of each key, which no library's version can change."""
+    data = b"".join(hashlib.shake_128(key).digest(-(-count // 8)) for key in keys)
+    rows = np.frombuffer(data, np.uint8).reshape(len(keys), -1)
+    return torch.from_numpy(np.unpackbits(rows, -1, count).astype(bool))

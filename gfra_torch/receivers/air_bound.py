@@ -1,0 +1,132 @@
+"""The detection bound for signals with delays and carrier offsets."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from gfra_torch.air.pulse import all_lags, carrier_turns, pulse_taps
+from gfra_torch.codebook import Codebook
+from gfra_torch.data.estimate import Estimate
+from gfra_torch.data.observation import Observation
+from gfra_torch.data.truth import Batch, Truth
+from gfra_torch.kernel.precision import needs_double
+from gfra_torch.receivers.bounds import DetectionBound
+from gfra_torch.receivers.chunks import Chunk, windows_of
+from gfra_torch.receivers.inference import Inference
+from gfra_torch.steps.priors import prior_log_odds
+from gfra_torch.tensors import power
+
+
+class AirBound(DetectionBound):
+    """`DetectionBound`, told every path's delay and every UE's carrier offset too, but no fading.
+
+    A link's waveform is then A·g, with one column of A for each path and g drawn from CN(0, I).
+    With C the covariance of the noise and the other senders, and G = I + AᴴC⁻¹A,
+
+        λ = tr(ZᴴC⁻¹A·G⁻¹·AᴴC⁻¹Z) − Nr·ln det G
+
+    It is a bound where paths fade independently at each antenna, as the drawn ones do.
+    """
+
+    def _told(self, observation: Observation, truth: Truth) -> Estimate:
+        if truth.arrivals is None and (truth.carrier is None or not truth.carrier.any()):
+            return super()._told(observation, truth)
+        codebook, received = observation.codebook, observation.received
+        self._sizes(observation)
+        needs_double(observation)  # refuses what is too loud even for that
+        whole = Chunk(torch.arange(len(received), device=received.device), torch.complex128)
+        windows = windows_of(observation, whole, None, None)
+        batch = Batch(
+            dataclasses.replace(observation, received=windows.received, snr=windows.ue_snr), truth
+        )
+        found = [_one_window(batch[window]) for window in range(len(batch))]
+        evidence, waveforms = (torch.stack(parts) for parts in zip(*found, strict=True))
+        statistic = evidence + prior_log_odds(windows, evidence.new_full((1,), self.activity_rate))
+        if observation.extra_noise is not None:
+            waveforms = waveforms * (1 + observation.extra_noise).sqrt()[..., None, None, None]
+        waveforms = waveforms.to(received)
+        mean = (codebook.matrix.mH.to(received)[:, None] @ waveforms)[..., 0, :]
+        estimate = self._decide(observation, Inference(statistic.to(received.real), mean))
+        symbols = (
+            torch.eye(codebook.window_length).to(received).expand(codebook.num_columns, -1, -1)
+        )
+        return dataclasses.replace(estimate, modes=symbols, mode_mean=waveforms)
+
+
+def _one_window(batch: Batch) -> tuple[Tensor, Tensor]:
+    """Σλ [column], and the senders' posterior mean waveforms [ap, column, symbol, antenna]."""
+    codebook, truth, received = (
+        batch.observation.codebook,
+        batch.truth,
+        batch.observation.received[0],
+    )
+    senders = truth.active[0].nonzero()[:, 0]
+    used = codebook.first_column[senders] + truth.offset[0, senders]
+    taps = _path_taps(batch)
+    paths = _paths(codebook, taps, truth, used)
+    own = paths @ paths.mH
+    identity = torch.eye(codebook.window_length).to(received)
+    covariance = identity + own.sum(0)
+    whitener = torch.linalg.solve_triangular(
+        torch.linalg.cholesky(covariance), identity, upper=False
+    )
+    # Each sender is left out of a covariance of its own. Summed anew: a difference would cancel.
+    others = (1 - torch.eye(len(senders))).to(own)
+    factors = torch.linalg.cholesky(identity + torch.tensordot(others, own, 1))
+    whiteners = torch.linalg.solve_triangular(factors, identity, upper=False)
+    evidence = received.real.new_empty(codebook.num_columns)
+    for offset in range(codebook.max_offsets):
+        fits = offset < codebook.num_offsets
+        silent, sending = (fits & ~truth.active[0]).nonzero()[:, 0], fits[senders]
+        for ues, inverse in ((silent, whitener[None]), (senders[sending], whiteners[sending])):
+            columns = codebook.first_column[ues] + offset
+            white = torch.einsum("klst,kltp->klsp", inverse, _paths(codebook, taps, truth, columns))
+            evidence[columns] = _ratios(white, inverse @ received).sum(1)
+    waveforms = received.new_zeros(len(received), codebook.num_columns, *received.shape[1:])
+    waveforms[:, used] = (own @ (whitener.mH @ (whitener @ received))).transpose(0, 1)
+    return evidence, waveforms
+
+
+def _path_taps(batch: Batch) -> Tensor:
+    """[ue, lag, ap, path]: each path's taps, at its mean amplitude."""
+    arrivals, snr = batch.truth.arrivals, batch.observation.snr
+    assert snr is not None
+    lags, amplitude = (
+        all_lags(batch.observation.codebook.window_length, snr.device),
+        snr[0].sqrt()[..., None, None],
+    )
+    if arrivals is None:
+        return (amplitude * (lags == 0)[:, None]).permute(1, 2, 0, 3)
+    taps = pulse_taps(arrivals.delays[0].double(), lags, arrivals.roll_off)
+    return (
+        (taps * (amplitude * arrivals.shares[0, :, :, None].sqrt()))
+        .permute(1, 2, 0, 3)
+        .contiguous()
+    )
+
+
+def _paths(codebook: Codebook, taps: Tensor, truth: Truth, columns: Tensor) -> Tensor:
+    """A of these columns: [column, ap, symbol, path]."""
+    assert truth.carrier is not None
+    ues, length = codebook.column_ue[columns], codebook.window_length
+    turns = carrier_turns(truth.carrier[0, ues].double(), taps.new_zeros(len(ues)), length)
+    shifted = codebook.shifted(all_lags(length, taps.device), columns) * turns[..., None]
+    own = taps[ues].flatten(2)
+    return (
+        torch.complex(shifted.real @ own, shifted.imag @ own)
+        .unflatten(2, taps.shape[2:])
+        .transpose(1, 2)
+    )
+
+
+def _ratios(paths: Tensor, samples: Tensor) -> Tensor:
+    """λ for whitened A [..., symbol, path] and Z [..., symbol, antenna], on the smaller side."""
+    few = paths.shape[-1] <= paths.shape[-2]
+    gram = paths.mH @ paths if few else paths @ paths.mH
+    factor = torch.linalg.cholesky(gram + torch.eye(gram.shape[-1]).to(gram))
+    seen = power(
+        torch.linalg.solve_triangular(factor, paths.mH @ samples if few else samples, upper=False)
+    ).sum((-2, -1))
+    fit = seen if few else power(samples).sum((-2, -1)) - seen
+    return fit - 2 * samples.shape[-1] * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)

@@ -1,0 +1,60 @@
+"""Cutting a batch into chunks of one precision that fit the work space."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from gfra_torch.data.observation import Observation
+from gfra_torch.kernel.dictionary import Dictionary
+from gfra_torch.kernel.precision import precision_groups
+from gfra_torch.kernel.windows import Windows
+
+
+class Chunk(NamedTuple):
+    """Some windows' places in the batch, and the precision that they need."""
+
+    index: Tensor
+    dtype: torch.dtype
+
+
+def chunks(
+    observation: Observation, most_bytes: float, numbers: int, threads: int
+) -> Iterator[Chunk]:
+    """Windows of `numbers` reals each, grouped by precision, and shared evenly among threads."""
+    double, count = precision_groups(observation)
+    order, singles = double.byte().argsort(stable=True), len(observation) - count
+    for dtype, group in ((torch.complex64, order[:singles]), (torch.complex128, order[singles:])):
+        size = max(1, int(most_bytes) // (numbers * dtype.to_real().itemsize * threads))
+        pieces = min(len(group), -(-len(group) // (size * threads)) * threads)
+        if pieces:
+            yield from (Chunk(index, dtype) for index in group.tensor_split(pieces))
+
+
+def windows_of(
+    observation: Observation, chunk: Chunk, support: Tensor | None, width: int | None
+) -> Windows:
+    """A chunk's windows, normalised by all their noise. `width` is that of local columns."""
+
+    def part(values: Tensor | None, dtype: torch.dtype | None = None) -> Tensor | None:
+        return None if values is None else values[chunk.index].to(dtype or values.dtype)
+
+    real, dictionary = chunk.dtype.to_real(), Dictionary.of(observation.codebook, chunk.dtype)
+    received = observation.received[chunk.index].to(chunk.dtype)
+    windows = Windows(received, dictionary, part(observation.snr, real), part(support))
+    windows.activity_probability = part(observation.activity_probability)
+    windows.known_offset = part(observation.known_offset)
+    if (links := part(observation.links)) is not None:
+        windows.keep_links(links, width)
+    extra = part(observation.extra_noise, real)
+    return windows if extra is None else windows.in_noise(1 + extra)
+
+
+def is_stock(module: nn.Module) -> bool:
+    """Whether a module is made of this library's parts alone, with nothing hooked into them."""
+    return all(
+        (type(part).__module__.startswith("gfra_torch.") or type(part) is nn.ModuleList)
+        and not (part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part))
+        for part in module.modules()
+    )

@@ -1,0 +1,58 @@
+"""When each path of each link arrives."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gfra_torch.data.links import at_links, best_link
+from gfra_torch.seeds import uniform
+from gfra_torch.simulation.deployment import Deployment
+from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.tensors import power
+
+_LIGHT_M_PER_S = 299_792_458.0
+
+
+class Delays(NamedTuple):
+    """In symbols after the UE's offset.
+
+    Attributes:
+        paths, shares: [batch, ap, ue, path], and each path's share of its link's mean power.
+        timing: [batch, ue], the part that is the UE's own error.
+    """
+
+    paths: Tensor
+    shares: Tensor
+    timing: Tensor
+
+
+def draw_delays(
+    settings: Settings, site: Deployment, count: int, generator: torch.Generator
+) -> Delays | None:
+    """Travel time, timing error and multipath, or None where the settings have none of them."""
+    error, spread = settings.symbols("timing_error_ns"), settings.symbols("delay_spread_ns")
+    traced = None if site.paths is None else site.paths.tau
+    if not (error or spread or settings.travels or traced is not None):
+        return None
+    timing = error * (2 * uniform(generator, count, settings.num_ues) - 1)
+    shape = (count, *site.gains.shape[1:])
+    paths = at_links(timing, site.neighbours).expand(shape)[..., None]
+    if site.paths is not None and traced is not None:
+        shares = power(site.paths.a).mean(3) / site.gains[..., None].clamp_min(1e-300)
+        centre = _at_master(site, (traced * shares).sum(-1), settings.num_ues)
+        paths = paths + (traced - centre[..., None]) * settings.bandwidth_hz
+        return Delays(paths, shares.expand_as(paths), timing)
+    if settings.travels and site.distance_m is not None:
+        further = site.distance_m - _at_master(site, site.distance_m, settings.num_ues)
+        paths = paths + further[..., None] * (settings.bandwidth_hz / _LIGHT_M_PER_S)
+    if spread:
+        paths = paths - spread * ((-uniform(generator, *shape, settings.num_paths)).log1p() + 1)
+    return Delays(paths, paths.new_tensor(1 / paths.shape[-1]).expand_as(paths), timing)
+
+
+def _at_master(site: Deployment, values: Tensor, num_ues: int) -> Tensor:
+    """On each link, the non-negative value of its UE's master link."""
+    ues = site.neighbours
+    master = site.gains == at_links(best_link(site.gains, ues, num_ues), ues)
+    return at_links(best_link(values * master, ues, num_ues), ues)

@@ -1,0 +1,136 @@
+"""Reading and checking the arrays that a user gives a scenario."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gfra_torch.errors import require, require_choice
+from gfra_torch.files.arrays import named_arrays, read_arrays
+from gfra_torch.files.paths import as_path, existing
+from gfra_torch.files.plan import Plan
+from gfra_torch.files.tables.gain_table import read_gain_table
+from gfra_torch.simulation.settings.system import PILOT_FAMILIES, TABLE_SETTINGS, Settings
+from gfra_torch.tensors import numeric, power, require_finite
+
+
+class Pilots(NamedTuple):
+    """[ue, symbol], and their lengths if the file states them."""
+
+    pilots: Tensor
+    pilot_lengths: Tensor | None
+
+
+class Paths(NamedTuple):
+    """Amplitudes [position, ap, antenna, path], and delays [position, ap, path] in seconds.
+
+    Plain channels are one path each, with no delays.
+    """
+
+    a: Tensor
+    tau: Tensor | None
+
+    @property
+    def gains(self) -> Tensor:
+        """[position, ap]: the mean of |h|² over the antennas and the paths' phases."""
+        return power(self.a).mean(2).sum(-1)
+
+
+def read_input(settings: Settings, name: str) -> Any:
+    """The content of one of `FILE_SETTINGS`, or None if it is not set."""
+    source = getattr(settings, name)
+    if source is None or (name == "pilots" and settings.pilot_family):
+        return None
+    if name == "gain_table":
+        options = {n.removeprefix("table_"): getattr(settings, n) for n in TABLE_SETTINGS}
+        return read_gain_table(source, **options)
+    if name == "plan":
+        return source if isinstance(source, Plan) else Plan.load(source)
+    if name == "pilots":
+        if isinstance(source, str) and not as_path(source).suffix:
+            require_choice("pilots (or give a file)", source, PILOT_FAMILIES)
+        arrays = _arrays(source, name, [name], ["pilot_lengths"])
+        lengths = arrays.get("pilot_lengths")
+        require(
+            arrays[name].ndim == 2,
+            f"pilots must have shape [UEs, symbols], got {list(arrays[name].shape)}",
+        )
+        return Pilots(arrays[name], None if lengths is None else lengths.reshape(-1))
+    if name == "paths":
+        return _paths(**_arrays(source, name, ["a", "tau"]))
+    values = _arrays(source, name, [name])[name]
+    if name == "channels":
+        return _channels(values)
+    return values.reshape(-1) if name == "power_mw" else _positions(name, values)
+
+
+def _arrays(source: Any, what: str, needed: list[str], optional: Any = ()) -> dict[str, Tensor]:
+    if isinstance(source, str | os.PathLike):
+        path = existing(source, what)
+        if path.suffix.lower() == ".npy" and len(needed) == 1:
+            source = {needed[0]: read_arrays(path)[path.stem]}
+        else:
+            source = named_arrays(path, needed, optional)
+    elif not isinstance(source, Mapping):
+        pair = isinstance(source, tuple | list) and len(source) == 2
+        require(pair or len(needed) == 1, f"{what} must be a file or the pair (a, tau)")
+        source = dict(zip(needed, [source] if len(needed) == 1 else source, strict=True))
+    require(set(needed) <= set(source), f"{what} must hold {' and '.join(needed)}")
+    names = [name for name in (*needed, *optional) if name in source]
+    return {name: numeric(name, source[name]).detach().cpu().clone() for name in names}
+
+
+def _positions(name: str, values: Tensor) -> Tensor:
+    require(
+        values.ndim == 2 and len(values) and values.shape[1] in (2, 3) and not values.is_complex(),
+        f"{name} must have one row of 2 or 3 real coordinates for each, got shape {list(values.shape)}",
+    )
+    require_finite(name, values)
+    return values.double()
+
+
+def _channels(values: Tensor) -> Paths:
+    require(
+        values.ndim in (2, 3) and values.numel(),
+        f"channels must have shape [positions, APs, antennas], got {list(values.shape)}",
+    )
+    amplitudes = values.to(torch.complex128).reshape(*values.shape[:2], -1, 1)
+    return _checked(Paths(amplitudes.where(~amplitudes.isnan(), 0), None), "channels")
+
+
+def _paths(a: Tensor, tau: Tensor) -> Paths:
+    given = f"got {list(a.shape)} and {list(tau.shape)}"
+    if a.ndim == 6:  # Sionna RT's [receiver, its antenna, transmitter, its antenna, path, time]
+        require(
+            a.shape[1] == 1,
+            f"paths from Sionna RT must have the APs as transmitters and UEs of one antenna, {given}",
+        )
+        a, tau = a[:, 0, ..., 0], tau[:, 0, :, 0] if tau.ndim == 5 else tau
+    a = a[:, :, None] if a.ndim == 3 else a
+    require(
+        a.ndim == 4
+        and a.numel()
+        and tau.shape == (*a.shape[:2], a.shape[3])
+        and not tau.is_complex(),
+        f"paths need a of shape [positions, APs, antennas, paths] and a real tau of shape [positions, APs, paths], {given}",
+    )
+    there = (tau >= 0) & ~a.isnan().any(2) & (a != 0).any(2)  # tracers pad with NaN, −1 or 0
+    a, tau = a.to(torch.complex128).where(there[:, :, None], 0), tau.double().where(there, 0)
+    require(tau.max() < 0.01, f"tau must be in seconds, but reaches {float(tau.max()):g}")
+    order = power(a).sum(2).argsort(dim=-1, descending=True, stable=True)
+    order = order[..., : max(1, int(there.sum(-1).max()))]
+    a = a.gather(3, order[:, :, None].expand(-1, -1, a.shape[2], -1))
+    return _checked(Paths(a, tau.gather(2, order)), "paths")
+
+
+def _checked(paths: Paths, name: str) -> Paths:
+    require_finite(name, paths.a)
+    require(paths.a.any(), f"{name} has no link at all")
+    require(
+        paths.gains.max() < 1,
+        f"{name} has a gain of {float(10 * paths.gains.max().log10()):.0f} dB, but a path gain is "
+        "below 0 dB; give linear amplitudes with the path loss and without the transmit power",
+    )
+    return paths

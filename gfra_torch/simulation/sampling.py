@@ -1,0 +1,236 @@
+"""One batch of windows, from checked settings and inputs."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gfra_torch.air.quantiser import quantised
+from gfra_torch.codebook import Codebook
+from gfra_torch.data.links import at_links, best_link
+from gfra_torch.data.observation import Observation
+from gfra_torch.data.truth import Arrivals, Batch, Truth
+from gfra_torch.files.plan import checked_power
+from gfra_torch.seeds import Draw, complex_normal, normal, uniform
+from gfra_torch.simulation import deployment, pilots
+from gfra_torch.simulation.channel import Links, choose_active, transmit
+from gfra_torch.simulation.delays import draw_delays
+from gfra_torch.simulation.deployment import Deployment
+from gfra_torch.simulation.power import controlled_power_mw
+from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.tensors import along, from_db, power
+
+
+class Sampler:
+    """Draws each part of a batch from its own stream of one address.
+
+    Args:
+        inputs: What `read_input` made of each file setting.
+    """
+
+    def __init__(
+        self, settings: Settings, inputs: Mapping[str, Any], count: int, draw: Draw
+    ) -> None:
+        self.settings, self.inputs, self.count, self.draw = settings, inputs, count, draw
+        self.plan = inputs["plan"]
+        self.codebook, self.active, self.site = (
+            self._codebook(),
+            self._activity(),
+            self._deployment(),
+        )
+        noise = torch.full((settings.num_aps,), settings.noise_power_mw, dtype=torch.float64)
+        self.noise_mw: Tensor = noise if self.plan is None else self.plan.noise_power
+        self.power_mw = self._power_mw()
+
+    def batch(self, dtype: torch.dtype) -> Batch:
+        """The windows and their truth."""
+        settings, codebook, site, draw = self.settings, self.codebook, self.site, self.draw
+        energy = self.power_mw * codebook.pilot_energy
+        snr = site.gains * (at_links(energy, site.neighbours) / self.noise_mw[:, None])
+        delays = draw_delays(settings, site, self.count, draw.generator("air"))
+        paths = site.paths
+        if paths is not None:
+            unit = paths.a / site.gains.sqrt().clamp_min(1e-300)[..., None, None]
+            paths = paths._replace(a=unit.expand(self.count, *unit.shape[1:]))
+        probability, known_offset = self._priors()
+        payload, blocks = self._packets()
+        links = Links(snr, delays, paths, site.neighbours)
+        sent = transmit(codebook, links, self.active, draw, settings, known_offset, blocks)
+        received, extra = self._with_far_senders(sent.received, energy)
+        if settings.adc_bits is not None:
+            received, error = quantised(received, settings.adc_bits)
+            extra = error if extra is None else extra + error
+
+        told = 10 ** (
+            settings.noise_error_db / 10
+        )  # the noise power that receivers get, over the true
+        window, block = (received / told**0.5).tensor_split([codebook.window_length], 2)
+        observation = Observation(
+            window.contiguous(),
+            codebook,
+            self._with_errors(snr) / told,
+            self.noise_mw * told,
+            site.neighbours,
+            None if extra is None else extra / told,
+            probability,
+            known_offset,
+            None if blocks is None else block.contiguous(),
+            settings.packet_format,
+        )
+        rows, arrivals = sent.rows, sent.arrivals
+        if settings.links_per_ap is not None:
+            observation = observation.strongest(settings.links_per_ap)
+            slots = _places(site.neighbours, observation)
+            arrivals = None if arrivals is None else _kept(arrivals, slots)
+            rows, snr = along(rows, slots), along(snr, slots)
+        observation = observation.to(dtype)
+        channels = rows.to(dtype) * (observation.channel_unit / told**0.5)
+        timing = (sent.offset.double() + (0 if delays is None else delays.timing)).where(
+            self.active, -1
+        )
+        known = self.active, sent.offset, channels, snr, 1 / told, settings.activity_rate
+        return Batch(observation, Truth(*known, timing, sent.carrier, arrivals, payload).to(dtype))
+
+    def _codebook(self) -> Codebook:
+        settings, own = self.settings, self.inputs["pilots"] or self.plan
+        if settings.pilot_family is None:
+            book = Codebook(own.pilots, settings.window_length, own.pilot_lengths)
+            symbols, lengths = book.pilots, book.pilot_lengths
+        else:
+            draw = self.draw if settings.pilot_seed is None else Draw(settings.pilot_seed)
+            generator = draw.generator("pilots")
+            shortest, longest = settings.pilot_length_range
+            lengths = torch.randint(shortest, longest + 1, (settings.num_ues,), generator=generator)
+            if own is not None:
+                lengths, longest = own.pilot_lengths, int(own.pilot_lengths.max())
+            family = pilots.gaussian if settings.pilot_family == "gaussian" else pilots.zadoff_chu
+            symbols = family(lengths, longest, generator)
+        energy = lengths if settings.pilot_energy == "per-symbol" else 1
+        symbols = symbols * (energy / power(symbols).sum(-1)).sqrt()[:, None]
+        return Codebook(symbols, settings.window_length, lengths, settings.offset_bits)
+
+    def _activity(self) -> Tensor:
+        settings, scheduled = self.settings, self.settings.num_scheduled
+        ranks = uniform(self.draw.generator("activity"), self.count, settings.num_ues)
+        ranks[:, :scheduled] = -1
+        if settings.activity_probability is None:
+            return choose_active(ranks, settings.num_active + scheduled)
+        return ranks < torch.tensor(settings.activity_probability, dtype=torch.float64)
+
+    def _priors(self) -> tuple[Tensor | None, Tensor | None]:
+        """What receivers are told of each UE's activity and offset."""
+        settings, shape = self.settings, self.active.shape
+        own = isinstance(settings.activity_probability, list)
+        if not own and not settings.num_scheduled:
+            return None, None
+        scheduled = torch.arange(settings.num_ues) < settings.num_scheduled
+        chance = torch.tensor(
+            settings.activity_probability if own else torch.nan, dtype=torch.float64
+        )
+        return chance.where(~scheduled, 1).expand(shape), (scheduled.long() - 1).expand(shape)
+
+    def _deployment(self) -> Deployment:
+        settings, inputs, draw, drops = self.settings, self.inputs, self.draw, self.count
+        if settings.deployment_seed is not None:
+            draw, drops = Draw(settings.deployment_seed), 1
+        generator = draw.generator("gains")
+        if self.plan is not None:
+            site = Deployment(self.plan.path_gains[None])
+        elif (table := inputs["gain_table"]) is not None:
+            rows = deployment.random_rows(len(table.gains), settings.num_ues, drops, generator)
+            site = Deployment(torch.from_numpy(table.gains)[rows].mT.contiguous())
+        elif paths := inputs["paths"] or inputs["channels"]:
+            site = deployment.traced(paths, settings.num_ues, drops, generator)
+        else:
+            site = deployment.dropped(
+                settings, drops, generator, inputs["ap_positions"], inputs["ue_positions"]
+            )
+        shape = self.count, -1, -1
+        neighbours = None if site.neighbours is None else site.neighbours.expand(shape)
+        return site._replace(gains=site.gains.expand(shape), neighbours=neighbours)
+
+    def _power_mw(self) -> Tensor:
+        """[batch, ue]. A plan's powers hold unless a rule or a largest power is asked for."""
+        settings, codebook, own = self.settings, self.codebook, self.inputs["power_mw"]
+        ruled = (settings.power_control, settings.max_power_mw) != (
+            Settings.power_control,
+            Settings.max_power_mw,
+        )
+        if own is None and self.plan is not None and not ruled:
+            own = self.plan.power_mw
+        if own is None:
+            master = best_link(self.site.gains, self.site.neighbours, settings.num_ues)
+            target_mw = self.noise_mw.mean() * codebook.pilot_lengths / codebook.pilot_energy
+            power_mw = controlled_power_mw(settings, master, self.active, target_mw)
+        else:
+            power_mw = checked_power(own, settings.num_ues).expand(self.count, -1)
+        if settings.mean_power_mw is None:
+            return power_mw
+        lengths = codebook.pilot_lengths
+        return (
+            power_mw
+            * settings.mean_power_mw
+            * lengths.sum()
+            / (power_mw * lengths).sum(1, keepdim=True)
+        )
+
+    def _packets(self) -> tuple[Tensor | None, Tensor | None]:
+        """The senders' payloads [batch, ue, bit] and blocks [batch, ue, block]."""
+        if (packets := self.settings.packet_format) is None:
+            return None, None
+        window, ue = self.active.nonzero().T
+        payload = torch.zeros(*self.active.shape, packets.payload_bits, dtype=torch.bool)
+        blocks = torch.zeros(*self.active.shape, packets.block_length, dtype=torch.complex128)
+        if len(ue):
+            payload[window, ue] = (
+                uniform(self.draw.generator("payload"), len(ue), packets.payload_bits) < 0.5
+            )
+            blocks[window, ue] = packets.encode(payload[window, ue], ue).to(blocks)
+        return payload, blocks
+
+    def _with_far_senders(self, received: Tensor, energy: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Senders beyond an AP's neighbourhood are many and faint: Gaussian noise stands in."""
+        if self.site.far_gain is None:
+            return received, None
+        sent = (energy * self.active).mean(1, keepdim=True) / self.codebook.window_length
+        level = self.site.far_gain * sent / self.noise_mw
+        noise = complex_normal(self.draw.generator("far"), *received.shape)
+        mean = (
+            self.settings.activity_rate * energy.mean(1, keepdim=True) / self.codebook.window_length
+        )
+        return received + level.sqrt()[
+            ..., None, None
+        ] * noise, self.site.far_gain * mean / self.noise_mw
+
+    def _with_errors(self, snr: Tensor) -> Tensor:
+        if error_db := self.settings.gain_error_db:
+            snr = snr * from_db(error_db * normal(self.draw.generator("flaws"), *snr.shape))
+        return snr * 10 ** (self.settings.gain_bias_db / 10)
+
+
+def _places(neighbours: Tensor | None, observation: Observation) -> Tensor:
+    """[batch, ap, link]: where the observation's links lie on the axis that was simulated."""
+    links: Any = observation.links
+    if neighbours is None:
+        return links
+    ordered, order = neighbours.sort()
+    return order.gather(2, torch.searchsorted(ordered, links))
+
+
+def _kept(arrivals: Arrivals, slots: Tensor) -> Arrivals:
+    """The arrivals on the links at `slots` alone."""
+    place = torch.full(arrivals.delays.shape[:3], -1).scatter(
+        2, slots, torch.arange(slots.shape[-1]).expand_as(slots)
+    )
+    senders = place.gather(2, arrivals.senders)
+    kept = (senders >= 0)[..., None, None]
+    return dataclasses.replace(
+        arrivals,
+        delays=along(arrivals.delays, slots),
+        shares=along(arrivals.shares, slots),
+        senders=senders.clamp_min(0),
+        taps=arrivals.taps * kept,
+        waveforms=arrivals.waveforms * kept,
+    )

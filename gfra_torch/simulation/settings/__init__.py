@@ -1,0 +1,1 @@
+"""Every setting of a simulation and its checks, one file for each subject."""

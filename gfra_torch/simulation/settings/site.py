@@ -1,0 +1,36 @@
+"""Settings that bring a user's own site into a simulation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+#: Each of these replaces the random drop, so only one may be set.
+GAIN_SOURCES = ("gain_table", "channels", "paths", "plan")
+#: Settings whose value is a file or an array.
+FILE_SETTINGS = (*GAIN_SOURCES, "pilots", "ap_positions", "ue_positions", "power_mw")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SiteSettings:
+    """Each of these is an array, or a .npy, .npz, .mat or .h5 file that holds one of its name.
+
+    Args:
+        pilots: zadoff-chu, or your own, UEs by symbols. By default they are complex Gaussian.
+        ap_positions: APs by 2 or 3 coordinates, in metres.
+        ue_positions: The same for UEs. If there are more than num_ues, each window draws some.
+        channels: Complex channels in place of the drop and the fading: positions by APs by
+            antennas, without the transmit power.
+        paths: Ray-traced paths in place of the drop: a file with the amplitudes a (positions by
+            APs by antennas by paths) and the delays tau in seconds, or the pair of arrays.
+        plan: A plan or a design, which sets the gains, pilots, powers, window and noise.
+        power_mw: Each UE's transmit power, in place of power control.
+        links_per_ap: Each AP keeps this many of its strongest UEs, and counts the rest as noise.
+    """
+
+    pilots: Any = None
+    ap_positions: Any = None
+    ue_positions: Any = None
+    channels: Any = None
+    paths: Any = None
+    plan: Any = None
+    power_mw: Any = None
+    links_per_ap: int | None = None

@@ -1,0 +1,48 @@
+"""When a round leaves columns out, looks at them again, and lowers its noise floor."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+#: A column that is still believed this much stays awake, whatever the last round said.
+BELIEVED = 0.05
+#: Once no probability moves by this much, the noise floor falls by `HASTE` more each round.
+CALM, HASTE = 0.1, 0.2
+#: In units of the precision's epsilon times the AP's power: the floor that C never goes below.
+ROUNDING = 100.0
+
+
+class Pace(NamedTuple):
+    """The schedule of a receiver's rounds.
+
+    After a few rounds most columns are plainly silent. They sleep: their small variances count as
+    white noise, and their log-odds stay as they were until a round looks at all columns again.
+
+    Loud signals make the first rounds too sure of themselves. So the noise is at least `heat`
+    times the AP's received power, and the heat falls from round to round.
+
+    Attributes:
+        sleep_below: A column sleeps while its log-odds are below this; −inf for never.
+        full_rounds: No column sleeps in this many first rounds. With 0, all sleep through the
+            first, which so takes no product.
+        look_every: Rounds between looks. A window also looks in its last round.
+        heat, cooling: The first round's heat, and its factor from one round to the next.
+        doubt: At a fixed depth, a window has settled if its last layer's moves and its remaining
+            doubt add up to less than this share of ten plus its senders.
+    """
+
+    sleep_below: float = -torch.inf
+    full_rounds: int = 1
+    look_every: int = 6
+    heat: float = 0.0
+    cooling: float = 0.7
+    doubt: float = 0.3
+
+    def looks(self, layer: int, num_layers: int) -> bool:
+        """Whether every window looks in this round."""
+        return layer in (0, num_layers - 1) or (layer + 1) % self.look_every == 0
+
+    def awake(self, log_odds: Tensor, belief: Tensor, layer: int) -> Tensor:
+        """[batch, column], bool, for the round after `layer`."""
+        return (log_odds > self.sleep_below) | (belief > BELIEVED) | (layer + 1 < self.full_rounds)

@@ -1,0 +1,100 @@
+"""The machine under a run: its memory, its signals, its disk and SLURM."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+from gfra_torch.errors import InputError, Terminated, is_out_of_memory, reason, require
+from gfra_torch.limits import free_bytes
+
+_ADVICE = "set gradient_checkpointing, or lower batch_size or num_layers"
+
+
+class OneSlurmTask(SLURMEnvironment):
+    """SLURM for a run of one process: it may be requeued, whatever the job's other tasks."""
+
+    @staticmethod
+    def _validate_srun_used() -> None:
+        pass
+
+    @staticmethod
+    def _validate_srun_variables() -> None:
+        pass
+
+    def world_size(self) -> int:
+        return 1
+
+    def global_rank(self) -> int:
+        return 0
+
+    local_rank = node_rank = global_rank
+
+
+def require_room(model: Any, data: Any) -> None:
+    """Refuse a network whose activations cannot fit, before the system kills the process."""
+    network, free = model.network, free_bytes()
+    layers = 2 if network.gradient_checkpointing else network.num_iterations
+    for scenario in data.mixture.bases:
+        length, shortest = scenario.window_length, sum(scenario.pilot_length_range) / 2
+        columns = (scenario.links_per_ap or scenario.num_ues) * max(1, length - shortest + 1)
+        # The least that a layer keeps for the backward pass, in single precision.
+        numbers = (
+            columns * max(1, network._modes_per_column) * (12 + 2 * scenario.num_antennas)
+            + 6 * length**2
+        )
+        needed = 4 * numbers * scenario.num_aps * data.batch_size * layers
+        require(
+            needed <= free,
+            f"training {network.num_iterations} layers on {data.batch_size} windows takes at least "
+            f"{needed / 2**30:.1f} GiB, and {free / 2**30:.1f} GiB are free; {_ADVICE}",
+        )
+
+
+@contextmanager
+def plain_endings(folder: Path) -> Iterator[None]:
+    """End as Python programs do. Lightning exits with 1 on Ctrl-C and with 0 on SIGTERM, and leaves
+    Ctrl-C ignored. A full disk or memory becomes one message."""
+    main = threading.current_thread() is threading.main_thread()
+    handlers = {
+        number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if main
+    }
+    hook = threading.excepthook
+
+    def quiet(failure: Any) -> None:
+        # TensorBoard's writer thread hands its error on to the next call, which we report.
+        if not (
+            isinstance(failure.exc_value, OSError)
+            and "AsyncWriter" in type(failure.thread).__name__
+        ):
+            hook(failure)
+
+    threading.excepthook = quiet
+    try:
+        yield
+    except SIGTERMException:
+        raise Terminated from None
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    except OSError as error:
+        raise InputError(
+            f"cannot write to {error.filename or folder}: {reason(error)}. Saved checkpoints are intact"
+        ) from error
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise InputError(
+            f"training ran out of memory; {_ADVICE}. Saved checkpoints are intact"
+        ) from None
+    finally:
+        threading.excepthook = hook
+        for number, handler in handlers.items():
+            if handler is not None:
+                signal.signal(number, handler)
