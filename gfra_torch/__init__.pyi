@@ -2,23 +2,33 @@
 from .catalog import RECEIVERS, receiver
 from .cli.main import main
 from .codebook import Codebook
-from .data.estimate import Estimate
+from .data.estimate import Delivery, Estimate
 from .data.observation import Observation
 from .data.truth import Batch, Truth
+from .design.descent import design_pilots
+from .diagnosis.fit import check_fit
 from .diagnosis.noise import check_power, estimate_noise
 from .errors import InputError, InputWarning
+from .files.plan import Plan
 from .files.recordings.captures import read_captures
-from .files.recordings.recording import read_recording
+from .files.recordings.recording import RecordingParts, read_recording
 from .kernel.exact import Kernel
 from .kernel.gamp import GampKernel
 from .kernel.posterior import Posterior
 from .kernel.windows import Windows
 from .metrics.calibration import calibrate_threshold
+from .packets.format import PacketFormat
+from .packets.receiver import PacketReceiver
 from .receivers.base import Receiver
 from .receivers.evidence import Evidence
+from .receivers.fronthaul import ShortFusion
+from .receivers.robust import Robust
 from .receivers.unfolded import Architecture
 from .receivers.variational import VariationalBayes
 from .simulation.scenario import Scenario
+from .site.fitting import fit_site
+from .site.model import Site
+from .site.receiver import SiteReceiver
 from .steps.constant import Constant
 from .steps.decision import Decision
 from .steps.fusion import ConsensusFusion, EvidenceFusion, MasterFusion

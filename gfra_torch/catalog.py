@@ -10,6 +10,7 @@ from typing import Any
 from torch import nn
 
 from gfra_torch.errors import plain_numbers, require, require_choice, require_flags, require_number
+from gfra_torch.files.checkpoint import checkpoint_kind
 from gfra_torch.files.networks import load_network
 from gfra_torch.files.paths import PathLike, as_path, shipped
 from gfra_torch.kernel.gamp import GampKernel
@@ -22,6 +23,8 @@ from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.receivers.robust import Robust
 from gfra_torch.receivers.unfolded import STEPS
 from gfra_torch.receivers.variational import VariationalBayes
+from gfra_torch.site.model import Site
+from gfra_torch.site.receiver import SiteReceiver
 
 _FIXED: dict[str, Callable[..., Receiver]] = {
     "vb": VariationalBayes,
@@ -60,6 +63,10 @@ def receiver(name: PathLike, **options: Any) -> Receiver:
     text = os.fspath(name)
     if text not in RECEIVERS and not (Path(text).suffix or Path(text).is_file() or os.sep in text):
         require_choice("receiver", text, RECEIVERS)
+    if text not in RECEIVERS and checkpoint_kind(text) == "site":
+        for option in options:
+            require_choice(f"option of {text}:", option, inspect.signature(Robust).parameters)
+        return SiteReceiver(Site.load(text), **options)
     build = _FIXED.get(text, partial(_load, checkpoint_path(text)))
     known = {*inspect.signature(build).parameters, *(() if text in _FIXED else _STEPS)} - {"steps"}
     for option, value in options.items():

@@ -41,7 +41,7 @@ def codebook_modes(
     def build() -> Modes:
         columns = torch.arange(codebook.num_columns, device=codebook.matrix.device)
         parts = [
-            _some_modes(codebook, some, expected, num_modes, dtype)
+            some_modes(codebook, some, expected, num_modes, dtype)
             for some in columns.split(_COLUMNS_AT_ONCE)
         ]
         shapes, shares = torch.cat([p[0] for p in parts]), torch.cat([p[1] for p in parts], -1)
@@ -60,9 +60,10 @@ def leading_filters(expected: Expectation) -> tuple[Tensor, Tensor]:
     return values.flip(0).clamp_min(0), vectors.flip(1)
 
 
-def _some_modes(
+def some_modes(
     codebook: Codebook, columns: Tensor, expected: Expectation, num_modes: int, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
+    """The `shapes` and `shares` of some columns."""
     device, real = codebook.matrix.device, dtype.to_real()
     lags, covariances, _ = tap_covariances(expected)
     strengths, filters = leading_filters(expected)

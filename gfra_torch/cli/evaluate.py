@@ -9,7 +9,10 @@ from gfra_torch.cli.parsing import new_parser, parse, scenario_of
 from gfra_torch.cli.terminal import progress_bar, say_tables
 from gfra_torch.errors import require, require_choice
 from gfra_torch.files.checkpoint import digest
-from gfra_torch.sweeps.experiment import FIGURES, Experiment
+from gfra_torch.files.paths import as_path
+from gfra_torch.plots import FIGURES
+from gfra_torch.sweeps.crossing import carried_loads
+from gfra_torch.sweeps.experiment import Experiment
 from gfra_torch.sweeps.report import write_report
 from gfra_torch.sweeps.results import Results, load_results
 from gfra_torch.sweeps.sweep import evaluate
@@ -36,6 +39,8 @@ def run(words: list[str]) -> None:
     settings, arguments = parse(parser, words, "eval")
     results, out = (_sweep if settings.redraw is None else _redraw)(settings, arguments)
     print(results)
+    for line in carried_loads(results.rows):
+        print(line)
     figures = "".join(f", {name}.png and .pdf" for name in results.record["figures"])
     print(f"In {out}: results.csv, settings.yaml{figures}")
 
@@ -47,7 +52,7 @@ def _sweep(settings: Namespace, arguments: Arguments) -> tuple[Results, Path]:
     out, _ = values.pop("out"), values.pop("redraw")
     experiment = Experiment(**values)
     name = arguments.files[-1].stem if arguments.files else "eval"
-    folder = Path(out or f"results/{name}-{digest({}, experiment.identity())[:6]}")
+    folder = as_path(out or f"results/{name}-{digest({}, experiment.identity())[:6]}")
     say_tables(point.scenario for point in experiment.points)
     with progress_bar("windows") as report:
         return evaluate(experiment, folder, progress=report, **where), folder
@@ -56,7 +61,7 @@ def _sweep(settings: Namespace, arguments: Arguments) -> tuple[Results, Path]:
 def _redraw(settings: Namespace, arguments: Arguments) -> tuple[Results, Path]:
     given = {flag.partition("=")[0] for flag in arguments.flags}
     require(given <= {"--redraw", "--figures"}, "--redraw takes no other setting than --figures")
-    folder = Path(settings.redraw)
+    folder = as_path(settings.redraw)
     results = load_results(folder)
     require(any(results.tallies), f"{folder} has no finished chunk yet")
     if "--figures" in given:

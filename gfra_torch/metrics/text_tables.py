@@ -38,6 +38,17 @@ def results_table(rows: list[dict[str, Any]], false_alarm: float) -> str:
     means = {"nmse_db": "NMSE\ndB"}
     if any(row["bits_per_window"] is not None for row in rows):
         rates["bit_error_rate"], means["bits_per_window"] = "bit errors\n%", "bits per\nwindow"
+    more = {
+        "packet_loss_rate": "packets\nlost, %",
+        "scheduled_loss_rate": "scheduled\nlost, %",
+        "grant_free_loss_rate": "grant-free\nlost, %",
+        "wrong_packet_rate": "wrong\npackets, %",
+    }
+    if "packet_loss_rate" in rows[0]:
+        del rates["offset_error_rate"], rates["common_miss_rate"]
+    rates |= {key: title for key, title in more.items() if key in rows[0]}
+    more = {"bits_per_symbol": "bits per\nsymbol", "fronthaul_bits": "fronthaul\nbits"}
+    means |= {key: title for key, title in more.items() if key in rows[0]}
     cells = [
         [
             *(f"{row[key]:g}" if isinstance(row[key], float) else str(row[key]) for key in where),

@@ -1,5 +1,7 @@
 """Square constellations of mean power 1, with Gray labels on each axis."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -28,6 +30,15 @@ def demodulate(seen: Tensor, sinr: Tensor, bits_per_symbol: int) -> tuple[Tensor
     mean = weight @ levels
     variance = (weight @ levels.square() - mean.square()).sum(-1).clamp_min(0)
     return (ones - zeros).flatten(-3), torch.view_as_complex(mean), variance
+
+
+def log_likelihood(seen: Tensor, sinr: Tensor, bits_per_symbol: int) -> Tensor:
+    """[..., symbol]: ln p of each symbol as it was seen, up to a constant."""
+    parts = torch.view_as_real(seen).abs()
+    # The far side's levels are left out but for the nearest, which matters around 0.
+    levels = [level for level in _LEVELS[bits_per_symbol] if level > 0]
+    terms = [-(parts - level).square() * sinr[..., None] for level in (-levels[0], *levels)]
+    return reduce(torch.logaddexp, terms).sum(-1)
 
 
 def _axis(bits_per_symbol: int, device: torch.device) -> tuple[Tensor, Tensor]:

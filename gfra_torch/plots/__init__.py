@@ -1,1 +1,13 @@
-"""Figures. This is the only folder that loads Matplotlib, besides training."""
+"""Figures. The modules in this folder load Matplotlib, so others import them only when they draw."""
+
+FIGURES = (
+    "misses",
+    "own_threshold",
+    "nmse",
+    "bits",
+    "roc",
+    "reliability",
+    "time",
+    "packets",
+    "fronthaul",
+)

@@ -2,24 +2,38 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gfra_torch.errors import require_choice
 from gfra_torch.metrics import intervals
 from gfra_torch.metrics.rates import reliability, roc
+from gfra_torch.metrics.tally import Tally
+from gfra_torch.plots import FIGURES
 from gfra_torch.plots.style import add_legend, line_style, literal, panels, setting_label
-from gfra_torch.sweeps.results import Results
 
 _METRICS = {
     "misses": {"common_miss_rate": "Miss rate at {rate} false alarms"},
     "own_threshold": {"miss_rate": "Miss rate", "false_alarm_rate": "False-alarm rate"},
     "nmse": {"nmse_db": "NMSE (dB)"},
     "bits": {"bit_error_rate": "Bit error rate", "bits_per_window": "Bits delivered per window"},
+    "packets": {"packet_loss_rate": "Packet loss"},
 }
 _MAX_PANELS = 24
+
+
+class Results(Protocol):
+    """What the figures read of a sweep's results."""
+
+    tallies: list[dict[int, Tally]]
+
+    @property
+    def identity(self) -> dict[str, Any]: ...
+
+    def summary(self, point: int, place: int) -> dict[str, Any]: ...
 
 
 class _Series(NamedTuple):
@@ -32,7 +46,8 @@ class _Series(NamedTuple):
 
 
 def draw(name: str, results: Results) -> Figure:
-    """One of `experiment.FIGURES`. It shows the first 24 panels' worth of a large grid."""
+    """One of `FIGURES`. It shows the first 24 panels' worth of a large grid."""
+    require_choice("figure", name, FIGURES)
     rate = f"{100 * results.identity['false_alarm']:g} %"
     if name in _METRICS:
         wanted = [(s, *m) for s in _series(results) for m in _METRICS[name].items()][:_MAX_PANELS]
@@ -45,7 +60,9 @@ def draw(name: str, results: Results) -> Figure:
         points = results.identity["points"][:_MAX_PANELS]
         figure, axes = panels(len(points))
         for index, (panel, point) in enumerate(zip(axes, points, strict=True)):
-            {"roc": _roc, "reliability": _reliability, "time": _time}[name](panel, results, index)
+            {"roc": _roc, "reliability": _reliability, "time": _time, "fronthaul": _fronthaul}[
+                name
+            ](panel, results, index)
             panel.set_title(literal(_title(point["case"], point["swept"])), fontsize=10)
     add_legend(figure)
     return figure
@@ -109,7 +126,7 @@ def _mark(
 ) -> None:
     """Draw values with their intervals. A rate with no errors is a triangle at its upper limit."""
     ends = [metric + end for end in ("", "_low", "_high")]
-    known = [(x, *(row[end] for end in ends)) for x, row in marks if row[metric] is not None]
+    known = [(x, *(row[end] for end in ends)) for x, row in marks if row.get(metric) is not None]
     if not known:
         return
     x, value, low, high = np.array(known, float).T
@@ -167,4 +184,28 @@ def _time(axes: Axes, results: Results, point: int) -> None:
         _mark(axes, marks, "common_miss_rate", style | {"linestyle": "none", "markersize": 6})
     axes.set(xlabel="Time per window (ms)", ylabel=f"Miss rate at {rate} false alarms")
     if axes.lines:
+        axes.set_xscale("log")
+
+
+def _fronthaul(axes: Axes, results: Results, point: int) -> None:
+    """Receivers whose labels agree up to a comma share a line."""
+    lines: dict[str, list[tuple[float, dict[str, Any]]]] = defaultdict(list)
+    for place, style in _receivers(results, point):
+        row = results.summary(point, place)
+        if row.get("fronthaul_bits"):
+            lines[style["label"].partition(",")[0]].append((row["fronthaul_bits"], row))
+        elif row["common_miss_rate"]:
+            axes.axhline(row["common_miss_rate"], color="grey", linestyle=":", label=style["label"])
+    for place, (label, marks) in enumerate(lines.items()):
+        _mark(
+            axes,
+            sorted(marks, key=lambda mark: mark[0]),
+            "common_miss_rate",
+            line_style(label, place) | {"label": label},
+        )
+    rate = f"{100 * results.identity['false_alarm']:g} %"
+    axes.set(
+        xlabel="Bits sent up by each AP for each window", ylabel=f"Miss rate at {rate} false alarms"
+    )
+    if lines:
         axes.set_xscale("log")

@@ -1,5 +1,6 @@
 """How receivers and settings look in figures."""
 
+import io
 import math
 from typing import Any
 
@@ -15,6 +16,9 @@ _KNOWN = {
     "vb-gamp-local": ("#E69F00", "P", "--"),
     "evidence": ("#D55E00", "o", "-"),
     "unfolded-evidence": ("#D55E00", "X", "--"),
+    "robust": ("#882255", "D", "-"),
+    "unfolded-robust": ("#882255", "d", "--"),
+    "air-bound": ("#000000", "_", ":"),
     "unfolded-vb": ("#009E73", "^", "-"),
     "amp-distributed": ("#CC79A7", "<", "--"),
     "amp-central": ("#CC79A7", ">", "-"),
@@ -27,6 +31,7 @@ _SETTINGS = {
     "max_power_mw": "Largest transmit power (mW)",
     "num_active": "Active UEs",
     "num_ues": "UEs",
+    "num_scheduled": "Scheduled UEs",
     "num_aps": "Access points",
     "num_antennas": "Antennas per AP",
     "pilot_length": "Pilot length (symbols)",
@@ -34,7 +39,16 @@ _SETTINGS = {
     "window_length": "Window length (symbols)",
     "target_snr_db": "Target SNR (dB)",
 }
-_UNITS = {"db": "(dB)", "hz": "(Hz)", "m": "(m)"}
+_UNITS = {"db": "(dB)", "hz": "(Hz)", "m": "(m)", "ns": "(ns)"}
+
+
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        data = io.BytesIO()
+        self.savefig(data, format="png", dpi=110)
+        return data.getvalue()
 
 
 def line_style(label: str, place: int) -> dict[str, Any]:
@@ -72,7 +86,7 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
     size = (6.4, 4.6) if count == 1 else (3.7 * columns + 0.3, 3.1 * rows + 0.8)
-    figure = Figure(figsize=size, layout="constrained")
+    figure = Picture(figsize=size, layout="constrained")
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
     for panel in axes:
         panel.grid(alpha=0.3)

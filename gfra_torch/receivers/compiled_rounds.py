@@ -27,7 +27,7 @@ def applies(receiver: Any, windows: Windows) -> bool:
         and is_stock(receiver)
         and getattr(receiver.kernel, "form", None) == "auto"
         and type(receiver.fusion).__name__ in _FUSIONS
-        and table_fits(receiver._for_kernel(windows).dictionary)
+        and table_fits(receiver.for_kernel(windows).dictionary)
     )
 
 
@@ -38,7 +38,7 @@ def run(receiver: Any, windows: Windows) -> tuple[Tensor, Tensor, Tensor, dict[s
 
     received, snr, codebook = windows.received, windows.ue_snr, windows.codebook
     dictionary, count, num_modes = (
-        receiver._for_kernel(windows).dictionary,
+        receiver.for_kernel(windows).dictionary,
         codebook.num_columns,
         receiver._modes_per_column,
     )

@@ -225,7 +225,7 @@ class Evidence(Receiver):
         floor = level * state.heat[:, None]
         noise = stated.maximum(floor).maximum(level * ROUNDING * torch.finfo(level.dtype).eps)
         noise = noise + variance.where(~awake, 0).sum((2, 3)) / length
-        scaled = self._for_kernel(windows.in_noise(noise))
+        scaled = self.for_kernel(windows.in_noise(noise))
         posterior = self.kernel(
             scaled, (variance.where(awake, 0) / noise[..., None, None]).flatten(2)
         )
@@ -238,7 +238,7 @@ class Evidence(Receiver):
     def _prepared(self, windows: Windows) -> Windows:
         return windows
 
-    def _for_kernel(self, windows: Windows) -> Windows:
+    def for_kernel(self, windows: Windows) -> Windows:
         return windows
 
     def _start_factors(self) -> Tensor:

@@ -146,7 +146,7 @@ class Robust(Evidence):
         classes = self.link_classes.to(shares.device).expand(len(windows), -1, -1)
         return shares, classes if windows.links is None else classes.gather(2, windows.links)
 
-    def _for_kernel(self, windows: Windows) -> Windows:
+    def for_kernel(self, windows: Windows) -> Windows:
         codebook, dtype = windows.codebook, windows.received.dtype
 
         def build() -> Dictionary:

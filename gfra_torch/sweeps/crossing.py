@@ -1,4 +1,6 @@
-"""The power at which a receiver reaches a miss rate, and how much less another one needs."""
+"""Where a sweep's curve crosses a level: the power for a miss rate, or the load for a loss."""
+
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -31,7 +33,9 @@ def power_saving(
     )  # [run, receiver, power, name]
 
     def estimate(part: np.ndarray) -> np.ndarray:
-        first, second = (crossing(v[0], v[1], v[2], miss_rate) for v in part.mean(0).mT)
+        first, second = (
+            crossing(v[0], v[1], v[2], miss_rate) for v in part.mean(0).swapaxes(-1, -2)
+        )
         return np.array([first, second, second - first])
 
     left_out = np.array([estimate(np.delete(counts, run, 0)) for run in range(len(runs))])
@@ -56,3 +60,29 @@ def crossing(power: np.ndarray, misses: np.ndarray, active: np.ndarray, miss_rat
     slope = brentq(lambda b: softmax(b * level + np.log(active)) @ level - centre, -50, 50)
     scale = misses.sum() / (active * power**slope).sum()
     return float((miss_rate / scale) ** (1 / slope))
+
+
+def carried_loads(rows: list[dict[str, Any]], loss: float = 0.01) -> list[str]:
+    """For a sweep of packets over `num_active`: the load at which each receiver loses this share."""
+    curves: dict[tuple[str, str], list[tuple[float, float]]] = {}
+    for row in rows:
+        if "num_active" in row and row.get("packets_sent"):
+            # Half a packet stands in for none, so that the logarithm exists.
+            rate = max(row["packets_lost"], 0.5) / row["packets_sent"]
+            curves.setdefault((row.get("case", ""), row["receiver"]), []).append(
+                (row["num_active"], rate)
+            )
+    lines = []
+    for (case, label), points in curves.items():
+        loads, rates = np.array(sorted(points)).T
+        if len(set(loads)) < max(2, len(loads)):
+            continue
+        above = int(np.argmax(np.append(rates, np.inf) > loss))
+        text = f"under {loads[0]:g}" if not above else f"over {loads[-1]:g}"
+        if 0 < above < len(loads):
+            pair = slice(above - 1, above + 1)
+            text = f"{np.interp(np.log(loss), np.log(rates[pair]), loads[pair]):.0f}"
+        lines.append(
+            f"Senders carried at {100 * loss:g} % loss, {', '.join(filter(None, [case, label]))}: {text}"
+        )
+    return lines

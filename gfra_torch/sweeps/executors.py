@@ -3,6 +3,7 @@
 import itertools
 import logging
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -62,6 +63,10 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             "workers and scheduler need Dask; install this package with its cluster extra"
         ) from error
     with ExitStack() as stack:
+        # The client logs each failed attempt to reconnect, with a traceback.
+        log = logging.getLogger("distributed")
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL + 1)
         address = scheduler
         if workers is not None:
             require_count("workers", workers)
@@ -83,6 +88,20 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 f"cannot reach the scheduler at {scheduler}: {reason(error)}"
             ) from error
         stack.callback(client.close)
-        if workers is not None:
-            client.run(torch.set_num_threads, threads)
-        yield client
+        try:
+            if workers is not None:
+                client.run(torch.set_num_threads, threads)
+            yield client
+        except distributed.KilledWorker as error:
+            raise InputError(
+                "one chunk killed every worker that tried it, as running out of memory does; lower "
+                "chunk_windows. Finished chunks are saved"
+            ) from error
+        except Exception as error:
+            lost = CancelledError, ConnectionError, TimeoutError, distributed.comm.CommClosedError
+            if client.status == "running" and not isinstance(error, lost):
+                raise
+            raise InputError(
+                f"lost the scheduler at {scheduler or 'this machine'}. Finished chunks are saved; "
+                "the same command goes on from there"
+            ) from error

@@ -4,24 +4,30 @@ import dataclasses
 import itertools
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from gfra_torch.design.descent import DESIGN_OPTIONS
 from gfra_torch.errors import checks_names, require, require_choice, require_count, require_number
+from gfra_torch.files.fingerprint import fingerprint
+from gfra_torch.plots import FIGURES
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.sweeps.entrants import Entrant, entrants
+from gfra_torch.simulation.settings.site import FILE_SETTINGS
+from gfra_torch.sweeps.entrants import Entrant, entrants, require_one_site
 
-FIGURES = ("misses", "own_threshold", "nmse", "bits", "roc", "reliability", "time")
 _MAX_POINTS = 10_000
 
 
 class Point(NamedTuple):
-    """One scenario of a sweep, with the case and the swept values that made it."""
+    """One scenario of a sweep, with the case and the swept values that made it, and any options
+    with which its pilots and powers are to be designed."""
 
     case: str
     swept: dict[str, Any]
     scenario: Scenario
+    design: dict[str, Any] | None = None
 
 
 @checks_names("setting")
@@ -31,18 +37,21 @@ class Experiment:
 
     Args:
         receivers: Names, checkpoint paths, or entries such as {name: vb, label: short,
-            num_iterations: 50}. From Python, modules too.
+            num_iterations: 50}. From Python, modules too. An entry may also set decode,
+            site_windows, forward_bits or send_columns.
         scenario: What every point starts from.
         sweep: Scenario setting to its values. Several settings make a grid, and the first is the
             figures' x axis.
         cases: Name to scenario settings. Each case runs the sweep, or its own under the key sweep.
+            Under the key design, it has its pilots and powers designed with those options.
         num_windows: Windows at each point; with max_errors, the most.
         max_errors: A receiver leaves a point once it has this many misses at the common
             false-alarm rate.
         false_alarm: The common false-alarm rate at which misses are compared.
         chunk_windows: Windows that share one set of pilots; also the unit of work and of saving.
         seed: Of the windows.
-        figures: Which to draw, of misses, own_threshold, nmse, bits, roc, reliability and time.
+        figures: Which to draw, of misses, own_threshold, nmse, bits, roc, reliability, time, packets and
+            fronthaul.
     """
 
     receivers: list[Any] = field(default_factory=lambda: ["vb", "evidence", "mmse-genie"])
@@ -66,7 +75,8 @@ class Experiment:
             require_count("max_errors", self.max_errors)
         for name in self.figures:
             require_choice("figure", name, FIGURES)
-        _ = self.entrants, self.points  # bad input fails here, before any work
+        for entrant, point in itertools.product(self.entrants, self.points):  # fail before any work
+            entrant.check(point.scenario)
 
     @cached_property
     def entrants(self) -> list[Entrant]:
@@ -79,35 +89,72 @@ class Experiment:
         points = []
         for case, changes in (self.cases or {"": {}}).items():
             require(isinstance(changes, dict), f"cases: {case} must be a set of scenario settings")
-            fixed = {name: value for name, value in changes.items() if name != "sweep"}
+            fixed = {
+                name: value for name, value in changes.items() if name not in ("sweep", "design")
+            }
             for swept in _grid(changes.get("sweep", self.sweep)):
                 both = ", ".join(fixed.keys() & swept.keys())
                 require(not both, f"cases: {case} sets {both}, which is also swept")
-                points.append(Point(str(case), swept, self.scenario.replace(**fixed | swept)))
+                scenario, design = self.scenario.replace(**fixed | swept), changes.get("design")
+                if design is not None:
+                    require(
+                        isinstance(design, dict), f"cases: {case}: design must be a set of options"
+                    )
+                    require_one_site(scenario, "design")
+                    for option in design:
+                        require_choice("design option", option, DESIGN_OPTIONS)
+                points.append(Point(str(case), swept, scenario, design))
         return points
 
     def chunk_size(self, chunk: int) -> int:
         """Windows in a chunk: fewer in the last, and none after it."""
         return max(0, min(self.chunk_windows, self.num_windows - chunk * self.chunk_windows))
 
-    def settings(self) -> dict[str, Any]:
-        """The arguments as plain values, for a settings file that runs the sweep again."""
+    def settings(self, store: Callable[[str, Any], Any] = lambda _, value: value) -> dict[str, Any]:
+        """The arguments as plain values, for a settings file that runs the sweep again.
+
+        Args:
+            store: Called with each scenario setting that is an array; returns what stands for it.
+        """
+
+        def stored(settings: dict[str, Any]) -> dict[str, Any]:
+            arrays = [
+                k
+                for k in FILE_SETTINGS
+                if not isinstance(settings.get(k), str | os.PathLike | float | int | None)
+            ]
+            return settings | {name: store(name, settings[name]) for name in arrays}
+
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        values["scenario"] = self.scenario.describe()
-        values["scenario"].pop("table_sha256", None)
-        return plain(values)
+        names = [name for name in self.scenario.describe() if not name.endswith("_sha256")]
+        values["scenario"] = stored({name: getattr(self.scenario, name) for name in names})
+        if type(self.scenario) is not Scenario:  # no file can name it, so none may pass for it
+            values["scenario"]["python_subclass"] = type(self.scenario).__name__
+        return plain(values | {"cases": {name: stored(case) for name, case in self.cases.items()}})
 
     def identity(self) -> dict[str, Any]:
         """All that decides the counts."""
         names = "seed", "num_windows", "chunk_windows", "max_errors", "false_alarm"
         receivers = [{"label": e.label, "detects": e.detects, **e.identity} for e in self.entrants]
-        points = [
-            {"case": case, "swept": swept, "scenario": scenario.describe()}
-            for case, swept, scenario in self.points
-        ]
+        swept = {name for point in self.points for name in point.swept}
+        points = [_described(point, swept) for point in self.points]
         return plain(
             {n: getattr(self, n) for n in names} | {"receivers": receivers, "points": points}
         )
+
+
+def _described(point: Point, swept: set[str]) -> dict[str, Any]:
+    scenario = point.scenario
+    settings = {name: getattr(scenario, name) for name in swept} | scenario.describe()
+    if type(scenario) is not Scenario:
+        added = {
+            k: v
+            for k, v in vars(scenario).items()
+            if k not in ("inputs", "_taken") and not hasattr(Scenario, k)
+        }
+        settings["code or attributes"] = fingerprint([type(scenario), added])
+    design = {} if point.design is None else {"design": point.design}
+    return {"case": point.case, "swept": point.swept, "scenario": settings} | design
 
 
 def plain(value: Any) -> Any:
@@ -130,6 +177,10 @@ def _grid(sweep: Any) -> list[dict[str, Any]]:
         require(
             isinstance(values, list) and values,
             f"sweep: {name} must be a list of at least one value, got {values!r}",
+        )
+        require(
+            name not in FILE_SETTINGS or not any(str(value).startswith("<") for value in values),
+            f"sweep: {name} takes files; give each array a case of its own",
         )
         require(len(set(map(repr, values))) == len(values), f"sweep: {name} has a value twice")
     count = math.prod(map(len, axes.values()))

@@ -2,28 +2,35 @@
 
 import itertools
 import time
+import warnings
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-
-from filelock import FileLock, Timeout
+from typing import Any
 
 from gfra_torch import __version__
-from gfra_torch.errors import InputError, require
+from gfra_torch.errors import InputWarning, plain_numbers, require
+from gfra_torch.files.arrays import write_arrays
 from gfra_torch.files.comparison import first_difference
-from gfra_torch.files.paths import PathLike, require_writable_folder
-from gfra_torch.files.settings_file import write_settings
+from gfra_torch.files.fingerprint import fingerprint
+from gfra_torch.files.folders import claimed
+from gfra_torch.files.paths import PathLike, as_path
+from gfra_torch.files.plan import Plan
+from gfra_torch.files.settings_file import with_absolute_paths, write_settings
 from gfra_torch.kernel.precision import needs_double
 from gfra_torch.metrics.tally import Tally
 from gfra_torch.sweeps.executors import Executor, Pending, executor
 from gfra_torch.sweeps.experiment import Experiment
 from gfra_torch.sweeps.job import Job
 from gfra_torch.sweeps.results import RECORD, Results, load_results, save_point, save_record
+from gfra_torch.tensors import numeric
 
 _SAVE_EVERY_SECONDS = 1.0
 
 
+@plain_numbers
 def evaluate(
     experiment: Experiment,
     out: PathLike | None = None,
@@ -51,8 +58,12 @@ def evaluate(
         "version": __version__,
     }
     results = Results(record, [{} for _ in experiment.points])
-    folder = None if out is None else Path(out)
-    with _claimed(folder, results), executor(Job(experiment, device), workers, scheduler) as pool:
+    folder = None if out is None else as_path(out)
+    with ExitStack() as stack:
+        if folder is not None:
+            stack.enter_context(claimed(folder, "sweep"))
+            _load_into(results, experiment, folder)
+        pool = stack.enter_context(executor(Job(experiment, str(device)), workers, scheduler))
         saver = _Saver(folder, experiment, results)
         try:
             for index in _run(experiment, results, pool, progress or (lambda *_: None)):
@@ -141,39 +152,30 @@ class _Saver:
         if not (self.folder / RECORD).exists():
             save_record(self.folder, self.results.record)
         if not (self.folder / "settings.yaml").exists():
-            write_settings(self.folder / "settings.yaml", self.experiment.settings())
+            write_settings(
+                self.folder / "settings.yaml",
+                with_absolute_paths(self.experiment.settings(partial(_stored, self.folder))),
+            )
         for point in self.unsaved:
             save_point(self.folder, point, self.results.tallies[point])
         self.unsaved, self.due = set(), time.monotonic() + _SAVE_EVERY_SECONDS
 
 
-@contextmanager
-def _claimed(folder: Path | None, results: Results) -> Iterator[None]:
-    """Lock the folder and load what it holds of this sweep. Leave nothing if nothing was saved."""
-    if folder is None:
-        yield
-        return
-    require_writable_folder(folder)
-    state = folder / RECORD.parent
-    made = [path for path in (state, *state.parents) if not path.exists()]
-    state.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(state / "lock", blocking=False)
-    try:
-        with lock:
-            try:
-                _load_into(results, folder)
-                yield
-            finally:
-                if not (folder / RECORD).exists():
-                    with suppress(OSError):
-                        (state / "lock").unlink()
-                        for path in made:
-                            path.rmdir()
-    except Timeout as error:
-        raise InputError(f"another sweep is running in {folder}") from error
+def _stored(folder: Path, name: str, value: Any) -> str:
+    """Save an array that a setting was given as, so that the saved settings can name a file."""
+    path = folder.absolute() / "inputs" / f"{name}-{fingerprint(value)[:8]}.npz"
+    if isinstance(value, Plan):
+        value.save(path)
+        return str(path)
+    if not isinstance(value, Mapping):
+        value = dict(zip(("a", "tau"), value, strict=True)) if name == "paths" else {name: value}
+    write_arrays(
+        path, {key: numeric(key, part).detach().cpu().numpy() for key, part in value.items()}
+    )
+    return str(path)
 
 
-def _load_into(results: Results, folder: Path) -> None:
+def _load_into(results: Results, experiment: Experiment, folder: Path) -> None:
     if not (folder / RECORD).exists():
         drawn = [f"{name}.{kind}" for name in results.record["figures"] for kind in ("png", "pdf")]
         for name in ("results.csv", "settings.yaml", *drawn, "state/point-0000.npz"):
@@ -184,10 +186,34 @@ def _load_into(results: Results, folder: Path) -> None:
             )
         return
     saved = load_results(folder)
-    difference = first_difference(saved.identity, results.identity)
+    if saved.record["format_version"] == 1:  # it recorded no code, so none can be compared
+        if _without_code(results.identity) != results.identity:
+            _warn(
+                f"{folder} is from a release that did not record your own classes' code; it is taken to be the same"
+            )
+        difference = first_difference(saved.identity, _without_code(results.identity))
+    else:
+        difference = first_difference(saved.identity, results.identity)
     require(
         difference is None,
         f"{folder} holds a sweep with other settings ({difference}); choose another folder, "
         "or delete this one",
     )
     results.tallies = saved.tallies
+    if (version := saved.record["version"]) != __version__:
+        results.record["version"] = version
+        unfinished = any(_running(experiment, tallies) for tallies in saved.tallies)
+        _warn(
+            f"{folder} was {'begun' if unfinished else 'run'} by gfra_torch {version}, and its counts stay that "
+            f"version's; for those of {__version__} alone, choose another folder"
+        )
+
+
+def _without_code(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {k: _without_code(v) for k, v in value.items() if k != "code or attributes"}
+    return [_without_code(item) for item in value] if isinstance(value, list) else value
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=5)

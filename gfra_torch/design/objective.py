@@ -1,0 +1,61 @@
+"""A smooth stand-in for the miss rate of a site's pilots and powers."""
+
+import torch
+from torch import Tensor
+
+from gfra_torch.air.expectation import link_classes
+from gfra_torch.air.modes import some_modes
+from gfra_torch.codebook import Codebook
+from gfra_torch.kernel.dictionary import Dictionary
+from gfra_torch.kernel.exact import Kernel
+from gfra_torch.kernel.windows import Windows
+from gfra_torch.receivers.robust import Robust
+from gfra_torch.seeds import uniform
+from gfra_torch.simulation.channel import choose_active
+
+# The Chernoff bound's parameter. Below a half, it asks for few false alarms at the cost of misses.
+_TILT = 0.25
+
+
+def log_miss_bound(
+    codebook: Codebook,
+    snr: Tensor,
+    num_active: int,
+    num_antennas: int,
+    num_windows: int,
+    generator: torch.Generator,
+    delays: Robust | None,
+) -> Tensor:
+    """ln of the mean over UEs of exp(−Σ Nr·[ln(1 + t·ρs') − t·ln(1 + ρs')]), with t = 1/4.
+
+    The sum runs over APs, and over modes where `delays` has some. Each window draws the senders
+    that interfere, and one offset for every UE. No fading or noise is drawn: s' needs neither.
+
+    Args:
+        snr: [ap, ue], ρ.
+    """
+    (num_aps, num_ues), length = snr.shape, codebook.window_length
+    dtype = torch.complex64 if snr.detach().max() < 3e3 else torch.complex128
+    # All windows share their offsets, so that the kernel works on one column for each UE.
+    columns = codebook.first_column + (uniform(generator, num_ues) * codebook.num_offsets).long()
+    active = choose_active(uniform(generator, num_windows, num_ues), num_active)[:, None, None]
+    received, snr = (
+        torch.zeros(num_windows, num_aps, length, 1, dtype=dtype),
+        snr.to(dtype.to_real()),
+    )
+    matrix, variances, noise = codebook.matrix[:, columns], snr[:, None], snr.new_ones(1, 1)
+    if delays is not None:
+        modes = some_modes(codebook, columns, delays.expected, delays.num_modes, dtype)
+        shares = (
+            modes[1].mT[link_classes(snr, snr.amax(0)), torch.arange(num_ues)].mT * snr[:, None]
+        )
+        matrix, variances = modes[0].transpose(0, 1).flatten(0, 1).T, shares[:, :-1]
+        noise = 1 + (shares[:, -1] * active[:, 0]).sum(-1) / max(1, length - delays.num_modes)
+    variances = (variances / noise[..., None, None]).expand(num_windows, -1, -1, -1)
+    posterior = Kernel()(
+        Windows(received, Dictionary(codebook, dtype, matrix), None),
+        (variances * active).flatten(2),
+    )
+    reach = variances * posterior.left_out()[0].view_as(variances)
+    exponent = num_antennas * ((_TILT * reach).log1p() - _TILT * reach.log1p()).sum((1, 2))
+    return (-exponent[:, snr.detach().amax(0) > 0]).flatten().logsumexp(0)

@@ -1,0 +1,82 @@
+"""The candidates' channels, from their pilots and from what is known of their packets."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gfra_torch.tensors import power
+
+
+class Channels(NamedTuple):
+    """What an equaliser needs, and what the pilots can be cancelled with.
+
+    Attributes:
+        response: [batch, ap, frequency, candidate, antenna], for symbols of power 1.
+        error: [batch, ap], the power of its error, summed over the candidates.
+        rows, row_error: [batch, ap, candidate, filter, antenna] and without the antenna: the
+            coefficients' posterior mean and variance.
+    """
+
+    response: Tensor
+    error: Tensor
+    rows: Tensor
+    row_error: Tensor
+
+
+class ChannelEstimator(torch.nn.Module):
+    """Linear MMSE at each AP, on the window's samples and the block's frequencies together.
+
+    A soft symbol holds some of the noise that it was estimated from, and a channel that is fitted
+    to it would confirm it. So each frequency's response comes from all the other samples.
+    """
+
+    def forward(
+        self,
+        received: Tensor,
+        spectrum: Tensor,
+        pilots: Tensor,
+        filters: Tensor,
+        sent: Tensor,
+        variances: Tensor,
+        noise: Tensor,
+    ) -> Channels:
+        """The posterior of every candidate's coefficients.
+
+        Args:
+            received, spectrum: [batch, ap, symbol or frequency, antenna].
+            pilots: [batch, symbol, candidate, filter], each pilot through each filter.
+            filters: [batch, frequency, candidate, filter], their responses at the pilot's power.
+            sent: [batch, frequency, candidate], the spectra of the symbols' means.
+            variances: [batch, ap, candidate, filter], the prior.
+            noise: [batch, ap, 2], in the window and in the block.
+        """
+        window, block = pilots.flatten(2), (filters * sent[..., None]).flatten(2)
+        root, weight = variances.flatten(2).sqrt(), noise.reciprocal()[..., None, None]
+        gram = (window.mH @ window)[:, None] * weight[:, :, 0] + (block.mH @ block)[
+            :, None
+        ] * weight[:, :, 1]
+        # Scaled by the prior's root, so that a variance of 0 needs no inverse.
+        gram = gram * (root[..., None] * root[..., None, :])
+        gram.diagonal(dim1=-2, dim2=-1).add_(1)
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky_ex(gram).L)
+        covariance = inverse * (root[..., None] * root[..., None, :])
+        matched = (
+            window.mH[:, None] @ received * weight[:, :, 0]
+            + block.mH[:, None] @ spectrum * weight[:, :, 1]
+        )
+        rows = covariance @ matched
+
+        pull = torch.einsum("bfi,blij->blfj", block, covariance).conj() * weight[:, :, 1]
+        leverage = (pull * block[:, None]).real.sum(-1, keepdim=True).clamp(0, 0.99)
+        surprise = (spectrum - block[:, None] @ rows) / (1 - leverage)
+        rows, shape = rows.unflatten(2, variances.shape[2:]), variances.shape[2:]
+        own = (pull.unflatten(3, shape) * filters[:, None]).sum(-1)
+        response = (
+            torch.einsum("bfct,blcta->blfca", filters, rows)
+            - own[..., None] * surprise[:, :, :, None]
+        )
+        row_error = covariance.diagonal(dim1=-2, dim2=-1).real.unflatten(2, shape)
+        return Channels(
+            response, (row_error * power(filters).mean(1)[:, None]).sum((2, 3)), rows, row_error
+        )

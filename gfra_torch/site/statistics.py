@@ -1,0 +1,77 @@
+"""What some windows say about each link's variances and each AP's noise."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gfra_torch.data.observation import Observation
+from gfra_torch.kernel.dictionary import Dictionary
+from gfra_torch.kernel.exact import Kernel
+from gfra_torch.kernel.windows import Windows
+from gfra_torch.site.receiver import SiteReceiver
+from gfra_torch.steps.priors import probabilities
+from gfra_torch.tensors import first_marked
+
+# A column that is less likely than this tells nothing of its UE's links.
+_LIKELY = 0.02
+
+
+class Statistics(NamedTuple):
+    """Sums over windows, in the recording's units.
+
+    With the column left out of C, x = ‖q'‖²/(Nr·s'²) − 1/s' is an unbiased estimate of a mode's
+    variance v, with the inverse squared error w = Nr·s'²/(1 + v·s')². Σπ·w·x over Σπ·w is a step of
+    Fisher's scoring.
+
+    Attributes:
+        weighted, information: [ap, mode, ue], Σπ·w·x and Σπ·w.
+        noise_seen, noise_expected: [ap], as in `Posterior.noise_fit`.
+        heard: [ue], Σπ.
+    """
+
+    weighted: Tensor
+    information: Tensor
+    noise_seen: Tensor
+    noise_expected: Tensor
+    heard: Tensor
+
+
+@torch.no_grad()
+def statistics(receiver: SiteReceiver, observation: Observation) -> Statistics:
+    """Detect the senders with the site as it stands, and then weigh its variances."""
+    informed, codebook = receiver.informed(observation), observation.codebook
+    belief = probabilities(codebook, receiver(observation).column_score).double()
+    heard = codebook.per_ue(belief, 0).sum((0, 2))
+    columns = first_marked(belief > _LIKELY)
+    belief, ues = belief.gather(1, columns)[:, None, None], codebook.column_ue[columns]
+    belief = belief * (belief > _LIKELY)
+
+    unit = (codebook.pilot_energy / informed.noise_power[:, None])[:, None]  # from a gain to ρ
+    variances = (receiver.site.mode_gains.to(unit) * unit)[:, :, ues].permute(2, 0, 1, 3)
+    beyond = receiver.beyond(variances.flatten(0, 1)).view_as(variances[:, :, 0])
+    other = (belief[:, 0] * beyond).sum(-1) / max(1, codebook.window_length - receiver.num_modes)
+    noise = 1 + other + (0 if informed.extra_noise is None else informed.extra_noise)
+    windows = Windows(
+        informed.received.to(torch.complex128), Dictionary.of(codebook, torch.complex128), None
+    )
+    windows.columns = columns[:, None].expand(-1, len(unit), -1)
+    windows, variances = (
+        receiver.for_kernel(windows.in_noise(noise)),
+        variances / noise[..., None, None],
+    )
+    posterior = Kernel()(windows, (belief * variances).flatten(2))
+
+    precision, energy = (part.view_as(variances) for part in posterior.left_out())
+    weight = belief / (1 + variances * precision).square()
+    scale = unit[:, :, ues].permute(2, 0, 1, 3) / noise[..., None, None]
+    sums = (
+        weight * (energy - posterior.num_antennas * precision) * scale,
+        weight * posterior.num_antennas * (precision * scale).square(),
+    )
+    none = torch.zeros_like(receiver.site.mode_gains).to(unit)
+    weighted, information = (
+        none.index_add(2, ues.flatten(), x.permute(1, 2, 0, 3).flatten(2)) for x in sums
+    )
+    seen, expected = ((part / noise).sum(0) for part in posterior.noise_fit())
+    return Statistics(*(part.cpu() for part in (weighted, information, seen, expected, heard)))
