@@ -43,6 +43,8 @@ _FIXED: dict[str, Callable[..., Receiver]] = {
 }
 _TRAINED = ("unfolded-vb", "unfolded-evidence", "unfolded-robust")
 RECEIVERS = (*_FIXED, *_TRAINED)
+#: Those that run on recordings.
+DETECTORS = [name for name in RECEIVERS if not getattr(_FIXED.get(name), "reads_truth", False)]
 _STEPS = {name for names in STEPS.values() for name in names}
 
 

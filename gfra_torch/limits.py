@@ -24,6 +24,12 @@ def require_memory(what: str, num_bytes: float, advice: str) -> None:
     )
 
 
+def require_array(path: Path, name: str, shape: tuple[int, ...], item_bytes: int) -> None:
+    """Refuse a file's array from its header."""
+    size = math.prod(map(int, shape)) * item_bytes
+    require_memory(f"array {name} {list(shape)} in {path}", size, "split the file")
+
+
 def free_bytes() -> float:
     """The memory that this process may still take, on Linux; elsewhere, infinity."""
 

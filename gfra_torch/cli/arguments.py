@@ -12,7 +12,7 @@ from typing import Any
 from jsonargparse import ArgumentParser
 
 from gfra_torch.errors import InputError, require, require_choice
-from gfra_torch.files.paths import shipped
+from gfra_torch.files.paths import as_path, shipped
 from gfra_torch.files.settings_file import read_settings
 
 # A switch may stand alone, so only these words count as its value.
@@ -53,8 +53,12 @@ class Arguments:
                 add_file(values[0])
             elif known.is_group(name) and not values[0].startswith("{"):
                 add_file(values[0], name)
-            elif hint.startswith("list") and not re.match(r"[\[{]|null$", values[0]):
-                found.flags.append(f"--{name}=[{', '.join(values)}]")
+            elif (hint.startswith("list") or values[1:]) and not re.match(
+                r"[\[{]|null$", values[0]
+            ):
+                found.flags.append(f"--{name}=[{', '.join(map(_quoted, values))}]")
+            elif name.startswith("options."):  # of no stated type
+                found.flags.append(f"--{name}={_whole(values[0], 'int')}")
             else:
                 found.flags.append("=".join([f"--{name}", *(str(_whole(v, hint)) for v in values)]))
         found.flags[:0] = inline
@@ -68,6 +72,7 @@ class _Known:
         self.hints: dict[str, str] = {}
         for action in parser._actions:
             text = str(getattr(action, "_typehint", "none" if action.nargs in (0, "?") else "str"))
+            text = "none" if "--print_config" in action.option_strings else text
             text = re.sub(r"typing\.|Optional\[|<class '", "", text)
             self.hints |= {name[2:]: text for name in action.option_strings if name[:2] == "--"}
 
@@ -119,6 +124,16 @@ def _whole(value: Any, hint: str) -> Any:
     return int(float(value)) if counted and float(value).is_integer() else value
 
 
+def _quoted(word: str) -> str:
+    """Keep YAML from reading a pattern or a file's name as its own syntax."""
+    if word.startswith(("{", "[", '"', "'")):
+        return word
+    special = re.compile(r"^[*&!%@`|>?#]|[\[\]{}]|: | #")
+    return ", ".join(
+        json.dumps(p) if special.search(p) else p for p in map(str.strip, word.split(","))
+    )
+
+
 def _is_flag(word: str) -> bool:
     return bool(re.match(r"--[a-zA-Z]|-[a-z]$", word))
 
@@ -130,12 +145,12 @@ def _take_values(name: str, hint: str, rest: list[str]) -> list[str]:
     if hint.startswith("bool") and not (count and _AFTER_SWITCH.fullmatch(rest[0])):
         return ["true"]
     require(count, f"--{name} needs a value")
-    several = hint.startswith("list") and not rest[0].startswith("[")
+    several = (hint.startswith("list") or "| list[float" in hint) and not rest[0].startswith("[")
     return [rest.pop(0) for _ in range(count if several else 1)]
 
 
 def _located(name: str, folder: str) -> Path:
-    path = Path(name)
+    path = as_path(name)
     if not folder or path.is_file():
         return path
     known = {file.stem: file for file in sorted(shipped(folder).glob("*.yaml"))}

@@ -4,8 +4,9 @@ from pathlib import Path
 
 from jsonargparse import Namespace
 
+from gfra_torch.catalog import RECEIVERS
 from gfra_torch.cli.arguments import Arguments
-from gfra_torch.cli.parsing import new_parser, parse, scenario_of
+from gfra_torch.cli.parsing import new_parser, parse, scenario_of, shipped_names
 from gfra_torch.cli.terminal import progress_bar, say_tables
 from gfra_torch.errors import require, require_choice
 from gfra_torch.files.checkpoint import digest
@@ -29,6 +30,7 @@ def run(words: list[str]) -> None:
         "eval",
         "Sweep scenario settings over receivers, all on the same windows.",
         "[SETTINGS.yaml | SHIPPED_NAME] [--SETTING VALUE ...]",
+        {"Receivers": RECEIVERS, "Figures": FIGURES, "Shipped names": shipped_names("eval")},
         out=(str | None, None, _OUT_HELP),
         device=(str, "cpu", "Where the receivers run, such as cuda."),
         workers=(int | None, None, "Run on a local Dask cluster of this many processes."),

@@ -2,17 +2,22 @@
 
 import argparse
 import importlib
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from gfra_torch import __version__
-from gfra_torch.errors import InputError
+from gfra_torch.errors import InputError, Terminated, is_out_of_memory, reason
 
 _COMMANDS = {
     "eval": ("evaluate", "sweep settings over receivers; write a table and figures"),
     "detect": ("detect", "run a receiver on a recording"),
+    "fit": ("fit", "learn a site's gains and delays from its own traffic"),
+    "design": ("design", "choose a site's pilots and powers"),
     "simulate": ("simulate", "write a simulated recording and its truth"),
     "train": ("train", "train an unfolded receiver"),
     "bench": ("bench", "time the kernels and the receivers"),
@@ -34,17 +39,45 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command = parser.parse_args(given[:1]).command
     try:
         module = importlib.import_module(f"gfra_torch.cli.{_COMMANDS[command][0]}")
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _sigterm_raises():
             warnings.showwarning = _show_warning
             module.run(given[1:])
     except InputError as error:
         print(f"gfra {command}: {error}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, Terminated) as stop:
         resumes = "; the same command goes on from here" if command in ("eval", "train") else ""
-        print(f"gfra {command}: interrupted{resumes}", file=sys.stderr)
-        return 130
+        how, status = ("terminated", 143) if isinstance(stop, Terminated) else ("interrupted", 130)
+        print(f"gfra {command}: {how}{resumes}", file=sys.stderr)
+        return status
+    except OSError as error:
+        where = f" ({error.filename})" if error.filename else ""
+        print(f"gfra {command}: {reason(error)}{where}", file=sys.stderr)
+        return 2
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        advice = "take fewer windows at a time, or a smaller system"
+        print(f"gfra {command}: out of memory; {advice}", file=sys.stderr)
+        return 2
     return 0
+
+
+@contextmanager
+def _sigterm_raises() -> Iterator[None]:
+    """Unwind as Ctrl-C does, so that finished work is saved and no draft is left."""
+
+    def stop(*_: Any) -> None:
+        raise Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

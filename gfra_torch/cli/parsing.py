@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,13 +10,13 @@ from jsonargparse import ArgumentParser, Namespace
 
 from gfra_torch.cli.arguments import Arguments
 from gfra_torch.errors import InputError, require
+from gfra_torch.files.paths import shipped
 from gfra_torch.simulation.scenario import Scenario
 
-PARSER_OPTIONS: dict[str, Any] = {
-    "exit_on_error": False,
-    "epilog": "Any setting can come from a flag or from a YAML file given with --config; flags "
-    "win. In a flag's name, - and _ are the same. Lists are written a b c, a,b,c or '[a, b, c]'.",
-}
+_EPILOG = (
+    "Any setting can come from a flag or from a YAML file given with --config; flags win. In a "
+    "flag's name, - and _ are the same. Lists are written a b c, a,b,c or '[a, b, c]'."
+)
 _KINDS = {
     "int": "a whole number",
     "float": "a number",
@@ -27,13 +27,32 @@ _KINDS = {
 }
 
 
+def parser_options(names: Mapping[str, Iterable[str]] | None) -> dict[str, Any]:
+    """What every command's parser is made with."""
+    listed = "".join(f"{kind}: {', '.join(known)}. " for kind, known in (names or {}).items())
+    return {"exit_on_error": False, "epilog": listed + _EPILOG}
+
+
+def shipped_names(folder: str) -> list[str]:
+    """The settings files that ship in `eval` or `train`."""
+    return sorted(file.stem for file in shipped(folder).glob("*.yaml"))
+
+
 def new_parser(
-    command: str, description: str, usage: str, **options: tuple[Any, Any, str]
+    command: str,
+    description: str,
+    usage: str,
+    names: Mapping[str, Iterable[str]] | None = None,
+    **options: tuple[Any, Any, str],
 ) -> ArgumentParser:
-    """A parser that raises on bad input. Each option is its type, its default and its help."""
+    """A parser that raises on bad input. Each option is its type, its default and its help.
+
+    Args:
+        names: What some flags accept, to be listed in the help.
+    """
     usage = f"gfra {command} {usage}"
     parser = ArgumentParser(
-        prog=f"gfra {command}", usage=usage, description=description, **PARSER_OPTIONS
+        prog=f"gfra {command}", usage=usage, description=description, **parser_options(names)
     )
     parser.add_argument("--config", action="config", help="A YAML file of settings.")
     for name, (kind, default, text) in options.items():

@@ -3,10 +3,11 @@
 from gfra_torch.cli.parsing import new_parser, parse, scenario_of
 from gfra_torch.cli.terminal import say_tables
 from gfra_torch.errors import require
-from gfra_torch.files.arrays import SUFFIXES
+from gfra_torch.files.arrays.named import SUFFIXES
 from gfra_torch.files.paths import writable
-from gfra_torch.files.recordings.recording import truth_path, write_recording
+from gfra_torch.files.recordings.simulated import truth_path, write_recording
 from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.simulation.settings.site import FILE_SETTINGS
 
 
 def run(words: list[str]) -> None:
@@ -16,20 +17,31 @@ def run(words: list[str]) -> None:
         "Write a simulated recording, with its truth beside it.",
         "--out RECORDING [--SETTING VALUE ...]",
         out=(str | None, None, "The recording, .npz or .mat."),
+        plan=(str | None, None, "Write the first window's plan here, for gfra design."),
         num_windows=(int, 16, "Windows; all share one set of pilots."),
         seed=(int, 0, "Of the windows."),
     )
     parser.add_class_arguments(Scenario, "scenario", instantiate=False)
     settings, arguments = parse(parser, words)
-    require(settings.out, "--out is missing; expected the recording's path, such as recording.npz")
+    require(
+        settings.out or settings.plan,
+        "--out is missing; expected the recording's path, such as recording.npz",
+    )
     scenario = scenario_of(settings)
-    inputs = [
-        *map(str, arguments.files),
-        *([scenario.gain_table] if isinstance(scenario.gain_table, str) else []),
-    ]
-    out = writable(settings.out, SUFFIXES, inputs)
-    writable(truth_path(out), SUFFIXES, inputs)
+    named = (getattr(scenario, name) for name in FILE_SETTINGS)
+    inputs = [*map(str, arguments.files), *(name for name in named if isinstance(name, str))]
+    out, plan = (
+        None if path is None else writable(path, SUFFIXES, inputs)
+        for path in (settings.out, settings.plan)
+    )
     say_tables([scenario])
-    batch = scenario.sample(settings.num_windows, settings.seed)
-    write_recording(out, batch, {"seed": settings.seed, "scenario": scenario.describe()})
-    print(f"Wrote {settings.num_windows} windows to {out}, and their truth to {truth_path(out)}")
+    if out is not None:
+        truth = writable(truth_path(out), SUFFIXES, inputs)
+        taken = out.resolve(), truth.resolve()
+        require(plan is None or plan.resolve() not in taken, "--plan and --out name the same file")
+        batch = scenario.sample(settings.num_windows, settings.seed)
+        write_recording(out, batch, {"seed": settings.seed, "scenario": scenario.describe()})
+        print(f"Wrote {settings.num_windows} windows to {out}, and their truth to {truth}")
+    if plan is not None:
+        scenario.as_plan(settings.seed).save(plan)
+        print(f"Wrote the plan to {plan}")

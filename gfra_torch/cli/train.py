@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from gfra_torch.cli.arguments import Arguments
-from gfra_torch.cli.parsing import PARSER_OPTIONS, input_errors
+from gfra_torch.cli.parsing import input_errors, parser_options, shipped_names
 from gfra_torch.files.paths import as_path
 from gfra_torch.files.settings_file import with_absolute_paths
 from gfra_torch.training.data import SimulatedData
@@ -65,7 +65,7 @@ def run(words: list[str]) -> None:
             save_config_callback=None,
             seed_everything_default=0,
             auto_configure_optimizers=False,
-            parser_kwargs=PARSER_OPTIONS | described,
+            parser_kwargs=parser_options({"Shipped names": shipped_names("train")}) | described,
         )
     best = fit(cli.trainer, cli.model, cli.datamodule, cli.out, cli.settings())
     cli.trainer.print(f"Best checkpoint: {best}\nInspect the run: tensorboard --logdir {cli.out}")

@@ -10,6 +10,19 @@ from gfra_torch.errors import require
 from gfra_torch.tensors import from_db, numeric, require_finite
 
 
+def require_pilots_in_rows(pilots: Tensor, window_length: int, gains: Any) -> None:
+    if pilots.ndim != 2 or len(pilots) == pilots.shape[1]:
+        return
+    num_ues = getattr(gains, "shape", ())[-1:]
+    fits = len(pilots) <= window_length and num_ues != (len(pilots),)
+    turned = num_ues == pilots.shape[1:] if num_ues else pilots[:, 2 * window_length :].any()
+    require(
+        not (fits and turned),
+        f"pilots has shape {list(pilots.shape)}, so it seems to have one column for each UE; "
+        "give one row for each, as in MATLAB's pilots.' (with the point, which does not conjugate)",
+    )
+
+
 def checked_noise(noise: Tensor, num_aps: int) -> Tensor:
     require(
         noise.shape in ((), (1,), (num_aps,)),

@@ -125,7 +125,10 @@ class Observation(Windowed):
         samples = samples if samples.ndim == 4 else samples[None]
         dtype, device = torch.promote_types(samples.dtype, torch.complex64), samples.device
         batch, num_aps, length, _ = samples.shape
-        codebook = Codebook(numeric("pilots", pilots, device), length, pilot_lengths, offset_bits)
+        pilots = numeric("pilots", pilots, device)
+        by_ue = None if links is not None else gains if gains_db is None else gains_db
+        checks.require_pilots_in_rows(pilots, length, by_ue)
+        codebook = Codebook(pilots, length, pilot_lengths, offset_bits)
         noise = checks.checked_noise(numeric("noise_power", noise_power, device), num_aps)
         shape, energy, unit = (
             (batch, num_aps, codebook.num_ues),

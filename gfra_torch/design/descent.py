@@ -57,6 +57,8 @@ def design_pilots(
         constant_modulus: Give all symbols the same magnitude, for cheap amplifiers.
         keep_pilots: Design the powers alone.
         profile: Allow for the delays of this world, as `robust` expects them.
+        num_steps: Of gradient descent.
+        seed: Of the senders that it draws.
         progress: Called with the steps done and their total.
     """
     plan = plan if isinstance(plan, Plan) else Plan.load(plan)

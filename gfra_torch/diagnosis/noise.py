@@ -8,13 +8,14 @@ from torch import Tensor
 
 from gfra_torch.data.observation import Observation, spread_windows
 from gfra_torch.errors import InputWarning, require
-from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.posterior import Posterior
 from gfra_torch.kernel.precision import needs_double
 from gfra_torch.kernel.windows import TINY, Windows
+from gfra_torch.receivers.chunks import Chunk, windows_of
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.receivers.variational import VariationalBayes
+from gfra_torch.steps.priors import probabilities
 from gfra_torch.tensors import power
 
 _ESTIMATE_WINDOWS, _CHECK_WINDOWS = 32, 4
@@ -50,47 +51,57 @@ def estimate_noise(observation: Observation) -> Observation:
     return observation.with_noise(some.noise_power)
 
 
-@torch.no_grad()
 def check_power(observation: Observation) -> None:
     """Warn if the samples' power is far from what the gains and the noise predict."""
+    if (found := power_misfit(observation)) is not None:
+        warnings.warn(found, InputWarning, stacklevel=2)
+
+
+@torch.no_grad()
+def power_misfit(observation: Observation, adapts: bool = False) -> str | None:
+    """`check_power`'s message, if any.
+
+    For a receiver that `adapts`, only far too little power counts: delays look like too much.
+    """
+    slack = 10 if adapts else 1
     needs_double(observation)  # refuses a level beyond the limit, in whichever window it lies
     some = spread_windows(observation, _CHECK_WINDOWS)
     level, count = power(observation.received).mean((0, 2, 3)), observation.received[:, 0].numel()
-    if count >= 16 and level.min() < 0.25:
+    if count >= 16 and level.min() < 0.25 / slack:
         quietest = int(level.argmin())
-        _warn(f"the samples at AP {quietest} are weaker than noise_power alone", level[quietest])
-    elif some.snr is not None:
-        windows, variance = _senders(some)
-        posterior = Kernel()(windows, variance)
-        weighted = variance * posterior.precision * windows.num_antennas
-        signal = _Fit((variance * posterior.energy).sum((0, 2)), weighted.sum((0, 2)))
-        for fit, limit in ((_noise_fit(posterior), 3), (signal, 5)):
-            ratio = fit.seen.sum() / fit.expected.sum()
-            # A few fading coefficients can be far from their mean by chance.
-            if fit.expected.sum() >= 16 and not 1 / limit < ratio < limit:
-                _warn("the samples' power is far from what gains and noise_power predict", ratio)
-                return
+        finding = f"the samples at AP {quietest} are weaker than noise_power alone"
+        return _message(finding, level[quietest])
+    if some.snr is None:
+        return None
+    windows, variance = senders(some)
+    posterior = Kernel()(windows, variance)
+    weighted = variance * posterior.precision * windows.num_antennas
+    signal = _Fit((variance * posterior.energy).sum((0, 2)), weighted.sum((0, 2)))
+    for fit, limit in ((_noise_fit(posterior), 3 * slack), (signal, 5 * slack)):
+        ratio = fit.seen.sum() / fit.expected.sum()
+        # A few fading coefficients can be far from their mean by chance.
+        if fit.expected.sum() >= 16 and (ratio < 1 / limit or (ratio > limit and not adapts)):
+            finding = "the samples' power is far from what gains and noise_power predict"
+            return _message(finding, ratio)
+    return None
 
 
-def _warn(finding: str, ratio: Tensor) -> None:
-    warnings.warn(
+def _message(finding: str, ratio: Tensor) -> str:
+    return (
         f"{finding} (a misfit of {float(10 * ratio.log10()):+.0f} dB); check that |received|², "
-        "gains·|pilots|² and noise_power share one unit",
-        InputWarning,
-        stacklevel=4,
+        "gains·|pilots|² and noise_power share one unit"
     )
 
 
-def _senders(observation: Observation) -> tuple[Windows, Tensor]:
+def senders(observation: Observation) -> tuple[Windows, Tensor]:
     """The windows in double precision, and variances for the columns that seem to be in use."""
-    codebook, snr = observation.codebook, observation.snr
-    dictionary = Dictionary(codebook, torch.complex128)
-    windows = Windows(
-        observation.received.to(torch.complex128), dictionary, None if snr is None else snr.double()
-    )
-    if snr is not None:
-        return windows, Evidence()(observation).column_score.sigmoid()[:, None] * windows.snr
-    estimate = VariationalBayes(num_iterations=60)(observation)
+    codebook, device = observation.codebook, observation.received.device
+    whole = Chunk(torch.arange(len(observation), device=device), torch.complex128)
+    windows = windows_of(observation, whole, None, None)
+    if observation.snr is not None:
+        belief = probabilities(codebook, Evidence().to(device)(observation).column_score)
+        return windows, windows.to_aps(belief) * windows.snr
+    estimate = VariationalBayes(num_iterations=60).to(device)(observation)
     # Leave the noise some dimensions of its own, or the senders would explain it away.
     most = min(codebook.num_ues, max(1, codebook.window_length * 7 // 8))
     strong = estimate.score >= estimate.score.topk(most).values[:, -1:].clamp_min(1.0)
@@ -100,11 +111,10 @@ def _senders(observation: Observation) -> tuple[Windows, Tensor]:
 
 def _noise_ratio(observation: Observation) -> Tensor:
     """[ap]: the likeliest noise power over the one that the observation is normalised by."""
-    windows, variance = _senders(observation)
+    windows, variance = senders(observation)
     ratio, kernel = torch.ones_like(observation.noise_power), Kernel()
     for _ in range(_STEPS):
-        scaled = Windows(windows.received / ratio.sqrt()[:, None, None], windows.dictionary, None)
-        posterior = kernel(scaled, variance / ratio[:, None])
+        posterior = kernel(windows.in_noise(ratio[None]), variance / ratio[:, None])
         fit = _noise_fit(posterior)
         ratio = (ratio * fit.seen / fit.expected).clamp_min(1e-3)
         if windows.blind:
@@ -115,10 +125,7 @@ def _noise_ratio(observation: Observation) -> Tensor:
 
 
 def _noise_fit(posterior: Posterior) -> _Fit:
-    """‖C⁻¹Z‖² and its expectation, Nr·tr C⁻¹. They are equal at the likeliest noise power."""
-    trace = posterior.solved.shape[2] - (posterior.variance * posterior.precision).sum(-1)
-    expected = trace.clamp_min(TINY).sum(0) * posterior.num_antennas
-    return _Fit(power(posterior.solved).sum((0, 2, 3)), expected)
+    return _Fit(*(part.sum(0) for part in posterior.noise_fit()))
 
 
 def _pooled(noise: Tensor, error_variance: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from gfra_torch.codebook import Codebook
 from gfra_torch.data.checks import checked_noise
 from gfra_torch.errors import require
-from gfra_torch.files.arrays import SUFFIXES, named_arrays, write_arrays
+from gfra_torch.files.arrays.named import SUFFIXES, named_arrays, write_arrays
 from gfra_torch.files.paths import PathLike, existing, writable
 from gfra_torch.tensors import numeric, require_finite
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.errors import require, require_choice
-from gfra_torch.files.arrays import named_arrays, read_arrays
+from gfra_torch.files.arrays.named import named_arrays, read_arrays
 from gfra_torch.files.paths import as_path, existing
 from gfra_torch.files.plan import Plan
 from gfra_torch.files.tables.gain_table import read_gain_table

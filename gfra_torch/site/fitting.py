@@ -16,6 +16,7 @@ from gfra_torch.site.receiver import SiteReceiver
 from gfra_torch.site.statistics import Statistics, statistics
 from gfra_torch.tensors import power
 
+NUM_PASSES = 7
 _CHUNK, _ROUNDS = 32, 10
 # The activity rate that the first pass assumes.
 _START_RATE = 0.1
@@ -27,7 +28,7 @@ def fit_site(
     *,
     start: Site | None = None,
     estimate_noise: bool = False,
-    num_passes: int = 7,
+    num_passes: int = NUM_PASSES,
     progress: Callable[[int, int], None] | None = None,
 ) -> Site:
     """Learn each link's gain and delay profile, and each UE's activity, with no labels.

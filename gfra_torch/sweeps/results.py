@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gfra_torch.errors import require
-from gfra_torch.files.arrays import read_arrays, write_arrays
+from gfra_torch.files.arrays.named import read_arrays, write_arrays
 from gfra_torch.files.folders import MARKS
 from gfra_torch.files.paths import PathLike, as_path, atomic, reading, require_version
 from gfra_torch.metrics.histogram import Histogram

@@ -12,7 +12,7 @@ from typing import Any
 
 from gfra_torch import __version__
 from gfra_torch.errors import InputWarning, plain_numbers, require
-from gfra_torch.files.arrays import write_arrays
+from gfra_torch.files.arrays.named import write_arrays
 from gfra_torch.files.comparison import first_difference
 from gfra_torch.files.fingerprint import fingerprint
 from gfra_torch.files.folders import claimed

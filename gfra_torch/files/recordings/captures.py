@@ -1,93 +1,184 @@
 """SigMF captures, one for each AP with a channel for each antenna, cut into windows."""
 
+import math
+import os
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from gfra_torch.errors import InputError, InputWarning, require, require_count
-from gfra_torch.files.paths import PathLike, existing, reading
+from gfra_torch.errors import (
+    InputWarning,
+    plain_numbers,
+    require,
+    require_count,
+    require_flags,
+    require_number,
+)
+from gfra_torch.files.paths import PathLike
+from gfra_torch.files.recordings.sigmf_files import Capture, natural, open_captures
+from gfra_torch.files.recordings.timeline import timelines
 from gfra_torch.limits import require_memory
+
+_SAMPLES_AT_ONCE = 2**20
 
 
 def read_captures(
     paths: Sequence[PathLike],
     window_length: int,
-    first_sample: int = 0,
-    window_step: int | None = None,
+    first_sample: float = 0,
+    window_step: float | None = None,
     num_windows: int | None = None,
+    *,
+    samples_per_symbol: float | None = None,
+    symbol_rate_hz: float | None = None,
+    roll_off: float = 0.25,
+    keep_order: bool = False,
+    ignore_times: bool = False,
 ) -> np.ndarray:
-    """Samples [window, ap, symbol, antenna] from synchronised captures at one sample a symbol.
-
-    Integer samples are scaled so that full scale is 1.
+    """Samples [window, ap, symbol, antenna] from captures. Integers have a full scale of 1.
 
     Args:
-        paths: One .sigmf-meta file or .sigmf archive for each AP, in the order of the gains' rows.
-        first_sample: Where the first window starts, counted from 0 in each file.
+        paths: A .sigmf-meta file for each AP, in the order of the gains' rows, or archives.
+        window_length: In symbols.
+        first_sample: The first window's first symbol, from 0 in the first capture.
         window_step: Samples from one window's start to the next; by default, its length.
         num_windows: By default, all the whole windows that every capture holds.
+        samples_per_symbol: Above 1, a matched filter brings it to 1. It need not be whole, and
+            nor need `first_sample` and `window_step` then.
+        symbol_rate_hz: The same, through the captures' core:sample_rate.
+        roll_off: Of that root-raised-cosine filter.
+        keep_order: Take ap1, ap10, ap2 as they are given, and not as the shell's order of 1, 2, 10.
+        ignore_times: Take the captures to start together and to have no gaps.
     """
-    step = window_length if window_step is None else window_step
-    require_count("window_length", window_length)
-    require_count("window_step", step)
-    require_count("first_sample", first_sample, 0)
-    require(len(paths), "captures must name one SigMF file for each AP")
-    captures = [_open(path) for path in paths]
-    for key in ("core:num_channels", "core:sample_rate"):
-        values = [
-            capture.get_global_field(key, 1 if "num" in key else None) for capture in captures
-        ]
-        require(len(set(values) - {None}) <= 1, f"the captures must agree on {key}, got {values}")
-    held = [
-        (capture.sample_count - first_sample - window_length) // step + 1 for capture in captures
-    ]
-    shortest = paths[int(np.argmin(held))]
-    if num_windows is not None:
-        require_count("num_windows", num_windows)
-    require(
-        min(held) >= (num_windows or 1),
-        f"{shortest} holds {max(0, min(held))} whole windows of {window_length} samples from "
-        f"sample {first_sample}; expected at least {num_windows or 1}",
-    )
-    if num_windows is None and min(held) < max(held):
-        message = (
-            f"{shortest} ends after {min(held)} windows, so the rest of the others is left out"
+    return Captures(**locals()).whole()
+
+
+class Captures:
+    """The windows of `read_captures`, unread."""
+
+    @plain_numbers
+    def __init__(self, paths: Any, window_length: int, **options: Any) -> None:
+        given = read_captures.__kwdefaults__ | {"first_sample": 0} | options  # type: ignore[operator]
+        require_count("window_length", window_length)
+        require_flags(keep_order=given["keep_order"], ignore_times=given["ignore_times"])
+        captures = _opened(paths, given["keep_order"])
+        self.ratio = _ratio(captures, given["samples_per_symbol"], given["symbol_rate_hz"])
+        self.length, self.filter = window_length, None
+        first, step = given["first_sample"], given.get("window_step")
+        if self.ratio == 1:
+            step = window_length if step is None else step
+            require_count("window_step", step)
+            require_count("first_sample", first, 0)
+        else:
+            from gfra_torch.files.recordings.matched_filter import MatchedFilter  # slow to load
+
+            step = window_length * self.ratio if step is None else step
+            require_number("window_step", step, 1)
+            require_number("first_sample", first, 0)
+            require_number("roll_off", given["roll_off"], 0, 1)
+            self.filter = MatchedFilter(self.ratio, given["roll_off"])
+        self.lines = timelines(captures, given["ignore_times"])
+        self.times = self._whole_windows(first, step, given.get("num_windows"))
+        self.shape = len(self.times), len(captures), window_length, captures[0].num_channels
+
+    def whole(self) -> np.ndarray:
+        """All the windows."""
+        require_memory("these captures", 8 * math.prod(self.shape), "take a part with num_windows")
+        return next(self.slices(self.shape[0]))
+
+    def slices(self, size: int) -> Iterator[np.ndarray]:
+        """The windows, this many at a time."""
+        for first in range(0, len(self.times), size):
+            times = self.times[first : first + size]
+            received = np.empty((len(times), *self.shape[1:]), np.complex64)
+            edges = np.flatnonzero(np.diff(times // _SAMPLES_AT_ONCE)) + 1
+            for some in np.split(np.arange(len(times)), edges):
+                for ap, line in enumerate(self.lines):
+                    received[some, ap] = self._cut(line, times[some])
+            yield received
+
+    def _cut(self, line: Any, times: np.ndarray) -> np.ndarray:
+        margin = 0 if self.filter is None else self.filter.margin + 1
+        first = int(times[0]) - margin
+        samples = line.read(first, math.ceil(times[-1] + self.length * self.ratio) + margin)
+        if self.filter is None:
+            return samples[(times - first)[:, None] + np.arange(self.length)]
+        return self.filter.symbols(samples, times - first, self.length)
+
+    def _whole_windows(self, first: float, step: float, count: int | None) -> np.ndarray:
+        """The times of the windows that every capture holds."""
+        if count is not None:
+            require_count("num_windows", count)
+        span = (self.length - 1) * self.ratio + 1
+        shortest = min(self.lines, key=lambda line: line.ends[-1])
+        ends = [math.floor((line.ends[-1] - first - span) / step + 1e-9) + 1 for line in self.lines]
+        # Only windows that start within the first capture's segments can be whole.
+        bounds = np.stack([self.lines[0].starts, self.lines[0].ends], 1)
+        bounds = np.ceil((bounds - first) / step).clip(0, max(0, min(ends))).astype(np.int64)
+        numbers = np.concatenate([np.arange(*pair) for pair in bounds])
+        times = first + step * numbers
+        whole = np.all([line.holds(times, times + span - 1e-6) for line in self.lines], 0)
+        numbers, times = numbers[whole][:count], times[whole][:count]
+        require(
+            len(times) >= (count or 1),
+            f"{shortest.capture.name} holds {len(times)} whole windows of {self.length} symbols "
+            f"from sample {first}, beside the others; expected at least {count or 1}",
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
-    shape = (num_windows or min(held), len(paths), window_length, captures[0].num_channels)
-    require_memory(
-        "these captures", 8 * np.prod(shape, dtype=float), "take a part with num_windows"
-    )
-    received = np.empty(shape, np.complex64)
-    block = max(1, 2**20 // step)
-    for ap, (path, capture) in enumerate(zip(paths, captures, strict=True)):
-        for first in range(0, len(received), block):
-            part = received[first : first + block, ap]
-            index = step * np.arange(len(part))[:, None] + np.arange(window_length)
-            with reading(Path(path), "a SigMF recording"):
-                samples = capture.read_samples(first_sample + first * step, int(index.max()) + 1)
-                part[:] = samples.reshape(-1, shape[3])[index]
-    return received
+        if missing := int(numbers[-1]) + 1 - len(numbers):
+            _warn(
+                f"{missing} windows are left out where a capture has no samples, the first being "
+                f"window {np.argmax(numbers != np.arange(len(numbers)))}; the rest move up"
+            )
+        if count is None and min(ends) < max(ends):
+            _warn(
+                f"{shortest.capture.name} ends after {min(ends)} windows, so the rest of the "
+                "others is left out"
+            )
+        return times
 
 
-def _open(path: PathLike) -> Any:
-    try:
-        from sigmf import sigmffile
-    except ImportError as error:
-        raise InputError(
-            "SigMF needs the sigmf package; install this one with its sigmf extra"
-        ) from error
-    source = existing(path, "capture")
-    require(
-        source.suffix in (".sigmf", ".sigmf-meta", ".sigmf-data"),
-        f"capture {source} must be a .sigmf-meta file or a .sigmf archive",
-    )
-    with reading(source, "a SigMF recording"), warnings.catch_warnings():
-        # The package only warns of a file that ends in mid-sample or before its annotations.
-        warnings.filterwarnings("error", "Data source")
-        capture = sigmffile.fromfile(str(source))
-        require(capture.sample_count, f"{source} has no samples: its .sigmf-data file is missing")
-        require(capture.is_complex_data, f"{source} holds real samples; expected complex baseband")
-    return capture
+def _opened(paths: Any, keep_order: bool) -> list[Capture]:
+    paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    require(paths, "captures must name one SigMF file for each AP")
+    groups = [open_captures(path) for path in paths]
+    names = [os.fspath(path) for path in paths]
+    order = sorted(range(len(names)), key=lambda place: natural(names[place]))
+    # Shells sort by character, in most locales without regard to case or punctuation.
+    plain = ["".join(filter(str.isalnum, name.lower())) for name in names]
+    if (
+        order != sorted(order)
+        and (names == sorted(names) or plain == sorted(plain))
+        and not keep_order
+    ):
+        _warn(
+            "the captures came in the shell's order, and are taken by their numbers instead: "
+            f"{', '.join(names[place] for place in order[:3])}, …; keep_order leaves them as given"
+        )
+        groups = [groups[place] for place in order]
+    captures = [capture for group in groups for capture in group]
+    seen = set()
+    for capture in captures:
+        samples = capture.data.resolve(), capture.start
+        require(samples not in seen, f"the captures name the samples of {capture.name} twice")
+        seen.add(samples)
+    for key, name in (("core:num_channels", "num_channels"), ("core:sample_rate", "rate")):
+        values = [getattr(capture, name) for capture in captures]
+        require(len(set(values) - {None}) <= 1, f"the captures must agree on {key}, got {values}")
+    return captures
+
+
+def _ratio(captures: list[Capture], ratio: float | None, symbol_rate_hz: float | None) -> float:
+    if symbol_rate_hz is not None:
+        require(ratio is None, "give samples_per_symbol or symbol_rate_hz, not both")
+        require_number("symbol_rate_hz", symbol_rate_hz, 0, strict=True)
+        rates = [capture.rate for capture in captures if capture.rate]
+        require(rates, "the captures state no core:sample_rate; give samples_per_symbol")
+        ratio = rates[0] / symbol_rate_hz
+    require_number("samples_per_symbol", 1 if ratio is None else ratio, 1, 256)
+    return ratio or 1
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)

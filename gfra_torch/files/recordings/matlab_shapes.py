@@ -11,10 +11,12 @@ from gfra_torch.errors import require
 def restored(arrays: dict[str, np.ndarray], num_antennas: int | None) -> dict[str, np.ndarray]:
     """The arrays in the shapes of a .npz recording. Shapes that fit no reading stay as they are."""
     fixed = dict(arrays)
-    for vector in ("noise_power", "pilot_lengths"):
+    per_ue = "pilot_lengths", "activity_probability", "known_offset"
+    for vector in ("noise_power", "extra_noise_power", *per_ue):
         if vector in fixed and fixed[vector].size == max(fixed[vector].shape, default=1):
             fixed[vector] = fixed[vector].ravel()
     name = next((name for name in ("gains", "gains_db") if name in fixed), None)
+    name = None if "links" in fixed else name
     received, pilots = fixed["received"], fixed["pilots"]
     if received.ndim not in (2, 3, 4) or pilots.ndim != 2:
         return fixed
@@ -39,6 +41,10 @@ def restored(arrays: dict[str, np.ndarray], num_antennas: int | None) -> dict[st
     # With no reading that fits, take the one with room for the pilots, so that the error is apt.
     reading = (fitting or sorted(readings, key=lambda r: r[2] < _longest(pilots)))[0]
     fixed["received"] = received.reshape(reading)
+    if "received_data" in fixed and fixed["received_data"].ndim == received.ndim:
+        block = reading[0], reading[1], -1, reading[3]
+        if fixed["received_data"].size % (block[0] * block[1] * block[3]) == 0:
+            fixed["received_data"] = fixed["received_data"].reshape(block)
     if name is not None and (gains := _gains_shape(fixed[name].shape, reading, len(pilots))):
         fixed[name] = fixed[name].reshape(gains)
     return fixed

@@ -1,29 +1,35 @@
-"""Recordings: what the APs received, with the pilots, the gains and the noise power."""
+"""Reading recordings: what the APs received, with the pilots, the gains and the noise power."""
 
-import json
+import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from gfra_torch.data.observation import Observation
-from gfra_torch.data.truth import Batch
-from gfra_torch.errors import require
-from gfra_torch.files.arrays import SUFFIXES, read_arrays, write_arrays
+from gfra_torch.errors import plain_numbers, require, require_count
+from gfra_torch.files.arrays.named import READABLE, array_slices, named_arrays, read_arrays
 from gfra_torch.files.paths import PathLike, existing, require_version
 from gfra_torch.files.recordings.matlab_shapes import restored
+from gfra_torch.packets.format import PacketFormat
+from gfra_torch.tensors import numeric
 
-FORMAT_VERSION = 1
+# Version 2 adds `LATER` and the packets. A file is written in the oldest that holds it.
+FORMAT_VERSION = 2
+LATER = ("links", "extra_noise_power", "activity_probability", "known_offset")
 _NAMES = ("received", "pilots", "pilot_lengths", "gains", "gains_db", "noise_power", "offset_bits")
+_PACKETS = ("received_data", "payload_bits", "num_symbols")
 _IF_MISSING = {
     "received": "expected samples of shape [windows, APs, symbols, antennas]",
     "pilots": "expected one row for each UE, [UEs, symbols]",
     "noise_power": "add it, give --noise-power, or estimate it with --estimate-noise",
-    "gains": "add gains or gains_db, or run vb without them with --blind",
+    "gains": "add gains or gains_db, learn them with gfra fit, or run vb without them with --blind",
+    "received_data": "decoding needs the packets' samples, [windows, APs, block, antennas]",
 }
 
 
+@plain_numbers
 def read_recording(
     path: PathLike,
     *,
@@ -32,8 +38,10 @@ def read_recording(
     blind: bool = False,
     num_antennas: int | None = None,
     offset_bits: bool | None = None,
+    packets: bool | None = None,
+    received_data: np.ndarray | None = None,
 ) -> Observation:
-    """Read a .npz or .mat recording, in single precision whatever the file's.
+    """Read a .npz, .mat or .h5 recording, in single precision whatever the file's.
 
     Args:
         received: Samples from elsewhere, such as `read_captures`, in place of the file's.
@@ -41,23 +49,135 @@ def read_recording(
         blind: Read no gains.
         num_antennas: Settles a MATLAB shape that could be read two ways.
         offset_bits: In place of the file's flag, which is false by default.
+        packets: Whether to read the block of packets; by default, if there is one.
+        received_data: That block from elsewhere.
     """
+    source = _source(path)
+    if packets is None:
+        packets = received_data is not None or set(_PACKETS) <= read_arrays(source, []).keys()
+    given = {
+        "received": received,
+        "noise_power": noise_power,
+        "offset_bits": offset_bits,
+        "received_data": received_data,
+    }
+    arrays = _arrays(source, given, blind, packets)
+    return _observation(
+        source, arrays, num_antennas, read_packet_format(source) if packets else None
+    )
+
+
+def read_packet_format(path: PathLike) -> PacketFormat:
+    """The format that a recording's payload_bits, num_symbols, bits_per_symbol and ldpc state."""
+    arrays = named_arrays(_source(path), _PACKETS[1:], ["bits_per_symbol", "ldpc"])
+    for name, value in arrays.items():
+        whole = value.size == 1 and np.isrealobj(value) and float(value.item()) % 1 == 0
+        require(whole, f"{name} must be one whole number")
+    given = {name: int(value.item()) for name, value in arrays.items()}
+    bits, ldpc = given.get("bits_per_symbol", 2), given.get("ldpc")
+    require(bits in (2, 4), f"bits_per_symbol must be 2 for QPSK or 4 for 16-QAM, got {bits}")
+    require(ldpc in (None, 0, 1), f"ldpc must be 1, or 0 for the polar code, got {ldpc}")
+    code: Any = "auto" if ldpc is None else "ldpc" if ldpc else "polar"
+    modulation: Any = "qpsk" if bits == 2 else "16qam"
+    return PacketFormat(given["payload_bits"], given["num_symbols"], modulation, code)
+
+
+class RecordingParts:
+    """A recording without its gains, read a part at a time and as often as needed, for `fit_site`.
+
+    Samples stream from .npz and HDF5 files. A .mat file before version 7.3 is read whole.
+
+    Args:
+        noise_power, num_antennas, offset_bits: As for `read_recording`.
+        part_windows: Windows in each part.
+        captures: For the command line: unread captures in place of the file's samples.
+    """
+
+    @plain_numbers
+    def __init__(
+        self,
+        path: PathLike,
+        *,
+        noise_power: Any = None,
+        num_antennas: int | None = None,
+        offset_bits: bool | None = None,
+        part_windows: int = 256,
+        captures: Any = None,
+    ) -> None:
+        require_count("part_windows", part_windows)
+        self.path, self.size, self.captures = _source(path), part_windows, captures
+        self.num_antennas = num_antennas
+        first = next(self._slices(), None)
+        given = {"received": first, "noise_power": noise_power, "offset_bits": offset_bits}
+        self.arrays, self.streams = _arrays(self.path, given, True, False), first is not None
+
+    def __iter__(self) -> Iterator[Observation]:
+        if not self.streams:
+            yield _observation(self.path, self.arrays, self.num_antennas, None)
+            return
+        first, codebook = 0, None
+        for received in self._slices():
+            rows = slice(first, first := first + len(received))
+            own = {
+                name: values[rows]
+                for name, values in self.arrays.items()
+                if name in LATER and values.ndim == 2 and min(values.shape) > 1
+            }
+            arrays = self.arrays | own | {"received": received}
+            part = _observation(self.path, arrays, self.num_antennas, None)
+            codebook = codebook or part.codebook  # which keeps what receivers derive from it
+            yield dataclasses.replace(part, codebook=codebook)
+
+    def _slices(self) -> Iterator[np.ndarray]:
+        if self.captures is not None:
+            return self.captures.slices(self.size)
+        return array_slices(self.path, "received", 4, self.size)
+
+
+def _source(path: PathLike) -> Path:
     source = existing(path, "recording")
-    require(source.suffix.lower() in SUFFIXES, f"recording {source} must be a .npz or .mat file")
-    given = {"received": received, "noise_power": noise_power, "offset_bits": offset_bits}
+    require(
+        source.suffix.lower() in READABLE, f"recording {source} must be a .npz or .mat file, or .h5"
+    )
+    return source
+
+
+def _arrays(source: Path, given: dict[str, Any], blind: bool, packets: bool) -> dict[str, Any]:
+    """The file's arrays, with the given ones in their place."""
     given = {name: value for name, value in given.items() if value is not None}
-    wanted = [n for n in _NAMES if n not in given and not (blind and n.startswith("gains"))]
+    skipped = {*given, *(("gains", "gains_db", "links") if blind else ())}
+    wanted = [n for n in (*_NAMES, *LATER, *_PACKETS[:packets]) if n not in skipped]
+
+    def missing(found: dict[str, Any]) -> list[str]:
+        absent = (n for n in _IF_MISSING if found.get(n) is None and found.get(f"{n}_db") is None)
+        return [name for name in absent if name in wanted]
+
     found = read_arrays(source, [*wanted, "format_version"])
+    if sought := missing(found):
+        sought += ["gains_db"] * ("gains" in sought)
+        found = read_arrays(source, [*wanted, "format_version"], sought)
     arrays: dict[str, Any] = {name: value for name, value in found.items() if value is not None}
     version = np.ravel(arrays.pop("format_version", 1))
     require_version(source, version[0] if version.size == 1 else version, FORMAT_VERSION)
-    for name, advice in _IF_MISSING.items():
-        require(
-            name not in wanted or name in arrays or f"{name}_db" in arrays,
-            f"{source} has no array {name} (it holds {', '.join(found) or 'nothing'}); {advice}",
-        )
-    unknown_noise = isinstance(noise_power, str) and noise_power == "unknown"
-    arrays |= {name: np.asarray(value) for name, value in given.items()}
+    for name in missing(found):
+        held = ", ".join(found) or "nothing"
+        require(False, f"{source} has no array {name} (it holds {held}); {_IF_MISSING[name]}")
+    gains = arrays.get("gains", arrays.get("gains_db"))
+    if "links" in arrays and arrays["links"].shape[-1:] != np.shape(gains)[-1:]:
+        del arrays["links"]  # a workspace's own variable of that name
+    return arrays | {
+        name: value
+        if isinstance(value, str | np.ndarray)
+        else numeric(name, value).numpy(force=True)
+        for name, value in given.items()
+    }
+
+
+def _observation(
+    source: Path, arrays: dict[str, Any], num_antennas: int | None, packets: PacketFormat | None
+) -> Observation:
+    arrays = dict(arrays)
+    unknown_noise = isinstance(arrays["noise_power"], str) and arrays["noise_power"] == "unknown"
     if unknown_noise:
         del arrays["noise_power"]
     flag = np.ravel(arrays.pop("offset_bits", False))
@@ -65,45 +185,15 @@ def read_recording(
     if source.suffix.lower() == ".mat":
         arrays = restored(arrays, num_antennas)
     if unknown_noise:
-        level = (
-            float(np.mean(np.abs(arrays["received"]), dtype=float)) ** 2
-            if arrays["received"].size
-            else 1
-        )
+        samples = arrays["received"]
+        level = float(np.mean(np.abs(samples), dtype=float)) ** 2 if samples.size else 1
         arrays["noise_power"] = level if 0 < level < np.inf else 1.0
-    observation = Observation.from_arrays(**arrays, offset_bits=bool(flag[0]))
+    observation = Observation.from_arrays(
+        **arrays, offset_bits=bool(flag[0]), packet_format=packets
+    )
     antennas = observation.received.shape[-1]
     require(
         num_antennas in (None, antennas),
         f"num_antennas is {num_antennas}, but received has {antennas} on its antenna axis",
     )
     return observation.in_single_precision()
-
-
-def truth_path(recording: Path) -> Path:
-    """Where a simulated recording's truth goes: name.truth.npz beside name.npz."""
-    return recording.with_suffix(f".truth{recording.suffix}")
-
-
-def write_recording(path: Path, batch: Batch, settings: dict[str, Any]) -> None:
-    """Write a simulated batch in physical units, and beside it its truth and its settings."""
-    observation, truth = batch.observation, batch.truth
-    codebook, noise = observation.codebook, observation.noise_power
-    arrays = {
-        "received": (observation.received * noise.sqrt()[:, None, None]).to(torch.complex64),
-        "pilots": codebook.pilots,
-        "pilot_lengths": codebook.pilot_lengths,
-        "noise_power": noise,
-        "offset_bits": codebook.offset_bits,
-    }
-    if observation.snr is not None:
-        arrays["gains"] = observation.snr * noise[:, None] / codebook.pilot_energy
-    known = {"active": truth.active, "offset": truth.offset, "channels": truth.channels}
-    if codebook.offset_bits:
-        known["bits"] = codebook.decode(truth.offset)
-    stamp = {"format_version": FORMAT_VERSION}
-    for target, values in (
-        (truth_path(path), known | {"settings": json.dumps(settings)}),
-        (path, arrays),
-    ):
-        write_arrays(target, {name: np.asarray(value) for name, value in values.items()} | stamp)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gfra_torch.errors import InputError, InputWarning, require, require_choice, require_number
-from gfra_torch.files.arrays import SUFFIXES, read_arrays
+from gfra_torch.files.arrays.named import READABLE, read_arrays
 from gfra_torch.files.paths import existing
 from gfra_torch.files.tables.columns import chosen_columns, is_label, require_no_coordinates
 from gfra_torch.files.tables.delimited import read_text_table
@@ -43,7 +43,7 @@ def read_gain_table(
     decimal: str | None = None,
     no_link: float | None = None,
 ) -> GainTable:
-    """Read a text, .npy, .npz or .mat file, or take an array.
+    """Read a text, .npy, .npz, .mat or .h5 file, or take an array.
 
     The options are a `Scenario`'s `table_` settings.
     """
@@ -51,7 +51,7 @@ def read_gain_table(
     require(decimal in (None, ".", ","), f"table_decimal must be . or , but is {decimal}")
     path = existing(source, "gain table") if isinstance(source, str | os.PathLike) else None
     where = str(path or "gain_table")
-    if path is not None and path.suffix.lower() not in (".npy", *SUFFIXES):
+    if path is not None and path.suffix.lower() not in (".npy", *READABLE):
         text = read_text_table(path, header, decimal)
         names, read = text.names, text.numbers
         candidates = text.numeric_columns()
@@ -100,7 +100,7 @@ def _without_marker(where: str, values: np.ndarray, unit: str, marker: float | N
 
 
 def _variable(path: Path, name: str | None) -> Any:
-    arrays = read_arrays(path, None if name is None else [name])
+    arrays = read_arrays(path) if name is None else read_arrays(path, [name], [name])
     if name is None:
         tables = [key for key, value in arrays.items() if value is not None and value.size > 1]
         require(

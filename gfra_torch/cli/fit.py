@@ -1,0 +1,109 @@
+"""`gfra fit`."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from gfra_torch.cli.parsing import new_parser, parse
+from gfra_torch.cli.recording_settings import RecordingSettings, with_recording
+from gfra_torch.cli.terminal import progress_bar
+from gfra_torch.data.observation import Observation
+from gfra_torch.diagnosis.fit import check_fit
+from gfra_torch.errors import require
+from gfra_torch.files.arrays.named import read_arrays
+from gfra_torch.files.paths import atomic, existing, writable
+from gfra_torch.files.recordings.recording import RecordingParts
+from gfra_torch.site.fitting import NUM_PASSES, fit_site
+from gfra_torch.site.model import Site
+from gfra_torch.site.receiver import SiteReceiver
+from gfra_torch.tensors import usable_device
+
+_NAMED = 20
+
+
+@dataclass(frozen=True)
+class _Fitting(RecordingSettings):
+    """Settings of the fit.
+
+    Args:
+        out: The site, a .safetensors file.
+        site: A saved site to update with this traffic. It may be the same file as out.
+        num_passes: Over the traffic.
+        plot: Draw the learned gains, beside the site or to this .png, .pdf or .svg file.
+    """
+
+    out: str | None = None
+    site: str | None = None
+    num_passes: int = NUM_PASSES
+    plot: bool | str = True
+
+
+@dataclass(frozen=True)
+class _OnDevice:
+    parts: RecordingParts
+    device: str
+
+    def __iter__(self) -> Iterator[Observation]:
+        return (part.to(self.device) for part in self.parts)
+
+
+def run(words: list[str]) -> None:
+    """Learn a site from a recording, and write it."""
+    parser = new_parser(
+        "fit",
+        "Learn each link's gain and delays, each UE's activity and, if it is missing, the noise "
+        "power, from a recording with no gains and no labels.",
+        "RECORDING --out SITE.safetensors [--SETTING VALUE ...]",
+    )
+    parser.add_class_arguments(_Fitting, instantiate=False)
+    parsed, arguments = parse(parser, words, bare=True)
+    settings = _Fitting(**with_recording(parsed, arguments))
+    require(settings.out, "--out is missing; expected the site's path, such as site.safetensors")
+    path = existing(str(settings.recording), "recording")
+    inputs = [str(path), *map(str, arguments.files)]
+    out, picture = writable(str(settings.out), [".safetensors"], inputs), None
+    if settings.plot:
+        drawn = out.with_suffix(".png") if settings.plot is True else settings.plot
+        picture = writable(drawn, (".png", ".pdf", ".svg"), inputs)
+    device = usable_device(settings.device)
+    start = None if settings.site is None else Site.load(settings.site)
+    unknown = settings.estimate_noise or (
+        settings.noise_power is None
+        and read_arrays(path, ["noise_power"], ["noise_power"]).get("noise_power") is None
+    )
+    parts = RecordingParts(
+        path,
+        noise_power="unknown" if unknown else settings.noise_power,
+        num_antennas=settings.num_antennas,
+        offset_bits=settings.offset_bits,
+        captures=settings.opened_captures(),
+    )
+    traffic = _OnDevice(parts, settings.device)
+    with progress_bar("windows, over all passes") as report:
+        site = fit_site(
+            traffic,
+            start=start,
+            estimate_noise=unknown,
+            num_passes=settings.num_passes,
+            progress=report,
+        )
+    check_fit(next(iter(traffic)), SiteReceiver(site).to(device))
+    with ExitStack() as stack:  # the picture appears only if the site does
+        if picture is not None:
+            site.figure().savefig(stack.enter_context(atomic(picture)), dpi=150)
+        site.save(out)
+    _say(site, unknown)
+    print(f"{site}; wrote {out}" + (f" and {picture}" if picture else ""))
+
+
+def _say(site: Site, estimated_noise: bool) -> None:
+    if estimated_noise:
+        low, high = site.noise_power.aminmax()
+        print(f"estimated noise_power: {low:.3g} to {high:.3g} over the APs", file=sys.stderr)
+    if rare := site.rarely_heard:
+        named = ", ".join(map(str, rare[:_NAMED])) + ", …" * (len(rare) > _NAMED)
+        print(
+            f"{len(rare)} UEs were heard too rarely to learn (from 0: {named}). They are still "
+            "detected, less surely; add traffic with --site"
+        )

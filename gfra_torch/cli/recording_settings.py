@@ -1,0 +1,93 @@
+"""The settings that say where a recording's samples are, for `detect` and `fit`."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from jsonargparse import Namespace
+
+from gfra_torch.cli.arguments import Arguments
+from gfra_torch.errors import require
+from gfra_torch.files.recordings.captures import Captures
+
+
+@dataclass(frozen=True)
+class RecordingSettings:
+    """Settings of the recording.
+
+    Args:
+        recording: A .npz, .mat or .h5 file; it may also be the first argument.
+        noise_power: In place of the recording's.
+        estimate_noise: Estimate each AP's noise power from the samples.
+        num_antennas: Settles a MATLAB shape that could be read two ways.
+        offset_bits: Offsets carry data: search only those in use, and decode them.
+        device: Where the receiver runs, such as cuda.
+        captures: SigMF files, one for each AP. The recording then holds all but the samples.
+        window_length: Symbols in a window of the captures.
+        first_sample: Where their first window starts, from 0.
+        window_step: Samples from one window's start to the next; by default, its length.
+        num_windows: How many windows to cut from them; by default, all.
+        samples_per_symbol: Of the captures. A matched filter brings it to 1; it need not be whole.
+        symbol_rate_hz: The same, through the captures' sample rate.
+        roll_off: Of that root-raised-cosine filter; by default 0.25.
+        keep_order: Take ap1, ap10, ap2 as given, and not as the shell's order of 1, 2, 10.
+        ignore_times: Take the captures to start together and to have no gaps.
+    """
+
+    recording: str | None = None
+    noise_power: float | None = None
+    estimate_noise: bool = False
+    num_antennas: int | None = None
+    offset_bits: bool | None = None
+    device: str = "cpu"
+    captures: list[str] | None = None
+    window_length: int | None = None
+    first_sample: int | float | None = None
+    window_step: int | float | None = None
+    num_windows: int | None = None
+    samples_per_symbol: float | None = None
+    symbol_rate_hz: float | None = None
+    roll_off: float | None = None
+    keep_order: bool | None = None
+    ignore_times: bool | None = None
+
+    def __post_init__(self) -> None:
+        require(self.recording, "the recording is missing; expected a .npz or .mat file")
+        require(
+            self.noise_power is None or not self.estimate_noise,
+            "give noise_power or estimate_noise, not both",
+        )
+        require(
+            self.captures is None or self.window_length is not None, "captures need window_length"
+        )
+        for name in self._of_captures():
+            require(self.captures, f"{name} has no effect without captures")
+        require(
+            self.roll_off is None or self.samples_per_symbol or self.symbol_rate_hz,
+            "roll_off has no effect without samples_per_symbol; a receiver's is --options.roll_off",
+        )
+
+    def opened_captures(self, block_length: int = 0) -> Captures | None:
+        """The captures' windows, each with a block of this many symbols after it."""
+        if self.captures is None:
+            return None
+        options = self._of_captures()
+        return Captures(self.captures, options.pop("window_length") + block_length, **options)
+
+    def _of_captures(self) -> dict[str, Any]:
+        names = [field.name for field in fields(RecordingSettings)]
+        given = {name: getattr(self, name) for name in names[names.index("captures") + 1 :]}
+        # A sample's number may have been written as 1e3.
+        return {
+            name: int(value) if isinstance(value, float) and value.is_integer() else value
+            for name, value in given.items()
+            if value is not None
+        }
+
+
+def with_recording(parsed: Namespace, arguments: Arguments) -> dict[str, Any]:
+    """The parsed settings, with a bare word as the recording."""
+    require(
+        len(arguments.bare) <= 1,
+        f"expected one recording, got {' '.join(arguments.bare)}; SigMF files go after --captures",
+    )
+    return parsed.as_dict() | ({"recording": arguments.bare[0]} if arguments.bare else {})

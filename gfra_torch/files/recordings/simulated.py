@@ -1,0 +1,60 @@
+"""Writing simulated windows as a recording, with their truth beside it."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from gfra_torch.data.links import at_links
+from gfra_torch.data.truth import Batch
+from gfra_torch.files.arrays.named import write_arrays
+from gfra_torch.files.recordings.recording import FORMAT_VERSION
+
+
+def truth_path(recording: Path) -> Path:
+    """Where a simulated recording's truth goes: name.truth.npz beside name.npz."""
+    return recording.with_suffix(f".truth{recording.suffix}")
+
+
+def write_recording(path: Path, batch: Batch, settings: dict[str, Any]) -> None:
+    """Write a simulated batch in physical units, and beside it its truth and its settings."""
+    observation, truth = batch.observation, batch.truth
+    codebook, noise = observation.codebook, observation.noise_power
+    arrays: dict[str, Any] = {
+        "received": (observation.received * noise.sqrt()[:, None, None]).to(torch.complex64),
+        "pilots": codebook.pilots,
+        "pilot_lengths": codebook.pilot_lengths,
+        "noise_power": noise,
+        "offset_bits": codebook.offset_bits,
+    }
+    if observation.snr is not None:
+        energy = at_links(codebook.pilot_energy.expand(len(batch), -1), observation.links)
+        arrays["gains"] = observation.snr * noise[:, None] / energy
+    later: dict[str, Any] = {
+        name: getattr(observation, name)
+        for name in ("links", "activity_probability", "known_offset")
+    }
+    if observation.extra_noise is not None:
+        later["extra_noise_power"] = observation.extra_noise * noise
+    known: dict[str, Any] = {
+        name: getattr(truth, name) for name in ("active", "offset", "channels")
+    }
+    if codebook.offset_bits:
+        known["bits"] = codebook.decode(truth.offset)
+    if truth.arrivals is not None:
+        known["timing"] = truth.timing
+    if observation.received_data is not None and truth.payload is not None:
+        packets, block = observation.packet_format, observation.received_data
+        known["payload"] = truth.payload.byte()
+        later["received_data"] = (block * noise.sqrt()[:, None, None]).to(torch.complex64)
+        later |= {
+            n: getattr(packets, n) for n in ("payload_bits", "num_symbols", "bits_per_symbol")
+        }
+        later["ldpc"] = packets.code_name == "ldpc"
+    later = {name: value for name, value in later.items() if value is not None}
+    known |= {"settings": json.dumps(settings), "format_version": 1}
+    arrays |= later | {"format_version": FORMAT_VERSION if later else 1}
+    for target, values in ((truth_path(path), known), (path, arrays)):
+        write_arrays(target, {name: np.asarray(value) for name, value in values.items()})
