@@ -55,8 +55,9 @@ def receiver(name: PathLike, **options: Any) -> Receiver:
 
     Args:
         options: Arguments of a fixed receiver's class. A trained one takes `threshold`; a fresh
-            instance of each step of your own that it was trained with, such as `fusion`; and
-            `fallback`, whether the fixed algorithm takes over the windows that it leaves unsettled.
+            instance of each step of your own that it was trained with, such as `fusion`;
+            `fallback`, whether the fixed algorithm takes over the windows that it leaves unsettled;
+            and `untrained`, for the same layers as they were before training.
     """
     require(
         isinstance(name, str | os.PathLike),
@@ -90,10 +91,17 @@ def checkpoint_path(name: PathLike) -> Path:
 
 
 def _load(
-    path: Path, *, threshold: float | None = None, fallback: bool = False, **steps: nn.Module | None
+    path: Path,
+    *,
+    threshold: float | None = None,
+    fallback: bool = False,
+    untrained: bool = False,
+    **steps: nn.Module | None,
 ) -> Receiver:
-    require_flags(fallback=fallback)
-    network = load_network(path, steps)[0]
+    require_flags(fallback=fallback, untrained=untrained)
+    require(not (untrained and steps), "untrained goes with the built-in steps only")
+    network, architecture = load_network(path, steps)
+    network = architecture.build() if untrained else network
     if threshold is not None:
         require_number("threshold", threshold, UNHEARD / 2)
         network.threshold = threshold

@@ -28,7 +28,8 @@ class ChannelEstimator(torch.nn.Module):
     """Linear MMSE at each AP, on the window's samples and the block's frequencies together.
 
     A soft symbol holds some of the noise that it was estimated from, and a channel that is fitted
-    to it would confirm it. So each frequency's response comes from all the other samples.
+    to it would confirm it. So that echo is taken out, and each frequency's response comes from all the
+    other samples.
     """
 
     def forward(
@@ -40,6 +41,7 @@ class ChannelEstimator(torch.nn.Module):
         sent: Tensor,
         variances: Tensor,
         noise: Tensor,
+        echo: Tensor | None = None,
     ) -> Channels:
         """The posterior of every candidate's coefficients.
 
@@ -50,6 +52,7 @@ class ChannelEstimator(torch.nn.Module):
             sent: [batch, frequency, candidate], the spectra of the symbols' means.
             variances: [batch, ap, candidate, filter], the prior.
             noise: [batch, ap, 2], in the window and in the block.
+            echo: As in `Symbols`.
         """
         window, block = pilots.flatten(2), (filters * sent[..., None]).flatten(2)
         root, weight = variances.flatten(2).sqrt(), noise.reciprocal()[..., None, None]
@@ -65,6 +68,9 @@ class ChannelEstimator(torch.nn.Module):
             window.mH[:, None] @ received * weight[:, :, 0]
             + block.mH[:, None] @ spectrum * weight[:, :, 1]
         )
+        if echo is not None:
+            bias = torch.einsum("bfct,blfca->blcta", filters.conj(), echo).flatten(2, 3)
+            matched = matched - bias * weight[:, :, 1]
         rows = covariance @ matched
 
         pull = torch.einsum("bfi,blij->blfj", block, covariance).conj() * weight[:, :, 1]

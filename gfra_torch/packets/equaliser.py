@@ -21,12 +21,15 @@ class Symbols(NamedTuple):
         mean: [batch, candidate, symbol], the posterior mean, before the carrier turns it.
         variance, carrier: [batch, candidate].
         log_odds: [batch, candidate, bit], of each sent bit.
+        echo: [batch, ap, frequency, candidate, antenna], what the means' own errors add, on
+            average, to their correlation with the samples; None where they have none.
     """
 
     mean: Tensor
     variance: Tensor
     carrier: Tensor
     log_odds: Tensor
+    echo: Tensor | None = None
 
 
 class Equaliser(nn.Module):
@@ -70,6 +73,7 @@ class Equaliser(nn.Module):
         for iteration in range(self.num_iterations):
             residual = matched - gram @ torch.fft.fft(mean, norm="ortho").mT[..., None]
             inverse = torch.linalg.inv_ex(identity + gram * variance[:, None, None]).inverse
+            covariance = variance[:, None, :, None] * inverse
             gain = (inverse * gram.mT).sum(-1).real.mean(1).clamp_min(1e-9)
             seen = (
                 mean
@@ -94,7 +98,11 @@ class Equaliser(nn.Module):
                 variance.lerp((spread / (1 - share)).clamp_max(1), _DAMPING),
             )
             mean = (before.mean * turn).where(known[..., None], mean)
-        return Symbols(posterior, spread, carrier, log_odds)
+        # The equaliser's correlations between the errors, at the constellation's variances.
+        size = (spread / covariance.diagonal(dim1=-2, dim2=-1).real.mean(1).clamp_min(1e-12)).sqrt()
+        covariance = covariance * (size[:, :, None] * size[:, None])[:, None]
+        echo = torch.einsum("bfjc,blfja->blfca", covariance, response)
+        return Symbols(posterior, spread, carrier, log_odds, echo)
 
 
 def turns(carrier: Tensor, time: Tensor) -> Tensor:

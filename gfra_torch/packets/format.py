@@ -130,6 +130,10 @@ class PacketFormat:
         passed = passed & (information > self.payload_bits * np.log(2) + _MARGIN)
         return payload, passed, modulate(sent, self.bits_per_symbol)
 
+    def prepare(self, device: torch.device) -> None:
+        """Load the code now, and not on its first use."""
+        self._code(device)
+
     @property
     def _size(self) -> int:
         return self.payload_bits + _CHECK_BITS[self.code_name]

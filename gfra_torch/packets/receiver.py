@@ -1,7 +1,7 @@
 """Joint detection of who sent, over which channels, and what."""
 
 import dataclasses
-from dataclasses import dataclass
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -12,14 +12,17 @@ from gfra_torch.air.pulse import all_lags
 from gfra_torch.data.estimate import Delivery, Estimate
 from gfra_torch.data.observation import Observation
 from gfra_torch.data.truth import Truth
-from gfra_torch.data.windowed import Windowed
 from gfra_torch.errors import InputError, plain_numbers, require, require_count, require_flags
 from gfra_torch.kernel.precision import needs_double, without_autocast
+from gfra_torch.kernel.threads import one_thread, shared
+from gfra_torch.limits import require_memory
 from gfra_torch.packets.candidates import Candidates, Filters, responses
 from gfra_torch.packets.channels import ChannelEstimator, Channels
 from gfra_torch.packets.equaliser import Equaliser, Symbols, turns
 from gfra_torch.packets.format import PREFIX
+from gfra_torch.packets.progress import Progress, improved
 from gfra_torch.receivers.bounds import MmseGenie
+from gfra_torch.receivers.chunks import is_stock
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.steps.priors import CERTAIN
 from gfra_torch.tensors import along, power
@@ -28,23 +31,13 @@ from gfra_torch.tensors import along, power
 _DOUBTFUL, _LEAST_WEIGHT = -4.0, 0.5
 # Candidates that are not yet decoded, for each antenna in all.
 _PER_ANTENNA = 3
-# Turns of channels and symbols before each decoding, and windows at once.
-_TURNS, _CHUNK = 2, 8
-
-
-@dataclass(frozen=True, repr=False)
-class _Progress(Windowed):
-    """Each UE's state, [batch, ue, ...], and each AP's noise; all are changed in place."""
-
-    score: Tensor
-    offset: Tensor
-    delivered: Tensor
-    payload: Tensor
-    symbols: Tensor
-    variance: Tensor
-    carrier: Tensor
-    rows: Tensor  # [batch, ue, ap, filter, antenna]
-    noise: Tensor  # [batch, ap], beyond the thermal noise and what the candidates explain
+# Turns of channels and symbols before the first decoding and before later ones.
+_TURNS, _LATER_TURNS = 2, 3
+# Windows at once, and the bytes that they may take.
+_CHUNK, _CHUNK_BYTES = 8, 2**30
+# In nats for each payload bit: a decoding is tried above the first. One that fails above the
+# second hints at a wrong offset, which then loses this much of its log-odds.
+_HOPEFUL, _STRONG, _DOUBT = 0.6, 1.1, 12.0
 
 
 class PacketReceiver(nn.Module):
@@ -98,49 +91,36 @@ class PacketReceiver(nn.Module):
     ) -> Delivery:
         work = observation.double() if needs_double(observation).any() else observation
         filters = Filters(getattr(self.detector, "expected", None), work.received)
-        packets, (batch, num_aps, _, num_antennas) = work.packet_format, work.received.shape
-        shape, real = first.score.shape, work.received.real
-        state = _Progress(
-            first.score.to(real).clone(),
-            _likeliest_offset(work, first),
-            torch.zeros_like(first.active),
-            first.active.new_zeros(*shape, packets.payload_bits),
-            work.received.new_zeros(*shape, packets.num_symbols),
-            real.new_ones(shape),
-            real.new_zeros(shape)
-            if truth is None or truth.carrier is None
-            else truth.carrier.to(real).clone(),
-            work.received.new_zeros(*shape, num_aps, filters.taps.shape[1], num_antennas),
-            real.new_zeros(batch, num_aps),
-        )
-        with without_autocast(real.device):
-            for going in torch.arange(batch, device=real.device).split(_CHUNK):
-                for done in range(self.num_passes):
-                    some = state[going]
-                    again = self._pass(
-                        work[going],
-                        some,
-                        filters,
-                        first[going],
-                        None if truth is None else truth[going],
-                        done,
-                    )
-                    for name, values in vars(some).items():
-                        getattr(state, name)[going] = values
-                    if not len(going := going[again]):
-                        break
+        state, device = Progress.start(work, first, filters), work.received.device
+        if truth is not None and truth.carrier is not None:
+            state.carrier.copy_(truth.carrier)
+
+        def deliver(going: Tensor) -> None:
+            for done in range(self.num_passes):
+                some, told = state[going], None if truth is None else truth[going]
+                with torch.no_grad(), one_thread() if threads > 1 else nullcontext():
+                    again = self._pass(work[going], some, filters, first[going], told, done)
+                for name, values in vars(some).items():
+                    getattr(state, name)[going] = values
+                if not len(going := going[again]):
+                    break
+
+        threads = torch.get_num_threads() if device.type == "cpu" and is_stock(self) else 1
+        threads = min(threads, len(work))
+        size = min(_windows_at_once(work, filters), -(-len(work) // threads))
+        work.packet_format.prepare(device)
+        with without_autocast(device), one_thread() if threads > 1 else nullcontext():
+            shared(deliver, torch.arange(len(work), device=device).split(size), threads)
         payload = (state.payload & state.delivered[..., None]).byte()
-        improved = (
-            self._improved(given, observation, first, state, filters)
-            if self.joint and truth is None
-            else first
-        )
-        return Delivery(**vars(improved), delivered=state.delivered, payload=payload)
+        if self.joint and truth is None:
+            threshold = getattr(self.detector, "threshold", 0.0)
+            first = improved(given, observation, first, state, filters, threshold)
+        return Delivery(**vars(first), delivered=state.delivered, payload=payload)
 
     def _pass(
         self,
         work: Observation,
-        state: _Progress,
+        state: Progress,
         filters: Filters,
         first: Estimate,
         truth: Truth | None,
@@ -160,11 +140,9 @@ class PacketReceiver(nn.Module):
         spectrum = torch.fft.fft(
             data[:, :, PREFIX : PREFIX + packets.num_symbols], dim=2, norm="ortho"
         )
-        symbols = Symbols(
-            chosen.own(state.symbols), chosen.own(state.variance), chosen.own(state.carrier), weight
-        )
+        symbols = _certain(chosen, state)
         floor = 1 if work.extra_noise is None else 1 + work.extra_noise
-        for _ in range(_TURNS if self.joint and truth is None else 1):
+        for _ in range((_LATER_TURNS if done else _TURNS) if self.joint and truth is None else 1):
             channels = self._channels(work, spectrum, chosen, symbols, state, floor)
             response, error = channels.response, channels.error
             if truth is not None:
@@ -189,22 +167,26 @@ class PacketReceiver(nn.Module):
                 chosen.time,
                 packets.bits_per_symbol,
             )
-        for values, own in zip(
-            (state.symbols, state.variance, state.carrier), symbols, strict=False
-        ):
-            chosen.put(values, own)
+        chosen.put(state.carrier, symbols.carrier)
         new = _decode(work, chosen, symbols.log_odds, known, state)
         if not self.joint or truth is not None:
             return new & (marked & ~state.delivered).any(1)
 
-        symbols = symbols._replace(
-            mean=chosen.own(state.symbols), variance=chosen.own(state.variance)
-        )
+        sure = chosen.own(state.delivered)
+        soft, symbols = symbols, _certain(chosen, state)
+        if soft.echo is not None:
+            symbols = symbols._replace(
+                mean=symbols.mean.where(sure[..., None], soft.mean),
+                variance=soft.variance * ~sure,
+                echo=soft.echo * ~sure[:, None, None, :, None],
+            )
         channels = self._channels(work, spectrum, chosen, symbols, state, floor)
         chosen.put(state.rows.zero_(), channels.rows.transpose(1, 2))
+        before = state.offset.clone()
         self._detect_again(work, chosen, symbols, channels, state)
         waiting = (state.score > _DOUBTFUL) & ~state.delivered
-        return (new | (done == 0)) & waiting.any(1)
+        moved = (state.offset != before) & (state.score > 0)
+        return (new | moved.any(1) | (done == 0)) & waiting.any(1)
 
     def _channels(
         self,
@@ -212,7 +194,7 @@ class PacketReceiver(nn.Module):
         spectrum: Tensor,
         chosen: Candidates,
         symbols: Symbols,
-        state: _Progress,
+        state: Progress,
         floor: Any,
     ) -> Channels:
         strength = chosen.variances.sum(3) * chosen.amplitude.square()[:, None]
@@ -227,6 +209,7 @@ class PacketReceiver(nn.Module):
             _spectra(symbols, chosen),
             chosen.variances,
             noise,
+            symbols.echo,
         )
 
     def _detect_again(
@@ -235,7 +218,7 @@ class PacketReceiver(nn.Module):
         chosen: Candidates,
         symbols: Symbols,
         channels: Channels,
-        state: _Progress,
+        state: Progress,
     ) -> None:
         """Cancel the delivered packets' pilots, and look for senders among the rest."""
         gone = (chosen.own(state.delivered) & chosen.in_use)[:, None, :, None]
@@ -256,43 +239,8 @@ class PacketReceiver(nn.Module):
         }
         found = self.detector(dataclasses.replace(work, **changes))
         state.score.copy_(found.score.masked_fill(state.delivered, CERTAIN))
-        state.offset.copy_(state.offset.where(state.delivered, _likeliest_offset(work, found)))
-
-    def _improved(
-        self,
-        given: Observation,
-        observation: Observation,
-        first: Estimate,
-        state: _Progress,
-        filters: Filters,
-    ) -> Estimate:
-        """The estimate with the last pass's decisions, and the channels that the packets gave."""
-        codebook, like = observation.codebook, first.mean
-        score = state.score.to(first.score)
-        active = score > getattr(self.detector, "threshold", 0.0)
-        column = codebook.first_column + state.offset
-        shapes = (codebook.shifted(filters.lags).to(like) @ filters.taps.to(like)).mT
-        flat = (shapes * codebook.matrix.T[:, None].conj().to(like)).sum(-1)
-        unit = (observation.noise_power / given.noise_power).sqrt().to(score)[:, None, None, None]
-        rows = state.rows.transpose(1, 2).to(like) * unit * active[:, None, :, None, None]
-        single = (rows * flat[column][:, None, :, :, None]).sum(3)
-        mean = torch.zeros_like(like).scatter(2, column[:, None, :, None].expand_as(single), single)
-        more: Any = {}
-        if filters.shares is not None:
-            none = like.new_zeros(*like.shape[:3], *rows.shape[3:])
-            more = {
-                "modes": shapes,
-                "mode_mean": none.scatter(2, column[:, None, :, None, None].expand_as(rows), rows),
-            }
-        offset = state.offset.where(active, -1)
-        timing = first.timing.where(first.offset == offset, offset)
-        column_score = first.column_score.scatter_reduce(
-            1, column, score.where(active, -CERTAIN), "amax"
-        )
-        channels = single * given.channel_unit
-        return Estimate(
-            active, offset, score, channels, mean, column_score, first.settled, timing, **more
-        )
+        likeliest = (work.codebook.per_ue(found.column_score) - state.doubted).argmax(-1)
+        state.offset.copy_(state.offset.where(state.delivered, likeliest))
 
 
 class PacketGenie(PacketReceiver):
@@ -327,28 +275,40 @@ def _require_packets(observation: Observation) -> None:
 
 
 def _decode(
-    work: Observation, chosen: Candidates, log_odds: Tensor, known: Tensor, state: _Progress
+    work: Observation, chosen: Candidates, log_odds: Tensor, known: Tensor, state: Progress
 ) -> Tensor:
     """Decode the candidates that stand a chance. Returns which windows delivered a new packet."""
     packets, size = work.packet_format, log_odds.abs()
     information = (0.693 - softplus(-size) - size * (-size).sigmoid()).sum(-1)
-    window, place = (~known & (information > 0.6 * packets.payload_bits)).nonzero().T
+    information = information / packets.payload_bits
+    window, place = (~known & (information > _HOPEFUL)).nonzero().T
     new = torch.zeros_like(known[:, 0])
     if len(window):
         ues = chosen.ues[window, place]
         payload, passed, symbols = packets.decode(log_odds[window, place], ues)
         at = window[passed], ues[passed]
-        state.delivered[at], state.payload[at], state.variance[at] = True, payload[passed], 0
+        state.delivered[at], state.payload[at] = True, payload[passed]
+        odd = ~passed & (information[window, place] > _STRONG)
+        state.doubted[window, ues, state.offset[window, ues]] += _DOUBT * odd
         state.symbols[at], new[at[0]] = symbols[passed].to(state.symbols), True
     return new
 
 
-def _likeliest_offset(observation: Observation, estimate: Estimate) -> Tensor:
-    return (
-        observation.codebook.per_ue(estimate.column_score)
-        .argmax(-1)
-        .where(~estimate.active, estimate.offset)
+def _windows_at_once(work: Observation, filters: Filters) -> int:
+    _, num_aps, _, num_antennas = work.received.shape
+    count = min(work.codebook.num_ues, _PER_ANTENNA * num_aps * num_antennas)
+    rows, length = count * filters.taps.shape[1], work.packet_format.num_symbols
+    size = 16 * (
+        num_aps * rows * (rows + length) + length * count * (count + num_aps * num_antennas)
     )
+    require_memory("decoding one window", size, "use fewer APs or UEs, or shorter packets")
+    return max(1, min(_CHUNK, _CHUNK_BYTES // size))
+
+
+def _certain(chosen: Candidates, state: Progress) -> Symbols:
+    """The delivered packets' symbols, and no knowledge of the others."""
+    unknown = (~chosen.own(state.delivered)).to(state.score)
+    return Symbols(chosen.own(state.symbols), unknown, chosen.own(state.carrier), unknown)
 
 
 def _spectra(symbols: Symbols, chosen: Candidates) -> Tensor:

@@ -1,0 +1,10 @@
+# Packets over links with delays.
+receivers:
+  - {name: vb, label: "vb, then decoding", decode: once}
+  - {name: robust, label: "robust, then decoding", decode: once}
+  - {name: robust, label: joint, decode: joint}
+  - {name: mmse-genie, label: genie, decode: genie}
+scenario: {payload_bits: 80, profile: urban}
+num_windows: 128
+seed: 28
+figures: [packets]
