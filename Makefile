@@ -1,9 +1,10 @@
 # `make demo` and `make test` both work on a fresh clone: they set up .venv first.
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test install clean
+.PHONY: demo test test-oldest install clean
 
 demo: $(READY)
 	$(BIN)/gfra eval demo
@@ -15,6 +16,12 @@ test: $(READY)
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
+# The lower bounds of pyproject.toml. Sionna needs a later Python, so the packets' tests skip.
+test-oldest:
+	$(OLDEST_PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet --constraint constraints-oldest.txt --editable '.[test]'
+	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -n 2 --dist loadfile
+
 install: $(READY)
 
 $(READY): pyproject.toml constraints.txt
@@ -22,7 +29,6 @@ $(READY): pyproject.toml constraints.txt
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
-# Also drops Numba's compiled loops, which it does not rebuild when a file that they import changes.
 clean:
 	find gfra_torch tests -name __pycache__ -prune -exec rm -r {} +
 	rm -rf .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -1,6 +1,7 @@
 """Small systems and shortcuts that many tests share."""
 
 import dataclasses
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -22,16 +23,21 @@ SIZES = {
 }
 SMALL = gfra.Scenario(**SIZES)
 SMALL_FLAGS = [f"--scenario.{name}={value}" for name, value in SIZES.items()]
-GENIES = ("vb-genie", "mmse-genie", "detection-bound")
+GENIES = ("vb-genie", "mmse-genie", "detection-bound", "air-bound")
 DETECTORS = [name for name in gfra.RECEIVERS if name not in GENIES]
 
-_CAMPUS = ROOT.parent / "shared" / "data" / "campus_gains_db.csv"
+needs_codes = pytest.mark.skipif(not find_spec("sionna"), reason="needs the packets extra")
+
+
+def outside_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is outside data, and not part of the project")
+    return path
 
 
 def campus():
-    if not _CAMPUS.exists():
-        pytest.skip("the measured campus gains are not part of the project")
-    return gfra.Scenario(gain_table=_CAMPUS)
+    return gfra.Scenario(gain_table=outside_data("campus_gains_db.csv"))
 
 
 def estimate(receiver, batch, **options):

@@ -5,7 +5,7 @@ import torch
 from helpers import SMALL
 
 import gfra_torch as gfra
-from gfra_torch.catalog import save_receiver
+from gfra_torch.files.networks import describe_network, save_network
 
 
 @pytest.fixture
@@ -14,7 +14,7 @@ def saved(tmp_path):
     network = architecture.build().requires_grad_(False)
     for place, parameter in enumerate(network.parameters()):
         parameter += 0.01 * place
-    save_receiver(tmp_path / "n.safetensors", network, architecture, None, {})
+    save_network(tmp_path / "n.safetensors", network, describe_network(network, architecture), {})
     return tmp_path / "n.safetensors", network
 
 

@@ -16,9 +16,9 @@ LAYERS = [
     "diagnosis",
     "files",
     "simulation",
-    "catalog",
     "site",
     "design",
+    "catalog",
     "metrics",
     "plots",
     "sweeps",
@@ -60,7 +60,7 @@ with contextlib.suppress(SystemExit):
     gfra.main(["--version"])
 assert "torch" not in sys.modules
 gfra.receiver("unfolded-vb"), gfra.Scenario(), gfra.evaluate
-assert not {"lightning", "matplotlib", "numba", "distributed"} & set(sys.modules)
+assert not {"lightning", "matplotlib", "numba", "distributed", "sionna"} & set(sys.modules)
 """
     assert python(code) == f"gfra {gfra.__version__}\n"
 

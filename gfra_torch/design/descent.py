@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -98,7 +99,7 @@ def design_pilots(
 
     with torch.inference_mode(False), torch.enable_grad():
         choice = _Choice(plan, max_power_mw or math.inf, constant_modulus)
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [choice.log_power], "lr": _POWER_RATE},
             {"params": [choice.symbols], "lr": 0 if keep_pilots else _PILOT_RATE},
         ]

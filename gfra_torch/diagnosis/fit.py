@@ -71,7 +71,7 @@ def _plain_causes(observation: Observation) -> str | None:
     """What shows in the samples' own statistics."""
     samples, matrix = observation.received, observation.codebook.matrix
     unit = samples * (power(samples).mean((2, 3), keepdim=True) + 1e-30).rsqrt()
-    one_part = max(unit.real.square().mean(), unit.imag.square().mean())
+    one_part = unit.real.square().mean().maximum(unit.imag.square().mean())
     if samples.numel() >= 64 and one_part > 0.98 * power(unit).mean() > 0:
         return "received holds the real part only, and not complex baseband"
     # Neighbouring samples may be as alike as the most sluggish pilot's symbols, but no more.

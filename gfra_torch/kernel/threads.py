@@ -13,7 +13,8 @@ from typing import TypeVar
 
 import torch
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 
 # A forked child has none of its parent's OpenMP threads, and would wait for them for ever.
 # PyTorch's data-loader workers do the same.

@@ -1,6 +1,7 @@
 """What a sender transmits after the window."""
 
 import hashlib
+import math
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -55,8 +56,8 @@ class PacketFormat:
         if self.code_name == "polar":
             least, most, fits = size + _POLAR_CRC_BITS, _MAX_POLAR_LENGTH, size <= 1013
         else:
-            least, most, fits = size / 0.92, 5 * size, size <= _MAX_LDPC_BITS
-        low, high = int(-(-least // self.bits_per_symbol)), most // self.bits_per_symbol
+            least, most, fits = math.ceil(size / 0.92), 5 * size, size <= _MAX_LDPC_BITS
+        low, high = -(-least // self.bits_per_symbol), most // self.bits_per_symbol
         require(
             fits and least <= length <= most,
             f"the {self.code_name} code cannot carry {self.payload_bits} payload_bits in "

@@ -1,12 +1,13 @@
 """How receivers and settings look in figures."""
 
-import io
 import math
 from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from gfra_torch.picture import Picture
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers do so in grey.
 _KNOWN = {
@@ -40,15 +41,6 @@ _SETTINGS = {
     "target_snr_db": "Target SNR (dB)",
 }
 _UNITS = {"db": "(dB)", "hz": "(Hz)", "m": "(m)", "ns": "(ns)"}
-
-
-class Picture(Figure):
-    """A figure that a notebook shows without pyplot."""
-
-    def _repr_png_(self) -> bytes:
-        data = io.BytesIO()
-        self.savefig(data, format="png", dpi=110)
-        return data.getvalue()
 
 
 def line_style(label: str, place: int) -> dict[str, Any]:

@@ -94,7 +94,9 @@ class Receiver(nn.Module):
 
             parts = list(chunks(observation, self.work_bytes, numbers, threads))
             ordered = parts[0].dtype == parts[-1].dtype
-            found = in_order([part.index for part in parts], shared(infer, parts, threads), ordered)
+            found = in_order(
+                [part.places for part in parts], shared(infer, parts, threads), ordered
+            )
             self._require_finite(*found)
             with weights_in(received.dtype, own_weights(self.decision)):
                 return self._decide(observation, _in_own_noise(found, observation))

@@ -15,7 +15,7 @@ from gfra_torch.kernel.windows import Windows
 class Chunk(NamedTuple):
     """Some windows' places in the batch, and the precision that they need."""
 
-    index: Tensor
+    places: Tensor
     dtype: torch.dtype
 
 
@@ -38,10 +38,10 @@ def windows_of(
     """A chunk's windows, normalised by all their noise. `width` is that of local columns."""
 
     def part(values: Tensor | None, dtype: torch.dtype | None = None) -> Tensor | None:
-        return None if values is None else values[chunk.index].to(dtype or values.dtype)
+        return None if values is None else values[chunk.places].to(dtype or values.dtype)
 
     real, dictionary = chunk.dtype.to_real(), Dictionary.of(observation.codebook, chunk.dtype)
-    received = observation.received[chunk.index].to(chunk.dtype)
+    received = observation.received[chunk.places].to(chunk.dtype)
     windows = Windows(received, dictionary, part(observation.snr, real), part(support))
     windows.activity_probability = part(observation.activity_probability)
     windows.known_offset = part(observation.known_offset)

@@ -171,7 +171,7 @@ class Scenario(Settings):
         """About the most memory that drawing one window takes."""
         links, antennas = self.num_aps * drawn_links(self), self.num_antennas
         traced = self.inputs["paths"] or self.inputs["channels"]
-        size = (links + self.num_aps * self.window_length) * (64 + 48 * antennas)
+        size: float = (links + self.num_aps * self.window_length) * (64 + 48 * antennas)
         length = self.window_length + (0 if self.payload_bits is None else self.num_symbols)
         size += links * (0 if traced is None else traced.a.shape[-1] * (32 + 48 * antennas))
         if (

@@ -86,11 +86,11 @@ class Site:
         }
         for what, (own, given) in sizes.items():
             require(own == given, f"the site has {own} {what}, but the recording has {given}")
-        own, given = (
+        ours, theirs = (
             torch.nn.functional.pad(p.cpu(), (0, length - p.shape[1]))
             for p in (self.pilots, book.pilots.detach())
         )
-        other = (power(own - given).sum(1) > 1e-8 * power(own).sum(1)) | (
+        other = (power(ours - theirs).sum(1) > 1e-8 * power(ours).sum(1)) | (
             self.pilot_lengths != book.pilot_lengths.cpu()
         )
         require(
@@ -105,7 +105,7 @@ class Site:
 
     def figure(self) -> "Figure":
         """The learned gains and activity, as a Matplotlib figure."""
-        from gfra_torch.plots.site_picture import site_picture  # loads Matplotlib
+        from gfra_torch.site.picture import site_picture  # loads Matplotlib
 
         snr = self.gains * power(self.pilots).sum(1) / self.noise_power[:, None]
         return site_picture(snr.numpy(), self.windows_heard.numpy(), RARE)

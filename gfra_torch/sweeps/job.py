@@ -1,6 +1,7 @@
 """The unit of work: one chunk of one point, through some receivers."""
 
 import time
+from typing import Any
 
 import torch
 
@@ -64,11 +65,10 @@ class Job:
     def _scenario(self, index: int) -> Scenario:
         point = self.experiment.points[index]
         if point.design is not None and index not in self._scenarios:
-            plan = design_pilots(
-                point.scenario.as_plan(),
-                **{"num_active": round(point.scenario.activity_rate * point.scenario.num_ues)}
-                | point.design,
-            )
+            scenario = point.scenario
+            usual = round(scenario.activity_rate * scenario.num_ues)
+            options: Any = {"num_active": usual, "num_antennas": scenario.num_antennas}
+            plan = design_pilots(scenario.as_plan(), **options | point.design)
             ruled = {name: getattr(Scenario, name) for name in _DESIGNED}
             self._scenarios[index] = point.scenario.replace(
                 **ruled, pilots=plan.pilots, power_mw=plan.power_mw

@@ -135,7 +135,7 @@ def _saved_run(
     trainer: Trainer, model: UnfoldedModel, data: SimulatedData, folder: Path
 ) -> tuple[int, dict[str, Any]]:
     """The epochs that the folder has run, and what identifies its run from here on."""
-    run = {
+    run: dict[str, Any] = {
         "settings": describe_run(trainer, model, data),
         "start": describe_start(model),
         "max_epochs": trainer.max_epochs,
@@ -166,7 +166,7 @@ def _saved_run(
             run["settings"],
             [run["start"], *filter(None, [start])],
             trainer.max_epochs,
-        )  # type: ignore[arg-type,list-item]
+        )
     if start is not None and not epochs:
         model.load_state_dict(weights)
     if start is None:

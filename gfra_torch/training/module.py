@@ -110,7 +110,7 @@ class UnfoldedModel(LightningModule):
     @classmethod
     def load_from_checkpoint(
         cls, checkpoint_path: Any, map_location: Any = None, *unused: Any, **arguments: Any
-    ) -> "UnfoldedModel":  # type: ignore[override]
+    ) -> "UnfoldedModel":
         """The model that Lightning or `gfra.train` saved. Pass any steps of your own by name."""
         arguments = {
             k: v

@@ -60,7 +60,7 @@ class Captures:
 
     @plain_numbers
     def __init__(self, paths: Any, window_length: int, **options: Any) -> None:
-        given = read_captures.__kwdefaults__ | {"first_sample": 0} | options  # type: ignore[operator]
+        given: Any = {**(read_captures.__kwdefaults__ or {}), "first_sample": 0, **options}
         require_count("window_length", window_length)
         require_flags(keep_order=given["keep_order"], ignore_times=given["ignore_times"])
         captures = _opened(paths, given["keep_order"])

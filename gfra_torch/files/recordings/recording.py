@@ -162,7 +162,7 @@ def _arrays(source: Path, given: dict[str, Any], blind: bool, packets: bool) -> 
     for name in missing(found):
         held = ", ".join(found) or "nothing"
         require(False, f"{source} has no array {name} (it holds {held}); {_IF_MISSING[name]}")
-    gains = arrays.get("gains", arrays.get("gains_db"))
+    gains = arrays.get("gains", arrays.get("gains_db", ()))
     if "links" in arrays and arrays["links"].shape[-1:] != np.shape(gains)[-1:]:
         del arrays["links"]  # a workspace's own variable of that name
     return arrays | {
@@ -187,7 +187,7 @@ def _observation(
     if unknown_noise:
         samples = arrays["received"]
         level = float(np.mean(np.abs(samples), dtype=float)) ** 2 if samples.size else 1
-        arrays["noise_power"] = level if 0 < level < np.inf else 1.0
+        arrays["noise_power"] = np.array(level if 0 < level < np.inf else 1.0)
     observation = Observation.from_arrays(
         **arrays, offset_bits=bool(flag[0]), packet_format=packets
     )

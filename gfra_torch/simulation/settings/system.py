@@ -182,7 +182,9 @@ class Settings(TrafficSettings, SiteSettings, AirSettings):
         return bool(wanted) and self.gain_source is None
 
     def _check_sources(self) -> None:
-        idle = {"gain_table": (*DROP_SETTINGS, "ap_positions", "ue_positions")}
+        idle: dict[str, tuple[str, ...]] = {
+            "gain_table": (*DROP_SETTINGS, "ap_positions", "ue_positions")
+        }
         fading = "rician_factor", "antenna_correlation"
         idle["channels"] = idle["paths"] = (
             *idle["gain_table"],

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gfra_torch.plots.style import Picture
+from gfra_torch.picture import Picture
 
 
 def site_picture(snr: np.ndarray, windows_heard: np.ndarray, rare: float) -> Figure:
