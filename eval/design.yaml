@@ -1,6 +1,6 @@
 # Pilots and powers for one site, all at the same energy.
 receivers: [evidence]
-scenario: {deployment_seed: 0, pilot_seed: 0, mean_power_mw: 0.2}
+scenario: {deployment_seed: 0, pilot_seed: 0, mean_power_mw: 0.4}
 cases:
   the paper's rule: {}
   exponent 0.7: {power_control: fractional, power_exponent: 0.7}

@@ -23,7 +23,7 @@ def from_db(decibels: Tensor) -> Tensor:
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
-    """Rows of each window's values: [batch, row, ...] and [batch, *shape] to [batch, *shape, ...]."""
+    """Each window's rows: [batch, row, ...] and [batch, *shape] to [batch, *shape, ...]."""
     window = torch.arange(len(values), device=values.device)
     return values[window.view(-1, *[1] * (index.ndim - 1)), index]
 

@@ -1,14 +1,16 @@
-"""Peak memory, of a large system and of a long sweep."""
+"""Peak memory, of a large system, of a city and of a long sweep."""
 
 import multiprocessing
 import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from gfra_torch.catalog import receiver
+from gfra_torch.data.observation import Observation
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.sweeps.experiment import Experiment
 from gfra_torch.sweeps.sweep import evaluate
@@ -25,6 +27,12 @@ def large_system() -> tuple[float, float | None]:
     return _in_new_process(_measure_large)
 
 
+def city(name: str, square_km: int) -> tuple[float, float, float | None]:
+    """One window at the paper's density, with 128 links for each AP, in a process of its own:
+    seconds to simulate it, seconds to detect, and peak bytes."""
+    return _in_new_process(partial(_measure_city, name, square_km))
+
+
 def sweep_memory() -> dict[int, float | None]:
     """Peak bytes of a saved sweep as it passes ever more windows, in a process of its own."""
     return _in_new_process(_measure_sweep)
@@ -39,6 +47,21 @@ def _measure_large() -> tuple[float, float | None]:
     began = time.perf_counter()
     receiver("evidence")(LARGE.sample(1).observation)
     return time.perf_counter() - began, _peak_bytes()
+
+
+def _measure_city(name: str, square_km: int) -> tuple[float, float, float | None]:
+    def window(area: int) -> Observation:
+        sizes: Any = {"num_aps": 20 * area, "num_ues": 200 * area, "num_active": 20 * area}
+        scenario = Scenario(**sizes, area_side_m=1000 * area**0.5, links_per_ap=128)
+        return scenario.sample(1).observation
+
+    module = receiver(name)
+    module(window(1))  # loads the compiled code
+    began = time.perf_counter()
+    observation = window(square_km)
+    drawn = time.perf_counter()
+    module(observation)
+    return drawn - began, time.perf_counter() - drawn, _peak_bytes()
 
 
 def _measure_sweep() -> dict[int, float | None]:

@@ -9,6 +9,7 @@ from gfra_torch.bench.timing import median_seconds
 from gfra_torch.catalog import receiver
 from gfra_torch.data.truth import Batch
 from gfra_torch.kernel.exact import Kernel
+from gfra_torch.packets.receiver import PacketReceiver
 from gfra_torch.receivers.base import run
 from gfra_torch.simulation.scenario import Scenario
 
@@ -27,6 +28,20 @@ def receiver_seconds(
     seconds = median_seconds(
         {**jobs, "(simulator)": partial(scenario.sample, num_windows)}, repeats
     )
+    return {name: total / num_windows for name, total in seconds.items()}
+
+
+def packet_seconds(scenario: Scenario, num_windows: int, repeats: int) -> dict[str, float]:
+    """Seconds per window to deliver packets: of 80 bits, unless the scenario has its own."""
+    scenario = scenario.replace(payload_bits=scenario.payload_bits or 80)
+    worlds = {"evidence": scenario, "robust": scenario.replace(profile=scenario.profile or "urban")}
+    jobs = {
+        f"{name}, {world.profile}" if world.profile else name: partial(
+            _run, PacketReceiver(receiver(name)), world.sample(num_windows)
+        )
+        for name, world in worlds.items()
+    }
+    seconds = median_seconds(dict(jobs), repeats)
     return {name: total / num_windows for name, total in seconds.items()}
 
 

@@ -1,5 +1,6 @@
 """`gfra bench`."""
 
+import itertools
 import platform
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 
 from gfra_torch.bench import memory
 from gfra_torch.bench import receivers as whole
+from gfra_torch.bench.floors import receiver_floors
 from gfra_torch.bench.iteration import TUNED, iteration_seconds
 from gfra_torch.catalog import RECEIVERS, receiver
 from gfra_torch.cli.parsing import new_parser, parse, scenario_of
@@ -17,7 +19,18 @@ from gfra_torch.kernel.portable import table_fits
 from gfra_torch.metrics.text_tables import text_table
 from gfra_torch.simulation.scenario import Scenario
 
-_PARTS = ("iteration", "receivers", "growth", "forms", "large", "sweep")
+_PARTS = (
+    "iteration",
+    "receivers",
+    "floors",
+    "packets",
+    "city",
+    "growth",
+    "forms",
+    "large",
+    "sweep",
+)
+_CITIES = ("evidence", "robust", "vb"), (10, 100)
 
 
 def run(words: list[str]) -> None:
@@ -26,7 +39,7 @@ def run(words: list[str]) -> None:
         "bench",
         "Time the kernels and the receivers on the CPU. Run it on an idle machine.",
         "[--SETTING VALUE ...]",
-        parts=(list[str], list(_PARTS[:2]), f"Any of {', '.join(_PARTS)}."),
+        parts=(list[str], list(_PARTS[:3]), f"Any of {', '.join(_PARTS)}."),
         receivers=(list[str], list(RECEIVERS), "Names or checkpoints to time."),
         num_windows=(int, 32, "Windows in a batch."),
         repeats=(int, 5, "Timed turns; the median counts."),
@@ -43,6 +56,12 @@ def run(words: list[str]) -> None:
     threads, vectors = torch.get_num_threads(), torch.backends.cpu.get_cpu_capability()
     print(f"{platform.machine()}, {vectors}, {threads} threads, PyTorch {torch.__version__}")
 
+    if needing := [part for part in ("iteration", "floors") if part in settings.parts]:
+        require(
+            table_fits(Dictionary(scenario.sample(1).observation.codebook, torch.complex128)),
+            f"the {needing[0]} part times the table form, and this scenario's table is too large; "
+            "use --parts receivers",
+        )
     if "iteration" in settings.parts:
         _iteration(scenario, count, repeats)
     if "receivers" in settings.parts:
@@ -51,13 +70,29 @@ def run(words: list[str]) -> None:
         )
         rows = [(name, 1 / batched[name], 1e3 * alone[name]) for name in batched]
         _print(("Receiver", "windows per second", "one window, ms"), rows)
+    if "floors" in settings.parts:
+        titles = ("One thread", "ms a window", "floors", "one at a time", "two threads, busy core")
+        _print(titles, [(k, *v) for k, v in receiver_floors(scenario, count, repeats).items()])
+    if "packets" in settings.parts:
+        _print(
+            ("Packets, with", "seconds a window"),
+            whole.packet_seconds(scenario, count, repeats).items(),
+        )
+    if "city" in settings.parts:
+        cities = {f"{n}, {km} km²": memory.city(n, km) for n, km in itertools.product(*_CITIES)}
+        _print(
+            ("One window", "to simulate, s", "to detect, s", "peak GiB"),
+            [(name, *times, peak and peak / 2**30) for name, (*times, peak) in cities.items()],
+        )
     if "growth" in settings.parts:
         ratios = whole.growth(scenario, count, repeats)
         _print(("Time grows by", *ratios["vb"]), [(k, *v.values()) for k, v in ratios.items()])
     if "forms" in settings.parts:
         forms = whole.form_seconds(repeats).items()
-        titles = "Window length", "table, ms", "factored, ms"
-        _print(titles, [(length, *(1e3 * s for s in both.values())) for length, both in forms])
+        _print(
+            ("Window length", "table, ms", "factored, ms"),
+            [(length, *(1e3 * s for s in both.values())) for length, both in forms],
+        )
     if "large" in settings.parts:
         seconds, peak = memory.large_system()
         name = f"evidence, N = {memory.LARGE.num_ues}, W = {memory.LARGE.window_length}"
@@ -68,12 +103,6 @@ def run(words: list[str]) -> None:
 
 
 def _iteration(scenario: Scenario, count: int, repeats: int) -> None:
-    codebook = scenario.sample(1).observation.codebook
-    require(
-        table_fits(Dictionary(codebook, torch.complex128)),
-        "the iteration part times the table form, and this scenario's table is too large; "
-        "use --parts receivers",
-    )
     single, double = (
         iteration_seconds(scenario, count, d, repeats) for d in (torch.complex64, torch.complex128)
     )

@@ -55,7 +55,7 @@ class Estimate(Windowed):
             vars(self)["mode_mean"] = self.mean[..., None, :][..., :0, :]
 
     def waveforms(self, observation: Observation) -> Tensor:
-        """[batch, ap, ue, symbol, antenna]: each UE's pilot as it arrived, in the recording's units.
+        """[batch, ap, ue, symbol, antenna]: each pilot as it arrived, in the recording's units.
 
         It is the posterior mean, so a doubtful UE has a faint one.
         """
@@ -80,7 +80,7 @@ class Estimate(Windowed):
         return total
 
     def shapes_and_rows(self, observation: Observation) -> tuple[Tensor, Tensor]:
-        """`modes` and `mode_mean`, with the dictionary's column as the only mode if there is none."""
+        """`modes` and `mode_mean`, or else the dictionary's column as the only mode."""
         if self.modes.numel():
             return self.modes, self.mode_mean
         return observation.codebook.matrix.T[:, None].to(self.mean), self.mean[..., None, :]

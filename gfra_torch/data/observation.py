@@ -146,7 +146,8 @@ class Observation(Windowed):
             extra = numeric("extra_noise_power", extra_noise_power, device)
             require(
                 extra.shape in (shape[:2], shape[1:2]) and not extra.is_complex(),
-                f"extra_noise_power must be real, of shape [windows, APs] or [APs], got {list(extra.shape)}",
+                "extra_noise_power must be real, of shape [windows, APs] or [APs], got "
+                f"{list(extra.shape)}",
             )
             more["extra_noise"] = (extra / noise).to(dtype.to_real()).expand(shape[:2])
         if activity_probability is not None:
@@ -159,7 +160,8 @@ class Observation(Windowed):
             block = numeric("received_data", received_data, device)
             require(
                 block.ndim in (3, 4) and block.shape[-3] == num_aps,
-                f"received_data must have shape [windows, {num_aps}, block, antennas], got {list(block.shape)}",
+                f"received_data must have shape [windows, {num_aps}, block, antennas], got "
+                f"{list(block.shape)}",
             )
             more["received_data"] = ((block if block.ndim == 4 else block[None]) / unit).to(dtype)
         return cls((samples / unit).to(dtype), codebook, snr, noise, **more)

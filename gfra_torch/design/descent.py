@@ -89,7 +89,8 @@ def design_pilots(
     loudest = 10 * math.log10(float(unit.max()) * plan.energy / float(plan.pilot_lengths.sum()))
     require(
         -40 < loudest < MAX_SNR_DB,
-        f"at the mean power, the plan's best link is {loudest:.0f} dB over the noise; check that path_gains is linear "
+        f"at the mean power, the plan's best link is {loudest:.0f} dB over the noise; check that "
+        "path_gains is linear "
         "and without the transmit power, and that power_mw and noise_power are in mW",
     )
     delays, generator = (
@@ -129,7 +130,7 @@ def design_pilots(
 
 
 class _Choice:
-    """Free parameters, and the pilots and powers that they stand for. No constraint can be broken."""
+    """Free parameters, and the pilots and powers that they stand for, within all constraints."""
 
     def __init__(self, plan: Plan, cap: float, constant_modulus: bool) -> None:
         self.lengths, self.cap, self.constant_modulus = (
@@ -158,7 +159,7 @@ class _Choice:
         return symbols * (self.lengths / power(symbols).sum(1)).sqrt()[:, None]
 
     def power_mw(self) -> Tensor:
-        """The powers in these proportions that use the energy up, with those above the cap at it."""
+        """The powers in these proportions that use the energy up, with none above the cap."""
         wanted, capped = (
             (self.log_power - self.log_power.max()).exp() * self.heard,
             torch.zeros_like(self.heard),

@@ -1,5 +1,7 @@
 """A smooth stand-in for the miss rate of a site's pilots and powers."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from gfra_torch.kernel.windows import Windows
 from gfra_torch.receivers.robust import Robust
 from gfra_torch.seeds import uniform
 from gfra_torch.simulation.channel import choose_active
+from gfra_torch.tensors import power
 
 # The Chernoff bound's parameter. Below a half, it asks for few false alarms at the cost of misses.
 _TILT = 0.25
@@ -26,7 +29,8 @@ def log_miss_bound(
     generator: torch.Generator,
     delays: Robust | None,
 ) -> Tensor:
-    """ln of the mean over UEs of exp(−Σ Nr·[ln(1 + t·ρs') − t·ln(1 + ρs')]), with t = 1/4.
+    """ln of the sum over UEs of exp(−Σ Nr·[ln(1 + t·ρs') − t·ln(1 + ρs')]), with t = 1/4, and of
+    a like bound on wrong offsets.
 
     The sum runs over APs, and over modes where `delays` has some. Each window draws the senders
     that interfere, and one offset for every UE. No fading or noise is drawn: s' needs neither.
@@ -58,4 +62,20 @@ def log_miss_bound(
     )
     reach = variances * posterior.left_out()[0].view_as(variances)
     exponent = num_antennas * ((_TILT * reach).log1p() - _TILT * reach.log1p()).sum((1, 2))
-    return (-exponent[:, snr.detach().amax(0) > 0]).flatten().logsumexp(0)
+    confusion = _log_confusion(codebook, columns, reach[:, :, 0], num_antennas)
+    errors = torch.cat([-exponent[..., None], confusion], -1)
+    return errors[:, snr.detach().amax(0) > 0].flatten().logsumexp(0)
+
+
+def _log_confusion(codebook: Codebook, columns: Tensor, reach: Tensor, num_antennas: int) -> Tensor:
+    """[window, ue, offset]: a bound on taking a UE's column for that of each other offset.
+
+    It is half of Bhattacharyya's coefficient, Π [(1 + x)/(1 + x + x²(1 − |c|²)/4)]^Nr with x = ρs'
+    and the columns' correlation c. Without it, pilots come to resemble their own shifts.
+    """
+    others, in_use = codebook.ue_columns()
+    shapes = codebook.matrix.T
+    apart = 1 - power((shapes[others] * shapes[columns, None].conj()).sum(-1)).to(reach)
+    contrast = (reach.square() / (4 + 4 * reach))[..., None] * apart.clamp_min(0)
+    bound = -num_antennas * contrast.log1p().sum(1) - math.log(2)
+    return bound.where(in_use & (others != columns[:, None]), -torch.inf)

@@ -15,7 +15,7 @@ from gfra_torch.errors import require
 from gfra_torch.files.paths import PathLike, atomic, existing, reading, require_version
 from gfra_torch.limits import require_memory
 
-# Version 2 adds a receiver's own steps and attributes. A file is written in the oldest that holds it.
+# Version 2 adds a receiver's own steps and attributes. A file gets the oldest that holds it.
 FORMAT_VERSION = 2
 
 

@@ -35,7 +35,8 @@ def describe_network(network: nn.Module, architecture: Architecture) -> dict[str
     vars(plain).update(changed)
     require(
         _form(plain) == _form(network) or _form(network).startswith(UNKNOWN),
-        "a checkpoint could not rebuild this network: it differs from its architecture in more than "
+        "a checkpoint could not rebuild this network: it differs from its "
+        "architecture in more than "
         f"its plain attributes and the steps {', '.join(STEPS[architecture.algorithm])}",
     )
     return {
@@ -51,7 +52,7 @@ def rebuilt(
     tensors: Mapping[str, Tensor],
     steps: Mapping[str, nn.Module | None],
 ) -> Receiver:
-    """The network of `describe_network` with these weights, given fresh instances of its own steps."""
+    """The network of `describe_network` with these weights, given its own steps afresh."""
     own = dict(description.get("own_steps", {}))
     if description.get("own_fusion"):  # version 1 has its name alone
         own.setdefault("fusion", {"class": description["own_fusion"]})

@@ -51,7 +51,8 @@ class Plan:
             and len(gains)
             and gains.shape[1] == book.num_ues
             and not gains.is_complex(),
-            f"path_gains must be real, of shape [APs, {book.num_ues}] to match pilots, got {list(gains.shape)}",
+            f"path_gains must be real, of shape [APs, {book.num_ues}] to match pilots, got "
+            f"{list(gains.shape)}",
         )
         require_finite("path_gains (0 marks a missing link)", gains)
         require(

@@ -67,7 +67,7 @@ class Dictionary:
         return torch.view_as_real(rows.contiguous()).reshape(2 * len(rows), -1)
 
     def correlate(self, signals: Tensor, columns: Tensor | None = None) -> Tensor:
-        """Dᴴ·Y: [..., symbol, antenna] to [..., column, antenna], or for each AP's own `columns`."""
+        """Dᴴ·Y: [..., symbol, antenna] to [..., column, antenna], or each AP's own `columns`."""
         if columns is None:
             return (signals.mT.contiguous() @ self.matrix.conj().resolve_conj()).mT
         step = self.problems_at_once(columns.shape[-1])

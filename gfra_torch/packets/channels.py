@@ -28,8 +28,8 @@ class ChannelEstimator(torch.nn.Module):
     """Linear MMSE at each AP, on the window's samples and the block's frequencies together.
 
     A soft symbol holds some of the noise that it was estimated from, and a channel that is fitted
-    to it would confirm it. So that echo is taken out, and each frequency's response comes from all the
-    other samples.
+    to it would confirm it. So that echo is taken out, and each frequency's response comes from
+    all the other samples.
     """
 
     def forward(

@@ -44,13 +44,13 @@ class PacketReceiver(nn.Module):
     """Detects the senders, decodes their packets, and uses those to find more.
 
     Each pass takes the likely and the doubtful UEs as candidates. It estimates their channels and
-    their symbols in turn, and decodes. A packet that passes its checks is a long pilot from then on.
+    their symbols in turn, and decodes. A packet that passes its checks becomes a long pilot.
     Its pilot is cancelled from the window, and the detector runs again on the rest. A window stops
     when a pass delivers nothing new. It computes no gradients.
 
     Args:
-        detector: A receiver, such as `gfra.receiver("robust")`; by default `evidence`. With one that
-            models delays, links are equalised for each frequency and carrier offsets are tracked.
+        detector: A receiver, such as `gfra.receiver("robust")`; by default `evidence`. With one
+            that models delays, each frequency is equalised and carrier offsets are tracked.
         joint: False decodes once, linearly, on the detector's own decisions and channels.
         num_passes: The most passes.
     """
@@ -244,7 +244,7 @@ class PacketReceiver(nn.Module):
 
 
 class PacketGenie(PacketReceiver):
-    """The same equaliser and decoder, told the senders, their channels and their carrier offsets."""
+    """The same equaliser and decoder, told the senders, their channels and carrier offsets."""
 
     reads_truth, detects = True, False
 
@@ -265,11 +265,13 @@ class PacketGenie(PacketReceiver):
 def _require_packets(observation: Observation) -> None:
     if not isinstance(observation, Observation):
         raise InputError(
-            f"a receiver takes an Observation, such as batch.observation, got {type(observation).__name__}"
+            "a receiver takes an Observation, such as batch.observation, got "
+            f"{type(observation).__name__}"
         )
     require(
         observation.received_data is not None,
-        "there are no packets to decode: a recording needs received_data, payload_bits and num_symbols, and a scenario payload_bits",
+        "there are no packets to decode: a recording needs received_data, payload_bits and "
+        "num_symbols, and a scenario payload_bits",
     )
     require(observation.links is None, "decoding needs all links; leave links_per_ap out")
 

@@ -1,4 +1,4 @@
-"""Figures. The modules in this folder load Matplotlib, so others import them only when they draw."""
+"""Figures. This folder's modules load Matplotlib, so others import them only when they draw."""
 
 FIGURES = (
     "misses",

@@ -1,4 +1,4 @@
-"""Handing all rounds of `Evidence` or `Robust` to one compiled loop, where that is the same thing."""
+"""Handing all rounds of `Evidence` or `Robust` to one compiled loop, where that is the same."""
 
 from typing import Any
 

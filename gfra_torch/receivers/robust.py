@@ -42,7 +42,7 @@ class Robust(Evidence):
     """`Evidence` that copes with delays, timing and carrier errors, and wrong gains or noise.
 
     A (UE, offset) is a few orthonormal waveforms, its modes, and a link's energy falls on them
-    by how late it is likely to be. What they leave out counts as noise. A column's λ is the sum over
+    by how late it is likely to be. What they leave out counts as noise. A column's λ sums
     its modes, averaged over three scales of the gain. In each window, one factor for each mode and
     two for the noise are fitted along with the senders.
 

@@ -85,7 +85,8 @@ def _arrays(source: Any, what: str, needed: list[str], optional: Any = ()) -> di
 def _positions(name: str, values: Tensor) -> Tensor:
     require(
         values.ndim == 2 and len(values) and values.shape[1] in (2, 3) and not values.is_complex(),
-        f"{name} must have one row of 2 or 3 real coordinates for each, got shape {list(values.shape)}",
+        f"{name} must have one row of 2 or 3 real coordinates for each, got shape "
+        f"{list(values.shape)}",
     )
     require_finite(name, values)
     return values.double()
@@ -105,7 +106,8 @@ def _paths(a: Tensor, tau: Tensor) -> Paths:
     if a.ndim == 6:  # Sionna RT's [receiver, its antenna, transmitter, its antenna, path, time]
         require(
             a.shape[1] == 1,
-            f"paths from Sionna RT must have the APs as transmitters and UEs of one antenna, {given}",
+            "paths from Sionna RT must have the APs as transmitters and UEs of one "
+            f"antenna, {given}",
         )
         a, tau = a[:, 0, ..., 0], tau[:, 0, :, 0] if tau.ndim == 5 else tau
     a = a[:, :, None] if a.ndim == 3 else a
@@ -114,7 +116,8 @@ def _paths(a: Tensor, tau: Tensor) -> Paths:
         and a.numel()
         and tau.shape == (*a.shape[:2], a.shape[3])
         and not tau.is_complex(),
-        f"paths need a of shape [positions, APs, antennas, paths] and a real tau of shape [positions, APs, paths], {given}",
+        "paths need a of shape [positions, APs, antennas, paths] and a real tau of shape "
+        f"[positions, APs, paths], {given}",
     )
     there = (tau >= 0) & ~a.isnan().any(2) & (a != 0).any(2)  # tracers pad with NaN, −1 or 0
     a, tau = a.to(torch.complex128).where(there[:, :, None], 0), tau.double().where(there, 0)

@@ -53,8 +53,10 @@ class Scenario(Settings):
             given = getattr(self, name)
             require(
                 given == size or (given == getattr(Settings, name) and name not in self._taken),
-                f"{name} is {given}, but {source} has {size}{' APs' * (name == 'num_aps')}; leave {name} out"
-                + ", or choose APs with table_columns" * (source == "gain_table"),
+                f"{name} is {given}, but {source} has {size}{' APs' * (name == 'num_aps')}; "
+                f"leave {name} out"
+                + ", or choose APs with table_columns"
+                * (source == "gain_table"),
             )
             self._taken.add(name)
             vars(self)[name] = size

@@ -34,8 +34,8 @@ def fit_site(
     """Learn each link's gain and delay profile, and each UE's activity, with no labels.
 
     Args:
-        traffic: Windows of one site, or parts of them that can be gone through again and again, such
-            as a list. One part at a time is in use. Any gains in them are ignored.
+        traffic: Windows of one site, or parts of them that can be gone through again and again,
+            such as a list. One part at a time is in use. Any gains in them are ignored.
         start: A site to update. Its own traffic keeps its weight beside the new.
         estimate_noise: Learn each AP's noise power too, whatever the windows state.
         num_passes: Over the traffic.
@@ -102,7 +102,8 @@ def _first_guess(parts: Iterable[Observation], start: Site | None, estimate_nois
         level = power(chunk.received).mean((2, 3)).double() * chunk.noise_power
         require(
             level.all(),
-            f"received is all zero at AP {int(level.amin(0).argmin())} in some window: nothing to learn",
+            f"received is all zero at AP {int(level.amin(0).argmin())} in some window: "
+            "nothing to learn",
         )
         count, log_level, lowest = (
             count + len(chunk),

@@ -53,7 +53,8 @@ class Site:
 
     def __repr__(self) -> str:
         num_aps, num_ues = self.gains.shape
-        return f"Site({num_aps} APs, {num_ues} UEs, {self.num_windows} windows, {len(self.rarely_heard)} UEs rarely heard)"
+        rare = f"{len(self.rarely_heard)} UEs rarely heard"
+        return f"Site({num_aps} APs, {num_ues} UEs, {self.num_windows} windows, {rare})"
 
     @property
     def gains(self) -> Tensor:
@@ -96,7 +97,8 @@ class Site:
         require(
             not other.any(),
             f"the site was fitted with other pilots: {int(other.sum())} UEs' differ, first UE "
-            f"{int(other.byte().argmax())}'s. Its gains hold only for the same pilots, in the same order and scale",
+            f"{int(other.byte().argmax())}'s. Its gains hold only for the same pilots, in the same "
+            "order and scale",
         )
 
     def codebook(self) -> Codebook:

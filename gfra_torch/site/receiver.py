@@ -1,4 +1,4 @@
-"""`Robust` with a site's learned gains, delays and activity in place of any that come with the samples."""
+"""`Robust` with a site's learned gains, delays and activity in place of any stated ones."""
 
 import dataclasses
 from typing import Any

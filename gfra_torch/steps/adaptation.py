@@ -45,7 +45,7 @@ class GainDoubt(nn.Module):
     def forward(
         self, reach: Tensor, match: Tensor, num_antennas: int, layer: int
     ) -> tuple[Tensor, Tensor]:
-        """From v·s' and v·‖q'‖² [batch, ap, mode, column]: λ and the gain's posterior mean factor."""
+        """From v·s' and v·‖q'‖² [batch, ap, mode, column]: λ, and the mean factor on the gain."""
         scales, log_weights = (values.to(reach) for values in self.scales(layer))
         terms = []
         for scale, log_weight in zip(scales, log_weights, strict=True):

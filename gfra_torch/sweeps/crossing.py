@@ -63,7 +63,7 @@ def crossing(power: np.ndarray, misses: np.ndarray, active: np.ndarray, miss_rat
 
 
 def carried_loads(rows: list[dict[str, Any]], loss: float = 0.01) -> list[str]:
-    """For a sweep of packets over `num_active`: the load at which each receiver loses this share."""
+    """For a sweep of packets over `num_active`: the load at which receivers lose this share."""
     curves: dict[tuple[str, str], list[tuple[float, float]]] = {}
     for row in rows:
         if "num_active" in row and row.get("packets_sent"):
@@ -83,6 +83,7 @@ def carried_loads(rows: list[dict[str, Any]], loss: float = 0.01) -> list[str]:
             pair = slice(above - 1, above + 1)
             text = f"{np.interp(np.log(loss), np.log(rates[pair]), loads[pair]):.0f}"
         lines.append(
-            f"Senders carried at {100 * loss:g} % loss, {', '.join(filter(None, [case, label]))}: {text}"
+            f"Senders carried at {100 * loss:g} % loss, "
+            f"{', '.join(filter(None, [case, label]))}: {text}"
         )
     return lines

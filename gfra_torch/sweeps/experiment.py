@@ -50,8 +50,8 @@ class Experiment:
         false_alarm: The common false-alarm rate at which misses are compared.
         chunk_windows: Windows that share one set of pilots; also the unit of work and of saving.
         seed: Of the windows.
-        figures: Which to draw, of misses, own_threshold, nmse, bits, roc, reliability, time, packets and
-            fronthaul.
+        figures: Which to draw, of misses, own_threshold, nmse, bits, roc, reliability, time,
+            packets and fronthaul.
     """
 
     receivers: list[Any] = field(default_factory=lambda: ["vb", "evidence", "mmse-genie"])

@@ -189,7 +189,8 @@ def _load_into(results: Results, experiment: Experiment, folder: Path) -> None:
     if saved.record["format_version"] == 1:  # it recorded no code, so none can be compared
         if _without_code(results.identity) != results.identity:
             _warn(
-                f"{folder} is from a release that did not record your own classes' code; it is taken to be the same"
+                f"{folder} is from a release that did not record your own classes' code; it is "
+                "taken to be the same"
             )
         difference = first_difference(saved.identity, _without_code(results.identity))
     else:
@@ -204,7 +205,8 @@ def _load_into(results: Results, experiment: Experiment, folder: Path) -> None:
         results.record["version"] = version
         unfinished = any(_running(experiment, tallies) for tallies in saved.tallies)
         _warn(
-            f"{folder} was {'begun' if unfinished else 'run'} by gfra_torch {version}, and its counts stay that "
+            f"{folder} was {'begun' if unfinished else 'run'} by gfra_torch {version}, and its "
+            "counts stay that "
             f"version's; for those of {__version__} alone, choose another folder"
         )
 

@@ -104,7 +104,7 @@ def fit(
     folder: Path,
     settings: dict[str, Any] | None = None,
 ) -> Path:
-    """Run the trainer from the folder's saved state, if it has one. `settings` are saved beside it."""
+    """Run the trainer from the folder's saved state, if any. `settings` are saved beside it."""
     if trainer.strategy.root_device.type == "cpu":
         require_room(model, data)
     saver = next(c for c in trainer.callbacks if isinstance(c, SaveReceivers))

@@ -90,15 +90,18 @@ def require_same_run(
     )
     if start and start not in starts:
         _warn(
-            f"{folder} started from other random weights than this model's, and goes on from its own"
+            f"{folder} started from other random weights than this model's, and goes "
+            "on from its own"
         )
     if "code" not in saved["settings"] and settings["model"]["own_fusion"]:
         _warn(
-            f"{folder} is from a release that did not record your fusion's code; it is taken to be the same"
+            f"{folder} is from a release that did not record your fusion's code; it is "
+            "taken to be the same"
         )
     if saved.get("max_epochs", max_epochs) != max_epochs:
         _warn(
-            f"{folder} was planned for {saved['max_epochs']} epochs, so its learning rates so far are not those of a run of {max_epochs}"
+            f"{folder} was planned for {saved['max_epochs']} epochs, so its learning rates so far "
+            f"are not those of a run of {max_epochs}"
         )
 
 

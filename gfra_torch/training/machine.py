@@ -85,7 +85,8 @@ def plain_endings(folder: Path) -> Iterator[None]:
         raise
     except OSError as error:
         raise InputError(
-            f"cannot write to {error.filename or folder}: {reason(error)}. Saved checkpoints are intact"
+            f"cannot write to {error.filename or folder}: {reason(error)}. Saved "
+            "checkpoints are intact"
         ) from error
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):

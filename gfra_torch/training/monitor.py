@@ -27,7 +27,7 @@ from gfra_torch.training import pictures
 # TensorBoard sorts its cards by name, so these come first.
 _OVERVIEW = {
     "loss_validation/total": "0_overview/1_validation_loss",
-    "validation/misses_at_0.1_percent_false_alarms": "0_overview/2_misses_at_0.1_percent_false_alarms",
+    "validation/misses_at_0.1_percent_false_alarms": "0_overview/2_misses",
     "validation/nmse_db": "0_overview/3_nmse_db",
 }
 _CHARTS = {

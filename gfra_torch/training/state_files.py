@@ -14,7 +14,7 @@ from gfra_torch.receivers.unfolded import Architecture
 
 
 def read_model(path: Any) -> dict[str, Any]:
-    """A checkpoint's dictionary from Lightning's own file, a training state or a receiver's file."""
+    """A checkpoint's dictionary from Lightning's own file, a training state or a receiver."""
     if hasattr(path, "read"):
         return torch.load(path, "cpu", weights_only=True)
     source, kind = existing(path, "checkpoint"), checkpoint_kind(path)

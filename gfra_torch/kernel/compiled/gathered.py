@@ -1,4 +1,4 @@
-"""The kernel where each problem has columns of its own, as the APs of a city do. It needs no table."""
+"""The kernel where each problem has columns of its own, as a city's APs do. It needs no table."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The APs' part of a compiled round: variances and noise before the kernel, and evidence after it."""
+"""The APs' part of a compiled round: variances and noise before the kernel, and evidence after."""
 
 import math
 from typing import NamedTuple
@@ -28,7 +28,7 @@ _NO_SAY = 1e-16
 
 
 class Pilots(NamedTuple):
-    """What all windows share. The dictionary's columns are ordered by mode, and then as `column_ue`."""
+    """What all windows share. The dictionary is ordered by mode, and then as `column_ue`."""
 
     table: Array
     interleaved: Array
@@ -165,7 +165,7 @@ def start_round(
 def weigh(
     work: Work, column_ue: Array, fresh: int, scales: Array, log_weights: Array, tilt: float
 ) -> None:
-    """Σ λ over the APs into `evidence`, and new spreads and scales, for the first `fresh` columns."""
+    """Σ λ over the APs into `evidence`, with new spreads and scales, for `fresh` columns."""
     block, terms, num_modes = work.block, work.terms, len(work.factors) - 2
     lanes, num_antennas, sums = VECTOR_BYTES // terms.itemsize, len(block.samples), 2 * num_modes
     work.evidence.fill(0)

@@ -208,7 +208,8 @@ class Settings(TrafficSettings, SiteSettings, AirSettings):
         for name in ("timing_error_ns", "delay_spread_ns"):
             require(
                 self.symbols(name) <= self.window_length,
-                f"{name} is {self.symbols(name):g} symbols at this bandwidth_hz, more than the window",
+                f"{name} is {self.symbols(name):g} symbols at this bandwidth_hz, more "
+                "than the window",
             )
 
     def _require_unset(self, names: Iterable[str], when: str) -> None:
@@ -253,7 +254,8 @@ class Settings(TrafficSettings, SiteSettings, AirSettings):
         else:
             require(
                 not isinstance(chance, list) or len(chance) == self.num_ues,
-                f"activity_probability must be one number, or one for each of the {self.num_ues} UEs",
+                "activity_probability must be one number, or one for each of the "
+                f"{self.num_ues} UEs",
             )
             for value in chance if isinstance(chance, list) else [chance]:
                 require_number("activity_probability", value, 0, 1)

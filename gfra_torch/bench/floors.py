@@ -1,0 +1,97 @@
+"""Whole receivers in floors: the time of the kernel's two real products for one window."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import nn
+
+from gfra_torch.bench.timing import median_seconds
+from gfra_torch.catalog import receiver
+from gfra_torch.data.observation import Observation
+from gfra_torch.kernel.dictionary import Dictionary
+from gfra_torch.simulation.scenario import Scenario
+
+_TIMED = {
+    "evidence": None,
+    "unfolded-evidence": None,
+    "robust": "urban",
+    "unfolded-robust": "urban",
+}
+_PRODUCTS = 10
+
+
+class Floors(NamedTuple):
+    """A window's time in a batch on one thread, and two other times over that one."""
+
+    milliseconds: float
+    floors: float
+    one_at_a_time: float
+    two_threads_on_a_busy_machine: float
+
+
+@torch.no_grad()
+def receiver_floors(scenario: Scenario, num_windows: int, repeats: int) -> dict[str, Floors]:
+    """`evidence` in the scenario, and `robust` in its urban form, with their unfolded versions."""
+    flat = scenario.sample(num_windows).observation
+    table = Dictionary(flat.codebook, torch.complex64).table
+    variance = torch.ones(num_windows, scenario.num_aps, len(table))
+    found = {}
+    for name, profile in _TIMED.items():
+        module = receiver(name)
+        windows = scenario.replace(profile=profile or scenario.profile).sample(num_windows)
+        batched = partial(module, windows.observation)
+        jobs = {
+            "floor": lambda: sum((variance @ table @ table.T).ndim for _ in range(_PRODUCTS)),
+            "batch": batched,
+            "single": partial(_one_at_a_time, module, list(windows.observation)),
+        }
+        idle = median_seconds({k: partial(_on_threads, 1, j) for k, j in jobs.items()}, repeats)
+        with _one_of_two_cores_taken():
+            busy = median_seconds(
+                {str(n): partial(_on_threads, n, batched) for n in (1, 2)}, repeats
+            )
+        found[f"{name}, {profile}" if profile else name] = Floors(
+            1e3 * idle["batch"] / num_windows,
+            _PRODUCTS * idle["batch"] / idle["floor"],
+            idle["single"] / idle["batch"],
+            busy["2"] / busy["1"],
+        )
+    return found
+
+
+def _one_at_a_time(module: nn.Module, windows: list[Observation]) -> None:
+    for window in windows:
+        module(window)
+
+
+def _on_threads(count: int, job: Callable[[], object]) -> None:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        job()
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def _one_of_two_cores_taken() -> Iterator[None]:
+    """Keep to two cores, where the system allows it, beside a process that never waits."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    if cores:
+        os.sched_setaffinity(0, sorted(cores)[:2])
+    # It ends by itself if this process is killed.
+    spin = f"import os\nwhile os.getppid() == {os.getpid()}: sum(range(10**5))"
+    rival = subprocess.Popen([sys.executable, "-c", spin])
+    try:
+        yield
+    finally:
+        rival.kill()
+        rival.wait()
+        if cores:
+            os.sched_setaffinity(0, cores)
