@@ -73,7 +73,7 @@ class Amp(Receiver):
     def _step(self, windows: Windows, old: _Iterate) -> _Iterate:
         matched, evidence = _matched(windows, old)
         seen = evidence.sum(1, keepdim=True) if self.central else evidence
-        belief = (seen + self._prior(windows)).clamp_min(-30).sigmoid()
+        belief = (seen + self._prior(windows)[:, None]).clamp_min(-30).sigmoid()
         noise = _level(old.residual)
         shrink = windows.snr / (windows.snr + noise)
         shrunk = matched * shrink[..., None]

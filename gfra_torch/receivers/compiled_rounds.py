@@ -46,7 +46,7 @@ def run(receiver: Any, windows: Windows) -> tuple[Tensor, Tensor, Tensor, dict[s
         (shares, classes), flat = receiver.link_shares(windows), receiver.modes(windows).flat
     else:  # one class, with all its energy in one mode
         shares, flat = (
-            torch.eye(2, 1, out=snr.new_empty(0)).expand(1, 2, count),
+            torch.eye(2, 1, dtype=snr.dtype, device=snr.device).expand(1, 2, count),
             received.new_ones(count, 1),
         )
         classes = torch.zeros_like(snr, dtype=torch.long)

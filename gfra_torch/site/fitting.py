@@ -20,6 +20,9 @@ NUM_PASSES = 7
 _CHUNK, _ROUNDS = 32, 10
 # The activity rate that the first pass assumes.
 _START_RATE = 0.1
+# The share of each AP's power that counts as noise in the first pass, and its factor in each next.
+_HEAT, _COOLING = 0.1, 0.4
+_FAINT = 0.5
 
 
 @plain_numbers
@@ -53,7 +56,7 @@ def fit_site(
     )
     site = _first_guess(parts, start, estimate_noise)
     count, done = site.num_windows - (start.num_windows if start else 0), 0
-    for _ in range(num_passes):
+    for number in range(num_passes):
         # The first passes' gains are far off, and would mislead the receiver's own factors.
         receiver, total = (
             SiteReceiver(site, num_iterations=_ROUNDS, tolerance=0.05, adapt=False),
@@ -61,7 +64,8 @@ def fit_site(
         )
         receiver.pace = receiver.pace._replace(sleep_below=-7.0, full_rounds=0, look_every=5)
         for chunk in _chunks(parts):
-            found = statistics(receiver.to(chunk.received.device), chunk)
+            heated = _heated(chunk, site, _HEAT * _COOLING**number)
+            found = statistics(receiver.to(chunk.received.device), heated)
             total = found if total is None else Statistics(*map(torch.add, total, found))
             done += len(chunk)
             if progress is not None:
@@ -79,6 +83,14 @@ def _chunks(parts: Iterable[Observation]) -> Iterator[Observation]:
         )
         blind = dataclasses.replace(part.detach(), snr=None, links=None)
         yield from (blind[first : first + _CHUNK] for first in range(0, len(part), _CHUNK))
+
+
+def _heated(chunk: Observation, site: Site, heat: float) -> Observation:
+    """With enough extra noise that wrong gains do not make a loud AP sure of wrong senders."""
+    level = heat * power(chunk.received).mean((2, 3))
+    extra = (level - site.noise_power.to(level) / chunk.noise_power.to(level)).clamp_min(0)
+    own = chunk.extra_noise
+    return dataclasses.replace(chunk, extra_noise=extra if own is None else extra.maximum(own))
 
 
 def _first_guess(parts: Iterable[Observation], start: Site | None, estimate_noise: bool) -> Site:
@@ -163,10 +175,8 @@ def _updated(site: Site, found: Statistics, start: Site | None, estimate_noise: 
     trust = expected.square() / (expected.square() + error.square())
     gains = expected.lerp(own, trust).maximum(expected / 10)
 
-    # A UE that was hardly heard keeps a gain that lets it be found: each AP's mean over the others.
     known = (heard / RARE).clamp_max(1).square()
-    usual = (gains * known).sum(2, keepdim=True) + site.mode_gains.mean(2, keepdim=True)
-    usual = _usual_gain(gains, usual / (known.sum() + 1), known)
+    usual = _stand_in(site, error[:, 0] * (site.num_antennas * heard).sqrt(), known)
     gains = usual.lerp(gains.minimum(1e3 * site.mode_gains.amax(1, keepdim=True)), known)
     return dataclasses.replace(
         site, mode_gains=gains, information=information, noise_power=noise, windows_heard=heard
@@ -178,10 +188,16 @@ def _positive(value: Tensor, error: Tensor) -> Tensor:
     return (value + (value.square() + 0.16 * error.square()).sqrt()) / 2
 
 
-def _usual_gain(gains: Tensor, mean: Tensor, known: Tensor) -> Tensor:
-    """[ap, mode, 1]: the mean without the loudest UEs, which would make a faint one look absent."""
-    cap = gains.sum(1).amax(0)[known >= known.max()].quantile(0.25)
-    return mean * (cap / 4 / mean.sum(1, keepdim=True)).clamp_max(1)
+def _stand_in(site: Site, level: Tensor, known: Tensor) -> Tensor:
+    """[ap, mode, ue]: gains that let an unknown UE be found, from each link's v + 1/s' [ap, ue].
+
+    They lie a little under each AP's interference. Louder ones would speak against the UE at all
+    the APs that do not hear it.
+    """
+    if known.max() < 0.5:
+        return site.mode_gains
+    gains = _FAINT * level[:, known >= 0.5].quantile(0.4, 1, keepdim=True).expand_as(level)
+    return gains[:, None] * _usual_profile(site, gains, middling=True)
 
 
 def _usual_profile(site: Site, gains: Tensor, middling: bool = False) -> Tensor:

@@ -20,9 +20,10 @@ _LIKELY = 0.02
 class Statistics(NamedTuple):
     """Sums over windows, in the recording's units.
 
-    With the column left out of C, x = ‖q'‖²/(Nr·s'²) − 1/s' is an unbiased estimate of a mode's
-    variance v, with the inverse squared error w = Nr·s'²/(1 + v·s')². Σπ·w·x over Σπ·w is a step of
-    Fisher's scoring.
+    With the column left out of C, x = ‖q'‖²/(Nr·s'²) − c/s' estimates a mode's variance v, with
+    the inverse squared error w = Nr·s'²/(1 + v·s')². Σπ·w·x over Σπ·w is a step of Fisher's scoring.
+    c is how much more than predicted the AP holds in that window, and about 1 in the end. Without
+    it, every link answers the same misfit, and a loud site's gains swing from pass to pass.
 
     Attributes:
         weighted, information: [ap, mode, ue], Σπ·w·x and Σπ·w.
@@ -65,8 +66,9 @@ def statistics(receiver: SiteReceiver, observation: Observation) -> Statistics:
     precision, energy = (part.view_as(variances) for part in posterior.left_out())
     weight = belief / (1 + variances * precision).square()
     scale = unit[:, :, ues].permute(2, 0, 1, 3) / noise[..., None, None]
+    level = torch.div(*posterior.noise_fit())[..., None, None]
     sums = (
-        weight * (energy - posterior.num_antennas * precision) * scale,
+        weight * (energy - level * posterior.num_antennas * precision) * scale,
         weight * posterior.num_antennas * (precision * scale).square(),
     )
     none = torch.zeros_like(receiver.site.mode_gains).to(unit)

@@ -132,7 +132,8 @@ def test_gamp_follows_its_equations_on_both_paths(tracked):
     prior, carry = variances(windows).requires_grad_(tracked), kernel.start(windows)[1:]
     matrix, received, _, _ = oracles.arrays(observation)
     samples, columns = received[2], matrix.shape[1]
-    state = np.zeros((columns, 2)), np.full(columns, np.mean(abs(samples) ** 2)), 0 * samples
+    start = max(1, np.mean(abs(samples) ** 2) * len(samples) / (4 * columns))
+    state = np.zeros((columns, 2)), np.full(columns, start), 0 * samples
     for _ in range(4):
         posterior = kernel(windows, prior, *carry)
         carry = posterior.carry

@@ -99,7 +99,7 @@ def test_no_tensor_strays_from_the_inputs_device(name):
     """On the meta device, mixing in any CPU tensor raises."""
     observation = SMALL.sample(2).observation
     receiver = gfra.receiver(name).to("meta")
-    receiver.tolerance, receiver.num_iterations = 0, 5
+    receiver.tolerance, receiver.num_iterations, receiver.fallback = 0, 5, None
     book = observation.codebook.to("meta")
     windows = gfra.Windows(
         observation.received.to("meta"),

@@ -50,31 +50,23 @@ def test_brief_training_lowers_the_held_out_loss(tmp_path, architecture):
 
 def test_tensorboard_gets_all_that_is_promised(tmp_path):
     best = gfra.train(gfra.UnfoldedModel(NETWORK), data(), tmp_path, max_epochs=2, **QUIET)
-    events = EventAccumulator(str(tmp_path)).Reload()
-    terms = [
-        f"loss_{s}/{t}"
-        for s in ("train", "validation")
-        for t in ("total", "cross_entropy", "log_nmse")
-    ]
-    rates = {f"validation/{name}" for name in ("misses", "false_alarms", "nmse_db")}
-    assert {*terms, *rates, "value_fusion.slope/03"} <= set(events.Tags()["scalars"])
-    vb, genie = (EventAccumulator(str(tmp_path / name)).Reload() for name in ("vb", "mmse-genie"))
-    assert rates <= set(vb.Tags()["scalars"])
+    names = "trained", "untrained", "vb", "mmse-genie"
+    runs = {name: EventAccumulator(str(tmp_path / name)).Reload() for name in names}
+    assert not list(tmp_path.glob("events.*")), "TensorBoard would name that run '.'"
+    events, tags = runs["trained"], sorted(runs["trained"].Tags()["scalars"])
+    lead = ["0_overview/1_validation_loss", "0_overview/2_misses", "0_overview/3_nmse_db"]
+    assert tags[:3] == lead
+    assert len(tags) < 16
+    terms = {f"loss_{s}/{t}" for s in ("train", "validation") for t in ("total", "log_nmse")}
+    assert terms <= set(tags)
+    assert set(lead) <= set(runs["untrained"].Tags()["scalars"])
     assert set(events.Tags()["images"]) == {
-        f"pictures/{n}" for n in ("roc", "fusion_weights", "nmse_by_layer")
+        f"pictures/{n}" for n in ("roc", "fusion_weights", "nmse_by_layer", "learned_values")
     }
     assert b"num_layers" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
-
-    def last(tag, run=events):
-        return run.Scalars(tag)[-1].value
-
-    assert last("nmse_db_by_layer/03") == pytest.approx(last("validation/nmse_db"))
-    assert (
-        last("validation/nmse_db", genie) < last("validation/nmse_db") < last("nmse_db_by_layer/01")
-    )
-    assert last("value_update.step/02") == pytest.approx(
-        gfra.receiver(tmp_path / "last.safetensors").update.step(1)
-    )
+    nmse = {name: [s.value for s in run.Scalars(lead[2])] for name, run in runs.items()}
+    assert nmse["mmse-genie"][-1] < nmse["trained"][-1] < nmse["untrained"][-1]
+    assert nmse["trained"][0] == nmse["untrained"][0]
     assert best.exists()
 
 
