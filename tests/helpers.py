@@ -4,6 +4,7 @@ import dataclasses
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -62,3 +63,24 @@ def relative_error(value, expected):
 
 def counts(results):
     return [{k: v for k, v in row.items() if k != "seconds_per_window"} for row in results.rows]
+
+
+def errors(found, batch):
+    """The shares of senders that were missed, and of silent UEs that were reported."""
+    sent = batch.truth.active
+    return float((~found.active)[sent].float().mean()), float(found.active[~sent].float().mean())
+
+
+def traced_paths(positions=40, num_aps=5, seed=0):
+    """Amplitudes and delays like a ray tracer's: three paths, some of them absent."""
+    rng = np.random.default_rng(seed)
+    size = 10 ** rng.uniform(-6.5, -5, (positions, num_aps, 1, 1))
+    a = size * np.exp(2j * np.pi * rng.random((positions, num_aps, 2, 3)))
+    tau = rng.uniform(3e-7, 9e-7, (positions, num_aps, 3))
+    tau[::3, 1] = tau[1::2, :, 2] = np.nan
+    return a, tau
+
+
+def own_site(**settings):
+    """`SMALL` without its drop, for settings that replace that."""
+    return gfra.Scenario(**{k: v for k, v in SIZES.items() if k != "area_side_m"} | settings)

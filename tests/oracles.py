@@ -85,3 +85,20 @@ def exact_activity(matrix, received, snr, owners, rate):
         weights.append(prior + log_likelihood(matrix[:, used], received, snr[:, used]))
         patterns.append([column is not None for column in picked])
     return np.exp(weights - logsumexp(weights)) @ np.array(patterns)
+
+
+def root_pulse(roll_off, per_symbol, span=64):
+    """The root-raised-cosine pulse at `per_symbol` samples a symbol, from its spectrum."""
+    f = abs(np.fft.fftfreq(2 * span * per_symbol, 1 / per_symbol))
+    edge = np.clip((f - (1 - roll_off) / 2) / roll_off, 0, 1)
+    pulse = np.fft.fftshift(np.fft.ifft(np.cos(np.pi / 2 * edge)).real)
+    return pulse / np.linalg.norm(pulse)
+
+
+def through_matched_filter(symbols, delay, roll_off, per_symbol=16):
+    """Shape the symbols, delay the waveform, filter it again and sample it once a symbol."""
+    pulse = root_pulse(roll_off, per_symbol)
+    impulses = np.kron(symbols, np.eye(per_symbol)[0])
+    spectrum = np.fft.fft(np.convolve(impulses, pulse), 4096)
+    late = np.fft.ifft(spectrum * np.exp(-2j * np.pi * np.fft.fftfreq(4096) * delay * per_symbol))
+    return np.convolve(late, pulse)[len(pulse) :: per_symbol][: len(symbols)]

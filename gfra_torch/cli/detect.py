@@ -26,6 +26,7 @@ from gfra_torch.metrics.calibration import calibrate_threshold
 from gfra_torch.packets.receiver import PacketReceiver
 from gfra_torch.receivers.base import Receiver
 from gfra_torch.receivers.robust import Robust
+from gfra_torch.site.matching import require_same_aps
 from gfra_torch.site.model import Site
 from gfra_torch.site.receiver import SiteReceiver
 from gfra_torch.tensors import usable_device
@@ -171,6 +172,7 @@ def _observation(settings: _Detection, module: Receiver) -> Observation:
     )
     if isinstance(module, SiteReceiver):
         observation = module.informed(observation)
+        require_same_aps(module, spread_windows(observation, 32).to(settings.device))
     if settings.links_per_ap is not None:
         observation = observation.strongest(settings.links_per_ap)
     if settings.estimate_noise:

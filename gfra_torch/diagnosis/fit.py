@@ -21,6 +21,7 @@ _EXCESS, _ERRORS = 0.12, 5.0
 # The shares of the signal that may stay unexplained, and that may lie outside the flat model: in
 # any case, and where `evidence` also reports UEs that `robust` rejects. Flat channels show 0.01.
 _UNEXPLAINED, _DELAYED, _HARMFULLY_DELAYED = 0.25, 0.03, 0.013
+_DOUBT = 0.12
 _OTHER_CAUSES = (
     "other pilots, APs or UEs in another order, windows cut at the wrong sample or rate, "
     "long delays, or gains and noise_power in another unit"
@@ -29,17 +30,21 @@ _OTHER_CAUSES = (
 
 class _Fit(NamedTuple):
     """Powers over the noise's: of the samples, of what the senders leave of them, and of the part
-    of their waveforms that no whole offset explains. `chance` is what that could be by luck."""
+    of their waveforms that no whole offset explains. `chance` is what that could be by luck.
+    `doubt` is Σ2π(1 − π)/Σπ."""
 
     whole: float
     left: float
     delayed: float
     chance: float
+    doubt: float
     active: Tensor
 
     @property
     def fails(self) -> bool:
-        return self.left - 1 > max(_EXCESS + self.chance, _UNEXPLAINED * (self.whole - 1))
+        # Enough doubtful UEs explain most of any signal, so their fit must be close.
+        allowed = _UNEXPLAINED * (self.whole - 1) * (self.doubt < _DOUBT)
+        return self.left - 1 > max(_EXCESS + self.chance, allowed)
 
     def delayed_by(self, share: float) -> bool:
         return self.delayed > max(self.chance, share * (self.whole - 1))
@@ -121,7 +126,9 @@ def _fit(receiver: Robust, observation: Observation) -> _Fit:
     )
     noise = 1 if observation.extra_noise is None else 1 + observation.extra_noise
     whole, left, delayed = (float((part / noise).mean()) for part in parts)
-    return _Fit(whole, left, delayed, _ERRORS * received.numel() ** -0.5, estimate.active)
+    belief = estimate.score.sigmoid()
+    doubt = float((2 * belief * (1 - belief)).sum() / (belief.sum() + 1))
+    return _Fit(whole, left, delayed, _ERRORS * received.numel() ** -0.5, doubt, estimate.active)
 
 
 def _has_delays(fit: _Fit, observation: Observation) -> bool:

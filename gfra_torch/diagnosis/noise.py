@@ -99,7 +99,9 @@ def senders(observation: Observation) -> tuple[Windows, Tensor]:
     whole = Chunk(torch.arange(len(observation), device=device), torch.complex128)
     windows = windows_of(observation, whole, None, None)
     if observation.snr is not None:
-        belief = probabilities(codebook, Evidence().to(device)(observation).column_score)
+        with device:
+            receiver = Evidence()
+        belief = probabilities(codebook, receiver(observation).column_score)
         return windows, windows.to_aps(belief) * windows.snr
     estimate = VariationalBayes(num_iterations=60).to(device)(observation)
     # Leave the noise some dimensions of its own, or the senders would explain it away.

@@ -92,7 +92,8 @@ def _loads(receiver: nn.Module, observation: Observation, num_active: int | None
         require_count("num_active", num_active, 0)
         return torch.tensor([num_active], device="cpu")
     some = spread_windows(observation, _LOAD_WINDOWS)
-    counter = (Robust() if isinstance(receiver, Robust) else Evidence()).to(some.received.device)
+    with some.received.device:
+        counter = Robust() if isinstance(receiver, Robust) else Evidence()
     scores = [counter(some[first : first + _CHUNK]).score for first in range(0, len(some), _CHUNK)]
     return torch.cat(scores).sigmoid().sum(1).round().long().cpu()
 

@@ -35,7 +35,7 @@ from gfra_torch.tensors import along, numeric, require_finite
 _DELAY_STEP, _EARLIEST, _LATEST = 0.25, -2.0, 6.0
 _PACE = Pace(sleep_below=-9.0, full_rounds=2, look_every=4, heat=0.1, cooling=0.5)
 # At a fixed depth, only the first and the last layer see all columns.
-_UNFOLDED_PACE = Pace(sleep_below=-7.0, full_rounds=0, look_every=10**6, heat=0.1, cooling=0.5)
+_UNFOLDED_PACE = Pace(sleep_below=-9.0, full_rounds=0, look_every=10**6, heat=0.1, cooling=0.5)
 
 
 class Robust(Evidence):

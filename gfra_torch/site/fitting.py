@@ -11,6 +11,7 @@ from gfra_torch.air.expectation import link_classes
 from gfra_torch.air.modes import codebook_modes
 from gfra_torch.data.observation import Observation
 from gfra_torch.errors import plain_numbers, require, require_count, require_flags
+from gfra_torch.site.matching import require_same_aps
 from gfra_torch.site.model import EXPECTED, NUM_MODES, RARE, Site
 from gfra_torch.site.receiver import SiteReceiver
 from gfra_torch.site.statistics import Statistics, statistics
@@ -55,6 +56,9 @@ def fit_site(
         start is None or isinstance(start, Site), "start must be a Site, such as Site.load(path)"
     )
     site = _first_guess(parts, start, estimate_noise)
+    if start is not None:
+        first = next(_chunks(parts))
+        require_same_aps(SiteReceiver(start).to(first.received.device), first)
     count, done = site.num_windows - (start.num_windows if start else 0), 0
     for number in range(num_passes):
         # The first passes' gains are far off, and would mislead the receiver's own factors.

@@ -35,7 +35,7 @@ class Site:
         information: [ap, mode, ue], the inverse of each one's squared error; it weighs old traffic
             against new.
         noise_power: [ap], in the recording's unit.
-        windows_heard: [ue], the expected number of windows in which each UE sent.
+        windows_heard: [ue], the windows in which each UE was found, weighted by its probability.
         pilots, pilot_lengths, window_length, offset_bits: As in the `Codebook`.
         num_antennas, num_windows: Of the traffic that it was fitted to.
     """

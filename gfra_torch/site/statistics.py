@@ -21,14 +21,14 @@ class Statistics(NamedTuple):
     """Sums over windows, in the recording's units.
 
     With the column left out of C, x = ‖q'‖²/(Nr·s'²) − c/s' estimates a mode's variance v, with
-    the inverse squared error w = Nr·s'²/(1 + v·s')². Σπ·w·x over Σπ·w is a step of Fisher's scoring.
+    the inverse squared error w = Nr·s'²/(1 + v·s')². Σπ·w·x/Σπ·w is a step of Fisher's scoring.
     c is how much more than predicted the AP holds in that window, and about 1 in the end. Without
     it, every link answers the same misfit, and a loud site's gains swing from pass to pass.
 
     Attributes:
         weighted, information: [ap, mode, ue], Σπ·w·x and Σπ·w.
         noise_seen, noise_expected: [ap], as in `Posterior.noise_fit`.
-        heard: [ue], Σπ.
+        heard: [ue], Σπ where π passes a half. A UE that no AP hears has its prior for π.
     """
 
     weighted: Tensor
@@ -43,7 +43,8 @@ def statistics(receiver: SiteReceiver, observation: Observation) -> Statistics:
     """Detect the senders with the site as it stands, and then weigh its variances."""
     informed, codebook = receiver.informed(observation), observation.codebook
     belief = probabilities(codebook, receiver(observation).column_score).double()
-    heard = codebook.per_ue(belief, 0).sum((0, 2))
+    active = codebook.per_ue(belief, 0).sum(2)
+    heard = (active * (active > 0.5)).sum(0)
     columns = first_marked(belief > _LIKELY)
     belief, ues = belief.gather(1, columns)[:, None, None], codebook.column_ue[columns]
     belief = belief * (belief > _LIKELY)

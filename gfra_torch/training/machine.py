@@ -83,10 +83,14 @@ def plain_endings(folder: Path) -> Iterator[None]:
         if isinstance(stop.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None
         raise
-    except OSError as error:
+    except (OSError, ValueError) as error:
+        # Lightning's TensorBoard logger turns any failure to write into a ValueError.
+        cause = error.__cause__ if type(error) is ValueError else error
+        if not isinstance(cause, OSError):
+            raise
         raise InputError(
-            f"cannot write to {error.filename or folder}: {reason(error)}. Saved "
-            "checkpoints are intact"
+            f"cannot write to {cause.filename or folder}: {reason(cause)}. "
+            "Saved checkpoints are intact"
         ) from error
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+import yaml
 from helpers import ROOT, SMALL_FLAGS
 
 import gfra_torch as gfra
@@ -106,6 +107,7 @@ def test_bench_prints_every_row(cli):
         "iteration",
         "receivers",
         "growth",
+        "floors",
         *SMALL_FLAGS,
     )
     for row in (
@@ -116,5 +118,44 @@ def test_bench_prints_every_row(cli):
         "floor",
         "windows per second",
         "10 times the APs",
+        "unfolded-robust, urban",
     ):
         assert row in printed
+
+
+@pytest.mark.parametrize(
+    ("command", "names"),
+    [
+        ("eval", ["unfolded-robust", "air-bound", "reliability", "fronthaul-bits", "urban"]),
+        ("detect", ["unfolded-robust", "--samples"]),
+        ("train", ["finetune"]),
+        ("simulate", ["cheap-oscillators"]),
+        ("fit", ["--site"]),
+        ("design", ["unsynchronised"]),
+        ("bench", ["floors"]),
+    ],
+)
+def test_the_help_lists_the_names_and_its_print_config_works(capsys, command, names):
+    def printed(flag):
+        with pytest.raises(SystemExit) as stop:
+            gfra.main([command, flag])
+        assert stop.value.code == 0
+        return capsys.readouterr().out
+
+    text = printed("--help")
+    assert [name for name in names if name not in text] == []
+    assert isinstance(yaml.safe_load(printed("--print_config")), dict)
+
+
+def test_a_whole_number_may_be_written_with_an_exponent(cli):
+    cli("simulate", "--out", "r.npz", "--num-windows", 1, *SMALL_FLAGS)
+    for count in ("1e1", "10"):
+        cli(
+            "detect",
+            "r.npz",
+            "--receiver=vb",
+            "--options.num_iterations",
+            count,
+            f"--out={count}.csv",
+        )
+    assert Path("1e1.csv").read_text() == Path("10.csv").read_text()

@@ -13,6 +13,7 @@ from helpers import SMALL, SMALL_FLAGS, counts
 import gfra_torch as gfra
 from gfra_torch.plots.figures import draw
 from gfra_torch.sweeps.experiment import FIGURES
+from gfra_torch.sweeps.job import Job
 
 SWEEP = gfra.Experiment(
     ["evidence", "amp-distributed", "mmse-genie"],
@@ -157,6 +158,35 @@ def test_a_cluster_gives_the_same_counts_even_if_a_worker_is_killed():
     for found, expected in zip(counts(spread), counts(gfra.evaluate(SWEEP)), strict=True):
         assert found.pop("receiver") == expected.pop("receiver")
         assert found == {k: v and pytest.approx(v, rel=1e-5) for k, v in expected.items()}
+
+
+def test_a_lost_scheduler_is_one_message_and_the_sweep_goes_on(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **local) as cluster:
+
+        def close(done, _):
+            if done:
+                cluster.close()
+
+        with pytest.raises(gfra.InputError, match="lost the scheduler"):
+            gfra.evaluate(SWEEP, tmp_path, scheduler=cluster.scheduler_address, progress=close)
+    assert gfra.load_results(tmp_path).rows
+    found, expected = gfra.evaluate(SWEEP, tmp_path).rows, gfra.evaluate(SWEEP).rows
+    assert [row["misses"] for row in found] == [row["misses"] for row in expected]
+
+
+def test_sigterm_saves_what_is_done_and_gives_the_shells_status(tmp_path, monkeypatch, capsys):
+    def run(job, point, chunk, wanted, original=Job.run):
+        if chunk == 3:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return original(job, point, chunk, wanted)
+
+    monkeypatch.setattr(Job, "run", run)
+    words = ["eval", "--receivers=evidence", "--chunk_windows=2", f"--out={tmp_path}"]
+    assert gfra.main([*words, *SMALL_FLAGS]) == 143
+    assert "the same command goes on" in capsys.readouterr().err
+    assert gfra.load_results(tmp_path).rows[0]["windows"] == 6
 
 
 def test_local_workers_give_the_same_counts():

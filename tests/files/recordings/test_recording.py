@@ -175,3 +175,67 @@ def test_pickled_arrays_are_never_loaded(tmp_path):
     with pytest.raises(gfra.InputError, match="pickled"):
         gfra.read_recording(tmp_path / "r.npz")
     assert not (tmp_path / "sprung").exists()
+
+
+def matlab_string(name):
+    """A variable of one of MATLAB's own classes, as version 5 and later store it."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    flags = element(6, struct.pack("<II", 17, 0))
+    return element(14, flags + element(1, name) + element(1, b"MCOS") + element(1, b"datetime"))
+
+
+def test_matlabs_own_objects_are_skipped_wherever_they_stand(tmp_path):
+    save_mat(tmp_path / "r.mat", arrays_of(tmp_path), "7")
+    content = (tmp_path / "r.mat").read_bytes()
+    (tmp_path / "r.mat").write_bytes(
+        content[:128] + matlab_string(b"began") + content[128:] + matlab_string(b"ended")
+    )
+    assert_same(gfra.read_recording(tmp_path / "r.mat"), SMALL.sample(3).observation)
+
+
+def cells(rows):
+    held = np.empty((len(rows), 1), object)
+    for place, row in enumerate(rows):
+        held[place, 0] = row
+    return held
+
+
+@pytest.mark.parametrize("version", ["5", "7.3"])
+def test_arrays_are_found_in_structs_and_cells(tmp_path, version):
+    arrays = {name: as_matlab_holds_it(values) for name, values in arrays_of(tmp_path).items()}
+    arrays["pilots"] = cells([np.trim_zeros(row)[:, None] for row in arrays["pilots"]])
+    arrays["received"] = cells(arrays["received"])
+    workspace = {"note": "Tuesday", "run": {"data": arrays, "operator": "nobody"}}
+
+    def save():
+        (tmp_path / "r.mat").unlink(missing_ok=True)
+        if version == "5":
+            scipy.io.savemat(tmp_path / "r.mat", workspace)
+        else:
+            hdf5storage.savemat(str(tmp_path / "r.mat"), workspace, store_python_metadata=False)
+
+    save()
+    assert_same(gfra.read_recording(tmp_path / "r.mat"), SMALL.sample(3).observation)
+    workspace["older"] = {"received": np.ones((2, 2))}
+    save()
+    with pytest.raises(gfra.InputError, match="received more than once"):
+        gfra.read_recording(tmp_path / "r.mat")
+
+
+@pytest.mark.parametrize("name", ["r.h5", "r.mat"])
+def test_plain_hdf5_keeps_its_axes_whatever_its_name(tmp_path, name):
+    with h5py.File(tmp_path / name, "w") as file:
+        file.update(
+            {f"run/{k}" if name == "r.h5" else k: v for k, v in arrays_of(tmp_path).items()}
+        )
+    assert_same(gfra.read_recording(tmp_path / name), SMALL.sample(3).observation)
+
+
+def test_pilots_in_columns_are_named_as_such(tmp_path):
+    arrays = arrays_of(tmp_path)
+    save_mat(tmp_path / "r.mat", arrays | {"pilots": arrays["pilots"].T}, "5")
+    with pytest.raises(gfra.InputError, match="column"):
+        gfra.read_recording(tmp_path / "r.mat")

@@ -169,3 +169,23 @@ def test_the_measured_table_reads_as_numpy_reads_it():
     scenario = campus()
     expected = np.genfromtxt(scenario.gain_table, delimiter=",", skip_header=1)[:, 1:]
     np.testing.assert_allclose(decibels(scenario.table), expected)
+
+
+def test_a_loggers_marker_for_no_link_is_noticed_and_can_be_named():
+    table = np.random.default_rng(0).uniform(-100, -60, (60, 4)).round(2)
+    table[::3, 1:3] = -101
+    with pytest.warns(gfra.InputWarning, match="set table_no_link to -101"):
+        gfra.Scenario(gain_table=table)
+    gains = gfra.Scenario(gain_table=table, table_no_link=-101).table.gains
+    assert np.array_equal(gains == 0, table == -101)
+
+
+def test_one_very_near_position_and_a_leading_star_are_accepted(cli):
+    table = np.random.default_rng(0).uniform(-120, -70, (30, 3))
+    table[4, 1] = -8
+    np.savetxt("t.csv", table, delimiter=",", header="roof-sdr,mast-sdr,van", comments="")
+    flags = (
+        "--scenario.gain_table t.csv --scenario.table_columns *-sdr --scenario.max_power_mw 0.01"
+    )
+    cli("simulate", "--out", "r.npz", "--num-windows", 1, *flags.split())
+    assert np.load("r.npz")["received"].shape[1] == 2

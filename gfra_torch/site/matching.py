@@ -1,0 +1,39 @@
+"""Telling from the senders' links whether windows come from a site's own APs."""
+
+import torch
+
+from gfra_torch.data.observation import Observation, spread_windows
+from gfra_torch.errors import require
+from gfra_torch.site.model import RARE
+from gfra_torch.site.receiver import SiteReceiver
+from gfra_torch.site.statistics import statistics
+
+_WINDOWS = 32
+# A link is too loud this many standard errors above its gain, and too faint below this share of it.
+_LOUDER, _FAINTER = 8.0, 0.25
+# One link tells little. An AP needs this many of each kind, and this share of its clear links.
+_LEAST, _SHARE = 4, 0.2
+
+
+def require_same_aps(receiver: SiteReceiver, observation: Observation) -> None:
+    """Refuse windows in which an AP hears other UEs than the site says.
+
+    Such an AP has both links that are too loud and links that are too faint. A change in its gain
+    alone makes only one kind, and passes. So does a recording too short to tell.
+    """
+    site = receiver.site
+    found = statistics(receiver, spread_windows(observation, _WINDOWS))
+    gains, information = site.mode_gains[:, 0], found.information[:, 0].clamp_min(1e-300)
+    measured, errors = found.weighted[:, 0] / information, information.rsqrt()
+    known = (found.heard > 0) & (site.windows_heard >= RARE)
+    # v + 1/s' is under 2v where a link stands above the interference.
+    clear = known & (errors * (site.num_antennas * found.heard).sqrt() < 2 * gains)
+    loud = (known & (measured > gains + _LOUDER * errors)).sum(1)
+    faint = (clear & (measured < _FAINTER * gains)).sum(1)
+    other = torch.minimum(loud, faint) >= (_SHARE * clear.sum(1)).clamp_min(_LEAST)
+    named = ", ".join(map(str, other.nonzero()[:5, 0].tolist()))
+    require(
+        not other.any(),
+        f"the site was fitted with other APs, or with these in another order: {int(other.sum())} "
+        f"hear other UEs than it has learned (from 0: {named}). Fit a new site",
+    )
