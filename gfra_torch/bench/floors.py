@@ -46,7 +46,7 @@ def receiver_floors(scenario: Scenario, num_windows: int, repeats: int) -> dict[
         module = receiver(name)
         windows = scenario.replace(profile=profile or scenario.profile).sample(num_windows)
         batched = partial(module, windows.observation)
-        jobs = {
+        jobs: dict[str, Callable[[], object]] = {
             "floor": lambda: sum((variance @ table @ table.T).ndim for _ in range(_PRODUCTS)),
             "batch": batched,
             "single": partial(_one_at_a_time, module, list(windows.observation)),

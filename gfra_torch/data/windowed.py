@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -23,6 +23,9 @@ class Windowed:
 
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
+
+    def __iter__(self: W) -> Iterator[W]:
+        return (self[window] for window in range(len(self)))
 
     def __getitem__(self: W, windows: Any) -> W:
         """Some of the windows, by number, slice, list or mask. One window keeps its axis."""

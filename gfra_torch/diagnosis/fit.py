@@ -82,7 +82,8 @@ def _plain_causes(observation: Observation) -> str | None:
     # Neighbouring samples may be as alike as the most sluggish pilot's symbols, but no more.
     own = (matrix[1:] * matrix[:-1].conj()).sum(0).real
     alike = (unit[:, :, 1:] * unit[:, :, :-1].conj()).real.mean()
-    if samples.numel() >= 256 and alike > max(0.35, own.mean() + 0.35, own.max() * (len(own) < 50)):
+    most = max(0.35, float(own.mean()) + 0.35, float(own.max()) * (len(own) < 50))
+    if samples.numel() >= 256 and alike > most:
         return "oversampling, at several samples a symbol; for captures, give samples_per_symbol"
     return None
 

@@ -183,8 +183,9 @@ class Evidence(Receiver):
         heard, pace = self._listen(windows, state, layer), self.pace
         ratios, spread, scale = self._weigh(heard, layer)
         rate = counted_rate(windows, state.belief) if layer else self.start_rate().to(ratios)
-        looks = state.calm | pace.looks(layer, self.num_iterations)
-        fresh = state.awake | looks[:, None]
+        fresh = state.awake | state.calm[:, None]
+        if pace.looks(layer, self.num_iterations):
+            fresh = torch.ones_like(fresh)
         log_odds = self.fusion(windows, ratios, layer) + prior_log_odds(windows, rate)
         factors = self._adapted(heard, state, scale, layer)
         log_odds, own = log_odds.where(fresh, state.log_odds), windows.to_aps(fresh)

@@ -45,4 +45,5 @@ class Pace(NamedTuple):
 
     def awake(self, log_odds: Tensor, belief: Tensor, layer: int) -> Tensor:
         """[batch, column], bool, for the round after `layer`."""
-        return (log_odds > self.sleep_below) | (belief > BELIEVED) | (layer + 1 < self.full_rounds)
+        awake = (log_odds > self.sleep_below) | (belief > BELIEVED)
+        return torch.ones_like(awake) if layer + 1 < self.full_rounds else awake

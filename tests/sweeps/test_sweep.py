@@ -46,7 +46,8 @@ def test_receivers_share_windows_and_chunks_have_fresh_pilots():
     seen = []
     experiment = gfra.Experiment([Spy(), "evidence"], SMALL.replace(max_power_mw=1), num_windows=70)
     spy, named = counts(gfra.evaluate(experiment))
-    assert spy | {"receiver": "evidence"} == pytest.approx(named, rel=1e-5)
+    assert (spy["misses"], spy["false_alarms"]) == (named["misses"], named["false_alarms"])
+    assert spy["nmse_db"] == pytest.approx(named["nmse_db"], abs=1e-4)
     chunks = [chunk for chunk in seen if chunk[0] > 1]
     assert [size for size, _ in chunks] == [32, 32, 6]
     assert len({pilots for _, pilots in chunks}) == 3
