@@ -27,6 +27,8 @@ def blocks(page):
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
 )
 def test_examples_run(page, cli):
+    if page.stem == "packets":
+        pytest.importorskip("sionna")
     names, ran = {}, 0
     shutil.copytree(ROOT / "eval", "eval")
     for language, code in blocks(page):
@@ -48,8 +50,12 @@ def test_examples_run(page, cli):
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
-def test_the_round_trip_through_octave(tmp_path):
-    (code,) = (code for page in PAGES for language, code in blocks(page) if language == "matlab")
+@pytest.mark.parametrize(
+    "code",
+    [code for page in PAGES for language, code in blocks(page) if language == "matlab"],
+    ids=["round trip", "workspace"],
+)
+def test_the_recipes_run_in_octave(tmp_path, code):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     command = ["octave", "--no-gui", "--quiet", "--eval", f"randn('seed', 0);\n{code}"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)

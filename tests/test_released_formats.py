@@ -4,11 +4,11 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, needs_codes
 
 import gfra_torch as gfra
 
-V1 = ROOT / "tests/released/v1"
+V1, V1_1 = ROOT / "tests/released/v1", ROOT / "tests/released/v1.1"
 
 
 def test_a_recording_and_a_checkpoint_give_the_stored_result():
@@ -33,5 +33,39 @@ def test_a_sweep_opens_and_its_settings_still_describe_it(cli):
 def test_a_training_run_resumes(cli):
     shutil.copytree(V1 / "run", "run")
     printed = cli("train", V1 / "train.yaml", "--out", "run", "--trainer.max_epochs", 2)
+    assert "step 4:" in printed
+    assert "step 2:" not in printed
+
+
+def test_a_site_and_a_recording_give_the_stored_result():
+    found = gfra.receiver(V1_1 / "site.safetensors")(gfra.read_recording(V1_1 / "recording.npz"))
+    assert np.array_equal(found.offset, np.load(V1_1 / "site-result.npz")["offset"])
+
+
+@needs_codes
+def test_stored_packets_still_decode():
+    found = gfra.PacketReceiver()(gfra.read_recording(V1_1 / "recording.npz"))
+    for name in ("recording.truth.npz", "result.npz"):
+        assert np.array_equal(found.payload, np.load(V1_1 / name)["payload"])
+
+
+def test_a_design_opens():
+    plan, stored = gfra.Plan.load(V1_1 / "design.npz"), np.load(V1_1 / "design.npz")
+    for name in ("pilots", "path_gains", "power_mw"):
+        np.testing.assert_allclose(getattr(plan, name), stored[name])
+
+
+def test_a_checkpoint_keeps_its_changed_step_and_its_attributes():
+    loaded = gfra.receiver(V1_1 / "own.safetensors", kernel=gfra.Kernel("factored"))
+    assert (loaded.threshold, loaded.kernel.form) == (1.5, "factored")
+
+
+def test_an_unfinished_sweep_and_a_training_of_1_1_go_on(cli):
+    shutil.copytree(V1_1, "saved")
+    assert gfra.load_results("saved/sweep").rows[0]["windows"] == 2
+    cli("eval", "saved/sweep/settings.yaml", "--out", "saved/sweep")
+    (row,) = gfra.load_results("saved/sweep").rows
+    assert (row["windows"], row["fronthaul_bits"]) == (4, 200)
+    printed = cli("train", "saved/run/settings.yaml", "--out", "saved/run")
     assert "step 4:" in printed
     assert "step 2:" not in printed

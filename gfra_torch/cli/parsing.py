@@ -93,6 +93,8 @@ def input_errors() -> Iterator[None]:
 
 def _plain(message: str) -> str:
     key = re.search(r'[Pp]arser key "([^"]+)"', message)
+    if key and "Union of no types" in message:  # older versions, on a choice such as off
+        return f"{key[1]} must be one of the names that --help lists"
     got = re.findall(r"(?:Got|Given) value: (.*)", message)
     kinds = re.findall(r"Expected an? (?:<class ')?(?:typing\.)?(\w+(?:\[.*?\])?)", message)
     wanted = [_KINDS[kind] for kind in kinds if kind in _KINDS]

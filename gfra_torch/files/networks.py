@@ -1,6 +1,8 @@
 """Unfolded networks to and from checkpoints: each loads as what was saved, or is refused."""
 
 import dataclasses
+import sys
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,12 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.errors import require
+from gfra_torch.errors import InputWarning, require
 from gfra_torch.files.checkpoint import read_checkpoint, write_checkpoint
 from gfra_torch.files.fingerprint import UNKNOWN, fingerprint
 from gfra_torch.files.paths import reading
 from gfra_torch.receivers.base import Receiver
 from gfra_torch.receivers.unfolded import STEPS, Architecture
+
+# A fingerprint covers bytecode, which differs between these.
+_PYTHON = "{}.{}".format(*sys.version_info)
 
 
 def describe_network(network: nn.Module, architecture: Architecture) -> dict[str, Any]:
@@ -23,7 +28,11 @@ def describe_network(network: nn.Module, architecture: Architecture) -> dict[str
     for name in STEPS[architecture.algorithm]:
         step = getattr(network, name)
         if step is not None and _form(step) != _form(getattr(plain, name)):
-            own[name] = {"class": type(step).__name__, "fingerprint": _form(step)}
+            own[name] = {
+                "class": type(step).__name__,
+                "fingerprint": _form(step),
+                "python": _PYTHON,
+            }
             setattr(plain, name, step)
     changed = {
         name: value
@@ -66,6 +75,14 @@ def rebuilt(
     for name, step in given.items():
         require(name in own, f"{source} has its own {name}; leave {name} out")
         saved = own[name].get("fingerprint", UNKNOWN)
+        if (python := own[name].get("python", _PYTHON)) != _PYTHON and saved != _form(step):
+            saved = UNKNOWN
+            warnings.warn(
+                f"{source} was saved under Python {python}, so the code of its {name} cannot be "
+                "compared; it is taken to be the same",
+                InputWarning,
+                stacklevel=2,
+            )
         require(
             type(step).__name__ == own[name]["class"]
             and (saved.startswith(UNKNOWN) or saved == _form(step)),

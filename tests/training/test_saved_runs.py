@@ -96,6 +96,14 @@ def test_every_step_can_be_swapped_trained_saved_and_loaded(tmp_path, algorithm,
             gfra.receiver(saved, **steps)
 
 
+def test_an_own_step_from_another_python_loads_with_a_warning(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("gfra_torch.files.networks._PYTHON", "3.0")
+        train(tmp_path, gfra.UnfoldedModel(NETWORK, kernel=Softer(power=2)), max_epochs=1)
+    with pytest.warns(gfra.InputWarning, match="Python 3.0"):
+        gfra.receiver(tmp_path / "last.safetensors", kernel=Softer())
+
+
 def test_lightning_loads_its_own_checkpoint(tmp_path):
     model = gfra.UnfoldedModel(gfra.Architecture("evidence", 3), learning_rate=0.1)
     trainer = lightning.Trainer(max_epochs=1, logger=False, default_root_dir=tmp_path)

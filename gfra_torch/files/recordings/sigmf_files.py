@@ -8,7 +8,7 @@ import hashlib
 import json
 import re
 import tarfile
-from datetime import UTC, datetime
+from datetime import datetime, timezone
 from fractions import Fraction
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -157,6 +157,6 @@ def _time(text: str | None) -> tuple[Fraction | None, Fraction]:
     if not found:
         return None, Fraction(0)
     minute = datetime.fromisoformat(f"{found[1]}00{(found[4] or '').upper().replace('Z', '')}")
-    seconds = int(minute.replace(tzinfo=minute.tzinfo or UTC).timestamp()) + int(found[2])
+    seconds = int(minute.replace(tzinfo=minute.tzinfo or timezone.utc).timestamp()) + int(found[2])
     tick = Fraction(1, 10 ** len(found[3] or ""))
     return seconds + int(found[3] or 0) * tick, tick

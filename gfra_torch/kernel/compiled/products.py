@@ -61,7 +61,7 @@ def _tile(num_rows: int, num_groups: int) -> Any:
                 starts.append(at(0, builder.load(at(1, own_or_last))))
                 for g in range(num_groups):
                     target = vector_at(4, g, own)
-                    so_far = builder.load(target, align=1, typ=kind)
+                    so_far = builder.load(target, align=1)
                     begun = builder.select(
                         builder.icmp_signed(">", first, index(0)), so_far, kind(None)
                     )
@@ -88,8 +88,7 @@ def _tile(num_rows: int, num_groups: int) -> Any:
                     ],
                 )
                 loaded = [
-                    builder.load(vector_at(3, g, loop.index), align=1, typ=kind)
-                    for g in range(num_groups)
+                    builder.load(vector_at(3, g, loop.index), align=1) for g in range(num_groups)
                 ]
                 for r in range(num_rows):
                     factor = repeated(

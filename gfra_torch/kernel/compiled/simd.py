@@ -61,7 +61,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         kind = context.get_value_type(vector)
         address = builder.bitcast(address_of(context, builder, array, *values), kind.as_pointer())
-        return builder.load(address, align=1, typ=kind)
+        return builder.load(address, align=1)
 
     return vector(array, types.intp), generate
 
