@@ -1,5 +1,6 @@
 """`gfra train`: Lightning's command line, with this project's folder, saving and monitoring."""
 
+import inspect
 import logging
 import warnings
 from pathlib import Path
@@ -41,6 +42,13 @@ class _Cli(LightningCLI):
     def settings(self) -> dict[str, Any]:
         """What runs this training again, from any folder."""
         values = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        # Lightning's own defaults are left out, as its releases differ in the settings they know.
+        usual = {name: p.default for name, p in inspect.signature(Trainer).parameters.items()}
+        values["trainer"] = {
+            name: value
+            for name, value in values["trainer"].items()
+            if name in TRAINER_DEFAULTS or value != usual.get(name)
+        }
         return with_absolute_paths({k: v for k, v in values.items() if k not in ("out", "config")})
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:

@@ -1,6 +1,7 @@
 """Testing whether detected senders explain the samples, and naming what else would."""
 
 import dataclasses
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -133,10 +134,12 @@ def _fit(receiver: Robust, observation: Observation) -> _Fit:
 
 
 def _has_delays(fit: _Fit, observation: Observation) -> bool:
-    if fit.delayed_by(_DELAYED) or not fit.delayed_by(_HARMFULLY_DELAYED):
-        return fit.delayed_by(_DELAYED)
+    if fit.delayed_by(_DELAYED):
+        return True
+    # Loud signals make even faint delays harmful: `evidence` then reports what `robust` rejects.
     flat = Evidence().to(fit.active.device)(observation).active
-    return bool((flat & ~fit.active).sum() > 3 + 0.15 * fit.active.sum())
+    share = 0.15 if fit.delayed_by(_HARMFULLY_DELAYED) else 0.5 if fit.doubt < _DOUBT else math.inf
+    return int((flat & ~fit.active).sum()) > 3 + share * (int(fit.active.sum()) + 1)
 
 
 def _conjugated(observation: Observation) -> Observation:

@@ -2,46 +2,13 @@ format_version: 1
 seed_everything: 0
 trainer:
   accelerator: cpu
-  strategy: auto
-  devices: auto
-  num_nodes: 1
-  precision: null
-  logger: null
-  callbacks: null
-  fast_dev_run: false
   max_epochs: 2
-  min_epochs: null
-  max_steps: -1
-  min_steps: null
-  max_time: null
-  limit_train_batches: null
-  limit_val_batches: null
-  limit_test_batches: null
-  limit_predict_batches: null
-  overfit_batches: 0.0
-  val_check_interval: null
-  check_val_every_n_epoch: 1
   num_sanity_val_steps: 0
   log_every_n_steps: 5
   enable_checkpointing: false
   enable_progress_bar: false
   enable_model_summary: false
-  accumulate_grad_batches: 1
   gradient_clip_val: 1.0
-  gradient_clip_algorithm: null
-  deterministic: null
-  benchmark: null
-  inference_mode: true
-  use_distributed_sampler: true
-  profiler: null
-  detect_anomaly: false
-  barebones: false
-  plugins: null
-  sync_batchnorm: false
-  reload_dataloaders_every_n_epochs: 0
-  default_root_dir: null
-  enable_autolog_hparams: true
-  model_registry: null
 model:
   architecture:
     algorithm: robust
