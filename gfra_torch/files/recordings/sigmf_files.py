@@ -113,7 +113,7 @@ def open_captures(path: PathLike) -> list[Capture]:
         if source.suffix == ".sigmf":
             return _archived(source)
         source = source.with_suffix(_META) if source.suffix == _DATA else source
-        meta = json.loads(existing(source, "capture").read_bytes())
+        meta = _metadata(existing(source, "capture").read_bytes())
         if source.suffix != _META:
             names = [s["name"] if "name" in s else s[0] for s in meta["collection"]["core:streams"]]
             return [open_captures(source.parent / f"{name}{_META}")[0] for name in names]
@@ -138,13 +138,18 @@ def _archived(source: Path) -> list[Capture]:
         metas = [p for p in members if p.suffix == _META and not p.name.startswith("._")]
         for name in sorted(metas, key=lambda name: natural(str(name))):
             stream: Any = archive.extractfile(members[name])
-            meta = json.load(stream)
+            meta = _metadata(stream.read())
             data = members.get(name.with_name(_dataset(meta, name.name)))
             if data is None or data.issparse():
                 raise InputError(f"{source}: the samples of {name} are missing")
             captures.append(Capture(f"{source}/{name}", meta, source, data.offset_data, data.size))
     require(captures, f"{source} holds no recording")
     return captures
+
+
+def _metadata(text: bytes) -> Any:
+    """JSON has one kind of number, so a count may be written as 1000.0 or 1e+06."""
+    return json.loads(text, parse_float=lambda x: int(n) if (n := float(x)).is_integer() else n)
 
 
 def _dataset(meta: Any, meta_name: str) -> str:

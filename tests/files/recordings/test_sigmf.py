@@ -39,7 +39,7 @@ def firsts(*arguments, **options):
 
 
 def test_header_and_trailing_bytes_are_no_samples(tmp_path):
-    segments = [{"header_bytes": 5}, {"sample_start": 20, "header_bytes": 3}]
+    segments = [{"header_bytes": 5}, {"sample_start": 20.0, "header_bytes": 3}]
     pieces = [b"hello", RAMP[:20], b"abc", RAMP[20:], b"the end"]
     path = save(tmp_path, "a", pieces, segments, trailing_bytes=7)
     assert np.array_equal(gfra.read_captures([path], 8).ravel(), RAMP)
