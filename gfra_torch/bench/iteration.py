@@ -10,6 +10,7 @@ from gfra_torch.kernel.compiled.tuned import tuned_posterior
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.gamp import GampKernel
+from gfra_torch.kernel.threads import one_thread
 from gfra_torch.kernel.windows import Windows
 from gfra_torch.receivers.variational import VariationalBayes
 from gfra_torch.simulation.scenario import Scenario
@@ -23,7 +24,7 @@ _PLAIN_WINDOWS = 2
 def iteration_seconds(
     scenario: Scenario, num_windows: int, dtype: torch.dtype, repeats: int
 ) -> dict[str, float]:
-    """Seconds per AP and iteration. Our paths include fusion and convergence checks."""
+    """Seconds per AP and iteration on one thread. Our paths include fusion and their checks."""
     observation = scenario.sample(num_windows, dtype=dtype).observation
     dictionary = Dictionary(observation.codebook, dtype)
     windows = Windows(observation.received, dictionary, observation.snr)
@@ -58,5 +59,6 @@ def iteration_seconds(
             lambda: tuned_posterior(dictionary, received, variance, products_only=True)
         ),
     }
-    seconds = median_seconds({name: job for name, (job, _) in jobs.items()}, repeats)
+    with one_thread():
+        seconds = median_seconds({name: job for name, (job, _) in jobs.items()}, repeats)
     return {name: seconds[name] / (count * scenario.num_aps) for name, (_, count) in jobs.items()}
