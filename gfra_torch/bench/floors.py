@@ -15,6 +15,7 @@ from gfra_torch.bench.timing import median_seconds
 from gfra_torch.catalog import receiver
 from gfra_torch.data.observation import Observation
 from gfra_torch.kernel.dictionary import Dictionary
+from gfra_torch.kernel.threads import on_threads, one_thread
 from gfra_torch.simulation.scenario import Scenario
 
 _TIMED = {
@@ -51,11 +52,10 @@ def receiver_floors(scenario: Scenario, num_windows: int, repeats: int) -> dict[
             "batch": batched,
             "single": partial(_one_at_a_time, module, list(windows.observation)),
         }
-        idle = median_seconds({k: partial(_on_threads, 1, j) for k, j in jobs.items()}, repeats)
+        with one_thread():
+            idle = median_seconds(jobs, repeats)
         with _one_of_two_cores_taken():
-            busy = median_seconds(
-                {str(n): partial(_on_threads, n, batched) for n in (1, 2)}, repeats
-            )
+            busy = median_seconds({str(n): on_threads(n)(batched) for n in (1, 2)}, repeats)
         found[f"{name}, {profile}" if profile else name] = Floors(
             1e3 * idle["batch"] / num_windows,
             _PRODUCTS * idle["batch"] / idle["floor"],
@@ -68,15 +68,6 @@ def receiver_floors(scenario: Scenario, num_windows: int, repeats: int) -> dict[
 def _one_at_a_time(module: nn.Module, windows: list[Observation]) -> None:
     for window in windows:
         module(window)
-
-
-def _on_threads(count: int, job: Callable[[], object]) -> None:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        job()
-    finally:
-        torch.set_num_threads(before)
 
 
 @contextmanager

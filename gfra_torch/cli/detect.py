@@ -172,7 +172,7 @@ def _observation(settings: _Detection, module: Receiver) -> Observation:
     )
     if isinstance(module, SiteReceiver):
         observation = module.informed(observation)
-        require_same_aps(module, spread_windows(observation, 32).to(settings.device))
+        require_same_aps(module, observation)
     if settings.links_per_ap is not None:
         observation = observation.strongest(settings.links_per_ap)
     if settings.estimate_noise:

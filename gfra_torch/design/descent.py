@@ -90,8 +90,8 @@ def design_pilots(
     require(
         -40 < loudest < MAX_SNR_DB,
         f"at the mean power, the plan's best link is {loudest:.0f} dB over the noise; check that "
-        "path_gains is linear "
-        "and without the transmit power, and that power_mw and noise_power are in mW",
+        "path_gains is linear and without the transmit power, and that power_mw and noise_power "
+        "are in mW",
     )
     delays, generator = (
         None if profile is None else Robust(profile=profile, num_modes=3),

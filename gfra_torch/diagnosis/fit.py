@@ -1,7 +1,6 @@
 """Testing whether detected senders explain the samples, and naming what else would."""
 
 import dataclasses
-import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -22,6 +21,7 @@ _EXCESS, _ERRORS = 0.12, 5.0
 # The shares of the signal that may stay unexplained, and that may lie outside the flat model: in
 # any case, and where `evidence` also reports UEs that `robust` rejects. Flat channels show 0.01.
 _UNEXPLAINED, _DELAYED, _HARMFULLY_DELAYED = 0.25, 0.03, 0.013
+# Above this doubt, the senders that were found are mostly guesses.
 _DOUBT = 0.12
 _OTHER_CAUSES = (
     "other pilots, APs or UEs in another order, windows cut at the wrong sample or rate, "
@@ -91,7 +91,8 @@ def _plain_causes(observation: Observation) -> str | None:
 
 def _model_causes(observation: Observation, detector: Any) -> str | None:
     blind, adapts = observation.snr is None, isinstance(detector, Robust)
-    judge = detector if adapts else Robust().to(observation.received.device)
+    with observation.received.device:
+        plain = Robust()
     if blind:  # every UE alike, and as loud as a tenth of them would have to be
         book, level = observation.codebook, power(observation.received).mean((0, 2, 3))
         snr = level[:, None] * book.window_length / (0.1 * book.num_ues)
@@ -100,11 +101,11 @@ def _model_causes(observation: Observation, detector: Any) -> str | None:
     else:
         needs_double(observation)  # too loud a window is the user's to hear of
     try:
-        fit = _fit(judge, observation)
+        fit = _fit(detector if adapts else plain, observation)
     except InputError:  # a system that only a lighter receiver has the memory for
         return None
     if len(observation) >= 4 if blind else fit.fails:
-        other = _fit(Robust().to(observation.received.device), _conjugated(observation))
+        other = _fit(plain, _conjugated(observation))
         if other.left < 0.6 * fit.left - fit.chance:
             return "the pilots are conjugated (MATLAB's ' conjugates, and .' does not)"
     if blind:
@@ -136,9 +137,13 @@ def _fit(receiver: Robust, observation: Observation) -> _Fit:
 def _has_delays(fit: _Fit, observation: Observation) -> bool:
     if fit.delayed_by(_DELAYED):
         return True
+    harmful = fit.delayed_by(_HARMFULLY_DELAYED)
+    if not harmful and fit.doubt >= _DOUBT:
+        return False
     # Loud signals make even faint delays harmful: `evidence` then reports what `robust` rejects.
-    flat = Evidence().to(fit.active.device)(observation).active
-    share = 0.15 if fit.delayed_by(_HARMFULLY_DELAYED) else 0.5 if fit.doubt < _DOUBT else math.inf
+    with fit.active.device:
+        flat = Evidence()(observation).active
+    share = 0.15 if harmful else 0.5
     return int((flat & ~fit.active).sum()) > 3 + share * (int(fit.active.sum()) + 1)
 
 

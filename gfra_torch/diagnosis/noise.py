@@ -103,7 +103,9 @@ def senders(observation: Observation) -> tuple[Windows, Tensor]:
             receiver = Evidence()
         belief = probabilities(codebook, receiver(observation).column_score)
         return windows, windows.to_aps(belief) * windows.snr
-    estimate = VariationalBayes(num_iterations=60).to(device)(observation)
+    with device:
+        blind = VariationalBayes(num_iterations=60)
+    estimate = blind(observation)
     # Leave the noise some dimensions of its own, or the senders would explain it away.
     most = min(codebook.num_ues, max(1, codebook.window_length * 7 // 8))
     strong = estimate.score >= estimate.score.topk(most).values[:, -1:].clamp_min(1.0)

@@ -44,9 +44,8 @@ def describe_network(network: nn.Module, architecture: Architecture) -> dict[str
     vars(plain).update(changed)
     require(
         _form(plain) == _form(network) or _form(network).startswith(UNKNOWN),
-        "a checkpoint could not rebuild this network: it differs from its "
-        "architecture in more than "
-        f"its plain attributes and the steps {', '.join(STEPS[architecture.algorithm])}",
+        "a checkpoint could not rebuild this network: it differs from its architecture in more "
+        f"than its plain attributes and the steps {', '.join(STEPS[architecture.algorithm])}",
     )
     return {
         "architecture": dataclasses.asdict(architecture),

@@ -7,7 +7,7 @@ of those waits costs a time slice, and two threads are several times slower than
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import TypeVar
 
@@ -23,17 +23,22 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """Run PyTorch on the calling thread alone, for the time being."""
+def on_threads(count: int) -> Iterator[None]:
+    """Run PyTorch on this many threads, for the time being."""
     threads = torch.get_num_threads()
-    if threads == 1:
+    if threads == count:
         yield
         return
-    torch.set_num_threads(1)
+    torch.set_num_threads(count)
     try:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+def one_thread() -> AbstractContextManager[None]:
+    """Run PyTorch on the calling thread alone."""
+    return on_threads(1)
 
 
 def shared(job: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:

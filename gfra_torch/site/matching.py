@@ -21,8 +21,8 @@ def require_same_aps(receiver: SiteReceiver, observation: Observation) -> None:
     Such an AP has both links that are too loud and links that are too faint. A change in its gain
     alone makes only one kind, and passes. So does a recording too short to tell.
     """
-    site = receiver.site
-    found = statistics(receiver, spread_windows(observation, _WINDOWS))
+    site, device = receiver.site, receiver.get_buffer("mode_gains").device
+    found = statistics(receiver, spread_windows(observation, _WINDOWS).to(device))
     gains, information = site.mode_gains[:, 0], found.information[:, 0].clamp_min(1e-300)
     measured, errors = found.weighted[:, 0] / information, information.rsqrt()
     known = (found.heard > 0) & (site.windows_heard >= RARE)

@@ -67,7 +67,8 @@ def statistics(receiver: SiteReceiver, observation: Observation) -> Statistics:
     precision, energy = (part.view_as(variances) for part in posterior.left_out())
     weight = belief / (1 + variances * precision).square()
     scale = unit[:, :, ues].permute(2, 0, 1, 3) / noise[..., None, None]
-    level = torch.div(*posterior.noise_fit())[..., None, None]
+    seen, expected = posterior.noise_fit()
+    level = (seen / expected)[..., None, None]
     sums = (
         weight * (energy - level * posterior.num_antennas * precision) * scale,
         weight * posterior.num_antennas * (precision * scale).square(),
@@ -76,5 +77,5 @@ def statistics(receiver: SiteReceiver, observation: Observation) -> Statistics:
     weighted, information = (
         none.index_add(2, ues.flatten(), x.permute(1, 2, 0, 3).flatten(2)) for x in sums
     )
-    seen, expected = ((part / noise).sum(0) for part in posterior.noise_fit())
+    seen, expected = ((part / noise).sum(0) for part in (seen, expected))
     return Statistics(*(part.cpu() for part in (weighted, information, seen, expected, heard)))

@@ -206,8 +206,7 @@ def _load_into(results: Results, experiment: Experiment, folder: Path) -> None:
         unfinished = any(_running(experiment, tallies) for tallies in saved.tallies)
         _warn(
             f"{folder} was {'begun' if unfinished else 'run'} by gfra_torch {version}, and its "
-            "counts stay that "
-            f"version's; for those of {__version__} alone, choose another folder"
+            f"counts stay that version's; for those of {__version__} alone, choose another folder"
         )
 
 

@@ -91,9 +91,8 @@ def _without_marker(where: str, values: np.ndarray, unit: str, marker: float | N
         weakest, (count, *next_) = distinct[::step][0], counts[::step][:4]
         if count >= max(5, 0.01 * len(plain)) and count > 4 * max(next_):
             warnings.warn(
-                f"{where}: {100 * count / values.size:.0f} % of the cells hold "
-                f"{weakest:g}, the weakest "
-                f"value; if that marks no link, set table_no_link to {weakest:g}",
+                f"{where}: {100 * count / values.size:.0f} % of the cells hold {weakest:g}, the "
+                f"weakest value; if that marks no link, set table_no_link to {weakest:g}",
                 InputWarning,
                 stacklevel=2,
             )
