@@ -2,7 +2,6 @@
 
 import dataclasses
 import sys
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.errors import InputWarning, require
+from gfra_torch.errors import require
 from gfra_torch.files.checkpoint import read_checkpoint, write_checkpoint
 from gfra_torch.files.fingerprint import UNKNOWN, fingerprint
 from gfra_torch.files.paths import reading
@@ -74,19 +73,13 @@ def rebuilt(
     for name, step in given.items():
         require(name in own, f"{source} has its own {name}; leave {name} out")
         saved = own[name].get("fingerprint", UNKNOWN)
-        if (python := own[name].get("python", _PYTHON)) != _PYTHON and saved != _form(step):
-            saved = UNKNOWN
-            warnings.warn(
-                f"{source} was saved under Python {python}, so the code of its {name} cannot be "
-                "compared; it is taken to be the same",
-                InputWarning,
-                stacklevel=2,
-            )
+        python = own[name].get("python", _PYTHON)
+        hint = "" if python == _PYTHON else f", or cannot be compared: load it with Python {python}"
         require(
             type(step).__name__ == own[name]["class"]
             and (saved.startswith(UNKNOWN) or saved == _form(step)),
             f"{source} was trained with another {name}: {own[name]['class']}, with the code and "
-            f"attributes that it had then. This {type(step).__name__} differs",
+            f"attributes that it had then. This {type(step).__name__} differs{hint}",
         )
     network = Architecture(**description["architecture"]).build(**given)  # type: ignore[arg-type]
     vars(network).update(description.get("attributes", {}))

@@ -96,11 +96,11 @@ def test_every_step_can_be_swapped_trained_saved_and_loaded(tmp_path, algorithm,
             gfra.receiver(saved, **steps)
 
 
-def test_an_own_step_from_another_python_loads_with_a_warning(tmp_path, monkeypatch):
+def test_an_own_step_that_cannot_be_compared_is_refused_with_its_python(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("gfra_torch.files.networks._PYTHON", "3.0")
         train(tmp_path, gfra.UnfoldedModel(NETWORK, kernel=Softer(power=2)), max_epochs=1)
-    with pytest.warns(gfra.InputWarning, match="Python 3.0"):
+    with pytest.raises(gfra.InputError, match=r"Python 3\.0"):
         gfra.receiver(tmp_path / "last.safetensors", kernel=Softer())
 
 
