@@ -25,12 +25,12 @@ HALF = gfra.Scenario(num_aps=10, num_ues=100, num_active=10, area_side_m=700)
     ids=str,
 )
 def test_it_holds_where_evidence_fails(world):
-    batch = HALF.replace(**world).sample(24)
+    batch = HALF.replace(**world).sample(96)
     assert errors(estimate("evidence", batch), batch)[1] > 0.03
     for name in ("robust", "unfolded-robust"):
         misses, alarms = errors(estimate(name, batch), batch)
         assert misses < 0.03
-        assert alarms < 0.01
+        assert alarms < 0.005
 
 
 def test_it_reports_fine_timing_and_the_waveforms():

@@ -39,7 +39,8 @@ def test_a_ue_is_on_time_at_its_master_and_later_by_the_way_to_the_others():
         ap_positions=aps, ue_positions=ues, num_active=1, travel_time=True, **drop
     )
     metres = scenario.sample(1).truth.arrivals.delays[0, :, :, 0] * 299.792458 / 2
-    np.testing.assert_allclose(metres, [[0, 600, 0], [600, 0, 300]], atol=1.01)
+    # No link is shorter than a metre.
+    np.testing.assert_allclose(metres, [[0, 599, 0], [599, 0, 300]], atol=0.01)
 
 
 def test_a_profile_has_its_spread_its_timing_error_and_its_carrier_offset():

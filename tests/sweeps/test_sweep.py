@@ -46,8 +46,9 @@ def test_receivers_share_windows_and_chunks_have_fresh_pilots():
     seen = []
     experiment = gfra.Experiment([Spy(), "evidence"], SMALL.replace(max_power_mw=1), num_windows=70)
     spy, named = counts(gfra.evaluate(experiment))
-    assert (spy["misses"], spy["false_alarms"]) == (named["misses"], named["false_alarms"])
-    assert spy["nmse_db"] == pytest.approx(named["nmse_db"], abs=1e-4)
+    for name in ("nmse_db", "nmse_db_low", "nmse_db_high"):  # summed in another order
+        assert spy.pop(name) == pytest.approx(named.pop(name), abs=1e-6)
+    assert spy | {"receiver": "evidence"} == named
     chunks = [chunk for chunk in seen if chunk[0] > 1]
     assert [size for size, _ in chunks] == [32, 32, 6]
     assert len({pilots for _, pilots in chunks}) == 3

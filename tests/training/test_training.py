@@ -57,8 +57,14 @@ def test_tensorboard_gets_all_that_is_promised(tmp_path):
     lead = ["0_overview/1_validation_loss", "0_overview/2_misses", "0_overview/3_nmse_db"]
     assert tags[:3] == lead
     assert len(tags) < 16
-    terms = {f"loss_{s}/{t}" for s in ("train", "validation") for t in ("total", "log_nmse")}
-    assert terms <= set(tags)
+    terms = {
+        f"loss_{s}/{t}"
+        for s in ("train", "validation")
+        for t in ("total", "cross_entropy", "log_nmse")
+    }
+    rates = {f"validation/{name}" for name in ("misses", "false_alarms", "nmse_db")}
+    assert terms | rates <= set(tags)
+    assert rates <= set(runs["vb"].Tags()["scalars"])
     assert set(lead) <= set(runs["untrained"].Tags()["scalars"])
     assert set(events.Tags()["images"]) == {
         f"pictures/{n}" for n in ("roc", "fusion_weights", "nmse_by_layer", "learned_values")
