@@ -1,14 +1,26 @@
 """Small tensor helpers that every layer uses."""
 
 import math
-from typing import Any
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from gfra_torch.errors import InputError, reason, require
+
+
+@runtime_checkable
+class Sparse(Protocol):
+    """SciPy's sparse matrices."""
+
+    def toarray(self) -> np.ndarray: ...
+
+
+#: What a user may pass for an array.
+Numbers: TypeAlias = Tensor | ArrayLike | Sparse
 
 
 def power(values: Tensor) -> Tensor:
@@ -40,11 +52,11 @@ def first_marked(marks: Tensor) -> Tensor:
     return (~marks).byte().argsort(dim=-1, stable=True)[..., :most]
 
 
-def numeric(name: str, values: Any, device: torch.device | None = None) -> Tensor:
+def numeric(name: str, values: object, device: torch.device | None = None) -> Tensor:
     """A user's array as a tensor, whatever its byte order, strides or integer type."""
     if isinstance(values, Tensor):
         return (values if values.layout == torch.strided else values.to_dense()).to(device)
-    if hasattr(values, "toarray"):  # SciPy's sparse matrices
+    if isinstance(values, Sparse):
         values = values.toarray()
     try:
         array = np.asarray(values)

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -24,19 +23,22 @@ class ChannelCode:
         with _random_state_kept(), torch.inference_mode(False), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # remarks on 5G's own choices for short words
             try:
-                fec: Any = importlib.import_module("sionna.phy.fec")
+                fec = importlib.import_module("sionna.phy.fec")
             except ImportError as error:
                 raise InputError(
                     "packets need Sionna's channel codes: install this package with its packets "
                     "extra, as in pip install '.[packets]' (Python 3.11 or later)"
                 ) from error
             where = {"device": device, "precision": "single"}
+            self._repeats: tuple[Tensor, Tensor] | None = None
             try:
                 if name == "polar":
                     self.encoder = fec.polar.Polar5GEncoder(size, length, **where)
                     self.decoder = fec.polar.Polar5GDecoder(
                         self.encoder, "SCL", _LIST_SIZE, return_crc_status=True, **where
                     )
+                    order = self.encoder.channel_interleaver(np.arange(length))
+                    self._repeats = _later_repeats(order, self.encoder.n_polar, device)
                 else:
                     self.encoder = fec.ldpc.LDPC5GEncoder(size, length, **where)
                     self.decoder = fec.ldpc.LDPC5GDecoder(
@@ -55,9 +57,22 @@ class ChannelCode:
     @torch.no_grad()
     def decode(self, log_odds: Tensor) -> tuple[Tensor, Tensor]:
         """The bits [word, size] for log-odds of 1 [word, length], and if the code's CRC passed."""
+        if self._repeats is not None:
+            first, later = self._repeats
+            log_odds = log_odds.index_add(1, first, log_odds[:, later]).index_fill(1, later, 0)
         found = self.decoder(log_odds.float())
         bits, passed = found if isinstance(found, tuple) else (found, found.new_ones(len(found)))
         return bits > 0.5, passed.bool()
+
+
+def _later_repeats(order: np.ndarray, mother_length: int, device: str) -> tuple[Tensor, Tensor]:
+    """The places of a polar word's third and later copies, after those of their first copies.
+
+    Sionna's decoder adds up two copies only. `order` is each sent bit's place before interleaving.
+    """
+    place = torch.as_tensor(np.argsort(order), device=device)
+    later = torch.arange(len(place), device=device)[2 * mother_length :]
+    return place[later % mother_length], place[later]
 
 
 @lru_cache(8)

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import torch
@@ -13,14 +13,21 @@ from torch.nn.functional import softplus
 from gfra_torch.errors import checks_names, require, require_choice, require_count
 from gfra_torch.packets.codes import ChannelCode, channel_code
 from gfra_torch.packets.constellation import modulate
-from gfra_torch.tensors import numeric
+from gfra_torch.tensors import Numbers, numeric
 
 Modulation = Literal["qpsk", "16qam"]
 Code = Literal["auto", "polar", "ldpc"]
 PREFIX, SUFFIX = 3, 1
 # The polar code brings a CRC of 11 bits, and the LDPC code none.
 _CHECK_BITS = {"polar": 8, "ldpc": 24}
-_POLAR_CRC_BITS, _MAX_POLAR_LENGTH, _MAX_LDPC_BITS = 11, 1088, 8448
+_POLAR_CRC_BITS = 11
+_MAX_POLAR_BITS, _MAX_POLAR_LENGTH = 1013, 1088
+_MAX_LDPC_BITS, _HIGHEST_LDPC_RATE = 8448, 0.92
+# LDPC's base graph 2 goes down to a rate of 1/5, and the standard takes it at any rate below 2/3
+# for this many bits. Longer words get base graph 1, which stops at 1/3.
+_MAX_THIN_LDPC_BITS = 3824
+# Base graph 2 holds a few more, and is taken for those at rates up to 1/4.
+_MAX_GRAPH_2_BITS = 3840
 # Above this, LDPC is about as good and its decoder much faster.
 _AUTO_POLAR_LENGTH = 512
 # A word must explain the samples this much better, in nats, than the best of all payloads would
@@ -54,9 +61,12 @@ class PacketFormat:
         require_choice("code", self.code, get_args(Code))
         length, size = self.coded_bits, self._size
         if self.code_name == "polar":
-            least, most, fits = size + _POLAR_CRC_BITS, _MAX_POLAR_LENGTH, size <= 1013
+            least, most = size + _POLAR_CRC_BITS, _MAX_POLAR_LENGTH
+            fits = size <= _MAX_POLAR_BITS
         else:
-            least, most, fits = math.ceil(size / 0.92), 5 * size, size <= _MAX_LDPC_BITS
+            thin = size <= _MAX_THIN_LDPC_BITS or (size <= _MAX_GRAPH_2_BITS and length >= 4 * size)
+            least, most = math.ceil(size / _HIGHEST_LDPC_RATE), (5 if thin else 3) * size
+            fits = size <= _MAX_LDPC_BITS
         low, high = -(-least // self.bits_per_symbol), most // self.bits_per_symbol
         require(
             fits and least <= length <= most,
@@ -92,7 +102,7 @@ class PacketFormat:
         thin = 5 * (self.payload_bits + _CHECK_BITS["ldpc"]) < self.coded_bits <= _MAX_POLAR_LENGTH
         return "polar" if self.coded_bits <= _AUTO_POLAR_LENGTH or thin else "ldpc"
 
-    def encode(self, bits: Any, ues: Any = None) -> Tensor:
+    def encode(self, bits: Numbers, ues: Numbers | None = None) -> Tensor:
         """Payloads [..., ue, payload_bits] to blocks [..., ue, block], at mean power 1 a symbol.
 
         Args:
