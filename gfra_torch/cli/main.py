@@ -2,13 +2,13 @@
 
 import argparse
 import importlib
+import io
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from gfra_torch import __version__
 from gfra_torch.errors import InputError, Terminated, is_out_of_memory, reason
@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command = parser.parse_args(given[:1]).command
     try:
         module = importlib.import_module(f"gfra_torch.cli.{_COMMANDS[command][0]}")
-        with warnings.catch_warnings(), _sigterm_raises():
+        with warnings.catch_warnings(), _sigterm_raises(), _any_encoding():
             warnings.showwarning = _show_warning
             module.run(given[1:])
     except InputError as error:
@@ -67,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _sigterm_raises() -> Iterator[None]:
     """Unwind as Ctrl-C does, so that finished work is saved and no draft is left."""
 
-    def stop(*_: Any) -> None:
+    def stop(*_: object) -> None:
         raise Terminated
 
     if threading.current_thread() is not threading.main_thread():
@@ -80,5 +80,20 @@ def _sigterm_raises() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+@contextmanager
+def _any_encoding() -> Iterator[None]:
+    """Escape what the output's encoding lacks, as Python does on stderr: finished work must not
+    end in an error."""
+    stream = sys.stdout
+    if not isinstance(stream, io.TextIOWrapper) or stream.errors != "strict":
+        yield
+        return
+    stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        stream.reconfigure(errors="strict")
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)

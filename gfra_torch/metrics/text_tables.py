@@ -2,19 +2,22 @@
 
 import io
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from gfra_torch.records import Record
+
 _LEGEND = "± spans the wider side of the 95 % interval; < is its upper limit with no error seen."
+# Hyphens under the titles, and no other line: a file on Windows cannot hold box-drawing characters.
+_RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 
 
 def text_table(titles: Sequence[str], rows: Iterable[Sequence[str]], num_labels: int = 1) -> str:
     """A table at its full width, so that no digit is cut off. The first columns are labels."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    table = Table(box=_RULE, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     for place, title in enumerate(titles):
         table.add_column(title, justify="left" if place < num_labels else "right")
     for row in rows:
@@ -24,7 +27,7 @@ def text_table(titles: Sequence[str], rows: Iterable[Sequence[str]], num_labels:
     return text.getvalue()
 
 
-def results_table(rows: list[dict[str, Any]], false_alarm: float) -> str:
+def results_table(rows: list[Record], false_alarm: float) -> str:
     """The main columns of a sweep's rows."""
     if not rows:
         return "No chunk has finished."
@@ -63,7 +66,7 @@ def results_table(rows: list[dict[str, Any]], false_alarm: float) -> str:
     return text_table(titles, cells, len(where)) + _LEGEND
 
 
-def _rate(row: dict[str, Any], key: str) -> str:
+def _rate(row: Record, key: str) -> str:
     if row[key] is None:
         return "–"
     value, low, high = (100 * row[key + end] for end in ("", "_low", "_high"))
@@ -74,7 +77,7 @@ def _short(value: float) -> str:
     return f"{value:.2g}" if value < 10 else f"{value:.0f}"
 
 
-def _mean(row: dict[str, Any], key: str) -> str:
+def _mean(row: Record, key: str) -> str:
     if row[key] is None:
         return "–"
     high = row[f"{key}_high"]
