@@ -1,5 +1,6 @@
 # The public interface. `__init__.py` makes `__all__` from these lines.
-from .catalog import RECEIVERS, receiver
+from .builder import receiver
+from .catalog import RECEIVERS
 from .cli.main import main
 from .codebook import Codebook
 from .data.estimate import Delivery, Estimate
@@ -19,9 +20,10 @@ from .kernel.windows import Windows
 from .metrics.calibration import calibrate_threshold
 from .packets.format import PacketFormat
 from .packets.receiver import PacketReceiver
+from .pipeline.stages import Pipeline
+from .priors.base import Basis, ChannelPrior
 from .receivers.base import Receiver
 from .receivers.evidence import Evidence
-from .receivers.fronthaul import ShortFusion
 from .receivers.robust import Robust
 from .receivers.unfolded import Architecture
 from .receivers.variational import VariationalBayes
@@ -32,6 +34,7 @@ from .site.receiver import SiteReceiver
 from .steps.constant import Constant
 from .steps.decision import Decision
 from .steps.fusion import ConsensusFusion, EvidenceFusion, MasterFusion
+from .steps.short_fusion import ShortFusion
 from .steps.updates import FastUpdate, PaperUpdate, Start
 from .sweeps.experiment import Experiment
 from .sweeps.results import Results, load_results

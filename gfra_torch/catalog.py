@@ -1,16 +1,26 @@
-"""Receivers by name, and to and from checkpoint files."""
+"""Detectors by name, from a checkpoint or a site's file, or as a user's module:Class."""
 
+import importlib
 import inspect
 import os
-from collections.abc import Callable
-from functools import partial
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import MappingProxyType
+from typing import NamedTuple
 
 from torch import nn
 
-from gfra_torch.errors import plain_numbers, require, require_choice, require_flags, require_number
-from gfra_torch.files.checkpoint import checkpoint_kind
+from gfra_torch.errors import (
+    InputError,
+    reason,
+    require,
+    require_choice,
+    require_flags,
+    require_number,
+)
 from gfra_torch.files.networks import load_network
 from gfra_torch.files.paths import PathLike, as_path, shipped
 from gfra_torch.kernel.gamp import GampKernel
@@ -26,63 +36,69 @@ from gfra_torch.receivers.variational import VariationalBayes
 from gfra_torch.site.model import Site
 from gfra_torch.site.receiver import SiteReceiver
 
-_FIXED: dict[str, Callable[..., Receiver]] = {
-    "vb": VariationalBayes,
-    "vb-local": partial(VariationalBayes, fuse_every=0),
-    "vb-gamp": VariationalBayes,
-    "vb-gamp-local": partial(VariationalBayes, fuse_every=0),
-    "evidence": Evidence,
-    "robust": Robust,
-    "amp-distributed": Amp,
-    "amp-central": partial(Amp, central=True),
-    "covariance-ml": CovarianceMl,
-    "vb-genie": VbGenie,
-    "mmse-genie": MmseGenie,
-    "detection-bound": DetectionBound,
-    "air-bound": AirBound,
+Options = Mapping[str, object]
+
+
+class _Fixed(NamedTuple):
+    kind: type[Receiver]
+    options: Options = MappingProxyType({})
+    gamp: bool = False
+
+
+_FIXED = {
+    "vb": _Fixed(VariationalBayes),
+    "vb-local": _Fixed(VariationalBayes, {"fuse_every": 0}),
+    "vb-gamp": _Fixed(VariationalBayes, gamp=True),
+    "vb-gamp-local": _Fixed(VariationalBayes, {"fuse_every": 0}, gamp=True),
+    "evidence": _Fixed(Evidence),
+    "robust": _Fixed(Robust),
+    "amp-distributed": _Fixed(Amp),
+    "amp-central": _Fixed(Amp, {"central": True}),
+    "covariance-ml": _Fixed(CovarianceMl),
+    "vb-genie": _Fixed(VbGenie),
+    "mmse-genie": _Fixed(MmseGenie),
+    "detection-bound": _Fixed(DetectionBound),
+    "air-bound": _Fixed(AirBound),
 }
-_TRAINED = ("unfolded-vb", "unfolded-evidence", "unfolded-robust")
+#: The shipped networks, and whether each hands what it leaves unsettled to its fixed algorithm.
+_TRAINED = {"unfolded-vb": False, "unfolded-evidence": True, "unfolded-robust": True}
+_FALLBACKS = {"evidence": Evidence, "robust": Robust}
 RECEIVERS = (*_FIXED, *_TRAINED)
 #: Those that run on recordings.
-DETECTORS = [name for name in RECEIVERS if not getattr(_FIXED.get(name), "reads_truth", False)]
-_STEPS = {name for names in STEPS.values() for name in names}
+DETECTORS = [name for name in RECEIVERS if name in _TRAINED or not _FIXED[name].kind.reads_truth]
+_STEPS = sorted({name for names in STEPS.values() for name in names})
+_CLASS = re.compile(r"([^\W\d][\w.]*):([^\W\d][\w.]*)")
 
 
-@plain_numbers
-def receiver(name: PathLike, **options: Any) -> Receiver:
-    """A receiver by its name in `RECEIVERS`, or from the path of a checkpoint or a site. Its
-    constants are frozen.
+def named(name: str, options: Options) -> nn.Module:
+    """The detector of one of `RECEIVERS`, of a checkpoint's path or of a module:Class."""
+    if name in _FIXED:
+        fixed = _FIXED[name]
+        own = _checked(name, options, list(inspect.signature(fixed.kind).parameters))
+        kernel = {"kernel": GampKernel()} if fixed.gamp else {}
+        return _made(fixed.kind, {**kernel, **fixed.options, **own})
+    if names_a_class(name):
+        return _own(name, options)
+    if not (Path(name).suffix or Path(name).is_file() or os.sep in name):
+        require_choice("receiver", name, RECEIVERS)
+    known = [*_STEPS, "threshold", "fallback", "untrained"]
+    return _trained(name, _checked(name, options, known))
 
-    Args:
-        options: Arguments of a fixed receiver's class. A trained one takes `threshold`; a fresh
-            instance of each step of your own that it was trained with, such as `fusion`;
-            `fallback`, whether the fixed algorithm takes over the windows that it leaves unsettled;
-            and `untrained`, for the same layers as they were before training.
-    """
-    require(
-        isinstance(name, str | os.PathLike),
-        f"a receiver is a name or a checkpoint's path, got {name!r}",
-    )
-    text = os.fspath(name)
-    if text not in RECEIVERS and not (Path(text).suffix or Path(text).is_file() or os.sep in text):
-        require_choice("receiver", text, RECEIVERS)
-    if text not in RECEIVERS and checkpoint_kind(text) == "site":
-        for option in options:
-            require_choice(f"option of {text}:", option, inspect.signature(Robust).parameters)
-        return SiteReceiver(Site.load(text), **options)
-    build = _FIXED.get(text, partial(_load, checkpoint_path(text)))
-    known = {*inspect.signature(build).parameters, *(() if text in _FIXED else _STEPS)} - {"steps"}
-    for option, value in options.items():
-        require_choice(f"option of {text}:", option, sorted(known))
-        require(
-            option not in _STEPS or value is None or isinstance(value, nn.Module),
-            f"{option} must be an nn.Module, and so can only be set from Python; got {value!r}",
-        )
-    if text in ("vb-gamp", "vb-gamp-local"):
-        options.setdefault("kernel", GampKernel())
-    if text in _TRAINED[1:]:
-        options.setdefault("fallback", True)
-    return build(**options)
+
+def at_site(site: Site, options: Options) -> SiteReceiver:
+    """`robust` on a learned site."""
+    known = list(inspect.signature(Robust).parameters)
+    return SiteReceiver(site, **_checked("a site", options, known))
+
+
+def takes_activity_rate(name: str) -> bool:
+    """Whether this is a baseline or a bound that is told the activity rate."""
+    return name in _FIXED and "activity_rate" in inspect.signature(_FIXED[name].kind).parameters
+
+
+def names_a_class(name: str) -> bool:
+    """Whether this has the form module:Class, and is no file's name."""
+    return bool(_CLASS.fullmatch(name)) and not Path(name).exists()
 
 
 def checkpoint_path(name: PathLike) -> Path:
@@ -90,22 +106,84 @@ def checkpoint_path(name: PathLike) -> Path:
     return shipped("checkpoints") / f"{name}.safetensors" if name in _TRAINED else as_path(name)
 
 
-def _load(
-    path: Path,
-    *,
-    threshold: float | None = None,
-    fallback: bool = False,
-    untrained: bool = False,
-    **steps: nn.Module | None,
-) -> Receiver:
+@contextmanager
+def working_folder_searched() -> Iterator[None]:
+    """Find modules in the working folder for the time being, as `python -m` does."""
+    folder = str(Path.cwd())
+    if folder in sys.path:
+        yield
+        return
+    # Last, so that a stray random.py there stands in for no library that loads later.
+    sys.path.append(folder)
+    try:
+        yield
+    finally:
+        sys.path.remove(folder)
+
+
+def _checked(name: str, options: Options, known: list[str]) -> dict[str, object]:
+    """The options, with each step that is given as module:Class made."""
+    found = dict(options)
+    for option, value in options.items():
+        require_choice(f"option of {name}:", option, sorted(known))
+        if option in _STEPS and isinstance(value, str) and names_a_class(value):
+            found[option] = _own(value, {})
+        require(
+            option not in _STEPS or isinstance(found[option], nn.Module | None),
+            f"{option} must be an nn.Module, or name one as module:Class; got {value!r}",
+        )
+    return found
+
+
+def _made(kind: type[nn.Module], options: Options) -> nn.Module:
+    return kind(**options)
+
+
+def _trained(name: str, options: Options) -> Receiver:
+    threshold = options.get("threshold")
+    fallback = options.get("fallback", _TRAINED.get(name, False))
+    untrained = options.get("untrained", False)
+    steps = {key: step for key, step in options.items() if isinstance(step, nn.Module)}
     require_flags(fallback=fallback, untrained=untrained)
     require(not (untrained and steps), "untrained goes with the built-in steps only")
-    network, architecture = load_network(path, steps)
+    network, architecture = load_network(checkpoint_path(name), steps)
     network = architecture.build() if untrained else network
     if threshold is not None:
-        require_number("threshold", threshold, UNHEARD / 2)
-        network.threshold = threshold
+        network.threshold = require_number("threshold", threshold, UNHEARD / 2)
     if fallback:
-        require(isinstance(network, Evidence), "only evidence and robust networks have a fallback")
-        network.set_fallback(type(network)())  # type: ignore[operator]
+        if not isinstance(network, Evidence):
+            raise InputError("only evidence and robust networks have a fallback")
+        network.set_fallback(_FALLBACKS[architecture.algorithm]())
     return network.requires_grad_(False).eval()
+
+
+def _own(name: str, options: Options) -> nn.Module:
+    """Only names that the user typed come here, never one from a recording or a checkpoint."""
+    module_name, _, class_name = name.partition(":")
+    importlib.invalidate_caches()
+    with working_folder_searched():
+        try:
+            found = importlib.import_module(module_name)
+        except (ImportError, SyntaxError) as error:
+            raise InputError(f"cannot import {module_name}: {reason(error)}") from error
+        kind: object = found
+        for part in class_name.split("."):
+            require(hasattr(kind, part), f"{found.__file__ or module_name} has no {class_name}")
+            kind = getattr(kind, part)
+        if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
+            raise InputError(f"{name} must be a subclass of gfra.Receiver or of nn.Module")
+        signature = inspect.signature(kind)
+        options = dict(options)
+        threshold = None if "threshold" in signature.parameters else options.pop("threshold", None)
+        try:
+            signature.bind(**options)
+            require(
+                not options or kind.__init__ is not nn.Module.__init__, f"{name} takes no options"
+            )
+        except TypeError as error:
+            raise InputError(f"cannot make {name} from its options: {reason(error)}") from error
+        module = _made(kind, options)
+    if threshold is not None:
+        value = require_number("threshold", threshold, UNHEARD / 2)
+        object.__setattr__(module, "threshold", value)
+    return module.eval()

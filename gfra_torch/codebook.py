@@ -2,14 +2,14 @@
 
 import copy
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from gfra_torch.errors import plain_numbers, require, require_count
 from gfra_torch.limits import require_memory
-from gfra_torch.tensors import differentiated, numeric, power, require_finite
+from gfra_torch.tensors import Numbers, differentiated, numeric, power, require_finite
 
 T = TypeVar("T")
 _MAX_DERIVED = 24
@@ -33,7 +33,11 @@ class Codebook:
 
     @plain_numbers
     def __init__(
-        self, pilots: Any, window_length: int, pilot_lengths: Any = None, offset_bits: bool = False
+        self,
+        pilots: Numbers,
+        window_length: int,
+        pilot_lengths: Numbers | None = None,
+        offset_bits: bool = False,
     ) -> None:
         require_count("window_length", window_length)
         self.pilots = numeric("pilots", pilots).to(torch.complex128)
@@ -61,17 +65,19 @@ class Codebook:
         symbol = self._range(window_length)[:, None] - self.column_offset
         inside = (symbol >= 0) & (symbol < unit.shape[1])
         self.matrix = unit[self.column_ue, symbol.clamp(0, unit.shape[1] - 1)] * inside
-        self._derived: dict[Hashable, Any] = {}
+        self._derived: dict[Hashable, tuple[Tensor, int, object]] = {}
 
     def __repr__(self) -> str:
         sizes = f"{self.num_ues} UEs, {self.num_columns} columns, {self.window_length} symbols"
         return f"Codebook({sizes})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_derived": {}}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _derived={})
+    def __setstate__(self, state: dict[str, object]) -> None:
+        for name, value in state.items():
+            setattr(self, name, value)
+        self._derived = {}
 
     def derived(self, key: Hashable, build: Callable[[], T]) -> T:
         """What `build` makes of this codebook, kept for later calls.
@@ -96,7 +102,9 @@ class Codebook:
         if isinstance(device, torch.dtype) or self.first_column.to(device) is self.first_column:
             return self
         moved = copy.copy(self)
-        vars(moved).update({k: v.to(device) for k, v in vars(self).items() if torch.is_tensor(v)})
+        for name, values in vars(self).items():
+            if isinstance(values, Tensor):
+                setattr(moved, name, values.to(device))
         return moved
 
     def per_column(self, values: Tensor) -> Tensor:
@@ -156,7 +164,7 @@ class Codebook:
         return torch.arange(count, device=self.pilots.device)
 
 
-def _checked_lengths(pilots: Tensor, given: Any, window_length: int) -> Tensor:
+def _checked_lengths(pilots: Tensor, given: Numbers | None, window_length: int) -> Tensor:
     require(
         pilots.ndim == 2 and pilots.numel(),
         f"pilots must have shape [UEs, symbols], got {list(pilots.shape)}",

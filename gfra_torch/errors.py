@@ -5,11 +5,15 @@ import functools
 import inspect
 import math
 import numbers
+import os
+import warnings
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class InputError(ValueError):
@@ -25,6 +29,15 @@ class Terminated(SystemExit):
 
     def __init__(self) -> None:
         super().__init__(143)
+
+
+def warn(message: str) -> None:
+    """Issue an `InputWarning` from the nearest line that is not the library's."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -59,7 +72,7 @@ def require_count(name: str, value: object, least: int = 1) -> None:
 
 def require_number(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, strict: bool = False
-) -> None:
+) -> float:
     """Require a finite number from `low` to `high`; `strict` leaves out both ends."""
     if not isinstance(value, numbers.Real) or isinstance(value, bool) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, got {value!r}")
@@ -70,6 +83,7 @@ def require_number(
         low < number < high if strict else low <= number <= high,
         f"{name} must be {' and '.join(limits)}, got {number:g}",
     )
+    return number
 
 
 def require_flags(**flags: object) -> None:

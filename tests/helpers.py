@@ -10,7 +10,7 @@ import torch
 
 import gfra_torch as gfra
 from gfra_torch.kernel.dictionary import Dictionary
-from gfra_torch.receivers.base import run
+from gfra_torch.receivers.detector import run
 
 ROOT = Path(__file__).parents[1]
 SIZES = {

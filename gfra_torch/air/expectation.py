@@ -7,8 +7,10 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from gfra_torch.air.profiles import PROFILES, Profile
 from gfra_torch.air.pulse import pulse_taps
-from gfra_torch.errors import require_number
+from gfra_torch.errors import require_choice, require_number
+from gfra_torch.records import Record
 
 #: A link's class is the number of these edges, in dB below its UE's best link, that it passes.
 CLASS_EDGES_DB = (1e-6, 3.0, 6.0, 9.0, 12.0, 16.0, 20.0, 26.0, 32.0)
@@ -36,7 +38,7 @@ class Expectation:
 
     def __post_init__(self) -> None:
         for name in ("delay_spread", "timing_error", "travel_time"):
-            require_number(f"{name}, in symbols,", getattr(self, name), 0, 16)
+            require_number(f"{name}, in symbols,", vars(self)[name], 0, 16)
         require_number("carrier_offset, in cycles a symbol,", self.carrier_offset, 0, 0.1)
         require_number("roll_off", self.roll_off, 0, 1)
 
@@ -81,3 +83,22 @@ def link_classes(snr: Tensor, best: Tensor) -> Tensor:
     return torch.bucketize(
         (best / snr).nan_to_num(math.inf).detach().contiguous(), edges.clamp_min(1)
     )
+
+
+def expectation_of(
+    profile: Profile | None, roll_off: float = 0.25, **stated: float | None
+) -> Expectation:
+    """A profile's delays at 1 MHz, or else the defaults, with any stated ones in their place."""
+    expected = Expectation(roll_off=roll_off)
+    if profile is not None:
+        require_choice("profile", profile, PROFILES)
+        spread_ns, timing_ns, carrier_hz = PROFILES[profile]
+        expected = Expectation(
+            delay_spread=spread_ns / 1e3,
+            timing_error=timing_ns / 1e3,
+            carrier_offset=carrier_hz / 1e6,
+            roll_off=roll_off,
+        )
+    given = {name: value for name, value in stated.items() if value is not None}
+    values: Record = {**vars(expected), **given}
+    return Expectation(**values)

@@ -1,6 +1,8 @@
 """Modes: the few waveforms that stand for a (UE, offset) when its delays are not known."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +12,15 @@ from gfra_torch.codebook import Codebook
 from gfra_torch.tensors import power
 
 _CARRIER_SHAPES, _COLUMNS_AT_ONCE = 3, 2048
+_TAP_FILTERS = 4
+
+
+class TapBasis(NamedTuple):
+    """Lags [lag], filters [lag, filter], and each class's shares of ρ on them, [class, filter]."""
+
+    lags: Tensor
+    filters: Tensor
+    shares: Tensor
 
 
 @dataclass(frozen=True)
@@ -104,3 +115,12 @@ def _orthonormal(vectors: Tensor) -> Tensor:
             vector = vector - other * (other.conj() * vector).sum(-1, keepdim=True)
         done.append(vector * (power(vector).sum(-1, keepdim=True) + floor).rsqrt())
     return torch.stack(done, 1)
+
+
+@lru_cache(16)
+def tap_basis(expected: Expectation) -> TapBasis:
+    """The few filters that the taps of all expected links are made of."""
+    with torch.inference_mode(False), torch.device("cpu"):
+        lags, covariances, _ = tap_covariances(expected)
+        filters = leading_filters(expected)[1][:, :_TAP_FILTERS]
+        return TapBasis(lags, filters, shares=(filters * (covariances @ filters)).sum(1))

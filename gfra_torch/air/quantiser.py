@@ -11,6 +11,8 @@ from torch import Tensor
 from gfra_torch.tensors import power
 
 MAX_BITS = 16
+#: Each quantised message also has one number of this size, which sets its scale.
+SCALE_BITS = 8
 
 
 def quantised(samples: Tensor, bits: int) -> tuple[Tensor, Tensor]:

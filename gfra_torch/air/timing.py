@@ -3,34 +3,32 @@
 import torch
 from torch import Tensor
 
-from gfra_torch.air.expectation import Expectation
-from gfra_torch.air.modes import Modes
 from gfra_torch.air.pulse import raised_cosine
 from gfra_torch.codebook import Codebook
 from gfra_torch.tensors import power
 
-_STEP, _STEPS, _REACH = 0.125, 8, 4
+# Delays are tried this far apart, in symbols, and this many to either side.
+_STEP, _STEPS = 0.125, 8
+_PULSE_REACH = 4
+_COLUMNS_AT_ONCE = 4096
 
 
-def fine_delay(
-    codebook: Codebook, modes: Modes, expected: Expectation, column: Tensor, rows: Tensor
-) -> Tensor:
-    """[...]: the delay of the one path that best fits `rows` [..., mode, antenna] of a `column`."""
+def delay_templates(codebook: Codebook, shapes: Tensor, roll_off: float) -> Tensor:
+    """[column, delay, mode]: the pilot at each delay, in these modes, conjugated, of norm 1."""
+    device = shapes.device
+    lags = torch.arange(-_PULSE_REACH, _PULSE_REACH + 1, device=device)
+    grid = _STEP * torch.arange(-_STEPS, _STEPS + 1, device=device)
+    taps = raised_cosine(grid[:, None] - lags, roll_off).to(shapes)
+    pieces = torch.arange(codebook.num_columns, device=device).split(_COLUMNS_AT_ONCE)
+    seen = [codebook.shifted(lags, some).to(shapes).mH @ shapes[some].mT for some in pieces]
+    paths = taps @ torch.cat(seen)
+    return paths * (power(paths).sum(-1, keepdim=True) + 1e-12).rsqrt()
 
-    def build() -> Tensor:
-        """[column, delay, mode]: the pilot at each delay, in the modes, conjugated, of norm 1."""
-        lags = torch.arange(-_REACH, _REACH + 1, device=rows.device)
-        grid = _STEP * torch.arange(-_STEPS, _STEPS + 1, device=rows.device)
-        taps = raised_cosine(grid[:, None] - lags, expected.roll_off).to(rows)
-        pieces = torch.arange(codebook.num_columns, device=rows.device).split(4096)
-        seen = torch.cat(
-            [codebook.shifted(lags, some).to(rows).mH @ modes.shapes[some].mT for some in pieces]
-        )
-        paths = taps @ seen
-        return paths * (power(paths).sum(-1, keepdim=True) + 1e-12).rsqrt()
 
-    paths = codebook.derived(("timing", expected, modes.shapes.shape, rows.dtype), build)
-    fit = power(paths[column] @ rows).sum(-1).detach()
+def fine_delay(templates: Tensor, rows: Tensor) -> Tensor:
+    """[...]: the delay of the one path that best fits `rows` [..., mode, antenna], given their
+    columns' `templates` [..., delay, mode]."""
+    fit = power(templates @ rows).sum(-1).detach()
     best = fit[..., 1:-1].argmax(-1, keepdim=True)
     before, peak, after = (fit.gather(-1, best + place) for place in range(3))
     # The top of the parabola through the best three.

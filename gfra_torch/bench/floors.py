@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from gfra_torch.bench.timing import median_seconds
-from gfra_torch.catalog import receiver
+from gfra_torch.builder import receiver
 from gfra_torch.data.observation import Observation
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.threads import on_threads, one_thread
@@ -50,7 +50,9 @@ def receiver_floors(scenario: Scenario, num_windows: int, repeats: int) -> dict[
         jobs: dict[str, Callable[[], object]] = {
             "floor": lambda: sum((variance @ table @ table.T).ndim for _ in range(_PRODUCTS)),
             "batch": batched,
-            "single": partial(_one_at_a_time, module, list(windows.observation)),
+            "single": partial(
+                _one_at_a_time, module, [windows.observation[n] for n in range(num_windows)]
+            ),
         }
         with one_thread():
             idle = median_seconds(jobs, repeats)
@@ -73,7 +75,7 @@ def _one_at_a_time(module: nn.Module, windows: list[Observation]) -> None:
 @contextmanager
 def _one_of_two_cores_taken() -> Iterator[None]:
     """Keep to two cores, where the system allows it, beside a process that never waits."""
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    cores = os.sched_getaffinity(0) if sys.platform == "linux" else None
     if cores:
         os.sched_setaffinity(0, sorted(cores)[:2])
     # It ends by itself if this process is killed.

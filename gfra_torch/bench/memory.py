@@ -7,10 +7,11 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from gfra_torch.catalog import receiver
+from gfra_torch.builder import receiver
 from gfra_torch.data.observation import Observation
+from gfra_torch.records import Record
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.sweeps.experiment import Experiment
 from gfra_torch.sweeps.sweep import evaluate
@@ -51,7 +52,7 @@ def _measure_large() -> tuple[float, float | None]:
 
 def _measure_city(name: str, square_km: int) -> tuple[float, float, float | None]:
     def window(area: int) -> Observation:
-        sizes: Any = {"num_aps": 20 * area, "num_ues": 200 * area, "num_active": 20 * area}
+        sizes: Record = {"num_aps": 20 * area, "num_ues": 200 * area, "num_active": 20 * area}
         scenario = Scenario(**sizes, area_side_m=1000 * area**0.5, links_per_ap=128)
         return scenario.sample(1).observation
 

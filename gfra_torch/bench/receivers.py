@@ -6,11 +6,11 @@ import torch
 from torch import nn
 
 from gfra_torch.bench.timing import median_seconds
-from gfra_torch.catalog import receiver
+from gfra_torch.builder import receiver
 from gfra_torch.data.truth import Batch
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.packets.receiver import PacketReceiver
-from gfra_torch.receivers.base import run
+from gfra_torch.receivers.detector import run
 from gfra_torch.simulation.scenario import Scenario
 
 
@@ -29,6 +29,13 @@ def receiver_seconds(
         {**jobs, "(simulator)": partial(scenario.sample, num_windows)}, repeats
     )
     return {name: total / num_windows for name, total in seconds.items()}
+
+
+@torch.no_grad()
+def backends(scenario: Scenario, names: list[str]) -> dict[str, str]:
+    """The back end that each receiver runs on."""
+    batch = scenario.sample(1)
+    return {name: run(receiver(name), batch.observation, batch.truth).backend for name in names}
 
 
 def packet_seconds(scenario: Scenario, num_windows: int, repeats: int) -> dict[str, float]:

@@ -3,7 +3,6 @@
 import itertools
 import platform
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import torch
 
@@ -11,12 +10,13 @@ from gfra_torch.bench import memory
 from gfra_torch.bench import receivers as whole
 from gfra_torch.bench.floors import receiver_floors
 from gfra_torch.bench.iteration import TUNED, iteration_seconds
-from gfra_torch.catalog import RECEIVERS, receiver
-from gfra_torch.cli.parsing import new_parser, parse, scenario_of
+from gfra_torch.builder import receiver
+from gfra_torch.catalog import RECEIVERS
 from gfra_torch.errors import require, require_choice, require_count
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.portable import table_fits
 from gfra_torch.metrics.text_tables import text_table
+from gfra_torch.options.parsing import new_parser, parse, scenario_of
 from gfra_torch.simulation.scenario import Scenario
 
 _PARTS = (
@@ -68,8 +68,9 @@ def run(words: list[str]) -> None:
         batched, alone = (
             whole.receiver_seconds(scenario, settings.receivers, n, repeats) for n in (count, 1)
         )
-        rows = [(name, 1 / batched[name], 1e3 * alone[name]) for name in batched]
-        _print(("Receiver", "windows per second", "one window, ms"), rows)
+        ran = whole.backends(scenario, settings.receivers)
+        rows = [(name, 1 / batched[name], 1e3 * alone[name], ran.get(name)) for name in batched]
+        _print(("Receiver", "windows per second", "one window, ms", "back end"), rows)
     if "floors" in settings.parts:
         titles = ("One thread", "ms a window", "floors", "one at a time", "two threads, busy core")
         _print(titles, [(k, *v) for k, v in receiver_floors(scenario, count, repeats).items()])
@@ -114,9 +115,11 @@ def _iteration(scenario: Scenario, count: int, repeats: int) -> None:
     _print(("Per AP and iteration", "single, µs", "over tuned", "double, µs", "over tuned"), rows)
 
 
-def _print(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def _print(titles: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> None:
     print(text_table(titles, ([str(name), *map(_rounded, values)] for name, *values in rows)))
 
 
-def _rounded(value: float | None) -> str:
+def _rounded(value: str | float | None) -> str:
+    if isinstance(value, str):
+        return value
     return "–" if value is None else f"{value:.{(value < 100) + (value < 10)}f}"

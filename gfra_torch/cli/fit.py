@@ -5,15 +5,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from gfra_torch.cli.parsing import new_parser, parse
 from gfra_torch.cli.recording_settings import RecordingSettings, with_recording
 from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.data.observation import Observation
 from gfra_torch.diagnosis.fit import check_fit
 from gfra_torch.errors import require
-from gfra_torch.files.arrays.named import read_arrays
 from gfra_torch.files.paths import atomic, existing, writable
-from gfra_torch.files.recordings.recording import RecordingParts
+from gfra_torch.files.recordings.recording import RecordingParts, states_noise_power
+from gfra_torch.options.parsing import new_parser, parse
+from gfra_torch.pipeline.front_end import ignore_dropouts
+from gfra_torch.receivers.robust import Robust
 from gfra_torch.site.fitting import NUM_PASSES, fit_site
 from gfra_torch.site.model import Site
 from gfra_torch.site.receiver import SiteReceiver
@@ -40,12 +41,19 @@ class _Fitting(RecordingSettings):
 
 
 @dataclass(frozen=True)
-class _OnDevice:
+class _Traffic:
+    """The traffic. Where it states no noise power, that of a site to update stands in."""
+
     parts: RecordingParts
     device: str
+    site: Site | None
 
     def __iter__(self) -> Iterator[Observation]:
-        return (part.to(self.device) for part in self.parts)
+        for part in self.parts:
+            if self.site is not None:
+                self.site.require_same(part)
+                part = part.with_noise(self.site.noise_power)
+            yield part.to(self.device)
 
 
 def run(words: list[str]) -> None:
@@ -69,8 +77,7 @@ def run(words: list[str]) -> None:
     device = usable_device(settings.device)
     start = None if settings.site is None else Site.load(settings.site)
     unknown = settings.estimate_noise or (
-        settings.noise_power is None
-        and read_arrays(path, ["noise_power"], ["noise_power"]).get("noise_power") is None
+        settings.noise_power is None and not states_noise_power(path)
     )
     parts = RecordingParts(
         path,
@@ -79,7 +86,10 @@ def run(words: list[str]) -> None:
         offset_bits=settings.offset_bits,
         captures=settings.opened_captures(),
     )
-    traffic = _OnDevice(parts, settings.device)
+    traffic = _Traffic(parts, settings.device, start if unknown else None)
+    first = ignore_dropouts(next(iter(traffic)))
+    # A fitted site explains wrong pilots too, so the usual mistakes are looked for beforehand.
+    mistaken = check_fit(first, Robust().use_backend(settings.backend).to(device))
     with progress_bar("windows, over all passes") as report:
         site = fit_site(
             traffic,
@@ -87,8 +97,11 @@ def run(words: list[str]) -> None:
             estimate_noise=unknown,
             num_passes=settings.num_passes,
             progress=report,
+            backend=settings.backend,
         )
-    check_fit(next(iter(traffic)), SiteReceiver(site).to(device))
+    if not mistaken:
+        fitted = SiteReceiver(site).use_backend(settings.backend).to(device)
+        check_fit(first.with_noise(site.noise_power) if unknown else first, fitted)
     with ExitStack() as stack:  # the picture appears only if the site does
         if picture is not None:
             site.figure().savefig(stack.enter_context(atomic(picture)), dpi=150)

@@ -1,13 +1,16 @@
 """The settings that say where a recording's samples are, for `detect` and `fit`."""
 
+import sys
 from dataclasses import dataclass, fields
-from typing import Any
 
 from jsonargparse import Namespace
 
-from gfra_torch.cli.arguments import Arguments
 from gfra_torch.errors import require
 from gfra_torch.files.recordings.captures import Captures
+from gfra_torch.files.recordings.recording import read_packet_format, stated_block_length
+from gfra_torch.kernel.backend import Backend
+from gfra_torch.options.arguments import Arguments
+from gfra_torch.records import Record
 
 
 @dataclass(frozen=True)
@@ -21,10 +24,12 @@ class RecordingSettings:
         num_antennas: Settles a MATLAB shape that could be read two ways.
         offset_bits: Offsets carry data: search only those in use, and decode them.
         device: Where the receiver runs, such as cuda.
+        backend: torch or compiled; by default compiled wherever that can run.
         captures: SigMF files, one for each AP. The recording then holds all but the samples.
         window_length: Symbols in a window of the captures.
         first_sample: Where their first window starts, from 0.
-        window_step: Samples from one window's start to the next; by default, its length.
+        window_step: Samples from one window's start to the next; by default, its length, with
+            the block's if the recording states packets.
         num_windows: How many windows to cut from them; by default, all.
         samples_per_symbol: Of the captures. A matched filter brings it to 1; it need not be whole.
         symbol_rate_hz: The same, through the captures' sample rate.
@@ -39,6 +44,7 @@ class RecordingSettings:
     num_antennas: int | None = None
     offset_bits: bool | None = None
     device: str = "cpu"
+    backend: Backend = "auto"
     captures: list[str] | None = None
     window_length: int | None = None
     first_sample: int | float | None = None
@@ -66,16 +72,33 @@ class RecordingSettings:
             "roll_off has no effect without samples_per_symbol; a receiver's is --options.roll_off",
         )
 
-    def opened_captures(self, block_length: int = 0) -> Captures | None:
-        """The captures' windows, each with a block of this many symbols after it."""
+    def opened_captures(self, with_blocks: bool = False) -> Captures | None:
+        """The captures' windows. The recording says whether a block of packets follows each.
+
+        Args:
+            with_blocks: Read those blocks too, and do not step over them.
+        """
         if self.captures is None:
             return None
         options = self._of_captures()
-        return Captures(self.captures, options.pop("window_length") + block_length, **options)
+        length = options.pop("window_length")
+        path = str(self.recording)
+        if with_blocks:
+            return Captures(
+                self.captures, length + read_packet_format(path).block_length, **options
+            )
+        gap = stated_block_length(path) if self.window_step is None else 0
+        if gap:
+            print(
+                f"{path} states packets, so {gap} symbols after each window are stepped over; "
+                "--window-step overrides that",
+                file=sys.stderr,
+            )
+        return Captures(self.captures, length, gap=gap, **options)
 
-    def _of_captures(self) -> dict[str, Any]:
+    def _of_captures(self) -> Record:
         names = [field.name for field in fields(RecordingSettings)]
-        given = {name: getattr(self, name) for name in names[names.index("captures") + 1 :]}
+        given = {name: vars(self)[name] for name in names[names.index("captures") + 1 :]}
         # A sample's number may have been written as 1e3.
         return {
             name: int(value) if isinstance(value, float) and value.is_integer() else value
@@ -84,7 +107,7 @@ class RecordingSettings:
         }
 
 
-def with_recording(parsed: Namespace, arguments: Arguments) -> dict[str, Any]:
+def with_recording(parsed: Namespace, arguments: Arguments) -> Record:
     """The parsed settings, with a bare word as the recording."""
     require(
         len(arguments.bare) <= 1,

@@ -1,13 +1,13 @@
 """`gfra simulate`."""
 
-from gfra_torch.cli.parsing import new_parser, parse, scenario_of
 from gfra_torch.cli.terminal import say_tables
 from gfra_torch.errors import require
 from gfra_torch.files.arrays.named import SUFFIXES
 from gfra_torch.files.paths import writable
 from gfra_torch.files.recordings.simulated import truth_path, write_recording
+from gfra_torch.options.parsing import new_parser, parse, scenario_of
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.settings.site import FILE_SETTINGS
+from gfra_torch.simulation.settings.sources import FILE_SETTINGS
 
 
 def run(words: list[str]) -> None:
@@ -28,7 +28,7 @@ def run(words: list[str]) -> None:
         "--out is missing; expected the recording's path, such as recording.npz",
     )
     scenario = scenario_of(settings)
-    named = (getattr(scenario, name) for name in FILE_SETTINGS)
+    named = (vars(scenario)[name] for name in FILE_SETTINGS)
     inputs = [*map(str, arguments.files), *(name for name in named if isinstance(name, str))]
     out, plan = (
         None if path is None else writable(path, SUFFIXES, inputs)

@@ -4,16 +4,16 @@ import inspect
 import logging
 import warnings
 from pathlib import Path
-from typing import Any
 
 import yaml
 from lightning.pytorch import Trainer
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 
-from gfra_torch.cli.arguments import Arguments
-from gfra_torch.cli.parsing import input_errors, parser_options, shipped_names
 from gfra_torch.files.paths import as_path
 from gfra_torch.files.settings_file import with_absolute_paths
+from gfra_torch.options.arguments import Arguments
+from gfra_torch.options.parsing import input_errors, parser_options, shipped_names
+from gfra_torch.records import Record
 from gfra_torch.training.data import SimulatedData
 from gfra_torch.training.fit import TRAINER_DEFAULTS, build_trainer, fit
 from gfra_torch.training.module import UnfoldedModel
@@ -31,7 +31,8 @@ class _Cli(LightningCLI):
         )
         parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
 
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+    def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
+        assert isinstance(args, list)
         arguments = Arguments.sort(parser, args, "train")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "LightningCLI's args parameter")
@@ -39,7 +40,7 @@ class _Cli(LightningCLI):
         name = arguments.files[-1].stem if arguments.files else "train"
         self.out = as_path(self.config["out"] or Path("runs", name))
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Record:
         """What runs this training again, from any folder."""
         values = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
         # Lightning's own defaults are left out, as its releases differ in the settings they know.
@@ -51,7 +52,7 @@ class _Cli(LightningCLI):
         }
         return with_absolute_paths({k: v for k, v in values.items() if k not in ("out", "config")})
 
-    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+    def instantiate_trainer(self, **kwargs: ArgsType) -> Trainer:
         return build_trainer(self.out, dict(vars(self.config_init["trainer"])))
 
 

@@ -1,19 +1,17 @@
 """Checks on the arrays that users bring, with messages in their terms."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from gfra_torch.codebook import Codebook
 from gfra_torch.errors import require
-from gfra_torch.tensors import from_db, numeric, require_finite
+from gfra_torch.tensors import Numbers, from_db, numeric, require_finite
 
 
-def require_pilots_in_rows(pilots: Tensor, window_length: int, gains: Any) -> None:
+def require_pilots_in_rows(pilots: Tensor, window_length: int, gains: Numbers | None) -> None:
     if pilots.ndim != 2 or len(pilots) == pilots.shape[1]:
         return
-    num_ues = getattr(gains, "shape", ())[-1:]
+    num_ues = () if gains is None else numeric("gains", gains).shape[-1:]
     fits = len(pilots) <= window_length and num_ues != (len(pilots),)
     turned = num_ues == pilots.shape[1:] if num_ues else pilots[:, 2 * window_length :].any()
     require(
@@ -37,7 +35,10 @@ def checked_noise(noise: Tensor, num_aps: int) -> Tensor:
 
 
 def checked_gains(
-    gains: Any, gains_db: Any, shape: tuple[int, int, int], device: torch.device
+    gains: Numbers | None,
+    gains_db: Numbers | None,
+    shape: tuple[int, int, int],
+    device: torch.device,
 ) -> Tensor:
     require(gains is None or gains_db is None, "give gains or gains_db, not both")
     name = "gains" if gains_db is None else "gains_db"
@@ -58,7 +59,7 @@ def checked_gains(
     return linear
 
 
-def checked_links(links: Any, shape: tuple[int, int, int], device: torch.device) -> Tensor:
+def checked_links(links: Numbers, shape: tuple[int, int, int], device: torch.device) -> Tensor:
     """[batch, ap, link], for a `shape` of windows, APs and UEs."""
     values = numeric("links", links, device)
     require(
@@ -76,7 +77,7 @@ def checked_links(links: Any, shape: tuple[int, int, int], device: torch.device)
     return values.long().expand(*shape[:2], -1)
 
 
-def checked_probability(given: Any, batch: int, codebook: Codebook) -> Tensor:
+def checked_probability(given: Numbers, batch: int, codebook: Codebook) -> Tensor:
     """[batch, ue]; NaN where a UE's activity probability is not known."""
     values = _per_ue("activity_probability", given, batch, codebook)
     require(
@@ -86,7 +87,7 @@ def checked_probability(given: Any, batch: int, codebook: Codebook) -> Tensor:
     return values.expand(batch, codebook.num_ues)
 
 
-def checked_offsets(given: Any, batch: int, codebook: Codebook) -> Tensor:
+def checked_offsets(given: Numbers, batch: int, codebook: Codebook) -> Tensor:
     """[batch, ue]; −1 where a UE's offset is not known."""
     values = _per_ue("known_offset", given, batch, codebook).nan_to_num(-1)
     require(
@@ -96,7 +97,7 @@ def checked_offsets(given: Any, batch: int, codebook: Codebook) -> Tensor:
     return values.long().expand(batch, codebook.num_ues)
 
 
-def _per_ue(name: str, given: Any, batch: int, codebook: Codebook) -> Tensor:
+def _per_ue(name: str, given: Numbers, batch: int, codebook: Codebook) -> Tensor:
     values, count = numeric(name, given, codebook.pilots.device), codebook.num_ues
     require(
         not values.is_complex()

@@ -37,6 +37,11 @@ def local_columns(codebook: Codebook, links: Tensor, width: int | None = None) -
     return LocalColumns(column, slot, in_use, first)
 
 
+def first_columns(codebook: Codebook, links: Tensor | None, width: int) -> Tensor:
+    """Each UE's first column, [ue], or each link's among its AP's `width`, [batch, ap, link]."""
+    return codebook.first_column if links is None else local_columns(codebook, links, width).first
+
+
 def at_links(values: Tensor, links: Tensor | None) -> Tensor:
     """Each UE's value [batch, ue] at each AP: [batch, ap, link], or [batch, 1, ue] for all."""
     return values[:, None] if links is None else values.gather(1, links.flatten(1)).view_as(links)

@@ -3,17 +3,17 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from gfra_torch.codebook import Codebook
 from gfra_torch.data import checks
+from gfra_torch.data.block_format import BlockFormat
 from gfra_torch.data.links import best_link, unlinked_noise
 from gfra_torch.data.windowed import Windowed, distinct
 from gfra_torch.errors import InputError, plain_numbers, require, require_count
-from gfra_torch.tensors import numeric, require_finite
+from gfra_torch.tensors import Numbers, numeric, require_finite
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,12 +43,13 @@ class Observation(Windowed):
     activity_probability: Tensor | None = None
     known_offset: Tensor | None = None
     received_data: Tensor | None = None
-    packet_format: Any = None
+    packet_format: BlockFormat | None = None
 
     _shared = _exact = ("noise_power",)
 
     def __post_init__(self) -> None:
-        shape, length = list(self.received.shape), self.codebook.window_length
+        shape = list(self.received.shape)
+        length = self.codebook.window_length
         require(
             len(shape) == 4 and shape[2] == length and all(shape),
             f"received must have shape [windows, APs, {length}, antennas], none of them empty, "
@@ -63,18 +64,19 @@ class Observation(Windowed):
         num_ues = self.codebook.num_ues
         per_link = [*shape[:2], num_ues if self.links is None else self.links.shape[-1]]
         shapes = {"snr": per_link, "links": per_link, "extra_noise": shape[:2]}
-        shapes |= dict.fromkeys(("activity_probability", "known_offset"), [shape[0], num_ues])  # noqa: RUF024
+        shapes["activity_probability"] = shapes["known_offset"] = [shape[0], num_ues]
         if self.received_data is not None:
-            require(self.packet_format, "received_data needs its payload_bits and num_symbols")
+            if self.packet_format is None:
+                raise InputError("received_data needs its payload_bits and num_symbols")
             shapes["received_data"] = [*shape[:2], self.packet_format.block_length, shape[3]]
         for name, wanted in shapes.items():
-            if (values := getattr(self, name)) is not None:
+            if (values := vars(self)[name]) is not None:
                 got = list(values.shape)
                 require(got == wanted, f"{name} must have shape {wanted}, got {got}")
         if self.received.is_meta:  # it has shapes, but no values to check
             return
         for name in ("received", "received_data", "snr", "extra_noise"):
-            if (values := getattr(self, name)) is not None:
+            if (values := vars(self)[name]) is not None:
                 require_finite(name, distinct(values))
                 require(
                     values.is_complex() or distinct(values).min() >= 0,
@@ -84,20 +86,20 @@ class Observation(Windowed):
     @classmethod
     def from_arrays(
         cls,
-        received: Any,
-        pilots: Any,
-        noise_power: Any,
-        gains: Any = None,
-        gains_db: Any = None,
-        pilot_lengths: Any = None,
+        received: Numbers,
+        pilots: Numbers,
+        noise_power: Numbers,
+        gains: Numbers | None = None,
+        gains_db: Numbers | None = None,
+        pilot_lengths: Numbers | None = None,
         offset_bits: bool = False,
         *,
-        links: Any = None,
-        extra_noise_power: Any = None,
-        activity_probability: Any = None,
-        known_offset: Any = None,
-        received_data: Any = None,
-        packet_format: Any = None,
+        links: Numbers | None = None,
+        extra_noise_power: Numbers | None = None,
+        activity_probability: Numbers | None = None,
+        known_offset: Numbers | None = None,
+        received_data: Numbers | None = None,
+        packet_format: BlockFormat | None = None,
     ) -> "Observation":
         """Check and normalise arrays or tensors in the user's own units.
 
@@ -123,22 +125,23 @@ class Observation(Windowed):
         )
         require_finite("received", samples)
         samples = samples if samples.ndim == 4 else samples[None]
-        dtype, device = torch.promote_types(samples.dtype, torch.complex64), samples.device
+        dtype = torch.promote_types(samples.dtype, torch.complex64)
+        device = samples.device
         batch, num_aps, length, _ = samples.shape
         pilots = numeric("pilots", pilots, device)
         by_ue = None if links is not None else gains if gains_db is None else gains_db
         checks.require_pilots_in_rows(pilots, length, by_ue)
         codebook = Codebook(pilots, length, pilot_lengths, offset_bits)
         noise = checks.checked_noise(numeric("noise_power", noise_power, device), num_aps)
-        shape, energy, unit = (
-            (batch, num_aps, codebook.num_ues),
-            codebook.pilot_energy,
-            noise.sqrt()[:, None, None],
-        )
-        snr, more = None, dict[str, Any](packet_format=packet_format)
+        shape = batch, num_aps, codebook.num_ues
+        energy = codebook.pilot_energy
+        unit = noise.sqrt()[:, None, None]
+        snr = None
+        more: dict[str, Tensor] = {}
         if links is not None:
             more["links"] = checks.checked_links(links, shape, device)
-            shape, energy = more["links"].shape, energy[distinct(more["links"])]
+            shape = batch, num_aps, more["links"].shape[-1]
+            energy = energy[distinct(more["links"])]
         if gains is not None or gains_db is not None:
             linear = checks.checked_gains(gains, gains_db, shape, device)
             snr = (linear * energy / noise[:, None]).to(dtype.to_real()).expand(shape)
@@ -164,7 +167,9 @@ class Observation(Windowed):
                 f"{list(block.shape)}",
             )
             more["received_data"] = ((block if block.ndim == 4 else block[None]) / unit).to(dtype)
-        return cls((samples / unit).to(dtype), codebook, snr, noise, **more)
+        return cls(
+            (samples / unit).to(dtype), codebook, snr, noise, packet_format=packet_format, **more
+        )
 
     def with_noise(self, noise_power: Tensor) -> "Observation":
         """The same samples and gains, normalised by another noise power [ap]."""
@@ -172,18 +177,32 @@ class Observation(Windowed):
         noise = checks.checked_noise(noise, len(self.noise_power))
         scale = (self.noise_power / noise).to(self.received.dtype.to_real())
         root = scale.sqrt()[:, None, None]
-        factors = {
-            "received": root,
-            "received_data": root,
-            "snr": scale[:, None],
-            "extra_noise": scale,
-        }
-        scaled: Any = {
-            name: (distinct(values) * factor).expand_as(values)
-            for name, factor in factors.items()
-            if (values := getattr(self, name)) is not None
-        }
-        return dataclasses.replace(self, noise_power=noise, **scaled)
+
+        def scaled(values: Tensor | None, factor: Tensor) -> Tensor | None:
+            return None if values is None else (distinct(values) * factor).expand_as(values)
+
+        return dataclasses.replace(
+            self,
+            noise_power=noise,
+            received=(distinct(self.received) * root).expand_as(self.received),
+            received_data=scaled(self.received_data, root),
+            snr=scaled(self.snr, scale[:, None]),
+            extra_noise=scaled(self.extra_noise, scale),
+        )
+
+    def with_more_noise(self, extra: Tensor) -> "Observation":
+        """The same, with `extra` [batch, ap] added to the extra noise."""
+        own = self.extra_noise
+        return dataclasses.replace(self, extra_noise=extra if own is None else own + extra)
+
+    def without_gains(self) -> "Observation":
+        """The same samples for a receiver that models every UE and knows no gain.
+
+        The extra noise goes too where it stands for UEs that had no link.
+        """
+        unlinked = self.links is not None and self.links.shape[-1] < self.codebook.num_ues
+        extra = None if unlinked else self.extra_noise
+        return dataclasses.replace(self, snr=None, links=None, extra_noise=extra)
 
     @plain_numbers
     def strongest(self, links_per_ap: int) -> "Observation":
@@ -196,12 +215,8 @@ class Observation(Windowed):
         rest = snr.scatter(2, slots, 0).sum(-1)
         extra = unlinked_noise(self.received, kept.sum(-1), rest)
         links = slots.expand(shape)
-        return dataclasses.replace(
-            self,
-            snr=kept.expand(shape),
-            links=links if self.links is None else self.links.gather(2, links),
-            extra_noise=extra if self.extra_noise is None else extra + self.extra_noise,
-        )
+        links = links if self.links is None else self.links.gather(2, links)
+        return dataclasses.replace(self, snr=kept.expand(shape), links=links).with_more_noise(extra)
 
     def in_single_precision(self) -> "Observation":
         """The same in complex64. Receivers still raise the precision where a window needs it."""
@@ -216,6 +231,14 @@ class Observation(Windowed):
         energy = self.codebook.pilot_energy
         unit = self.noise_power[:, None] / (energy if self.links is None else energy[self.links])
         return unit.sqrt()[..., None].to(self.received.dtype.to_real())
+
+
+def require_observation(given: object) -> None:
+    """Require an `Observation`, and not the batch or the array that it comes from."""
+    require(
+        isinstance(given, Observation),
+        f"a receiver takes an Observation, such as batch.observation, got {type(given).__name__}",
+    )
 
 
 def heard(snr: Tensor, observation: Observation) -> Tensor:

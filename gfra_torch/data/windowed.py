@@ -2,9 +2,10 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Callable
+from typing import ClassVar, SupportsIndex, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,66 +13,66 @@ from gfra_torch.codebook import Codebook
 from gfra_torch.errors import require
 
 W = TypeVar("W", bound="Windowed")
+Index = SupportsIndex | slice | list[int] | list[bool] | range | np.ndarray | Tensor
 
 
 class Windowed:
-    """A dataclass whose tensors have the windows on their first axis."""
+    """A dataclass whose tensors have the windows on their first axis.
 
+    A `for` loop goes through its windows by indexing. It has no `__iter__`: Lightning and PyTorch
+    would take it for a container, and descend into a window's own window for ever.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
     #: Tensors that all windows share, and those of them that stay in double precision.
     _shared: ClassVar[tuple[str, ...]] = ()
     _exact: ClassVar[tuple[str, ...]] = ()
 
     def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
+        return len(self._leading)
 
-    def __iter__(self: W) -> Iterator[W]:
-        return (self[window] for window in range(len(self)))
-
-    def __getitem__(self: W, windows: Any) -> W:
+    def __getitem__(self: W, windows: Index) -> W:
         """Some of the windows, by number, slice, list or mask. One window keeps its axis."""
-        if not isinstance(windows, slice):
-            if isinstance(windows, tuple):
-                raise IndexError("only windows can be indexed; index a field for its other axes")
-            if not isinstance(windows, Tensor):
-                windows = torch.tensor(windows if hasattr(windows, "ndim") else _listed(windows))
-            windows = windows.reshape(-1)
+        index = windows if isinstance(windows, slice) else _as_tensor(windows)
 
-        def chosen(name: str, values: Any) -> Any:
-            if isinstance(values, Codebook) or name in self._shared:
+        def chosen(name: str, values: Tensor) -> Tensor:
+            if name in self._shared:
                 return values
-            if (
-                isinstance(values, Tensor)
-                and not isinstance(windows, slice)
-                and not values.stride(0)
-            ):
-                count = len(torch.empty(len(values), 0, device=values.device)[windows])
+            if isinstance(index, Tensor) and not values.stride(0):
+                count = len(torch.empty(len(values), 0, device=values.device)[index])
                 return values[:1].expand(count, *values.shape[1:])
-            return values[windows]
+            return values[index]
 
-        return self._mapped(chosen)
+        if isinstance(windows, int) and not -len(self) <= windows < len(self):
+            raise IndexError(f"there is no window {windows} among {len(self)}")
+        return self._mapped(chosen, lambda part: part[index])
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tensors are."""
+        return self._leading.device
 
     def to(
         self: W,
-        device: torch.device | str | torch.dtype | None = None,
+        device: torch.device | str | torch.dtype | Tensor | None = None,
         dtype: torch.dtype | None = None,
         non_blocking: bool = False,
     ) -> W:
-        """The same data on a device, in a precision, or both. Complex tensors stay complex."""
+        """The same data on a device, in a precision, or both, or like a tensor in both. Complex
+        tensors stay complex."""
+        if isinstance(device, Tensor):
+            return self.to(device.device, device.dtype, non_blocking)
         place, kind = (None, device) if isinstance(device, torch.dtype) else (device, dtype)
         known = (None, torch.float32, torch.float64, torch.complex64, torch.complex128)
         require(kind in known, f"dtype must be of single or double precision, got {kind}")
 
-        def moved(name: str, values: Any) -> Any:
-            if isinstance(values, Windowed):
-                return values.to(place, kind, non_blocking)
-            if isinstance(values, Codebook):
-                return values if place is None else values.to(place)
+        def moved(name: str, values: Tensor) -> Tensor:
             own = values.dtype
             if kind and name not in self._exact and (own.is_complex or own.is_floating_point):
                 own = kind.to_complex() if own.is_complex else kind.to_real()
             return distinct(values).to(place, own, non_blocking).expand_as(values)
 
-        return self._mapped(moved)
+        return self._mapped(moved, lambda part: part.to(place, kind, non_blocking), place)
 
     def double(self: W) -> W:
         """The same in double precision."""
@@ -85,13 +86,21 @@ class Windowed:
         """The same on the CPU."""
         return self.to("cpu")
 
-    def cuda(self: W, device: int | None = None) -> W:
+    def cuda(self: W, device: int | None = None, non_blocking: bool = False) -> W:
         """The same on a GPU."""
-        return self.to("cuda" if device is None else f"cuda:{device}")
+        return self.to("cuda" if device is None else f"cuda:{device}", None, non_blocking)
 
     def detach(self: W) -> W:
         """The same, cut off from gradients."""
-        return self._mapped(lambda _, values: getattr(values, "detach", lambda: values)())
+        return self._mapped(lambda _, values: values.detach(), Windowed.detach)
+
+    def clone(self: W) -> W:
+        """A copy with tensors of its own. It shares the codebook."""
+        return self._mapped(lambda _, values: values.clone(), Windowed.clone)
+
+    def pin_memory(self: W) -> W:
+        """The same in page-locked memory, as a `DataLoader` asks for."""
+        return self._mapped(lambda _, values: values.contiguous().pin_memory(), Windowed.pin_memory)
 
     def __repr__(self) -> str:
         shown = (
@@ -101,10 +110,26 @@ class Windowed:
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _mapped(self: W, change: Callable[[str, Any], Any]) -> W:
-        kinds = Tensor, Codebook, Windowed
-        parts = {k: change(k, v) for k, v in vars(self).items() if isinstance(v, kinds)}
-        return dataclasses.replace(self, **parts)  # type: ignore[type-var]
+    @property
+    def _leading(self) -> Tensor:
+        first: Tensor | Windowed = next(iter(vars(self).values()))
+        return first._leading if isinstance(first, Windowed) else first
+
+    def _mapped(
+        self: W,
+        of_tensor: Callable[[str, Tensor], Tensor],
+        of_part: Callable[["Windowed"], "Windowed"],
+        device: torch.device | str | None = None,
+    ) -> W:
+        changes: dict[str, Tensor | Windowed | Codebook] = {}
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                changes[name] = of_tensor(name, value)
+            elif isinstance(value, Windowed):
+                changes[name] = of_part(value)
+            elif isinstance(value, Codebook) and device is not None:
+                changes[name] = value.to(device)
+        return dataclasses.replace(self, **changes)
 
 
 def distinct(values: Tensor) -> Tensor:
@@ -112,5 +137,11 @@ def distinct(values: Tensor) -> Tensor:
     return values[:1] if values.ndim and not values.stride(0) else values
 
 
-def _listed(windows: Any) -> list[int]:
-    return list(windows) if isinstance(windows, list | range) else [operator.index(windows)]
+def _as_tensor(windows: Index) -> Tensor:
+    if isinstance(windows, tuple):
+        raise IndexError("only windows can be indexed; index a field for its other axes")
+    if isinstance(windows, Tensor):
+        return windows.reshape(-1)
+    if isinstance(windows, list | range | np.ndarray):
+        return torch.tensor(np.array(windows), device="cpu").reshape(-1)
+    return torch.tensor([operator.index(cast(SupportsIndex, windows))], device="cpu")

@@ -3,11 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from gfra_torch.air.expectation import expectation_of
 from gfra_torch.air.profiles import Profile
 from gfra_torch.codebook import Codebook
 from gfra_torch.design.objective import log_miss_bound
@@ -15,7 +15,7 @@ from gfra_torch.errors import plain_numbers, require, require_count, require_fla
 from gfra_torch.files.paths import PathLike
 from gfra_torch.files.plan import Plan
 from gfra_torch.limits import MAX_SNR_DB, require_memory
-from gfra_torch.receivers.robust import Robust
+from gfra_torch.priors.delays import DelayPrior
 from gfra_torch.seeds import Draw
 from gfra_torch.tensors import power
 
@@ -29,7 +29,9 @@ DESIGN_OPTIONS = (
     "num_steps",
     "seed",
 )
-_WINDOWS, _PILOT_RATE, _POWER_RATE = 8, 0.08, 0.06
+_WINDOWS = 8
+_NUM_MODES = 3
+_PILOT_RATE, _POWER_RATE = 0.08, 0.06
 
 
 @plain_numbers
@@ -93,14 +95,12 @@ def design_pilots(
         "path_gains is linear and without the transmit power, and that power_mw and noise_power "
         "are in mW",
     )
-    delays, generator = (
-        None if profile is None else Robust(profile=profile, num_modes=3),
-        Draw(seed, "train").generator("activity"),
-    )
+    delays = None if profile is None else DelayPrior(expectation_of(profile), _NUM_MODES)
+    generator = Draw(seed, "train").generator("activity")
 
     with torch.inference_mode(False), torch.enable_grad():
         choice = _Choice(plan, max_power_mw or math.inf, constant_modulus)
-        groups: list[dict[str, Any]] = [
+        groups: list[dict[str, object]] = [
             {"params": [choice.log_power], "lr": _POWER_RATE},
             {"params": [choice.symbols], "lr": 0 if keep_pilots else _PILOT_RATE},
         ]

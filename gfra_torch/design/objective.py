@@ -11,7 +11,7 @@ from gfra_torch.codebook import Codebook
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.windows import Windows
-from gfra_torch.receivers.robust import Robust
+from gfra_torch.priors.delays import DelayPrior
 from gfra_torch.seeds import uniform
 from gfra_torch.simulation.channel import choose_active
 from gfra_torch.tensors import power
@@ -27,7 +27,7 @@ def log_miss_bound(
     num_antennas: int,
     num_windows: int,
     generator: torch.Generator,
-    delays: Robust | None,
+    delays: DelayPrior | None,
 ) -> Tensor:
     """ln of the sum over UEs of exp(−Σ Nr·[ln(1 + t·ρs') − t·ln(1 + ρs')]), with t = 1/4, and of
     a like bound on wrong offsets.

@@ -1,16 +1,18 @@
 """Testing whether detected senders explain the samples, and naming what else would."""
 
 import dataclasses
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from gfra_torch.codebook import Codebook
 from gfra_torch.data.observation import Observation, spread_windows
-from gfra_torch.errors import InputError, InputWarning, require
+from gfra_torch.errors import InputError, require, warn
+from gfra_torch.kernel.backend import Backend
 from gfra_torch.kernel.precision import needs_double
+from gfra_torch.pipeline.stages import as_pipeline
+from gfra_torch.receivers.detector import declared, helper_backend, run
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.receivers.robust import Robust
 from gfra_torch.tensors import power
@@ -63,13 +65,15 @@ def check_fit(observation: Observation, receiver: nn.Module | None = None) -> st
     """
     require(isinstance(observation, Observation), "check_fit takes an Observation")
     count = max(1, min(_WINDOWS, _MOST_APS // observation.received.shape[1]))
-    detector = getattr(receiver, "detector", receiver)
-    some = getattr(detector, "informed", lambda same: same)(spread_windows(observation, count))
+    pipeline = as_pipeline(Evidence() if receiver is None else receiver)
+    some = spread_windows(observation, count)
+    detector = pipeline.stages()[1]
+    some = some if declared(detector).reads_truth else pipeline.prepared(some)
     causes = _plain_causes(some) or _model_causes(some, detector)
     if not causes:
         return None
     message = f"the samples do not fit the model, so the result may be wrong. Likely: {causes}"
-    warnings.warn(message, InputWarning, stacklevel=3)
+    warn(message)
     return message
 
 
@@ -89,10 +93,12 @@ def _plain_causes(observation: Observation) -> str | None:
     return None
 
 
-def _model_causes(observation: Observation, detector: Any) -> str | None:
-    blind, adapts = observation.snr is None, isinstance(detector, Robust)
-    with observation.received.device:
-        plain = Robust()
+def _model_causes(observation: Observation, detector: nn.Module) -> str | None:
+    blind = observation.snr is None
+    adapts = declared(detector).models_delays()
+    backend = helper_backend(declared(detector))
+    with observation.device:
+        plain = Robust().use_backend(backend)
     if blind:  # every UE alike, and as loud as a tenth of them would have to be
         book, level = observation.codebook, power(observation.received).mean((0, 2, 3))
         snr = level[:, None] * book.window_length / (0.1 * book.num_ues)
@@ -112,14 +118,15 @@ def _model_causes(observation: Observation, detector: Any) -> str | None:
         return None
     if fit.fails:
         return f"{_OTHER_CAUSES}. The senders leave {fit.left:.3g} times the noise power"
-    if not adapts and _has_delays(fit, observation):
+    if not adapts and _has_delays(fit, observation, backend):
         share = 100 * fit.delayed / (fit.whole - 1)
         return f"delays or carrier offsets, with {share:.0f} % of the signal; try --receiver robust"
     return None
 
 
-def _fit(receiver: Robust, observation: Observation) -> _Fit:
-    estimate, received = receiver(observation), observation.received
+def _fit(receiver: nn.Module, observation: Observation) -> _Fit:
+    estimate = run(receiver, observation)
+    received = observation.received
     waveforms = estimate.normalised_waveforms(observation)
     beside = power(estimate.mode_mean).sum((2, 3, 4)) - power(estimate.mean).sum((2, 3))
     parts = (
@@ -134,7 +141,7 @@ def _fit(receiver: Robust, observation: Observation) -> _Fit:
     return _Fit(whole, left, delayed, _ERRORS * received.numel() ** -0.5, doubt, estimate.active)
 
 
-def _has_delays(fit: _Fit, observation: Observation) -> bool:
+def _has_delays(fit: _Fit, observation: Observation, backend: Backend) -> bool:
     if fit.delayed_by(_DELAYED):
         return True
     harmful = fit.delayed_by(_HARMFULLY_DELAYED)
@@ -142,7 +149,7 @@ def _has_delays(fit: _Fit, observation: Observation) -> bool:
         return False
     # Loud signals make even faint delays harmful: `evidence` then reports what `robust` rejects.
     with fit.active.device:
-        flat = Evidence()(observation).active
+        flat = Evidence().use_backend(backend)(observation).active
     share = 0.15 if harmful else 0.5
     return int((flat & ~fit.active).sum()) > 3 + share * (int(fit.active.sum()) + 1)
 

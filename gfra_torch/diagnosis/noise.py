@@ -1,21 +1,23 @@
 """Estimating the noise power, and checking that samples, gains and noise agree."""
 
-import warnings
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gfra_torch.data.observation import Observation, spread_windows
-from gfra_torch.errors import InputWarning, require
+from gfra_torch.errors import require, warn
+from gfra_torch.kernel.backend import Backend
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.posterior import Posterior
 from gfra_torch.kernel.precision import needs_double
 from gfra_torch.kernel.windows import TINY, Windows
-from gfra_torch.receivers.chunks import Chunk, windows_of
+from gfra_torch.pipeline.front_end import dropouts
+from gfra_torch.receivers.chunks import all_windows
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.receivers.variational import VariationalBayes
-from gfra_torch.steps.priors import probabilities
+from gfra_torch.steps.activity import probabilities
 from gfra_torch.tensors import power
 
 _ESTIMATE_WINDOWS, _CHECK_WINDOWS = 32, 4
@@ -30,42 +32,43 @@ class _Fit(NamedTuple):
 
 
 @torch.no_grad()
-def estimate_noise(observation: Observation) -> Observation:
+def estimate_noise(observation: Observation, backend: Backend = "auto") -> Observation:
     """The observation normalised by each AP's estimated noise power, whatever it was given.
 
     On up to 32 windows, it alternates between detecting the senders and maximising the likelihood
     over the noise power. Without gains, the senders' variances are estimated along with it.
     """
     if observation.snr is None:
-        message = "without gains, weak senders count as noise: the estimate may be far too high"
-        warnings.warn(message, InputWarning, stacklevel=2)
-    some = spread_windows(observation, _ESTIMATE_WINDOWS)
+        warn("without gains, weak senders count as noise: the estimate may be far too high")
+    some = _whole_windows(observation, _ESTIMATE_WINDOWS)
     level = power(some.received).mean((0, 2, 3)).double()
     require(level.all(), f"received is all zero at AP {int(level.argmin())}: no noise to estimate")
     some = some.with_noise(some.noise_power * level)
     for _ in range(_ROUNDS):
-        ratio = _noise_ratio(some)
+        ratio = _noise_ratio(some, backend)
         some = some.with_noise(some.noise_power * ratio)
         if ratio.log().abs().mean() < 0.03:
             break
     return observation.with_noise(some.noise_power)
 
 
-def check_power(observation: Observation) -> None:
+def check_power(observation: Observation, backend: Backend = "auto") -> None:
     """Warn if the samples' power is far from what the gains and the noise predict."""
-    if (found := power_misfit(observation)) is not None:
-        warnings.warn(found, InputWarning, stacklevel=2)
+    if (found := power_misfit(observation, backend=backend)) is not None:
+        warn(found)
 
 
 @torch.no_grad()
-def power_misfit(observation: Observation, adapts: bool = False) -> str | None:
+def power_misfit(
+    observation: Observation, adapts: bool = False, backend: Backend = "auto"
+) -> str | None:
     """`check_power`'s message, if any.
 
     For a receiver that `adapts`, only far too little power counts: delays look like too much.
     """
     slack = 10 if adapts else 1
     needs_double(observation)  # refuses a level beyond the limit, in whichever window it lies
-    some = spread_windows(observation, _CHECK_WINDOWS)
+    some = _whole_windows(observation, _CHECK_WINDOWS)
     level, count = power(observation.received).mean((0, 2, 3)), observation.received[:, 0].numel()
     if count >= 16 and level.min() < 0.25 / slack:
         quietest = int(level.argmin())
@@ -73,7 +76,7 @@ def power_misfit(observation: Observation, adapts: bool = False) -> str | None:
         return _message(finding, level[quietest])
     if some.snr is None:
         return None
-    windows, variance = senders(some)
+    windows, variance = senders(some, backend)
     posterior = Kernel()(windows, variance)
     weighted = variance * posterior.precision * windows.num_antennas
     signal = _Fit((variance * posterior.energy).sum((0, 2)), weighted.sum((0, 2)))
@@ -86,6 +89,14 @@ def power_misfit(observation: Observation, adapts: bool = False) -> str | None:
     return None
 
 
+def _whole_windows(observation: Observation, most: int) -> Observation:
+    """At most this many windows, of those that no AP lost if there are any."""
+    whole = (~dropouts(observation).any(1)).nonzero()[:, 0]
+    if len(whole) in (0, len(observation)):
+        return spread_windows(observation, most)
+    return observation[whole[:: math.ceil(len(whole) / most)]]
+
+
 def _message(finding: str, ratio: Tensor) -> str:
     return (
         f"{finding} (a misfit of {float(10 * ratio.log10()):+.0f} dB); check that |received|², "
@@ -93,18 +104,18 @@ def _message(finding: str, ratio: Tensor) -> str:
     )
 
 
-def senders(observation: Observation) -> tuple[Windows, Tensor]:
+def senders(observation: Observation, backend: Backend) -> tuple[Windows, Tensor]:
     """The windows in double precision, and variances for the columns that seem to be in use."""
-    codebook, device = observation.codebook, observation.received.device
-    whole = Chunk(torch.arange(len(observation), device=device), torch.complex128)
-    windows = windows_of(observation, whole, None, None)
+    codebook = observation.codebook
+    device = observation.device
+    windows = all_windows(observation, torch.complex128, backend)
     if observation.snr is not None:
         with device:
-            receiver = Evidence()
+            receiver = Evidence().use_backend(backend)
         belief = probabilities(codebook, receiver(observation).column_score)
         return windows, windows.to_aps(belief) * windows.snr
     with device:
-        blind = VariationalBayes(num_iterations=60)
+        blind = VariationalBayes(num_iterations=60).use_backend(backend)
     estimate = blind(observation)
     # Leave the noise some dimensions of its own, or the senders would explain it away.
     most = min(codebook.num_ues, max(1, codebook.window_length * 7 // 8))
@@ -113,9 +124,9 @@ def senders(observation: Observation) -> tuple[Windows, Tensor]:
     return windows, used[:, None] * windows.energy
 
 
-def _noise_ratio(observation: Observation) -> Tensor:
+def _noise_ratio(observation: Observation, backend: Backend) -> Tensor:
     """[ap]: the likeliest noise power over the one that the observation is normalised by."""
-    windows, variance = senders(observation)
+    windows, variance = senders(observation, backend)
     ratio, kernel = torch.ones_like(observation.noise_power), Kernel()
     for _ in range(_STEPS):
         posterior = kernel(windows.in_noise(ratio[None]), variance / ratio[:, None])

@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import safetensors
 import safetensors.torch
@@ -14,16 +13,18 @@ from torch import Tensor
 from gfra_torch.errors import require
 from gfra_torch.files.paths import PathLike, atomic, existing, reading, require_version
 from gfra_torch.limits import require_memory
+from gfra_torch.records import Record
 
-# Version 2 adds a receiver's own steps and attributes. A file gets the oldest that holds it.
-FORMAT_VERSION = 2
+# Version 2 adds a receiver's own steps and attributes, and version 3 a probe. A file gets the
+# oldest that holds it.
+FORMAT_VERSION = 3
 
 
 def write_checkpoint(
     path: Path,
     kind: str,
     tensors: Mapping[str, Tensor],
-    description: Mapping[str, Any],
+    description: Mapping[str, object],
     version: int = 1,
 ) -> None:
     """Write atomically. Each entry of `description` becomes one JSON entry of the metadata."""
@@ -47,7 +48,7 @@ def checkpoint_kind(path: PathLike) -> str | None:
 
 def read_checkpoint(
     path: PathLike, kind: str, newest: int = FORMAT_VERSION
-) -> tuple[dict[str, Tensor], dict[str, Any]]:
+) -> tuple[dict[str, Tensor], Record]:
     """The tensors and the description that `write_checkpoint` stored."""
     source = existing(path, "checkpoint")
     require_memory(f"checkpoint {source}", source.stat().st_size, "it is not one of ours")
@@ -66,7 +67,7 @@ def read_checkpoint(
         }
 
 
-def digest(tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> str:
+def digest(tensors: Mapping[str, Tensor], description: Mapping[str, object]) -> str:
     """SHA-256 of a description and of tensors' names, shapes and bytes."""
     total = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
     for name, value in sorted(tensors.items()):

@@ -1,12 +1,9 @@
 """Comparing saved settings with new ones, before a run goes on in the same folder."""
 
 import json
-from typing import Any
-
-from gfra_torch.files.fingerprint import UNKNOWN
 
 
-def first_difference(saved: Any, new: Any, name: str = "settings") -> str | None:
+def first_difference(saved: object, new: object, name: str = "settings") -> str | None:
     """Words for the first setting that differs, or None if all agree."""
     if isinstance(saved, dict) and isinstance(new, dict):
         # A file may move, or come as an array; its digest stands for it.
@@ -20,9 +17,6 @@ def first_difference(saved: Any, new: Any, name: str = "settings") -> str | None
         parts = [(old, item, name) for old, item in zip(saved, new, strict=True)]
     elif saved == new:
         return None
-    elif unknown := [x for x in (new, saved) if isinstance(x, str) and x.startswith(UNKNOWN)]:
-        what = unknown[0].removeprefix(UNKNOWN).rpartition(" (")[0]
-        return f"or perhaps not: {name} holds {what}, which cannot be compared"
     else:
         old, now = json.dumps(saved, default=str), json.dumps(new, default=str)
         if len(old + now) > 120:

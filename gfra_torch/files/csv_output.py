@@ -4,7 +4,6 @@ import csv
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 from gfra_torch.files.paths import atomic
 
@@ -16,7 +15,7 @@ _NOT_TEXT = re.compile(
 )
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write atomically. None becomes a blank, and a label that looks like anything else gets a
     leading apostrophe, so that it stays text in a spreadsheet."""
     with atomic(path) as draft:
@@ -28,5 +27,5 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
             draft.write_bytes(b"\xef\xbb\xbf" + data)  # without the mark, Excel garbles UTF-8
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and _NOT_TEXT.fullmatch(value) else value

@@ -1,48 +1,46 @@
 """Unfolded networks to and from checkpoints: each loads as what was saved, or is refused."""
 
+import copy
 import dataclasses
-import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from gfra_torch.data.observation import Observation
 from gfra_torch.errors import require
 from gfra_torch.files.checkpoint import read_checkpoint, write_checkpoint
-from gfra_torch.files.fingerprint import UNKNOWN, fingerprint
+from gfra_torch.files.network_probe import make_probe, require_same_answer
 from gfra_torch.files.paths import reading
-from gfra_torch.receivers.base import Receiver
-from gfra_torch.receivers.unfolded import STEPS, Architecture
+from gfra_torch.part import is_held, is_hooked
+from gfra_torch.receivers.unfolded import STEPS, Architecture, Network
+from gfra_torch.records import Record
 
-# A fingerprint covers bytecode, which differs between these.
-_PYTHON = "{}.{}".format(*sys.version_info)
+Steps = Mapping[str, nn.Module | None]
+_PROBE = "probe."
+# Of a module's attributes, these change nothing that it computes.
+_IDLE = ("training", "gradient_checkpointing", "work_bytes")
 
 
-def describe_network(network: nn.Module, architecture: Architecture) -> dict[str, Any]:
+def describe_network(network: nn.Module, architecture: Architecture) -> Record:
     """The architecture, and how the network differs from what that builds."""
     plain = architecture.build()
     own = {}
+    theirs = dict(network.named_children())
     for name in STEPS[architecture.algorithm]:
-        step = getattr(network, name)
-        if step is not None and _form(step) != _form(getattr(plain, name)):
-            own[name] = {
-                "class": type(step).__name__,
-                "fingerprint": _form(step),
-                "python": _PYTHON,
-            }
-            setattr(plain, name, step)
+        if name in theirs and not _same_form(theirs[name], plain.get_submodule(name)):
+            own[name] = {"class": type(theirs[name]).__name__}
+            setattr(plain, name, theirs[name])
     changed = {
         name: value
-        for name, value in vars(network).items()
-        if isinstance(value, int | float | str)
-        and name not in ("training", "gradient_checkpointing", "work_bytes")
-        and value != vars(plain).get(name)
+        for name, value in _settings(network).items()
+        if isinstance(value, int | float | str) and value != vars(plain).get(name)
     }
-    vars(plain).update(changed)
+    for name, value in changed.items():
+        setattr(plain, name, value)
     require(
-        _form(plain) == _form(network) or _form(network).startswith(UNKNOWN),
+        _same_form(network, plain),
         "a checkpoint could not rebuild this network: it differs from its architecture in more "
         f"than its plain attributes and the steps {', '.join(STEPS[architecture.algorithm])}",
     )
@@ -53,13 +51,27 @@ def describe_network(network: nn.Module, architecture: Architecture) -> dict[str
     }
 
 
+def with_probe(network: nn.Module, description: Record, windows: Observation | None) -> Record:
+    """The description with a probe, if the network has steps whose code it cannot hold."""
+    if not description["own_steps"] or windows is None:
+        return description
+    architecture = Architecture(**description["architecture"])
+    return description | {"probe": make_probe(network, architecture, windows)}
+
+
+def unshared(steps: Steps) -> dict[str, nn.Module]:
+    """The steps to load weights into: a copy of each that another receiver runs on."""
+    return {
+        name: copy.deepcopy(step) if is_held(step) else step
+        for name, step in steps.items()
+        if step is not None
+    }
+
+
 def rebuilt(
-    source: object,
-    description: Mapping[str, Any],
-    tensors: Mapping[str, Tensor],
-    steps: Mapping[str, nn.Module | None],
-) -> Receiver:
-    """The network of `describe_network` with these weights, given its own steps afresh."""
+    source: object, description: Record, tensors: Mapping[str, Tensor], steps: Steps
+) -> Network:
+    """The network of `describe_network` with these weights, loaded into the given steps."""
     own = dict(description.get("own_steps", {}))
     if description.get("own_fusion"):  # version 1 has its name alone
         own.setdefault("fusion", {"class": description["own_fusion"]})
@@ -70,50 +82,74 @@ def rebuilt(
         f"{source} was trained with your own {' and '.join(own)}, and a checkpoint holds no code; "
         f"load it with gfra.receiver(path, {call})",
     )
-    for name, step in given.items():
+    for name in given:
         require(name in own, f"{source} has its own {name}; leave {name} out")
-        saved = own[name].get("fingerprint", UNKNOWN)
-        python = own[name].get("python", _PYTHON)
-        hint = "" if python == _PYTHON else f", or cannot be compared: load it with Python {python}"
-        require(
-            type(step).__name__ == own[name]["class"]
-            and (saved.startswith(UNKNOWN) or saved == _form(step)),
-            f"{source} was trained with another {name}: {own[name]['class']}, with the code and "
-            f"attributes that it had then. This {type(step).__name__} differs{hint}",
-        )
-    network = Architecture(**description["architecture"]).build(**given)  # type: ignore[arg-type]
-    vars(network).update(description.get("attributes", {}))
-    shapes = [{k: v.shape for k, v in x.items()} for x in (tensors, network.state_dict())]
-    require(
-        shapes[0] == shapes[1], f"the weights in {source} do not fit this fusion or architecture"
-    )
     require(
         all(v.isfinite().all() for v in tensors.values()), f"{source} has NaN or infinite weights"
     )
-    network.load_state_dict(tensors, assign=any(v.dtype == torch.float64 for v in tensors.values()))
-    return network
+    architecture = Architecture(**description["architecture"])
+    what = " or ".join(own) or "architecture"
+
+    def loaded(steps: Record) -> Network:
+        network = architecture.build(**steps)
+        for name, value in description.get("attributes", {}).items():
+            setattr(network, name, value)
+        shapes = [{k: v.shape for k, v in x.items()} for x in (tensors, network.state_dict())]
+        require(shapes[0] == shapes[1], f"the weights in {source} do not fit this {what}")
+        double = any(v.dtype == torch.float64 for v in tensors.values())
+        network.load_state_dict(tensors, assign=double)
+        return network
+
+    if given:  # on copies, so that a refusal leaves the user's steps as they were
+        trial = loaded(copy.deepcopy(given))
+        require_same_answer(source, what, trial, architecture, description.get("probe", {}))
+    return loaded(given)
 
 
-def save_network(
-    path: Path, network: nn.Module, description: dict[str, Any], training: dict[str, Any]
-) -> None:
+def save_network(path: Path, network: nn.Module, description: Record, training: Record) -> None:
     """Write the file that `gfra.receiver(path)` reads."""
+    description = dict(description)
     own = description["own_steps"]
+    probe = {_PROBE + name: values for name, values in description.pop("probe", {}).items()}
     more = {"own_fusion": own["fusion"]["class"] if "fusion" in own else None, "training": training}
-    version = 2 if own or description["attributes"] else 1
-    write_checkpoint(path, "receiver", network.state_dict(), description | more, version)
+    version = 3 if own else 2 if description["attributes"] else 1
+    write_checkpoint(path, "receiver", network.state_dict() | probe, description | more, version)
 
 
-def load_network(
-    path: Path, steps: Mapping[str, nn.Module | None]
-) -> tuple[Receiver, Architecture]:
-    """The reverse of `save_network`."""
+def read_network(path: Path) -> tuple[dict[str, Tensor], Record]:
+    """The weights and the description that `save_network` wrote."""
     tensors, description = read_checkpoint(path, "receiver")
+    names = [name for name in tensors if name.startswith(_PROBE)]
+    probe = {name.removeprefix(_PROBE): tensors.pop(name) for name in names}
+    return tensors, description | {"probe": probe}
+
+
+def load_network(path: Path, steps: Steps) -> tuple[Network, Architecture]:
+    """The reverse of `save_network`."""
+    tensors, description = read_network(path)
+    steps = unshared(steps)
     with reading(path, "a checkpoint of this architecture"):
-        return rebuilt(path, description, tensors, steps), Architecture(
-            **description["architecture"]
-        )
+        architecture = Architecture(**description["architecture"])
+    return rebuilt(path, description, tensors, steps), architecture
 
 
-def _form(module: nn.Module | None) -> str:
-    return fingerprint(module, weights=False)
+def _settings(module: nn.Module) -> dict[str, object]:
+    public = {name: value for name, value in vars(module).items() if not name.startswith("_")}
+    return {name: value for name, value in public.items() if name not in _IDLE}
+
+
+def _same_form(module: nn.Module, built: nn.Module) -> bool:
+    """Whether a module is what the architecture built, but for the values of its weights."""
+    if module is built:
+        return True
+    children = dict(module.named_children())
+    theirs = dict(built.named_children())
+    shapes = [{k: v.shape for k, v in each.state_dict().items()} for each in (module, built)]
+    return (
+        type(module) is type(built)
+        and not is_hooked(module)
+        and _settings(module) == _settings(built)
+        and shapes[0] == shapes[1]
+        and children.keys() == theirs.keys()
+        and all(_same_form(child, theirs[name]) for name, child in children.items())
+    )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
@@ -13,9 +13,12 @@ from gfra_torch.data.checks import checked_noise
 from gfra_torch.errors import require
 from gfra_torch.files.arrays.named import SUFFIXES, named_arrays, write_arrays
 from gfra_torch.files.paths import PathLike, existing, writable
-from gfra_torch.tensors import numeric, require_finite
+from gfra_torch.records import Record
+from gfra_torch.tensors import Numbers, numeric, require_finite
 
-FORMAT_VERSION = 1
+# Version 2 adds the distances. A file is written in the oldest that holds it.
+FORMAT_VERSION = 2
+_FILLED_IN = cast(Tensor, None)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,6 +32,7 @@ class Plan:
         power_mw: [ue], each UE's transmit power.
         noise_power: Scalar or [ap], in mW.
         pilot_lengths: [ue]. By default, up to each pilot's last non-zero.
+        distance_m: [ap, ue], from which a scenario takes the travel time; optional.
     """
 
     pilots: Tensor
@@ -36,7 +40,8 @@ class Plan:
     path_gains: Tensor
     power_mw: Tensor
     noise_power: Tensor
-    pilot_lengths: Any = None
+    pilot_lengths: Tensor = _FILLED_IN
+    distance_m: Tensor | None = None
 
     def __post_init__(self) -> None:
         length = numeric("window_length", self.window_length).reshape(-1).real
@@ -58,14 +63,17 @@ class Plan:
         require(
             gains.min() >= 0 and gains.any(), "path_gains must be linear, not in dB, and not all 0"
         )
-        vars(self).update(
-            pilots=book.pilots * (book.pilot_lengths / book.pilot_energy).sqrt()[:, None],
-            pilot_lengths=book.pilot_lengths,
-            window_length=book.window_length,
-            path_gains=gains.double(),
-            power_mw=checked_power(self.power_mw, book.num_ues),
-            noise_power=checked_noise(_vector("noise_power", self.noise_power), len(gains)),
-        )
+        checked = {
+            "pilots": book.pilots * (book.pilot_lengths / book.pilot_energy).sqrt()[:, None],
+            "pilot_lengths": book.pilot_lengths,
+            "window_length": book.window_length,
+            "path_gains": gains.double(),
+            "power_mw": checked_power(self.power_mw, book.num_ues),
+            "noise_power": checked_noise(_vector("noise_power", self.noise_power), len(gains)),
+            "distance_m": _checked_distances(self.distance_m, gains.shape),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         num_aps, num_ues = self.path_gains.shape
@@ -80,16 +88,21 @@ class Plan:
     def load(cls, path: PathLike) -> "Plan":
         """Read a .npz, .mat or .h5 file whose arrays are named like the attributes."""
         names = [field.name for field in dataclasses.fields(cls)]
-        arrays: Any = named_arrays(existing(path, "plan"), names[:-1], names[-1:], FORMAT_VERSION)
+        arrays: Record = named_arrays(
+            existing(path, "plan"), names[:-2], names[-2:], FORMAT_VERSION, "a plan"
+        )
         return cls(**arrays)
 
     def save(self, path: PathLike) -> None:
         """Write a .npz or .mat file."""
-        arrays = {name: np.asarray(value) for name, value in vars(self).items()}
-        write_arrays(writable(path, SUFFIXES), arrays | {"format_version": FORMAT_VERSION})
+        arrays = {
+            name: np.asarray(value) for name, value in vars(self).items() if value is not None
+        }
+        version = 1 if self.distance_m is None else FORMAT_VERSION
+        write_arrays(writable(path, SUFFIXES), arrays | {"format_version": version})
 
 
-def checked_power(given: Any, num_ues: int) -> Tensor:
+def checked_power(given: Numbers, num_ues: int) -> Tensor:
     """[ue], from one transmit power or one for each UE."""
     power_mw = _vector("power_mw", given)
     require(
@@ -103,5 +116,18 @@ def checked_power(given: Any, num_ues: int) -> Tensor:
     return power_mw.to(torch.float64).expand(num_ues).clone()
 
 
-def _vector(name: str, values: Any) -> Tensor:
+def _checked_distances(given: Numbers | None, shape: torch.Size) -> Tensor | None:
+    if given is None:
+        return None
+    values = numeric("distance_m", given).detach().cpu()
+    require(
+        values.shape == shape and not values.is_complex(),
+        f"distance_m must be real, of shape {list(shape)} like path_gains, got "
+        f"{list(values.shape)}",
+    )
+    require(values.isfinite().all() and values.min() >= 0, "distance_m must be finite, from 0 on")
+    return values.double()
+
+
+def _vector(name: str, values: Numbers) -> Tensor:
     return numeric(name, values).detach().cpu().reshape(-1)

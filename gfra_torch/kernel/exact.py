@@ -2,18 +2,20 @@
 
 from typing import Literal, get_args
 
-from torch import Tensor, nn
+from torch import Tensor
 
+from gfra_torch.data.estimate import Compiled
 from gfra_torch.errors import require, require_choice
 from gfra_torch.kernel.portable import factored_posterior, table_fits, table_posterior
 from gfra_torch.kernel.posterior import Posterior
-from gfra_torch.kernel.precision import can_compile, without_autocast
+from gfra_torch.kernel.precision import without_autocast
 from gfra_torch.kernel.windows import Windows
+from gfra_torch.part import Part
 
 Form = Literal["auto", "table", "factored"]
 
 
-class Kernel(nn.Module):
+class Kernel(Part, builtin=True):
     """The posterior of G in Z = D·G + noise, for independent rows CN(0, γ·I).
 
     It inverts the W×W matrix C = I + D·diag(γ)·Dᴴ at each AP, never an M×M one.
@@ -34,7 +36,9 @@ class Kernel(nn.Module):
 
     def forward(self, windows: Windows, variance: Tensor) -> Posterior:
         """The posterior for prior variances [batch, ap, column]."""
-        dictionary, received, columns = windows.dictionary, windows.received, windows.columns
+        dictionary = windows.dictionary
+        received = windows.received
+        columns = windows.columns
         shape = (*received.shape[:2], windows.num_columns)
         require(
             variance.shape == shape,
@@ -42,13 +46,20 @@ class Kernel(nn.Module):
             f"got {list(variance.shape)}",
         )
         variance = variance.to(received.dtype.to_real())
+
+        def compiled() -> Posterior:
+            from gfra_torch.kernel.compiled.tuned import tuned_posterior
+
+            return tuned_posterior(dictionary, received, variance, columns)
+
         with without_autocast(received.device):
             fits = columns is not None or table_fits(dictionary)
-            if self.form == "auto" and fits and can_compile(variance, received, dictionary.matrix):
-                # Imported here, so that training and GPU runs never wait for Numba.
-                from gfra_torch.kernel.compiled.tuned import tuned_posterior
-
-                return tuned_posterior(dictionary, received, variance, columns)
+            obstacle = None if fits else "the kernel's table would not fit the work space"
+            if self.form != "auto":
+                obstacle = f"the kernel's form is {self.form}"
+            tensors = variance, received, dictionary.matrix
+            if posterior := windows.backend.run(Compiled.KERNEL, compiled, tensors, obstacle):
+                return posterior
             if columns is None and (self.form == "table" or (self.form == "auto" and fits)):
                 return table_posterior(dictionary, received, variance)
             return factored_posterior(dictionary, received, variance, columns)

@@ -3,17 +3,15 @@
 Arguments are γ (`variance`), s = dᴴC⁻¹d (`precision`) and ‖q‖² (`energy`).
 """
 
-from typing import Any
-
-import torch
+from torch import Tensor
 
 
-def at_least(value: Any, floor: Any) -> Any:
+def at_least(value: Tensor, floor: Tensor | float) -> Tensor:
     """The larger of the two. The compiled path substitutes its scalar version."""
-    return torch.clamp(value, min=floor)
+    return value.clamp(min=floor) if isinstance(floor, Tensor) else value.clamp_min(floor)
 
 
-def unexplained(variance: Any, precision: Any) -> Any:
+def unexplained(variance: Tensor, precision: Tensor) -> Tensor:
     """1 − γs, the posterior variance over the prior's.
 
     The difference cancels at high SNR. In exact arithmetic it is at least 1/(1 + γ).
@@ -21,35 +19,41 @@ def unexplained(variance: Any, precision: Any) -> Any:
     return at_least(1 - variance * precision, 1 / (1 + variance))
 
 
-def second_moment(variance: Any, precision: Any, energy: Any, num_antennas: Any) -> Any:
+def second_moment(variance: Tensor, precision: Tensor, energy: Tensor, num_antennas: int) -> Tensor:
     """E‖g‖² = ‖mean‖² + Nr·(posterior variance)."""
     return variance * (variance * energy + num_antennas * unexplained(variance, precision))
 
 
-def likelihood_terms(variance: Any, precision: Any, energy: Any, snr: Any) -> tuple[Any, Any]:
+def likelihood_terms(
+    variance: Tensor, precision: Tensor, energy: Tensor, snr: Tensor
+) -> tuple[Tensor, Tensor]:
     """ρ‖q'‖²/(1 + ρs') and 1 + ρs', where the prime leaves the column itself out of C."""
     rest = unexplained(variance, precision)
     spread = 1 + snr * precision / rest
     return snr * energy / (rest * rest * spread), spread
 
 
-def scaled_terms(reach: Any, match: Any, scale: Any) -> tuple[Any, Any]:
+def scaled_terms(reach: Tensor, match: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """`likelihood_terms` for the variance scale·v, from v·s' and v·‖q'‖²."""
     spread = 1 + scale * reach
     return scale * match / spread, spread
 
 
-def gamp_spread(variance: Any, information: Any) -> Any:
+def gamp_spread(variance: Tensor, information: Tensor) -> Tensor:
     """τx = κ·τr, where `information` is 1/τr and κ = γ/(γ + τr)."""
     return variance / (1 + variance * information)
 
 
-def gamp_mean(mean: Any, pull: Any, spread: Any, information: Any, damping: Any) -> Any:
+def gamp_mean(
+    mean: Tensor, pull: Tensor, spread: Tensor, information: Tensor, damping: float
+) -> Tensor:
     """(1 − θ)·x + θ·κ·(x + τr·Dᴴu), where `pull` is Dᴴu."""
     return mean + damping * (spread * (information * mean + pull) - mean)
 
 
-def matched_variance(belief: Any, variance: Any, spread: Any, matching: Any) -> Any:
+def matched_variance(
+    belief: Tensor, variance: Tensor, spread: Tensor, matching: Tensor | float
+) -> Tensor:
     """γ = π·ρ/(1 + matching·(1 − π)·ρs'), where `spread` is 1 + ρs'."""
     return belief * variance / (1 + (matching * (1 - belief)) * (spread - 1))
 

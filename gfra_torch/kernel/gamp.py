@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from gfra_torch.data.estimate import Compiled
 from gfra_torch.errors import require, require_number
 from gfra_torch.kernel import formulas
-from gfra_torch.kernel.precision import can_compile
 from gfra_torch.kernel.windows import Windows
+from gfra_torch.part import Part
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class GampPosterior:
         return self._moment
 
 
-class GampKernel(nn.Module):
+class GampKernel(Part, builtin=True):
     """A step of damped GAMP, after Al-Shoukairi, Schniter and Rao (2018).
 
         τp = |D|²·τx                  u ← (1−θ)·u + θ·(Z − D·x + τp·u) / (1 + τp)
@@ -44,6 +45,8 @@ class GampKernel(nn.Module):
     Args:
         damping: θ, the share of each new value.
     """
+
+    takes_links = False
 
     def __init__(self, damping: float = 0.7) -> None:
         super().__init__()
@@ -73,10 +76,14 @@ class GampKernel(nn.Module):
 
         information = weight[:, :, 0] @ entry_power  # 1/τr
         pull = _product(residual, real_form)
-        if can_compile(variance, pull):
+
+        def compiled() -> tuple[Tensor, Tensor, Tensor]:
             from gfra_torch.kernel.compiled.tuned import tuned_gamp_input
 
-            mean, spread, moment = tuned_gamp_input(variance, information, mean, pull, self.damping)
+            return tuned_gamp_input(variance, information, mean, pull, self.damping)
+
+        if found := windows.backend.run(Compiled.KERNEL, compiled, (variance, pull)):
+            mean, spread, moment = found
         else:
             spread = formulas.gamp_spread(variance, information)
             per_part = spread[:, :, None], information[:, :, None]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from gfra_torch.data.observation import Observation
 from gfra_torch.data.windowed import distinct
 from gfra_torch.errors import require
 from gfra_torch.limits import MAX_SINGLE_SNR_DB, MAX_SNR_DB
-from gfra_torch.tensors import differentiated, power
+from gfra_torch.tensors import power
 
 
 def needs_double(observation: Observation) -> Tensor:
@@ -38,35 +38,28 @@ def precision_groups(observation: Observation) -> tuple[Tensor, int]:
     return double, int(count)
 
 
-def can_compile(*tensors: Tensor) -> bool:
-    """Whether compiled loops may stand in for PyTorch: plain CPU tensors with no derivative."""
-    if torch.compiler.is_compiling():
-        return False
-    plain = all(type(t) in (Tensor, nn.Parameter) and t.device.type == "cpu" for t in tensors)
-    return plain and not differentiated(*tensors, backward=torch.is_grad_enabled())
-
-
 @contextmanager
 def weights_in(dtype: torch.dtype, modules: Iterable[nn.Module]) -> Iterator[None]:
     """Let these modules' own weights be of this precision for a while. Gradients pass through."""
-    swapped: list[tuple[Any, str, Tensor, Tensor]] = []
+    swapped: list[tuple[dict[str, Tensor], str, Tensor, Tensor]] = []
     for module in modules:
         for store in (module._parameters, module._buffers):
             for name, own in store.items():
                 if own is not None and (own.is_floating_point() or own.is_complex()):
-                    cast = own.to(dtype.to_complex() if own.is_complex() else dtype.to_real())
-                    if cast is not own:
-                        swapped.append((store, name, own, cast))
+                    new = own.to(dtype.to_complex() if own.is_complex() else dtype.to_real())
+                    if new is not own:
+                        swapped.append((cast(dict[str, Tensor], store), name, own, new))
     try:
-        for store, name, _, cast in swapped:
-            store[name] = cast
+        for weights, name, _, new in swapped:
+            weights[name] = new
         yield
     finally:
-        for store, name, own, _ in swapped:
-            now, store[name] = store[name], own
+        for weights, name, own, _ in swapped:
+            now = weights[name]
+            weights[name] = own
             # A buffer may have moved on, as running statistics do.
             if not isinstance(own, nn.Parameter) and not torch.equal(now, own.to(now)):
-                store[name] = now.detach().to(own)
+                weights[name] = now.detach().to(own)
 
 
 def _rounds_products(device: torch.device) -> bool:

@@ -5,6 +5,7 @@ of those waits costs a time slice, and two threads are several times slower than
 """
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
@@ -18,7 +19,7 @@ R = TypeVar("R")
 
 # A forked child has none of its parent's OpenMP threads, and would wait for them for ever.
 # PyTorch's data-loader workers do the same.
-if hasattr(os, "register_at_fork"):
+if sys.platform != "win32":
     os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))
 
 

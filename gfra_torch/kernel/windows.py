@@ -2,7 +2,6 @@
 
 import copy
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +9,7 @@ from torch import Tensor
 from gfra_torch.codebook import Codebook
 from gfra_torch.data.links import at_links, best_link, local_columns
 from gfra_torch.errors import InputError
+from gfra_torch.kernel.backend import BackendChoice
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.tensors import power
 
@@ -29,7 +29,8 @@ class Windows:
         support: [batch, column], the truly active columns. None unless the receiver is a genie.
         activity_probability, known_offset: [batch, ue] or None, as in the `Observation`.
         links, columns: [batch, ap, local], each AP's own UEs and columns; None if it has all.
-        mode_snr: [batch, ap, mode + 1, column], ρ shared among modes, inside `Robust`.
+        mode_snr: [batch, ap, mode + 1, column], ρ shared among modes, inside `Evidence`.
+        backend: The back end that is wanted for these windows, and what has run so far.
     """
 
     activity_probability: Tensor | None = None
@@ -48,6 +49,7 @@ class Windows:
         self.received = received
         self.dictionary = dictionary
         self.support = support
+        self.backend = BackendChoice()
         self._snr = snr
 
     def __len__(self) -> int:
@@ -61,7 +63,9 @@ class Windows:
     def select(self, keep: Tensor) -> "Windows":
         """The windows at the given indices, with all that was derived for them."""
         kept = copy.copy(self)
-        vars(kept).update({k: v[keep] for k, v in vars(self).items() if torch.is_tensor(v)})
+        for name, values in vars(self).items():
+            if isinstance(values, Tensor):
+                setattr(kept, name, values[keep])
         return kept
 
     def with_snr(self, snr: Tensor | None) -> "Windows":
@@ -75,17 +79,22 @@ class Windows:
 
     def on_modes(self, dictionary: Dictionary) -> "Windows":
         """The same for a dictionary of modes, ordered by mode and then column: for a kernel."""
-        columns, count = self.columns, self.codebook.num_columns
+        if dictionary is self.dictionary:
+            return self
+        columns = self.columns
+        count = self.codebook.num_columns
         if columns is not None:
             firsts = range(0, dictionary.matrix.shape[1], count)
             columns = torch.cat([columns + first for first in firsts], -1)
         return self._changed(dictionary=dictionary, columns=columns)
 
-    def _changed(self, **changes: Any) -> "Windows":
+    def _changed(self, **changes: Tensor | Dictionary | None) -> "Windows":
         other = copy.copy(self)
         for name in ("energy", "snr", "log_snr", "master", "log_disadvantage"):
-            vars(other).pop(name, None)
-        vars(other).update(changes)
+            if name in vars(other):
+                delattr(other, name)
+        for name, value in changes.items():
+            setattr(other, name, value)
         return other
 
     @property

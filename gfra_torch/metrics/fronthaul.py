@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.catalog import receiver
+from gfra_torch.builder import receiver
 from gfra_torch.simulation.scenario import Scenario
 
 

@@ -1,7 +1,7 @@
 """Rates and their intervals, from a tally."""
 
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy.special import expit
@@ -9,6 +9,7 @@ from scipy.special import expit
 from gfra_torch.metrics import intervals
 from gfra_torch.metrics.intervals import Interval, Ratio
 from gfra_torch.metrics.tally import QUANTITIES, Tally
+from gfra_torch.records import Record
 
 _COUNTS = {
     "packet_loss_rate": ("packets_lost", "packets_sent"),
@@ -16,9 +17,7 @@ _COUNTS = {
 }
 
 
-def summarise(
-    tally: Tally, false_alarm: float, detects: bool = True, bits: bool = False
-) -> dict[str, Any]:
+def summarise(tally: Tally, false_alarm: float, detects: bool = True, bits: bool = False) -> Record:
     """One row of results. What there was nothing to count for is None.
 
     Args:
@@ -36,12 +35,16 @@ def summarise(
         "bit_error_rate": intervals.proportion(_ratio(tally, "bit_errors", "bits")),
         "bits_per_window": intervals.mean(delivered) if bits else Interval(None),
     }
-    row: dict[str, Any] = {}
+    row: Record = {}
     for name, interval in rates.items():
         row |= _columns(name, interval)
     row |= {"common_false_alarm_rate": common_alarm, "common_threshold": threshold}
     row["common_misses"] = None if common_miss.value is None else tally.misses_at(false_alarm)
     row |= {name: round(tally.sum(name)) for name in QUANTITIES[3:10]}
+    if row["detected"] < (detected := round(tally.sum("active") - tally.sum("misses"))):
+        # The receiver named no offsets.
+        row |= dict.fromkeys([*QUANTITIES[6:10], *_columns("bits_per_window", Interval(None))])
+        row["detected"] = detected
     if not detects:
         row = dict.fromkeys(row)
     row |= _columns("nmse_db", intervals.decibels(_ratio(tally, "error_energy", "channel_energy")))
@@ -90,10 +93,11 @@ def _at_common_rate(tally: Tally, rate: float) -> tuple[Interval, float | None, 
     if not tally.active.total or not tally.silent.total:
         return Interval(None), None, None
 
-    def share(sums: np.ndarray, of: str) -> Any:
+    def share(sums: np.ndarray, of: str) -> tuple[float, float, float]:
         x, xx, xn = map(float, sums)
         totals = tally.sum(of), tally.sum(of, of)
-        return intervals.proportion(Ratio(x, xx, xn, *totals, tally.num_windows))
+        found = intervals.proportion(Ratio(x, xx, xn, *totals, tally.num_windows))
+        return cast(tuple[float, float, float], found)
 
     threshold = tally.silent.threshold(rate)
     miss, low, high = share(tally.active.up_to(threshold), "active")

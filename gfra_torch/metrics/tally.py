@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.data.estimate import Delivery, Estimate
-from gfra_torch.data.links import at_links, local_columns
+from gfra_torch.data.links import at_links, first_columns
 from gfra_torch.data.truth import Batch
 from gfra_torch.metrics.histogram import Histogram
 from gfra_torch.tensors import power
@@ -57,7 +57,8 @@ class Tally:
     ) -> "Tally":
         """Compare an estimate with the truth. `fronthaul_bits` [batch] is the mean over the APs."""
         truth, codebook = batch.truth, batch.observation.codebook
-        detected = truth.active & estimate.active
+        # An offset that the receiver did not name is neither right nor wrong.
+        detected = truth.active & estimate.active & estimate.has_offsets
         right = detected & (estimate.offset == truth.offset)
         bits = wrong_bits = torch.zeros_like(truth.offset)
         if codebook.offset_bits:
@@ -122,8 +123,10 @@ def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
     """The error's energy and the truth's in each window, over all APs and UEs.
 
     These are ‖Ĝ − G‖² and ‖G‖². With delays, or modes, a link has no one coefficient, and they
-    are taken on each UE's waveform.
+    are taken on each UE's waveform. Both are 0 for a receiver that estimates no channels.
     """
+    if not estimate.has_channels:
+        return (torch.zeros_like(estimate.score[:, 0]),) * 2
     observation, truth = batch.observation, batch.truth
     codebook, links, mean = observation.codebook, observation.links, estimate.mean
     if (arrivals := truth.arrivals) is not None:
@@ -138,11 +141,7 @@ def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
         waveforms = codebook.matrix.T[columns].to(mean.dtype)[..., None] * rows[..., None, :]
         error = (estimate.normalised_waveforms(observation) - waveforms).flatten(3)
     else:
-        first = (
-            codebook.first_column
-            if links is None
-            else local_columns(codebook, links, mean.shape[2]).first
-        )
+        first = first_columns(codebook, links, mean.shape[2])
         error = mean.scatter_add(2, (first + offset)[..., None].expand_as(rows), -rows)
     return power(error).sum((1, 2, 3)), power(rows).sum((1, 2, 3))
 
@@ -150,10 +149,11 @@ def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
 def _packet_counts(estimate: Estimate, batch: Batch) -> dict[str, tuple[Tensor, Tensor]]:
     """Numerators and denominators [batch] of the packets' ratios; none without packets."""
     observation, truth = batch.observation, batch.truth
-    if not isinstance(estimate, Delivery) or truth.payload is None:
+    packets = observation.packet_format
+    if not isinstance(estimate, Delivery) or truth.payload is None or packets is None:
         return {}
     right = estimate.delivered & truth.active & (estimate.payload.bool() == truth.payload).all(-1)
-    lost, packets = truth.active & ~right, observation.packet_format
+    lost = truth.active & ~right
     symbols = observation.codebook.window_length + packets.block_length
     counts = {
         "packet_loss_rate": (lost, truth.active),

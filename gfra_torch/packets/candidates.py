@@ -1,37 +1,35 @@
 """The UEs of each window whose packets are being decoded, with their pilots and priors."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gfra_torch.air.expectation import Expectation, link_classes, tap_covariances
-from gfra_torch.air.modes import leading_filters
-from gfra_torch.data.observation import Observation
+from gfra_torch.data.estimate import Estimate
 from gfra_torch.packets.equaliser import turns
 from gfra_torch.packets.format import PREFIX
+from gfra_torch.packets.frames import Frames
 from gfra_torch.tensors import along, first_marked
 
-_FILTERS = 4
 
-
-class Filters:
-    """The few filters that a link's taps are made of; one plain tap where no delay is expected.
+class Taps(NamedTuple):
+    """The basis of a link's taps that an estimate names; one plain tap where it names none.
 
     Attributes:
-        lags, taps: [lag] and [lag, filter].
-        shares: [class, filter], of a link's ρ.
+        lags, filters: [lag] and [lag, filter].
     """
 
-    def __init__(self, expected: Expectation | None, like: Tensor) -> None:
-        self.lags, self.taps, self.shares = torch.zeros(1, dtype=torch.long), torch.ones(1, 1), None
-        if expected is not None:
-            (self.lags, covariances, _), self.taps = (
-                tap_covariances(expected),
-                leading_filters(expected)[1][:, :_FILTERS],
-            )
-            self.shares = (self.taps * (covariances @ self.taps)).sum(1).to(like.real)
-        self.lags, self.taps = self.lags.to(like.device), self.taps.to(like)
+    lags: Tensor
+    filters: Tensor
+    is_flat: bool
+
+    @classmethod
+    def of(cls, estimate: Estimate, like: Tensor) -> "Taps":
+        """In the precision of the samples `like`."""
+        if estimate.tap_lags.numel():
+            return cls(estimate.tap_lags, estimate.tap_filters.to(like), is_flat=False)
+        return cls(estimate.offset.new_zeros(1), like.new_ones(1, 1), is_flat=True)
 
 
 def responses(lags: Tensor, count: int, like: Tensor) -> Tensor:
@@ -51,38 +49,30 @@ class Candidates:
     """
 
     def __init__(
-        self,
-        observation: Observation,
-        marked: Tensor,
-        offset: Tensor,
-        weight: Tensor,
-        filters: Filters,
+        self, frames: Frames, taps: Taps, marked: Tensor, offset: Tensor, weight: Tensor
     ) -> None:
-        codebook, snr, like = observation.codebook, observation.snr, observation.received
-        assert snr is not None
-        length, count = codebook.window_length, observation.packet_format.num_symbols
+        observation = frames.observation
+        codebook = observation.codebook
+        like = observation.received
+        length = codebook.window_length
+        count = frames.format.num_symbols
         self.ues = first_marked(marked)
-        self.in_use, start = marked.gather(1, self.ues), offset.gather(1, self.ues).clamp_min(0)
-        self.columns, lengths = (
-            codebook.first_column[self.ues] + start,
-            codebook.pilot_lengths[self.ues].to(snr),
-        )
-        own = along(snr, self.ues[:, None])
-        self.variances = (own * (weight.gather(1, self.ues) * self.in_use)[:, None])[..., None]
-        if filters.shares is not None:
-            self.variances = (
-                self.variances * filters.shares[link_classes(own, own.amax(1, keepdim=True))]
-            )
-        self._pilots = codebook.shifted(filters.lags, self.columns).to(like) @ filters.taps
+        self.in_use = marked.gather(1, self.ues)
+        start = offset.gather(1, self.ues).clamp_min(0)
+        self.columns = codebook.first_column[self.ues] + start
+        lengths = codebook.pilot_lengths[self.ues].to(like.real)
+        snr = along(frames.snr, self.ues[:, None])
+        self.variances = (snr * (weight.gather(1, self.ues) * self.in_use)[:, None])[..., None]
+        if not taps.is_flat:
+            self.variances = self.variances * along(frames.detected.tap_shares, self.ues[:, None])
+        self._pilots = codebook.shifted(taps.lags, self.columns).to(like) @ taps.filters
         self.amplitude = lengths.rsqrt()
-        self.filters = (responses(filters.lags, count, like) @ filters.taps)[
-            :, None
-        ] * self.amplitude[:, None, :, None]
-        time = (
-            torch.arange(length + PREFIX + count, device=like.device)
-            - (start + (lengths - 1) / 2)[..., None]
-        )
-        self._pilot_time, self.time = time[..., :length], time[..., length + PREFIX :]
+        by_frequency = responses(taps.lags, count, like) @ taps.filters
+        self.filters = by_frequency[:, None] * self.amplitude[:, None, :, None]
+        middle = start + (lengths - 1) / 2
+        time = torch.arange(length + PREFIX + count, device=like.device) - middle[..., None]
+        self._pilot_time = time[..., :length]
+        self.time = time[..., length + PREFIX :]
 
     def pilots(self, carrier: Tensor) -> Tensor:
         """[batch, symbol, candidate, filter]: each pilot through each filter, and turned."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gfra_torch.part import Part
 from gfra_torch.tensors import power
 
 
@@ -24,7 +25,7 @@ class Channels(NamedTuple):
     row_error: Tensor
 
 
-class ChannelEstimator(torch.nn.Module):
+class ChannelEstimator(Part, builtin=True):
     """Linear MMSE at each AP, on the window's samples and the block's frequencies together.
 
     A soft symbol holds some of the noise that it was estimated from, and a channel that is fitted

@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from gfra_torch.packets.constellation import demodulate, log_likelihood
+from gfra_torch.part import Part
 from gfra_torch.tensors import power
 
 _DAMPING = 0.7
@@ -32,17 +33,16 @@ class Symbols(NamedTuple):
     echo: Tensor | None = None
 
 
-class Equaliser(nn.Module):
+class Equaliser(Part, builtin=True):
     """Linear MMSE at each frequency, in turn with the constellation, by expectation propagation.
 
     Args:
         num_iterations: 1 is the plain linear equaliser.
-        finds_carrier: Search each candidate's carrier offset.
     """
 
-    def __init__(self, num_iterations: int = 3, finds_carrier: bool = False) -> None:
+    def __init__(self, num_iterations: int = 3) -> None:
         super().__init__()
-        self.num_iterations, self.finds_carrier = num_iterations, finds_carrier
+        self.num_iterations = num_iterations
 
     def forward(
         self,
@@ -53,6 +53,7 @@ class Equaliser(nn.Module):
         known: Tensor,
         time: Tensor,
         bits_per_symbol: int,
+        finds_carrier: bool,
     ) -> Symbols:
         """New beliefs about the symbols.
 
@@ -61,6 +62,7 @@ class Equaliser(nn.Module):
             response: As in `Channels`.
             known: [batch, candidate], bool: these keep the symbols of `before`, and are cancelled.
             time: [batch, candidate, symbol], from each pilot's middle.
+            finds_carrier: Search each candidate's carrier frequency offset.
         """
         root = noise.rsqrt()[..., None, None]
         white = (
@@ -80,7 +82,7 @@ class Equaliser(nn.Module):
                 + torch.fft.ifft((inverse @ residual)[..., 0].mT, norm="ortho") / gain[..., None]
             )
             sinr = gain / (1 - variance * gain).clamp_min(1e-6)
-            if self.finds_carrier and not iteration:
+            if finds_carrier and not iteration:
                 carrier = _likeliest_carrier(seen, sinr, before.mean, known, time, bits_per_symbol)
             turn = turns(carrier, time)
             log_odds, posterior, spread = demodulate(

@@ -1,7 +1,6 @@
 """What a packet receiver knows of each UE between its passes, and the estimate that it ends in."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,8 +8,9 @@ from torch import Tensor
 from gfra_torch.data.estimate import Estimate
 from gfra_torch.data.observation import Observation
 from gfra_torch.data.windowed import Windowed
-from gfra_torch.packets.candidates import Filters
-from gfra_torch.steps.priors import CERTAIN
+from gfra_torch.packets.candidates import Taps
+from gfra_torch.packets.frames import Frames
+from gfra_torch.steps.activity import CERTAIN
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,56 +28,66 @@ class Progress(Windowed):
     noise: Tensor  # [batch, ap], beyond the thermal noise and what the candidates explain
 
     @classmethod
-    def start(cls, work: Observation, first: Estimate, filters: Filters) -> "Progress":
+    def start(cls, frames: Frames, taps: Taps) -> "Progress":
         """From the detector's estimate."""
-        packets, (batch, num_aps, _, num_antennas) = work.packet_format, work.received.shape
-        shape, real = first.score.shape, work.received.real
-        likeliest = work.codebook.per_ue(first.column_score).argmax(-1)
+        first = frames.detected
+        received = frames.observation.received
+        codebook = frames.observation.codebook
+        batch, num_aps, _, num_antennas = received.shape
+        shape = first.score.shape
+        likeliest = codebook.per_ue(first.column_score).argmax(-1)
         return cls(
-            first.score.to(real).clone(),
-            likeliest.where(~first.active, first.offset),
-            real.new_zeros(*shape, work.codebook.max_offsets),
-            torch.zeros_like(first.active),
-            first.active.new_zeros(*shape, packets.payload_bits),
-            work.received.new_zeros(*shape, packets.num_symbols),
-            real.new_zeros(shape),
-            work.received.new_zeros(*shape, num_aps, filters.taps.shape[1], num_antennas),
-            real.new_zeros(batch, num_aps),
+            score=first.score.to(received.real).clone(),
+            offset=likeliest.where(~first.active, first.offset),
+            doubted=received.real.new_zeros(*shape, codebook.max_offsets),
+            delivered=torch.zeros_like(first.active),
+            payload=first.active.new_zeros(*shape, frames.format.payload_bits),
+            symbols=received.new_zeros(*shape, frames.format.num_symbols),
+            carrier=received.real.new_zeros(shape),
+            rows=received.new_zeros(*shape, num_aps, taps.filters.shape[1], num_antennas),
+            noise=received.real.new_zeros(batch, num_aps),
         )
+
+    def put(self, windows: Tensor, some: "Progress") -> None:
+        """Take over the state of some of the windows."""
+        for whole, part in zip(vars(self).values(), vars(some).values(), strict=True):
+            whole[windows] = part
 
 
 def improved(
-    given: Observation,
-    observation: Observation,
-    first: Estimate,
-    state: Progress,
-    filters: Filters,
-    threshold: float,
+    observation: Observation, first: Estimate, state: Progress, taps: Taps, threshold: float
 ) -> Estimate:
     """The estimate with the last pass's decisions, and the channels that the packets gave."""
-    codebook, like = observation.codebook, first.mean
+    codebook = observation.codebook
+    like = observation.received
     score = state.score.to(first.score)
     active = score > threshold
     column = codebook.first_column + state.offset
-    shapes = (codebook.shifted(filters.lags).to(like) @ filters.taps.to(like)).mT
-    flat = (shapes * codebook.matrix.T[:, None].conj().to(like)).sum(-1)
-    unit = (observation.noise_power / given.noise_power).sqrt().to(score)[:, None, None, None]
-    rows = state.rows.transpose(1, 2).to(like) * unit * active[:, None, :, None, None]
-    single = (rows * flat[column][:, None, :, :, None]).sum(3)
-    mean = torch.zeros_like(like).scatter(2, column[:, None, :, None].expand_as(single), single)
-    more: Any = {}
-    if filters.shares is not None:
-        none = like.new_zeros(*like.shape[:3], *rows.shape[3:])
-        more = {
-            "modes": shapes,
-            "mode_mean": none.scatter(2, column[:, None, :, None, None].expand_as(rows), rows),
-        }
+    shapes = (codebook.shifted(taps.lags).to(like) @ taps.filters.to(like)).mT
+    overlap = (shapes * codebook.matrix.T[:, None].conj().to(like)).sum(-1)
+    rows = state.rows.transpose(1, 2).to(like) * active[:, None, :, None, None]
+    single = (rows * overlap[column][:, None, :, :, None]).sum(3)
+
+    def by_column(values: Tensor) -> Tensor:
+        zeros = like.new_zeros(*like.shape[:2], codebook.num_columns, *values.shape[3:])
+        index = column[:, None].view(len(column), 1, -1, *[1] * (values.ndim - 3))
+        return zeros.scatter(2, index.expand_as(values), values)
+
     offset = state.offset.where(active, -1)
-    timing = first.timing.where(first.offset == offset, offset)
-    column_score = first.column_score.scatter_reduce(
-        1, column, score.where(active, -CERTAIN), "amax"
-    )
-    channels = single * given.channel_unit
     return Estimate(
-        active, offset, score, channels, mean, column_score, first.settled, timing, **more
+        active=active,
+        offset=offset,
+        score=score,
+        channels=single * observation.channel_unit,
+        mean=by_column(single),
+        column_score=first.column_score.scatter_reduce(
+            1, column, score.where(active, -CERTAIN), "amax"
+        ),
+        settled=first.settled,
+        timing=first.timing.where(first.offset == offset, offset),
+        tap_lags=first.tap_lags,
+        tap_filters=first.tap_filters,
+        tap_shares=first.tap_shares,
+        compiled=first.compiled,
+        **({} if taps.is_flat else {"modes": shapes, "mode_mean": by_column(rows)}),
     )

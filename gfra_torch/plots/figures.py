@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,6 +14,7 @@ from gfra_torch.metrics.rates import reliability, roc
 from gfra_torch.metrics.tally import Tally
 from gfra_torch.plots import FIGURES
 from gfra_torch.plots.style import add_legend, line_style, literal, panels, setting_label
+from gfra_torch.records import Record
 
 _METRICS = {
     "misses": {"common_miss_rate": "Miss rate at {rate} false alarms"},
@@ -31,9 +32,9 @@ class Results(Protocol):
     tallies: list[dict[int, Tally]]
 
     @property
-    def identity(self) -> dict[str, Any]: ...
+    def identity(self) -> Record: ...
 
-    def summary(self, point: int, place: int) -> dict[str, Any]: ...
+    def summary(self, point: int, place: int) -> Record: ...
 
 
 class _Series(NamedTuple):
@@ -41,7 +42,7 @@ class _Series(NamedTuple):
 
     title: str
     setting: str
-    values: list[Any]
+    values: list[object]
     points: list[int]
 
 
@@ -68,13 +69,13 @@ def draw(name: str, results: Results) -> Figure:
     return figure
 
 
-def _title(case: str, swept: dict[str, Any]) -> str:
+def _title(case: str, swept: Record) -> str:
     return ", ".join(filter(None, [case, *(f"{name} = {value}" for name, value in swept.items())]))
 
 
 def _series(results: Results) -> list[_Series]:
     """Group points by case and by all swept settings but the first. Unswept cases share a panel."""
-    groups: dict[tuple[str, str], list[tuple[Any, int]]] = defaultdict(list)
+    groups: dict[tuple[str, str], list[tuple[object, int]]] = defaultdict(list)
     for index, point in enumerate(results.identity["points"]):
         if point["swept"]:
             (setting, value), *others = point["swept"].items()
@@ -86,7 +87,7 @@ def _series(results: Results) -> list[_Series]:
     ]
 
 
-def _receivers(results: Results, point: int | None = None) -> Iterator[tuple[int, dict[str, Any]]]:
+def _receivers(results: Results, point: int | None = None) -> Iterator[tuple[int, Record]]:
     """Each receiver's place and style; with a point, only those that have error rates there."""
     for place, entry in enumerate(results.identity["receivers"]):
         if point is None or (entry["detects"] and place in results.tallies[point]):
@@ -109,7 +110,7 @@ def _against_setting(axes: Axes, results: Results, series: _Series, metric: str)
         axes.set_xscale("log")
         axes.set_xticks([], minor=True)
     if not numbers:
-        tilt: dict[str, Any] = {"rotation": 25, "ha": "right"} if len(xs) > 3 else {}
+        tilt: Record = {"rotation": 25, "ha": "right"} if len(xs) > 3 else {}
         axes.set_xticks(xs, [literal(value) for value in series.values], **tilt)
         axes.set_xlim(-0.5, len(xs) - 0.5)
     elif axes.get_xscale() == "log":
@@ -121,9 +122,7 @@ def _against_setting(axes: Axes, results: Results, series: _Series, metric: str)
         axes.text(0.5, 0.5, "nothing to count", ha="center", transform=axes.transAxes)
 
 
-def _mark(
-    axes: Axes, marks: list[tuple[float, dict[str, Any]]], metric: str, style: dict[str, Any]
-) -> None:
+def _mark(axes: Axes, marks: list[tuple[float, Record]], metric: str, style: Record) -> None:
     """Draw values with their intervals. A rate with no errors is a triangle at its upper limit."""
     ends = [metric + end for end in ("", "_low", "_high")]
     known = [(x, *(row[end] for end in ends)) for x, row in marks if row.get(metric) is not None]
@@ -138,7 +137,7 @@ def _mark(
     if metric.endswith("rate"):
         axes.set_yscale("log")
     if unseen.any():
-        hollow: dict[str, Any] = {"marker": "v", "linestyle": "none", "markerfacecolor": "none"}
+        hollow: Record = {"marker": "v", "linestyle": "none", "markerfacecolor": "none"}
         axes.plot(x[unseen], high[unseen], color=style["color"], **hollow)
         axes.plot([], [], color="grey", label="no errors: upper limit", **hollow)
 
@@ -146,7 +145,8 @@ def _mark(
 def _roc(axes: Axes, results: Results, point: int) -> None:
     axes.set(xscale="log", yscale="log", xlabel="False-alarm rate", ylabel="Miss rate")
     for place, style in _receivers(results, point):
-        axes.plot(*roc(results.tallies[point][place]), **dict[str, Any](style, marker=""))
+        plain: Record = {**style, "marker": ""}
+        axes.plot(*roc(results.tallies[point][place]), **plain)
         row = results.summary(point, place)
         if row["common_false_alarm_rate"]:
             marks = [(row["common_false_alarm_rate"], row)]
@@ -189,7 +189,7 @@ def _time(axes: Axes, results: Results, point: int) -> None:
 
 def _fronthaul(axes: Axes, results: Results, point: int) -> None:
     """Receivers whose labels agree up to a comma share a line."""
-    lines: dict[str, list[tuple[float, dict[str, Any]]]] = defaultdict(list)
+    lines: dict[str, list[tuple[float, Record]]] = defaultdict(list)
     for place, style in _receivers(results, point):
         row = results.summary(point, place)
         if row.get("fronthaul_bits"):

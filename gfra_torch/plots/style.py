@@ -1,13 +1,13 @@
 """How receivers and settings look in figures."""
 
 import math
-from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gfra_torch.picture import Picture
+from gfra_torch.records import Record
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers do so in grey.
 _KNOWN = {
@@ -43,7 +43,7 @@ _SETTINGS = {
 _UNITS = {"db": "(dB)", "hz": "(Hz)", "m": "(m)", "ns": "(ns)"}
 
 
-def line_style(label: str, place: int) -> dict[str, Any]:
+def line_style(label: str, place: int) -> Record:
     """Each of our receivers looks the same in every figure."""
     other = colormaps["Dark2"]((place + 2) % 8), "*dps8H"[place % 6], ("-", "--")[place // 8 % 2]
     colour, marker, line = _KNOWN.get(label, other)
@@ -68,7 +68,7 @@ def setting_label(name: str) -> str:
     )
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's label, safe from Matplotlib's reading of $ and of a leading underscore."""
     return str(text).replace("$", r"\$").removeprefix("_")
 
@@ -87,17 +87,16 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
 
 def add_legend(figure: Figure) -> None:
     """One legend for all panels."""
-    entries: dict[str, Any] = {}
+    entries: Record = {}
     for axes in figure.axes:
         entries |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
     if entries:
         longest = max(map(len, entries))
         columns = max(1, min(len(entries), int(13 * figure.get_figwidth() / (longest + 8))))
-        below: Any = "outside lower center"
         figure.legend(
             entries.values(),
             entries,
-            loc=below,
+            loc="outside lower center",
             ncols=columns,
             frameon=False,
             fontsize=9,

@@ -10,15 +10,16 @@ from gfra_torch.codebook import Codebook
 from gfra_torch.data.estimate import Estimate
 from gfra_torch.data.observation import Observation
 from gfra_torch.data.truth import Batch, Truth
+from gfra_torch.kernel.backend import BackendChoice
 from gfra_torch.kernel.precision import needs_double
 from gfra_torch.receivers.bounds import DetectionBound
-from gfra_torch.receivers.chunks import Chunk, windows_of
+from gfra_torch.receivers.chunks import all_windows
 from gfra_torch.receivers.inference import Inference
-from gfra_torch.steps.priors import prior_log_odds
+from gfra_torch.steps.activity import prior_log_odds
 from gfra_torch.tensors import power
 
 
-class AirBound(DetectionBound):
+class AirBound(DetectionBound, builtin=True):
     """`DetectionBound`, told every path's delay and every UE's carrier offset too, but no fading.
 
     A link's waveform is then A·g, with one column of A for each path and g drawn from CN(0, I).
@@ -29,14 +30,15 @@ class AirBound(DetectionBound):
     It is a bound where paths fade independently at each antenna, as the drawn ones do.
     """
 
-    def _told(self, observation: Observation, truth: Truth) -> Estimate:
+    def _aided(self, observation: Observation, truth: Truth) -> Estimate:
         if truth.arrivals is None and (truth.carrier is None or not truth.carrier.any()):
-            return super()._told(observation, truth)
+            return super()._aided(observation, truth)
         codebook, received = observation.codebook, observation.received
+        self._require_links_taken(observation)
         self._sizes(observation)
+        BackendChoice(self._backend).require_compiled("the bound with delays has no compiled form")
         needs_double(observation)  # refuses what is too loud even for that
-        whole = Chunk(torch.arange(len(received), device=received.device), torch.complex128)
-        windows = windows_of(observation, whole, None, None)
+        windows = all_windows(observation, torch.complex128)
         batch = Batch(
             dataclasses.replace(observation, received=windows.received, snr=windows.ue_snr), truth
         )

@@ -7,9 +7,9 @@ from torch import Tensor
 from gfra_torch.errors import plain_numbers, require_count, require_flags, require_number
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.receivers.base import Receiver
+from gfra_torch.steps.activity import prior_log_odds
 from gfra_torch.steps.decision import Decision
 from gfra_torch.steps.iteration import iterate
-from gfra_torch.steps.priors import prior_log_odds
 from gfra_torch.tensors import power
 
 
@@ -23,7 +23,7 @@ class _State(NamedTuple):
     best: _Iterate
 
 
-class Amp(Receiver):
+class Amp(Receiver, builtin=True):
     """AMP with likelihood-ratio fusion, after Bai and Larsson (IEEE WCL, 2022).
 
         ξ = X + DᴴR      τ = mean |R|²      λ = ‖ξ‖²·(1/τ − 1/(τ+ρ)) − Nr·ln(1 + ρ/τ)

@@ -1,34 +1,37 @@
 """What all receivers share: the choice of precision, chunking, checks, and the estimate."""
 
+import dataclasses
 from contextlib import nullcontext
-from typing import Any
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from gfra_torch.data.estimate import Estimate
-from gfra_torch.data.links import at_links, local_columns
-from gfra_torch.data.observation import Observation, heard
-from gfra_torch.data.truth import Truth
+from gfra_torch.data.links import at_links, first_columns
+from gfra_torch.data.observation import Observation, heard, require_observation
 from gfra_torch.errors import InputError, plain_number, require, require_number
-from gfra_torch.kernel.precision import can_compile, weights_in, without_autocast
+from gfra_torch.kernel.backend import Backend, BackendChoice, are_plain, require_backend
+from gfra_torch.kernel.precision import weights_in, without_autocast
 from gfra_torch.kernel.threads import one_thread, shared
 from gfra_torch.kernel.windows import Windows
 from gfra_torch.limits import WORK_BYTES, require_memory
-from gfra_torch.receivers.chunks import Chunk, chunks, is_stock, windows_of
+from gfra_torch.part import Part, held, is_builtin
+from gfra_torch.receivers.chunks import Chunk, chunks, windows_of
 from gfra_torch.receivers.inference import Inference, in_order
+from gfra_torch.steps.activity import CERTAIN
 from gfra_torch.steps.decision import Decision
 from gfra_torch.steps.iteration import own_weights
-from gfra_torch.steps.priors import CERTAIN
 from gfra_torch.tensors import along
 
+R = TypeVar("R", bound=nn.Module)
 #: The score of a UE that no AP can hear: finite, and below any threshold.
 UNHEARD = -1e30
 # A lone window of more numbers than this gains from PyTorch's own threads.
 _LARGE = 10**7
 
 
-class Receiver(nn.Module):
+class Receiver(Part):
     """A detector and channel estimator. A subclass writes `infer`.
 
     Args:
@@ -45,40 +48,74 @@ class Receiver(nn.Module):
     detects = True
     #: Whether it runs where each AP keeps only some links.
     takes_links = False
-    #: Waveforms for each column, in a receiver that models delays.
-    _modes_per_column = 0
+    _backend: Backend = "auto"
 
     def __init__(self, decision: nn.Module | None = None, threshold: float = 0.0) -> None:
         super().__init__()
         require_number("threshold", plain_number(threshold), UNHEARD / 2)
-        self.decision = Decision() if decision is None else decision
-        self.threshold = plain_number(threshold)
+        self.decision = held(Decision() if decision is None else decision)
+        self.threshold: float = plain_number(threshold)
         self.work_bytes = WORK_BYTES
 
-    def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
-        """A statistic [batch, column] and the posterior mean [batch, ap, column, antenna]."""
+    def infer(self, windows: Windows) -> tuple[Tensor, Tensor | None] | Tensor:
+        """A statistic [batch, column] and the posterior mean [batch, ap, column, antenna].
+
+        A receiver that only detects returns the statistic alone, and may give one for each UE.
+        """
         raise NotImplementedError
 
     def forward(self, observation: Observation) -> Estimate:
         """Who sent, when and over which channels, in the observation's precision and device."""
         return self._estimate(observation, None)
 
-    def _estimate(self, observation: Observation, support: Tensor | None) -> Estimate:
+    def use_backend(self: R, backend: Backend) -> R:
+        """Ask for "torch" or "compiled", or leave it to "auto". An estimate says which ran."""
+        return ask_for_backend(self, backend)
+
+    def wanted_backend(self) -> Backend:
+        """What `use_backend` asked for."""
+        return self._backend
+
+    def models_delays(self) -> bool:
+        """Whether it explains delayed pilots, and so is no misfit where there are some."""
+        return False
+
+    def informed(self, observation: Observation) -> Observation:
+        """The observation with any gains, noise power and activity that it knows itself."""
+        return observation
+
+    def require_supported(self, observation: Observation) -> None:
+        """Refuse, before any work, windows that it cannot run on."""
+        require_observation(observation)
+        self._require_links_taken(observation)
+        if observation.links is not None:
+            for step in self.children():
+                if isinstance(step, Part) and not isinstance(step, Receiver):
+                    require(
+                        step.takes_links,
+                        f"{type(step).__name__} needs all links; leave links_per_ap out",
+                    )
+
+    def _require_links_taken(self, observation: Observation) -> None:
         require(
-            isinstance(observation, Observation),
-            f"a receiver takes an Observation, such as batch.observation, "
-            f"got {type(observation).__name__}",
+            observation.links is None or self.takes_links,
+            f"{type(self).__name__} needs all links; with links_per_ap, use evidence, robust or vb",
         )
+
+    def _estimate(self, observation: Observation, support: Tensor | None) -> Estimate:
+        require_observation(observation)
+        self._require_links_taken(observation)
         received = observation.received
         width, numbers = self._sizes(observation)
         given = [v for v in vars(observation).values() if isinstance(v, Tensor)]
         # Whole chunks go to threads of our own, unless a user's step might not expect that.
         alone = (
             (len(received) > 1 or numbers < _LARGE)
-            and is_stock(self)
-            and can_compile(*given, observation.codebook.matrix, *self.parameters())
+            and is_builtin(self)
+            and are_plain(*given, observation.codebook.matrix, *self.parameters())
         )
         threads = torch.get_num_threads() if alone else 1
+        name = type(self).__name__
         with without_autocast(received.device), one_thread() if alone else nullcontext():
 
             def infer(chunk: Chunk) -> Inference:
@@ -86,10 +123,10 @@ class Receiver(nn.Module):
                     torch.no_grad() if alone else nullcontext(),
                     one_thread() if alone else weights_in(chunk.dtype, own_weights(self)),
                 ):
-                    statistic, mean = pair = self.infer(
-                        windows_of(observation, chunk, support, width)
-                    )
-                found = Inference(statistic, mean.to(chunk.dtype), **getattr(pair, "more", {}))
+                    windows = windows_of(observation, chunk, support, width)
+                    windows.backend = BackendChoice(self._backend)
+                    found = Inference.checked(self.infer(windows), windows, name)
+                windows.backend.require_compiled(f"{name} has no compiled form")
                 return found.mapped(lambda values: _like(values, received))
 
             parts = list(chunks(observation, self.work_bytes, numbers, threads))
@@ -101,14 +138,16 @@ class Receiver(nn.Module):
             with weights_in(received.dtype, own_weights(self.decision)):
                 return self._decide(observation, _in_own_noise(found, observation))
 
+    def _modes_per_column(self) -> int:
+        """Waveforms for each column that the estimate keeps beside its single tap."""
+        return 0
+
     def _sizes(self, observation: Observation) -> tuple[int, int]:
         """Columns at each AP, and the real numbers that the work on one window takes."""
         batch, num_aps, length, num_antennas = observation.received.shape
-        codebook, links, modes = observation.codebook, observation.links, self._modes_per_column
-        require(
-            links is None or self.takes_links,
-            f"{type(self).__name__} needs all links; with links_per_ap, use evidence, robust or vb",
-        )
+        codebook = observation.codebook
+        links = observation.links
+        modes = self._modes_per_column()
         width = (
             codebook.num_columns
             if links is None
@@ -137,8 +176,13 @@ class Receiver(nn.Module):
             )
 
     def _decide(self, observation: Observation, found: Inference) -> Estimate:
-        (statistic, mean), codebook, links = found, observation.codebook, observation.links
-        if observation.known_offset is not None:
+        statistic, mean = found
+        codebook = observation.codebook
+        links = observation.links
+        by_column = statistic.shape[1] == codebook.num_columns
+        if not by_column:  # each UE's first column stands for it
+            statistic = codebook.per_column(statistic).where(codebook.column_offset == 0, UNHEARD)
+        elif observation.known_offset is not None:
             known = codebook.per_column(observation.known_offset)
             statistic = statistic.where(
                 (known < 0) | (known == codebook.column_offset), -2 * CERTAIN
@@ -149,34 +193,44 @@ class Receiver(nn.Module):
         if observation.snr is not None:
             score = score.where(heard(observation.snr, observation), UNHEARD)
         active = score > self.threshold
-        first = (
-            codebook.first_column
-            if links is None
-            else local_columns(codebook, links, mean.shape[2]).first
-        )
-        own = first + at_links(offset, links)
-        channels = along(mean, own) * (
-            observation.channel_unit * at_links(active, links)[..., None]
-        )
-        more = self._details(observation, found, own, offset)
+        if not by_column:
+            alone = Estimate.of_scores(observation, score, active)
+            return dataclasses.replace(alone, compiled=cast(Tensor, found.compiled))
+        own = first_columns(codebook, links, mean.shape[2]) + at_links(offset, links)
+        unit = observation.channel_unit * at_links(active, links)[..., None]
+        reported = {"settled": found.settled, "compiled": found.compiled}
+        more = {name: values for name, values in reported.items() if values is not None}
+        more |= self._details(observation, found, own, offset)
         if "timing" in more:
             more["timing"] = more["timing"].where(active, -1)
         return Estimate(
-            active, offset.where(active, -1), score, channels, mean, column_score, **more
+            active=active,
+            offset=offset.where(active, -1),
+            score=score,
+            channels=along(mean, own) * unit,
+            mean=mean,
+            column_score=column_score,
+            **more,
         )
 
     def _details(
         self, observation: Observation, found: Inference, own: Tensor, offset: Tensor
-    ) -> dict[str, Any]:
-        """The estimate's optional fields. `own` [batch, ap, ue] is each UE's likeliest column."""
-        return {"settled": found.more.get("settled")}
+    ) -> dict[str, Tensor]:
+        """Further fields of the estimate. `own` [batch, ap, ue] is each UE's likeliest column."""
+        return {}
 
 
-def run(receiver: nn.Module, observation: Observation, truth: Truth) -> Estimate:
-    """Call a receiver on simulated windows. Only one that declares `reads_truth` is given it."""
-    if getattr(receiver, "reads_truth", False):
-        return receiver(observation, truth)
-    return receiver(observation)
+def ask_for_backend(module: R, backend: Backend) -> R:
+    """Set the back end of every receiver in a module."""
+    require_backend(backend)
+    receivers = [part for part in module.modules() if isinstance(part, Receiver)]
+    require(
+        receivers or backend != "compiled",
+        f"backend compiled cannot run: {type(module).__name__} holds no Receiver",
+    )
+    for part in receivers:
+        part._backend = backend
+    return module
 
 
 def _like(values: Tensor, received: Tensor) -> Tensor:

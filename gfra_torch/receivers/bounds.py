@@ -15,9 +15,15 @@ from gfra_torch.kernel.portable import covariance_factor
 from gfra_torch.kernel.windows import Windows
 from gfra_torch.receivers.base import Receiver
 from gfra_torch.receivers.variational import VariationalBayes
+from gfra_torch.steps.activity import prior_log_odds
 from gfra_torch.steps.decision import Decision
-from gfra_torch.steps.priors import prior_log_odds
 from gfra_torch.tensors import power
+
+
+def with_true_levels(observation: Observation, truth: Truth) -> Observation:
+    """The observation with the true gains and the true noise power."""
+    informed = observation.with_noise(observation.noise_power * truth.noise_ratio)
+    return dataclasses.replace(informed, snr=truth.snr)
 
 
 class Genie(Receiver):
@@ -35,18 +41,14 @@ class Genie(Receiver):
             )
         wanted = (len(observation), observation.codebook.num_ues)
         require(truth.offset.shape == wanted, "the truth is not that of this observation")
-        informed = observation.with_noise(observation.noise_power * truth.noise_ratio)
-        estimate = self._told(dataclasses.replace(informed, snr=truth.snr), truth)
-        scale = truth.noise_ratio**0.5
-        return dataclasses.replace(
-            estimate, mean=estimate.mean * scale, mode_mean=estimate.mode_mean * scale
-        )
+        informed = with_true_levels(observation, truth)
+        return self._aided(informed, truth).renormalised(informed, observation)
 
-    def _told(self, observation: Observation, truth: Truth) -> Estimate:
+    def _aided(self, observation: Observation, truth: Truth) -> Estimate:
         return self._estimate(observation, observation.codebook.support(truth.offset))
 
 
-class MmseGenie(Genie):
+class MmseGenie(Genie, builtin=True):
     """The posterior mean given the active columns and ρ: the floor for NMSE."""
 
     takes_links = True
@@ -56,10 +58,10 @@ class MmseGenie(Genie):
         self.kernel = Kernel()
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
-        return _told(windows), self.kernel(windows, _true_variance(windows)).mean()
+        return _true_statistic(windows), self.kernel(windows, _true_variance(windows)).mean()
 
 
-class VbGenie(Genie):
+class VbGenie(Genie, builtin=True):
     """`VariationalBayes` over the truly active columns alone: the paper's NMSE reference."""
 
     def __init__(self, *, num_iterations: int = 250, fuse_every: int = 5) -> None:
@@ -67,10 +69,10 @@ class VbGenie(Genie):
         self.receiver = VariationalBayes(num_iterations=num_iterations, fuse_every=fuse_every)
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
-        return _told(windows), self.receiver.infer(windows)[1]
+        return _true_statistic(windows), self.receiver.infer(windows)[1]
 
 
-class DetectionBound(Genie):
+class DetectionBound(Genie, builtin=True):
     """Each UE's exact log-odds, given every other UE's activity and offset but not its fading.
 
     With independent activity, no receiver has fewer misses at the same false-alarm rate. Its
@@ -152,5 +154,5 @@ def _true_variance(windows: Windows) -> Tensor:
     return windows.snr * windows.to_aps(_support(windows))
 
 
-def _told(windows: Windows) -> Tensor:
+def _true_statistic(windows: Windows) -> Tensor:
     return 2 * _support(windows).to(windows.snr.dtype) - 1

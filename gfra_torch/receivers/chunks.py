@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from gfra_torch.data.observation import Observation
+from gfra_torch.kernel.backend import Backend, BackendChoice
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.precision import precision_groups
 from gfra_torch.kernel.windows import Windows
@@ -51,10 +52,9 @@ def windows_of(
     return windows if extra is None else windows.in_noise(1 + extra)
 
 
-def is_stock(module: nn.Module) -> bool:
-    """Whether a module is made of this library's parts alone, with nothing hooked into them."""
-    return all(
-        (type(part).__module__.startswith("gfra_torch.") or type(part) is nn.ModuleList)
-        and not (part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part))
-        for part in module.modules()
-    )
+def all_windows(observation: Observation, dtype: torch.dtype, backend: Backend = "auto") -> Windows:
+    """`windows_of` the whole batch."""
+    whole = Chunk(torch.arange(len(observation), device=observation.device), dtype)
+    windows = windows_of(observation, whole, None, None)
+    windows.backend = BackendChoice(backend)
+    return windows

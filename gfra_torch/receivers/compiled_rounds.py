@@ -1,118 +1,140 @@
-"""Handing all rounds of `Evidence` or `Robust` to one compiled loop, where that is the same."""
-
-from typing import Any
+"""Handing all of a `Loop`'s rounds to one compiled call, where its parts declare that the same."""
 
 import torch
 from torch import Tensor
 
+from gfra_torch.data.estimate import Compiled
+from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.portable import table_fits
-from gfra_torch.kernel.precision import can_compile
 from gfra_torch.kernel.windows import Windows
-from gfra_torch.receivers.chunks import is_stock
-from gfra_torch.steps import adaptation, pace
-from gfra_torch.steps.fusion import faintness
-from gfra_torch.steps.priors import prior_terms
+from gfra_torch.part import is_builtin
+from gfra_torch.receivers.rounds import Loop, Outcome
+from gfra_torch.steps import adaptation, schedule
+from gfra_torch.steps.activity import prior_terms
+from gfra_torch.steps.adaptation import Adaptation, GainUncertainty
+from gfra_torch.steps.fusion import EvidenceFusion, faintness
 
-_FUSIONS = ("EvidenceFusion", "WeightedFusion")
 
-
-def applies(receiver: Any, windows: Windows) -> bool:
-    """Whether the receiver has its own steps, and the windows need no derivative and no GPU."""
-    return (
-        windows.links is None
-        and windows.mode_snr is None
-        and can_compile(
-            windows.received, windows.ue_snr, windows.codebook.matrix, *receiver.parameters()
-        )
-        and is_stock(receiver)
-        and getattr(receiver.kernel, "form", None) == "auto"
-        and type(receiver.fusion).__name__ in _FUSIONS
-        and table_fits(receiver.for_kernel(windows).dictionary)
+def run_compiled(loop: Loop, windows: Windows) -> Outcome | None:
+    """What `run_rounds` returns, or None where the rounds have to stay in PyTorch."""
+    kernel = loop.kernel
+    fusion = loop.fusion
+    uncertainty = loop.gain_uncertainty
+    adapts = loop.adaptation
+    if not (
+        isinstance(kernel, Kernel)
+        and isinstance(fusion, EvidenceFusion)
+        and isinstance(uncertainty, GainUncertainty | None)
+        and isinstance(adapts, Adaptation | None)
+        and kernel.form == "auto"
+        and windows.links is None
+        and table_fits(loop.basis.dictionary)
+    ):
+        return None
+    steps = kernel, fusion, uncertainty, adapts, loop.damping, loop.matching, loop.start_rate
+    parts = [step for step in steps if step is not None]
+    tensors = [
+        windows.received,
+        windows.ue_snr,
+        loop.basis.shapes,
+        loop.shares.table,
+        loop.start_factors,
+        loop.start_heat,
+        loop.cooling,
+        *(weight for part in parts for weight in part.parameters()),
+    ]
+    if not (all(map(is_builtin, parts)) and windows.backend.allows(tensors)):
+        return None
+    prior = prior_terms(windows)
+    return windows.backend.run(
+        Compiled.ROUNDS,
+        lambda: _settle(loop, windows, prior, fusion, uncertainty, adapts),
+        prior,
     )
 
 
-def run(receiver: Any, windows: Windows) -> tuple[Tensor, Tensor, Tensor, dict[str, Tensor]]:
-    """What the receiver's `_rounds` returns."""
-    from gfra_torch.kernel.compiled import rounds  # training and GPU runs never wait for Numba
+def _settle(
+    loop: Loop,
+    windows: Windows,
+    prior: tuple[Tensor, Tensor],
+    fusion: EvidenceFusion,
+    uncertainty: GainUncertainty | None,
+    adapts: Adaptation | None,
+) -> Outcome:
+    from gfra_torch.kernel.compiled import rounds
     from gfra_torch.kernel.compiled.tuned import array
 
-    received, snr, codebook = windows.received, windows.ue_snr, windows.codebook
-    dictionary, count, num_modes = (
-        receiver.for_kernel(windows).dictionary,
-        codebook.num_columns,
-        receiver._modes_per_column,
-    )
-    if num_modes:
-        (shares, classes), flat = receiver.link_shares(windows), receiver.modes(windows).flat
-    else:  # one class, with all its energy in one mode
-        shares, flat = (
-            torch.eye(2, 1, dtype=snr.dtype, device=snr.device).expand(1, 2, count),
-            received.new_ones(count, 1),
-        )
-        classes = torch.zeros_like(snr, dtype=torch.long)
+    received = windows.received
+    snr = windows.ue_snr
+    dictionary = loop.basis.dictionary
     batch, num_aps, _, num_antennas = received.shape
-    log_odds, change = snr.new_empty(batch, count), snr.new_empty(batch)
-    mean = received.new_zeros(batch, num_aps, count, num_antennas)
-    rows = received.new_zeros(batch, num_aps, count, num_modes, num_antennas)
-    faint = faintness(windows) if hasattr(receiver.fusion, "tilt") else snr
+    count = windows.codebook.num_columns
+    kept_modes = 0 if loop.basis.is_flat else loop.num_modes
+
+    # The constants of each round, and of the last pass after them.
+    layers = torch.arange(loop.num_rounds + 1, device="cpu")
+    zeros = torch.zeros(len(layers), 1, device="cpu")
+    tilts = fusion.tilts(layers)
+    scales, log_weights = (zeros + 1, zeros) if uncertainty is None else uncertainty.scales(layers)
+    steps, drifts = (zeros * loop.start_factors,) * 2 if adapts is None else adapts.rule(layers)
+    constants = rounds.Constants(
+        damping=loop.damping(layers),
+        matching=loop.matching((layers - 1).clamp_min(0)),
+        cooling=loop.cooling,
+        fusion_scale=fusion.log_scale(layers).exp(),
+        fusion_bias=fusion.bias(layers),
+        tilt=zeros[:, 0] if tilts is None else tilts,
+        scales=scales,
+        log_weights=log_weights,
+        adaptation_steps=steps,
+        drifts=drifts,
+        start_factors=loop.start_factors,
+    )
+    lowest_noise, lowest_left_out, lowest_mode = adaptation.LOWEST
+    rules = rounds.Rules(
+        tolerance=loop.tolerance,
+        start_rate=float(loop.start_rate()),
+        heat=float(loop.start_heat),
+        sleep_below=loop.schedule.sleep_below,
+        full_rounds=loop.schedule.full_rounds,
+        look_every=loop.schedule.look_every,
+        believed=schedule.BELIEVED,
+        calm=schedule.CALM,
+        haste=schedule.HASTE,
+        rounding=schedule.ROUNDING * torch.finfo(snr.dtype).eps,
+        lowest_noise=lowest_noise,
+        lowest_left_out=lowest_left_out,
+        lowest_mode=lowest_mode,
+        highest=adaptation.HIGHEST,
+        adapts=adapts is not None,
+    )
+    pilots = rounds.Pilots(
+        table=dictionary.table,
+        interleaved=dictionary.interleaved_form,
+        shares=loop.shares.table,
+        flat=loop.basis.overlap,
+        column_ue=windows.codebook.column_ue,
+    )
+    given = rounds.Given(
+        received=received,
+        snr=snr,
+        classes=loop.shares.classes,
+        faintness=snr if tilts is None else faintness(windows),  # with no tilt, it has no say
+        fixed_prior=prior[0],
+        common=prior[1],
+    )
+    found = rounds.Found(
+        log_odds=snr.new_empty(batch, count),
+        change=snr.new_empty(batch),
+        mean=received.new_zeros(batch, num_aps, count, num_antennas),
+        mode_mean=received.new_zeros(batch, num_aps, count, kept_modes, num_antennas),
+    )
     rounds.settle(
-        rounds.Pilots(
-            *map(
-                array,
-                (dictionary.table, dictionary.interleaved_form, shares, flat, codebook.column_ue),
-            )
-        ),
-        rounds.Schedule(*map(array, _schedule(receiver))),
-        _rules(receiver, snr.dtype),
-        rounds.Given(*map(array, (received, snr, classes, faint, *prior_terms(windows)))),
-        rounds.Found(*map(array, (log_odds, change, mean, rows))),
+        rounds.Pilots._make(map(array, pilots)),
+        rounds.Constants._make(array(values.double()) for values in constants),
+        rounds.Rules._make(map(float, rules)),
+        rounds.Given._make(map(array, given)),
+        rounds.Found._make(map(array, found)),
     )
-    return log_odds, change, mean, {"mode_mean": rows} if num_modes else {}
-
-
-def _schedule(receiver: Any) -> list[Tensor]:
-    """The modules' constants for each round, and for the last pass after them."""
-    fusion, factors = receiver.fusion, receiver._start_factors()
-    layer = torch.arange(receiver.num_iterations + 1, device="cpu")
-    none = torch.zeros(len(layer), device="cpu")
-    doubt, adapts = getattr(receiver, "doubt", None), getattr(receiver, "adaptation", None)
-    scales = ((none + 1)[:, None], none[:, None]) if doubt is None else doubt.scales(layer)
-    rule = (none[:, None] * factors,) * 2 if adapts is None else adapts.rule(layer)
-    tilt = fusion.tilt(layer) if hasattr(fusion, "tilt") else none
-    beliefs = (
-        receiver.step(layer),
-        receiver.matching((layer - 1).clamp_min(0)),
-        receiver._cooling(layer),
-    )
-    parts = (
-        *beliefs,
-        fusion.log_scale(layer).exp(),
-        fusion.bias(layer),
-        tilt,
-        *scales,
-        *rule,
-        factors,
-    )
-    return [part.double() for part in parts]
-
-
-def _rules(receiver: Any, dtype: torch.dtype) -> Any:
-    from gfra_torch.kernel.compiled.rounds import Rules
-
-    own = receiver.pace
-    numbers = (
-        receiver.tolerance,
-        receiver.start_rate(),
-        receiver._heat(),
-        own.sleep_below,
-        own.full_rounds,
-        own.look_every,
-        pace.BELIEVED,
-        pace.CALM,
-        pace.HASTE,
-        pace.ROUNDING * torch.finfo(dtype).eps,
-        *adaptation.LOWEST,
-        adaptation.HIGHEST,
-        getattr(receiver, "adaptation", None) is not None,
-    )
-    return Rules(*map(float, numbers))
+    mode_mean = found.mode_mean if kept_modes else None
+    return Outcome(found.log_odds, found.change, found.mean, mode_mean)

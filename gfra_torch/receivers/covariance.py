@@ -16,7 +16,7 @@ _REPORTED_ABOVE = 0.2
 _SETTLED = 0.02
 
 
-class CovarianceMl(Receiver):
+class CovarianceMl(Receiver, builtin=True):
     """Minimise Σ [Nr·ln det C + tr(ZᴴC⁻¹Z)] over one a ≥ 0 for each column, with γ = a·ρ.
 
     The objective is that of Ganesan, Björnson and Larsson (IEEE TCOM, 2021). They descend one

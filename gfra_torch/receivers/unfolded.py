@@ -1,21 +1,22 @@
 """The description of an unfolded network, from which the fixed algorithm's modules are built."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from torch import nn
 
 from gfra_torch.errors import checks_names, require, require_choice, require_count, require_flags
-from gfra_torch.receivers.base import Receiver
+from gfra_torch.part import held
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.receivers.robust import Robust
 from gfra_torch.receivers.variational import VariationalBayes
-from gfra_torch.steps.adaptation import Adaptation, GainDoubt
+from gfra_torch.steps.adaptation import Adaptation, GainUncertainty
 from gfra_torch.steps.constant import Constant
 from gfra_torch.steps.decision import Decision
 from gfra_torch.steps.fusion import ConsensusFusion, EvidenceFusion, MasterFusion, WeightedFusion
 from gfra_torch.steps.updates import FastUpdate, PaperUpdate, Start
 
+Network = VariationalBayes | Evidence
 Algorithm = Literal["vb", "evidence", "robust"]
 Update = Literal["paper", "fast"]
 Fusion = Literal["master", "consensus", "squashed"]
@@ -83,7 +84,7 @@ class Architecture:
         fusion: nn.Module | None = None,
         gradient_checkpointing: bool = False,
         **steps: nn.Module | None,
-    ) -> Receiver:
+    ) -> Network:
         """The untrained network, with the chosen constants trainable and the rest frozen.
 
         Args:
@@ -91,38 +92,44 @@ class Architecture:
                 An update or an adaptation trains as "step"; a kernel stays as you made it.
         """
         count = 1 if self.shared else self.num_layers
-        network: Any
-        if self.algorithm == "vb":
-            network = self._variational(count)
-        else:
-            network = (Evidence if self.algorithm == "evidence" else Robust)(
-                fusion=(EvidenceFusion if self.algorithm == "evidence" else WeightedFusion)(count),
-                # The last layer's damped value is never read.
-                step=Constant(
-                    0.5 if self.algorithm == "evidence" else 0.7, max(1, count - 1), below=1.0
-                ),
-                matching=Constant(1.0, count, below=4.0),
-                num_iterations=self.num_layers,
-                tolerance=0,
-            )
-        if self.algorithm == "robust":
-            network.doubt = GainDoubt(num_layers=count)
-            network.adaptation = Adaptation(network.num_modes, count)
-            network.cooling = Constant(network.pace.cooling, count, below=2.0)
+        builders = {"vb": self._variational, "evidence": self._evidence, "robust": self._robust}
+        network = builders[self.algorithm](count)
         for name, module in (steps | {"fusion": fusion}).items():
             if module is not None:
                 require_choice(f"step of {self.algorithm}:", name, STEPS[self.algorithm])
                 require(
                     isinstance(module, nn.Module), f"{name} must be an nn.Module, got {module!r}"
                 )
-                setattr(network, name, module)
+                setattr(network, name, held(module))
         network.gradient_checkpointing = gradient_checkpointing
         for name, part in network.named_children():
             if name in _TRAINED_AS:
                 part.requires_grad_(_TRAINED_AS[name] in self.trainable)
         return network
 
-    def _variational(self, count: int) -> VariationalBayes:
+    def _evidence(self, count: int) -> Network:
+        return Evidence(
+            fusion=EvidenceFusion(count),
+            step=_damping(0.5, count),
+            matching=Constant(1.0, count, below=4.0),
+            num_iterations=self.num_layers,
+            tolerance=0,
+        )
+
+    def _robust(self, count: int) -> Network:
+        network = Robust(
+            fusion=WeightedFusion(count),
+            step=_damping(0.7, count),
+            matching=Constant(1.0, count, below=4.0),
+            num_iterations=self.num_layers,
+            tolerance=0,
+        )
+        network.doubt = held(GainUncertainty(num_layers=count))
+        network.adaptation = held(Adaptation(network.num_modes, count))
+        network.cooling = Constant(network.pace.cooling, count, below=2.0)
+        return network
+
+    def _variational(self, count: int) -> Network:
         fast = self.update == "fast"
         fuse_every = self.fuse_every or (1 if fast else 5)
         fusions, squash = max(1, count // fuse_every), self.fusion == "squashed"
@@ -142,3 +149,8 @@ class Architecture:
             relative=fast,
             fused_channels=fast or self.fusion != "master",
         )
+
+
+def _damping(value: float, count: int) -> Constant:
+    """The last layer's damped value is never read, so it has no constant."""
+    return Constant(value, max(1, count - 1), below=1.0)

@@ -4,19 +4,23 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from gfra_torch.data.observation import Observation
 from gfra_torch.errors import plain_numbers, require, require_count, require_flags, require_number
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.windows import TINY, Windows
+from gfra_torch.part import held
 from gfra_torch.receivers.base import Receiver
 from gfra_torch.receivers.inference import Inference
 from gfra_torch.steps.fusion import MasterFusion
 from gfra_torch.steps.iteration import iterate
+from gfra_torch.steps.joints import Starts
 from gfra_torch.steps.updates import PaperUpdate, Start
 
 # On a link fainter than this, noise alone makes γ/ρ large, and γ itself says more.
 _FAINT_SNR = 30.0
 # Unused columns fade for ever. A window is unsettled only while some γ still moves by half.
 _SETTLED = 0.5
+_BLIND_LINKS = "links_per_ap chooses links by their gains, so it cannot be run blind"
 
 
 class _State(NamedTuple):
@@ -25,7 +29,7 @@ class _State(NamedTuple):
     carry: tuple[Tensor, ...]
 
 
-class VariationalBayes(Receiver):
+class VariationalBayes(Receiver, builtin=True):
     """Sparse Bayesian learning at each AP, with the APs' variances fused along the way.
 
     This is Algorithm 1 of S. S. Thoota and E. G. Larsson, "A Flexible Framework for Grant-Free
@@ -75,19 +79,29 @@ class VariationalBayes(Receiver):
         require_flags(relative=relative, fused_channels=fused_channels, blind=blind)
         require_number("tolerance", tolerance, 0)
         require(start is None or start_seed is None, "give start or start_seed, not both")
-        self.start = Start(seed=start_seed) if start is None else start
-        self.kernel = Kernel() if kernel is None else kernel
-        self.update = PaperUpdate() if update is None else update
-        self.fusion = MasterFusion() if fusion is None else fusion
-        self.num_iterations, self.fuse_every, self.tolerance = num_iterations, fuse_every, tolerance
-        self.relative, self.fused_channels, self.blind = relative, fused_channels, blind
+        self.start = held(Start(seed=start_seed) if start is None else start)
+        self.kernel = held(Kernel() if kernel is None else kernel)
+        self.update = held(PaperUpdate() if update is None else update)
+        self.fusion = held(MasterFusion() if fusion is None else fusion)
+        self.num_iterations = num_iterations
+        self.fuse_every = fuse_every
+        self.tolerance = tolerance
+        self.relative = relative
+        self.fused_channels = fused_channels
+        self.blind = blind
         self.gradient_checkpointing = gradient_checkpointing
+
+    def require_supported(self, observation: Observation) -> None:
+        super().require_supported(observation)
+        require(not self.blind or observation.links is None, _BLIND_LINKS)
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
         if self.blind:
-            require(windows.links is None, "links come from the gains, so they cannot be run blind")
+            require(windows.links is None, _BLIND_LINKS)
             windows = windows.with_snr(None)
-        variance, *carry = getattr(self.kernel, "start", Kernel().start)(windows)
+        variance, *carry = (self.kernel if isinstance(self.kernel, Starts) else Kernel()).start(
+            windows
+        )
         variance = self.start(windows, variance)
         state, change = iterate(
             self._iteration,

@@ -90,13 +90,6 @@ def dropped(
     return Deployment(gains, squared.sqrt(), None, neighbours, far)
 
 
-def traced(paths: Paths, num_ues: int, count: int, generator: torch.Generator) -> Deployment:
-    """UEs at some of the positions whose paths or channels are given."""
-    rows = own_rows(len(paths.a), num_ues, count, generator)
-    delays = None if paths.tau is None else paths.tau[rows].transpose(1, 2)
-    return Deployment(paths.gains[rows].mT, paths=Paths(paths.a[rows].transpose(1, 2), delays))
-
-
 def own_rows(num_rows: int, num_ues: int, count: int, generator: torch.Generator) -> Tensor:
     """`random_rows`, but with as many rows as UEs, each UE keeps its own."""
     if num_rows == num_ues:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
@@ -11,8 +11,10 @@ from gfra_torch.errors import require, require_choice
 from gfra_torch.files.arrays.named import named_arrays, read_arrays
 from gfra_torch.files.paths import as_path, existing
 from gfra_torch.files.plan import Plan
-from gfra_torch.files.tables.gain_table import read_gain_table
-from gfra_torch.simulation.settings.system import PILOT_FAMILIES, TABLE_SETTINGS, Settings
+from gfra_torch.files.tables.gain_table import GainTable, read_gain_table
+from gfra_torch.simulation.settings.geometry import TABLE_SETTINGS
+from gfra_torch.simulation.settings.pilots import PILOT_FAMILIES
+from gfra_torch.simulation.settings.system import Settings
 from gfra_torch.tensors import numeric, power, require_finite
 
 
@@ -36,6 +38,19 @@ class Paths(NamedTuple):
     def gains(self) -> Tensor:
         """[position, ap]: the mean of |h|² over the antennas and the paths' phases."""
         return power(self.a).mean(2).sum(-1)
+
+
+class Inputs(TypedDict):
+    """The content of each of `FILE_SETTINGS`; None where it is not set."""
+
+    gain_table: GainTable | None
+    channels: Paths | None
+    paths: Paths | None
+    plan: Plan | None
+    pilots: Pilots | None
+    ap_positions: Tensor | None
+    ue_positions: Tensor | None
+    power_mw: Tensor | None
 
 
 def read_input(settings: Settings, name: str) -> Any:
@@ -110,6 +125,8 @@ def _paths(a: Tensor, tau: Tensor) -> Paths:
             f"antenna, {given}",
         )
         a, tau = a[:, 0, ..., 0], tau[:, 0, :, 0] if tau.ndim == 5 else tau
+    if tau.ndim == 2 and a.ndim in (2, 3):  # one path, whose axis MATLAB has dropped
+        a, tau = a[..., None], tau[..., None]
     a = a[:, :, None] if a.ndim == 3 else a
     require(
         a.ndim == 4

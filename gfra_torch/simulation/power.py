@@ -1,29 +1,127 @@
-"""Power control."""
+"""What decides the transmit powers: a rule, a plan or a file."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from gfra_torch.codebook import Codebook
+from gfra_torch.errors import require
+from gfra_torch.files.plan import Plan, checked_power
+from gfra_torch.simulation.inputs import Inputs
+from gfra_torch.simulation.settings.power import PowerSettings
 from gfra_torch.simulation.settings.system import Settings
 
+_OTHER_WAYS = (
+    "scale them with mean_power_mw, or replace them with a power_control other than all "
+    "(fractional with power_exponent 1 is the same rule)"
+)
 
-def controlled_power_mw(
-    settings: Settings, master: Tensor, active: Tensor, target_mw: Tensor
-) -> Tensor:
-    """[batch, ue], from each UE's best gain [batch, ue].
 
-    `target_mw` [ue] is the power that reaches an SNR of 1 over a gain of 1.
+class Uplink(NamedTuple):
+    """What powers may depend on.
+
+    Attributes:
+        best_gain, active: [batch, ue]: the path gain to the master AP, and who sends.
+        noise_mw: [ap].
     """
-    heard = master > 0
-    full = torch.full_like(master, settings.max_power_mw)
-    if settings.power_control == "none":
-        return full
-    if settings.target_snr_db is not None:
-        return full.minimum(10 ** (settings.target_snr_db / 10) * target_mw / master)
-    counted = heard
-    if settings.power_control == "active":
-        # Silent UEs follow the same rule, uncapped: a cap would tell receivers who is silent.
-        counted = heard & (active | ~(heard & active).any(1, keepdim=True))
-    weakest = master.where(counted, torch.inf).amin(1, keepdim=True)
-    if settings.power_exponent is not None:
-        return (full * (weakest / master) ** settings.power_exponent).where(heard, full)
-    return (full * weakest / master).where(heard, full)
+
+    best_gain: Tensor
+    active: Tensor
+    codebook: Codebook
+    noise_mw: Tensor
+
+
+class Powers(Protocol):
+    """Gives each UE's transmit power in mW, [batch, ue]."""
+
+    def __call__(self, uplink: Uplink, /) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class PowerRule:
+    """The settings' power control."""
+
+    settings: PowerSettings
+
+    def __call__(self, uplink: Uplink) -> Tensor:
+        settings = self.settings
+        gain = uplink.best_gain
+        full = torch.full_like(gain, settings.max_power_mw)
+        if settings.power_control == "none":
+            return full
+        if settings.target_snr_db is not None:
+            book = uplink.codebook
+            at_0_db = uplink.noise_mw.mean() * book.pilot_lengths / book.pilot_energy
+            return full.minimum(10 ** (settings.target_snr_db / 10) * at_0_db / gain)
+        heard = counted = gain > 0
+        if settings.power_control == "active":
+            # Silent UEs follow the same rule, uncapped: a cap would tell receivers who is silent.
+            counted = heard & (uplink.active | ~(heard & uplink.active).any(1, keepdim=True))
+        weakest = gain.where(counted, torch.inf).amin(1, keepdim=True)
+        if settings.power_exponent is not None:
+            return (full * (weakest / gain) ** settings.power_exponent).where(heard, full)
+        return (full * weakest / gain).where(heard, full)
+
+
+@dataclass(frozen=True)
+class GivenPowers:
+    """The same powers [ue] in every window."""
+
+    power_mw: Tensor
+
+    def __call__(self, uplink: Uplink) -> Tensor:
+        return self.power_mw.expand_as(uplink.best_gain)
+
+
+@dataclass(frozen=True)
+class AtMeanPower:
+    """Other powers, scaled to a mean over the UEs' pilot symbols."""
+
+    powers: Powers
+    mean_power_mw: float
+
+    def __call__(self, uplink: Uplink) -> Tensor:
+        power_mw = self.powers(uplink)
+        lengths = uplink.codebook.pilot_lengths
+        energy = (power_mw * lengths).sum(1, keepdim=True)
+        return power_mw * self.mean_power_mw * lengths.sum() / energy
+
+
+def powers_of(settings: Settings, inputs: Inputs) -> Powers:
+    """Given powers; else a plan's, unless a rule is asked for; else the rule's."""
+    powers: Powers = PowerRule(settings)
+    plan = inputs["plan"]
+    if inputs["power_mw"] is not None:
+        powers = GivenPowers(checked_power(inputs["power_mw"], settings.num_ues))
+    elif plan is not None and not settings.is_set("power_control"):
+        if settings.is_set("max_power_mw"):
+            require(
+                _follows_the_papers_rule(plan),
+                f"max_power_mw would replace the plan's own powers; {_OTHER_WAYS}",
+            )
+        else:
+            powers = GivenPowers(plan.power_mw)
+    return powers if settings.mean_power_mw is None else AtMeanPower(powers, settings.mean_power_mw)
+
+
+def require_rule_in_force(settings: Settings, inputs: Inputs, varied: str) -> None:
+    """Refuse to vary a rule's setting through its default, where a plan's powers would stand in."""
+    plan = inputs["plan"]
+    ruled = ("max_power_mw", "power_control")
+    if plan is None or varied not in ruled or any(map(settings.is_set, ruled)):
+        return
+    at_default = abs(float(plan.power_mw.max()) / settings.max_power_mw - 1) < 1e-6
+    require(
+        _follows_the_papers_rule(plan) and (at_default or settings.mean_power_mw),
+        f"{varied} cannot be varied with this plan, whose own powers hold at its default; "
+        + _OTHER_WAYS,
+    )
+
+
+def _follows_the_papers_rule(plan: Plan) -> bool:
+    """Whether every UE reaches its master AP equally loud."""
+    gain = plan.path_gains.amax(0)
+    arriving = (gain * plan.power_mw)[gain > 0]
+    return bool(arriving.max() <= arriving.min() * (1 + 1e-5))

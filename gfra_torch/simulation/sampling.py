@@ -1,8 +1,6 @@
 """One batch of windows, from checked settings and inputs."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,41 +10,42 @@ from gfra_torch.codebook import Codebook
 from gfra_torch.data.links import at_links, best_link
 from gfra_torch.data.observation import Observation
 from gfra_torch.data.truth import Arrivals, Batch, Truth
-from gfra_torch.files.plan import checked_power
 from gfra_torch.seeds import Draw, complex_normal, normal, uniform
-from gfra_torch.simulation import deployment, pilots
+from gfra_torch.simulation import pilots
 from gfra_torch.simulation.channel import Links, choose_active, transmit
 from gfra_torch.simulation.delays import draw_delays
 from gfra_torch.simulation.deployment import Deployment
-from gfra_torch.simulation.power import controlled_power_mw
+from gfra_torch.simulation.geometry import Geometry, geometry_of
+from gfra_torch.simulation.inputs import Inputs, Pilots
+from gfra_torch.simulation.power import Uplink, powers_of
 from gfra_torch.simulation.settings.system import Settings
 from gfra_torch.tensors import along, from_db, power
 
 
 class Sampler:
-    """Draws each part of a batch from its own stream of one address.
+    """Draws each part of a batch from its own stream of one address."""
 
-    Args:
-        inputs: What `read_input` made of each file setting.
-    """
-
-    def __init__(
-        self, settings: Settings, inputs: Mapping[str, Any], count: int, draw: Draw
-    ) -> None:
-        self.settings, self.inputs, self.count, self.draw = settings, inputs, count, draw
-        self.plan = inputs["plan"]
-        self.codebook, self.active, self.site = (
-            self._codebook(),
-            self._activity(),
-            self._deployment(),
-        )
+    def __init__(self, settings: Settings, inputs: Inputs, count: int, draw: Draw) -> None:
+        self.settings = settings
+        self.count = count
+        self.draw = draw
+        plan = inputs["plan"]
+        planned = None if plan is None else Pilots(plan.pilots, plan.pilot_lengths)
+        self.codebook = self._codebook(inputs["pilots"] or planned)
+        self.active = self._activity()
+        self.site = self._deployment(geometry_of(settings, inputs))
         noise = torch.full((settings.num_aps,), settings.noise_power_mw, dtype=torch.float64)
-        self.noise_mw: Tensor = noise if self.plan is None else self.plan.noise_power
-        self.power_mw = self._power_mw()
+        self.noise_mw = noise if plan is None else plan.noise_power
+        best_gain = best_link(self.site.gains, self.site.neighbours, settings.num_ues)
+        uplink = Uplink(best_gain, self.active, self.codebook, self.noise_mw)
+        self.power_mw = powers_of(settings, inputs)(uplink)
 
     def batch(self, dtype: torch.dtype) -> Batch:
         """The windows and their truth."""
-        settings, codebook, site, draw = self.settings, self.codebook, self.site, self.draw
+        settings = self.settings
+        codebook = self.codebook
+        site = self.site
+        draw = self.draw
         energy = self.power_mw * codebook.pilot_energy
         snr = site.gains * (at_links(energy, site.neighbours) / self.noise_mw[:, None])
         delays = draw_delays(settings, site, self.count, draw.generator("air"))
@@ -63,21 +62,19 @@ class Sampler:
             received, error = quantised(received, settings.adc_bits)
             extra = error if extra is None else extra + error
 
-        told = 10 ** (
-            settings.noise_error_db / 10
-        )  # the noise power that receivers get, over the true
+        told = 10 ** (settings.noise_error_db / 10)  # the stated noise power over the true one
         window, block = (received / told**0.5).tensor_split([codebook.window_length], 2)
         observation = Observation(
-            window.contiguous(),
-            codebook,
-            self._with_errors(snr) / told,
-            self.noise_mw * told,
-            site.neighbours,
-            None if extra is None else extra / told,
-            probability,
-            known_offset,
-            None if blocks is None else block.contiguous(),
-            settings.packet_format,
+            received=window.contiguous(),
+            codebook=codebook,
+            snr=self._with_errors(snr) / told,
+            noise_power=self.noise_mw * told,
+            links=site.neighbours,
+            extra_noise=None if extra is None else extra / told,
+            activity_probability=probability,
+            known_offset=known_offset,
+            received_data=None if blocks is None else block.contiguous(),
+            packet_format=settings.packet_format,
         )
         rows, arrivals = sent.rows, sent.arrivals
         if settings.links_per_ap is not None:
@@ -87,15 +84,24 @@ class Sampler:
             rows, snr = along(rows, slots), along(snr, slots)
         observation = observation.to(dtype)
         channels = rows.to(dtype) * (observation.channel_unit / told**0.5)
-        timing = (sent.offset.double() + (0 if delays is None else delays.timing)).where(
-            self.active, -1
+        timing = sent.offset.double() + (0 if delays is None else delays.timing)
+        truth = Truth(
+            active=self.active,
+            offset=sent.offset,
+            channels=channels,
+            snr=snr,
+            noise_ratio=1 / told,
+            activity_rate=settings.activity_rate,
+            timing=timing.where(self.active, -1),
+            carrier=sent.carrier,
+            arrivals=arrivals,
+            payload=payload,
         )
-        known = self.active, sent.offset, channels, snr, 1 / told, settings.activity_rate
-        return Batch(observation, Truth(*known, timing, sent.carrier, arrivals, payload).to(dtype))
+        return Batch(observation, truth.to(dtype))
 
-    def _codebook(self) -> Codebook:
-        settings, own = self.settings, self.inputs["pilots"] or self.plan
-        if settings.pilot_family is None:
+    def _codebook(self, own: Pilots | None) -> Codebook:
+        settings = self.settings
+        if own is not None and settings.pilot_family is None:
             book = Codebook(own.pilots, settings.window_length, own.pilot_lengths)
             symbols, lengths = book.pilots, book.pilot_lengths
         else:
@@ -103,7 +109,7 @@ class Sampler:
             generator = draw.generator("pilots")
             shortest, longest = settings.pilot_length_range
             lengths = torch.randint(shortest, longest + 1, (settings.num_ues,), generator=generator)
-            if own is not None:
+            if own is not None and own.pilot_lengths is not None:
                 lengths, longest = own.pilot_lengths, int(own.pilot_lengths.max())
             family = pilots.gaussian if settings.pilot_family == "gaussian" else pilots.zadoff_chu
             symbols = family(lengths, longest, generator)
@@ -131,50 +137,14 @@ class Sampler:
         )
         return chance.where(~scheduled, 1).expand(shape), (scheduled.long() - 1).expand(shape)
 
-    def _deployment(self) -> Deployment:
-        settings, inputs, draw, drops = self.settings, self.inputs, self.draw, self.count
-        if settings.deployment_seed is not None:
-            draw, drops = Draw(settings.deployment_seed), 1
-        generator = draw.generator("gains")
-        if self.plan is not None:
-            site = Deployment(self.plan.path_gains[None])
-        elif (table := inputs["gain_table"]) is not None:
-            rows = deployment.random_rows(len(table.gains), settings.num_ues, drops, generator)
-            site = Deployment(torch.from_numpy(table.gains)[rows].mT.contiguous())
-        elif paths := inputs["paths"] or inputs["channels"]:
-            site = deployment.traced(paths, settings.num_ues, drops, generator)
+    def _deployment(self, geometry: Geometry) -> Deployment:
+        if (seed := self.settings.deployment_seed) is None:
+            site = geometry(self.count, self.draw.generator("gains"))
         else:
-            site = deployment.dropped(
-                settings, drops, generator, inputs["ap_positions"], inputs["ue_positions"]
-            )
+            site = geometry(1, Draw(seed).generator("gains"))
         shape = self.count, -1, -1
         neighbours = None if site.neighbours is None else site.neighbours.expand(shape)
         return site._replace(gains=site.gains.expand(shape), neighbours=neighbours)
-
-    def _power_mw(self) -> Tensor:
-        """[batch, ue]. A plan's powers hold unless a rule or a largest power is asked for."""
-        settings, codebook, own = self.settings, self.codebook, self.inputs["power_mw"]
-        ruled = (settings.power_control, settings.max_power_mw) != (
-            Settings.power_control,
-            Settings.max_power_mw,
-        )
-        if own is None and self.plan is not None and not ruled:
-            own = self.plan.power_mw
-        if own is None:
-            master = best_link(self.site.gains, self.site.neighbours, settings.num_ues)
-            target_mw = self.noise_mw.mean() * codebook.pilot_lengths / codebook.pilot_energy
-            power_mw = controlled_power_mw(settings, master, self.active, target_mw)
-        else:
-            power_mw = checked_power(own, settings.num_ues).expand(self.count, -1)
-        if settings.mean_power_mw is None:
-            return power_mw
-        lengths = codebook.pilot_lengths
-        return (
-            power_mw
-            * settings.mean_power_mw
-            * lengths.sum()
-            / (power_mw * lengths).sum(1, keepdim=True)
-        )
 
     def _packets(self) -> tuple[Tensor | None, Tensor | None]:
         """The senders' payloads [batch, ue, bit] and blocks [batch, ue, block]."""
@@ -212,7 +182,8 @@ class Sampler:
 
 def _places(neighbours: Tensor | None, observation: Observation) -> Tensor:
     """[batch, ap, link]: where the observation's links lie on the axis that was simulated."""
-    links: Any = observation.links
+    links = observation.links
+    assert links is not None
     if neighbours is None:
         return links
     ordered, order = neighbours.sort()

@@ -3,37 +3,50 @@
 import dataclasses
 import hashlib
 import os
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import ClassVar, cast
 
 import torch
 
 from gfra_torch.data.truth import Batch
-from gfra_torch.errors import checks_names, plain_numbers, require, require_choice, require_count
+from gfra_torch.errors import (
+    checks_names,
+    plain_numbers,
+    require,
+    require_choice,
+    require_count,
+    warn,
+)
 from gfra_torch.files.checkpoint import digest
 from gfra_torch.files.plan import Plan
 from gfra_torch.files.tables.gain_table import GainTable
 from gfra_torch.limits import require_memory
+from gfra_torch.records import Record
 from gfra_torch.seeds import Draw, Split
+from gfra_torch.simulation.delays import path_lengths_m
 from gfra_torch.simulation.deployment import drawn_links
-from gfra_torch.simulation.inputs import read_input
+from gfra_torch.simulation.idle import idle_settings, remarks
+from gfra_torch.simulation.inputs import Inputs, Paths, Pilots, read_input
+from gfra_torch.simulation.power import powers_of, require_rule_in_force
 from gfra_torch.simulation.sampling import Sampler
 from gfra_torch.simulation.settings.air import AirSettings
-from gfra_torch.simulation.settings.site import FILE_SETTINGS, SiteSettings
-from gfra_torch.simulation.settings.system import TABLE_SETTINGS, Settings
-from gfra_torch.simulation.settings.traffic import TrafficSettings
+from gfra_torch.simulation.settings.geometry import TABLE_SETTINGS
+from gfra_torch.simulation.settings.packets import PacketSettings
+from gfra_torch.simulation.settings.sources import FILE_SETTINGS, SourceSettings
+from gfra_torch.simulation.settings.system import Settings
 from gfra_torch.tensors import numeric, usable_device
 
-# Descriptions leave these out at their defaults, so version 1's still describe the same scenarios.
-_OPTIONAL = {
+#: Descriptions leave these out at their defaults, so version 1's still describe the same scenarios.
+OPTIONAL = {
     *(
-        f.name
-        for group in (AirSettings, SiteSettings, TrafficSettings)
-        for f in dataclasses.fields(group)
+        field.name
+        for group in (AirSettings, SourceSettings, PacketSettings)
+        for field in dataclasses.fields(group)
     ),
-    *("power_exponent", "mean_power_mw", "table_no_link"),
-}
+    *("num_scheduled", "power_exponent", "mean_power_mw", "table_no_link"),
+} - {"frequency_offset_hz"}
 
 
 @checks_names("scenario setting")
@@ -41,80 +54,87 @@ _OPTIONAL = {
 class Scenario(Settings):
     """A system to simulate, with the paper's values as defaults. `Settings` lists them all."""
 
+    #: Inputs that `replace` hands on, so that their files are not read again.
+    _read: ClassVar[Mapping[str, object]] = {}
+
     def __post_init__(self) -> None:
         for name in FILE_SETTINGS:
-            if isinstance(getattr(self, name), os.PathLike):
-                vars(self)[name] = os.fspath(getattr(self, name))
-        if hasattr(chance := self.activity_probability, "__len__") and not isinstance(chance, str):
-            vars(self)["activity_probability"] = (
-                numeric("activity_probability", chance).reshape(-1).tolist()
-            )
+            if isinstance(path := vars(self)[name], os.PathLike):
+                object.__setattr__(self, name, os.fspath(path))
+        chance: object = self.activity_probability
+        if isinstance(chance, Sized) and not isinstance(chance, str):
+            listed = numeric("activity_probability", chance).reshape(-1).tolist()
+            object.__setattr__(self, "activity_probability", listed)
         for name, size, source in self._sizes():
-            given = getattr(self, name)
+            given = vars(self)[name]
             require(
-                given == size or (given == getattr(Settings, name) and name not in self._taken),
+                given == size or not (self.is_set(name) or name in self._taken),
                 f"{name} is {given}, but {source} has {size}{' APs' * (name == 'num_aps')}; "
                 f"leave {name} out"
                 + ", or choose APs with table_columns"
                 * (source == "gain_table"),
             )
             self._taken.add(name)
-            vars(self)[name] = size
+            object.__setattr__(self, name, size)
         super().__post_init__()
+        powers_of(self, self.inputs)  # refuses what would replace a plan's powers unasked
+        for remark in remarks(self, self.inputs):
+            warn(remark)
 
     @cached_property
-    def inputs(self) -> dict[str, Any]:
+    def inputs(self) -> Inputs:
         """The content of each setting that is a file or an array; None where it is not set."""
-        known = vars(self).pop("_read", {})
-        return {n: known[n] if n in known else read_input(self, n) for n in FILE_SETTINGS}
+        known = self._read
+        found = {n: known[n] if n in known else read_input(self, n) for n in FILE_SETTINGS}
+        return cast(Inputs, found)
 
     @property
     def table(self) -> GainTable | None:
         """The gain table as it was read, if there is one."""
         return self.inputs["gain_table"]
 
-    def replace(self, **changes: Any) -> "Scenario":
+    def replace(self, **changes: object) -> "Scenario":
         """A copy with some settings changed."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = self._values()
         for name in changes:
             require_choice("scenario setting", name, values)
         copy = object.__new__(type(self))
         stale = {"gain_table" if name in TABLE_SETTINGS else name for name in changes}
-        vars(copy)["_read"] = {k: v for k, v in self.inputs.items() if k not in stale}
-        values |= {name: getattr(Settings, name) for name in self._taken}
-        type(self).__init__(copy, **values | changes)
+        object.__setattr__(copy, "_read", {k: v for k, v in self.inputs.items() if k not in stale})
+        values |= {name: self.default(name) for name in self._taken}
+        values.update(changes)
+        type(self).__init__(copy, **values)
         return copy
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         """The settings as plain values, with a digest of each file's or array's numbers."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = self._values()
         for name, content in self.inputs.items():
             if content is None:
                 continue
             values[name] = values[name] if isinstance(values[name], str) else "array"
-            if name == "gain_table":
+            if isinstance(content, GainTable):
                 values["table_sha256"] = hashlib.sha256(content.gains.tobytes()).hexdigest()
-            else:
-                values[f"{name}_sha256"] = digest(self.arrays(name), {})
-        return {k: v for k, v in values.items() if k not in _OPTIONAL or v != getattr(Settings, k)}
+                continue
+            arrays = self.arrays(name)
+            if not self.travels:  # a plan's distances then change nothing
+                arrays.pop("distance_m", None)
+            values[f"{name}_sha256"] = digest(arrays, {})
+        return {k: v for k, v in values.items() if k not in OPTIONAL or v != self.default(k)}
 
     def arrays(self, name: str) -> dict[str, torch.Tensor]:
         """A file's worth of arrays that a setting such as `pilots` could be read from again."""
-        content = self.inputs[name]
-        if name == "gain_table":
+        content = dict(self.inputs)[name]
+        parts: Mapping[str, object] = {name: content}
+        if isinstance(content, GainTable):
             return {name: numeric(name, self.gain_table)}
-        if name == "channels":
+        if isinstance(content, Paths) and name == "channels":
             return {name: content.a[..., 0]}
-        parts = (
-            {name: content}
-            if torch.is_tensor(content)
-            else getattr(content, "_asdict", lambda: vars(content))()
-        )
-        return {
-            key: torch.as_tensor(part).contiguous()
-            for key, part in parts.items()
-            if part is not None
-        }
+        if isinstance(content, Paths | Pilots):
+            parts = content._asdict()
+        elif isinstance(content, Plan):
+            parts = vars(content)
+        return {k: torch.as_tensor(v).contiguous() for k, v in parts.items() if v is not None}
 
     @plain_numbers
     def sample(
@@ -152,20 +172,22 @@ class Scenario(Settings):
 
     @plain_numbers
     def as_plan(self, seed: int = 0) -> Plan:
-        """The gains, pilots and powers of the first window of `sample(1, seed)`."""
+        """The gains, distances, pilots and powers of the first window of `sample(1, seed)`."""
         require(
             drawn_links(self) == self.num_ues, "a plan holds every link; leave links_per_ap out"
         )
         drawn = Sampler(self, self.inputs, 1, Draw(seed))
         book = drawn.codebook
         power_mw = drawn.power_mw[0] * book.pilot_energy / book.pilot_lengths
+        distance_m = path_lengths_m(drawn.site)
         return Plan(
-            book.pilots,
-            self.window_length,
-            drawn.site.gains[0],
-            power_mw,
-            drawn.noise_mw,
-            book.pilot_lengths,
+            pilots=book.pilots,
+            window_length=self.window_length,
+            path_gains=drawn.site.gains[0],
+            power_mw=power_mw,
+            noise_power=drawn.noise_mw,
+            pilot_lengths=book.pilot_lengths,
+            distance_m=None if distance_m is None else distance_m[0],
         )
 
     @property
@@ -193,31 +215,41 @@ class Scenario(Settings):
         """The sizes that were taken from the user's arrays."""
         return set()
 
+    def _values(self) -> Record:
+        return {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
+
     def _sizes(self) -> list[tuple[str, int, str]]:
         """Each size that an input fixes, with that input's name."""
+        inputs = self.inputs
         found = []
-        for source, content in self.inputs.items():
-            if content is None:
-                continue
-            sizes: dict[str, int] = {}
-            if source == "gain_table":
-                sizes = {"num_aps": content.gains.shape[1]}
-            elif source == "plan":
-                sizes = dict(zip(("num_aps", "num_ues"), content.path_gains.shape, strict=True))
-                sizes["window_length"] = content.window_length
-            elif source in ("paths", "channels"):
-                sizes = {"num_aps": content.a.shape[1]}
-                # Paths traced for one antenna serve any number, each with phases of its own.
-                if content.a.shape[2] > 1 or source == "channels":
-                    sizes["num_antennas"] = content.a.shape[2]
-            elif source == "ap_positions":
-                sizes = {"num_aps": len(content)}
-            elif source == "pilots" or (source == "power_mw" and len(content) > 1):
-                sizes = {"num_ues": len(content.pilots if source == "pilots" else content)}
-            found += [(name, size, source) for name, size in sizes.items()]
-        traced = self.inputs["paths"] or self.inputs["channels"]
-        rows = self.inputs["ue_positions"] if traced is None else traced.a
-        open_ = self.num_ues == Settings.num_ues and all(name != "num_ues" for name, *_ in found)
+        if (table := inputs["gain_table"]) is not None:
+            found.append(("num_aps", table.gains.shape[1], "gain_table"))
+        if (traced := inputs["channels"] or inputs["paths"]) is not None:
+            source = "paths" if inputs["channels"] is None else "channels"
+            found.append(("num_aps", traced.a.shape[1], source))
+            # Paths traced for one antenna serve any number, each with phases of its own.
+            if traced.a.shape[2] > 1 or source == "channels":
+                found.append(("num_antennas", traced.a.shape[2], source))
+        if (plan := inputs["plan"]) is not None:
+            found.append(("num_aps", len(plan.path_gains), "plan"))
+            found.append(("num_ues", len(plan.pilots), "plan"))
+            found.append(("window_length", plan.window_length, "plan"))
+        if (pilots := inputs["pilots"]) is not None:
+            found.append(("num_ues", len(pilots.pilots), "pilots"))
+        if (aps := inputs["ap_positions"]) is not None:
+            found.append(("num_aps", len(aps), "ap_positions"))
+        if (power_mw := inputs["power_mw"]) is not None and len(power_mw) > 1:
+            found.append(("num_ues", len(power_mw), "power_mw"))
+        rows = inputs["ue_positions"] if traced is None else traced.a
+        open_ = not self.is_set("num_ues") and all(name != "num_ues" for name, *_ in found)
         if rows is not None and open_ and len(rows) < self.num_ues:
             found.append(("num_ues", len(rows), "the positions"))
         return found
+
+
+def require_varied(name: str, scenarios: Sequence[Scenario]) -> None:
+    """Refuse to vary a setting over these scenarios if none of them would follow it."""
+    reasons = [idle_settings(scenario, scenario.inputs).get(name) for scenario in scenarios]
+    require(not all(reasons), f"{name} has no effect {reasons[0]}, so it cannot be varied")
+    for scenario in scenarios:
+        require_rule_in_force(scenario, scenario.inputs, name)

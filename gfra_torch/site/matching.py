@@ -5,6 +5,7 @@ import torch
 from gfra_torch.data.observation import Observation, spread_windows
 from gfra_torch.errors import require
 from gfra_torch.site.model import RARE
+from gfra_torch.site.prior import SitePrior
 from gfra_torch.site.receiver import SiteReceiver
 from gfra_torch.site.statistics import statistics
 
@@ -15,14 +16,18 @@ _LOUDER, _FAINTER = 8.0, 0.25
 _LEAST, _SHARE = 4, 0.2
 
 
-def require_same_aps(receiver: SiteReceiver, observation: Observation) -> None:
-    """Refuse windows in which an AP hears other UEs than the site says.
+def require_same_aps(receiver: SiteReceiver, informed: Observation) -> None:
+    """Refuse informed windows in which an AP hears other UEs than the site says.
 
     Such an AP has both links that are too loud and links that are too faint. A change in its gain
     alone makes only one kind, and passes. So does a recording too short to tell.
     """
-    site, device = receiver.site, receiver.get_buffer("mode_gains").device
-    found = statistics(receiver, spread_windows(observation, _WINDOWS).to(device))
+    site = receiver.site
+    some = spread_windows(informed, _WINDOWS).to(receiver.get_buffer("mode_gains").device)
+    if some.links is not None:  # their noise power is already the site's, in their own unit
+        unit = float((some.noise_power.cpu() / site.noise_power).median())
+        some = SitePrior(site).in_unit(some.without_gains(), unit)
+    found = statistics(receiver, some)
     gains, information = site.mode_gains[:, 0], found.information[:, 0].clamp_min(1e-300)
     measured, errors = found.weighted[:, 0] / information, information.rsqrt()
     known = (found.heard > 0) & (site.windows_heard >= RARE)

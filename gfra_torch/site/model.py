@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from gfra_torch.data.observation import Observation
 from gfra_torch.errors import require
 from gfra_torch.files.checkpoint import read_checkpoint, write_checkpoint
 from gfra_torch.files.paths import PathLike, as_path, reading, writable
+from gfra_torch.records import Record
 from gfra_torch.tensors import power
 
 if TYPE_CHECKING:
@@ -124,5 +125,5 @@ class Site:
         """Read what `save` or `gfra fit` wrote."""
         tensors, sizes = read_checkpoint(path, "site", FORMAT_VERSION)
         with reading(as_path(path), "a site"):
-            fields: Any = sizes | tensors | {"pilots": torch.view_as_complex(tensors["pilots"])}
+            fields: Record = sizes | tensors | {"pilots": torch.view_as_complex(tensors["pilots"])}
             return cls(**{field.name: fields[field.name] for field in dataclasses.fields(cls)})

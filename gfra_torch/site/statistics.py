@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from gfra_torch.data.observation import Observation
+from gfra_torch.kernel.backend import BackendChoice
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.exact import Kernel
 from gfra_torch.kernel.windows import Windows
+from gfra_torch.site.prior import left_out
 from gfra_torch.site.receiver import SiteReceiver
-from gfra_torch.steps.priors import probabilities
+from gfra_torch.steps.activity import probabilities
 from gfra_torch.tensors import first_marked
 
 # A column that is less likely than this tells nothing of its UE's links.
@@ -18,7 +20,7 @@ _LIKELY = 0.02
 
 
 class Statistics(NamedTuple):
-    """Sums over windows, in the recording's units.
+    """Sums over windows, in the site's units.
 
     With the column left out of C, x = ‖q'‖²/(Nr·s'²) − c/s' estimates a mode's variance v, with
     the inverse squared error w = Nr·s'²/(1 + v·s')². Σπ·w·x/Σπ·w is a step of Fisher's scoring.
@@ -39,43 +41,50 @@ class Statistics(NamedTuple):
 
 
 @torch.no_grad()
-def statistics(receiver: SiteReceiver, observation: Observation) -> Statistics:
-    """Detect the senders with the site as it stands, and then weigh its variances."""
-    informed, codebook = receiver.informed(observation), observation.codebook
-    belief = probabilities(codebook, receiver(observation).column_score).double()
+def statistics(receiver: SiteReceiver, informed: Observation) -> Statistics:
+    """Detect the senders with the site as it stands, and then weigh its variances.
+
+    Args:
+        informed: Windows with all links, which the receiver has informed.
+    """
+    site = receiver.site
+    codebook = informed.codebook
+    belief = probabilities(codebook, receiver(informed).column_score).double()
     active = codebook.per_ue(belief, 0).sum(2)
     heard = (active * (active > 0.5)).sum(0)
     columns = first_marked(belief > _LIKELY)
-    belief, ues = belief.gather(1, columns)[:, None, None], codebook.column_ue[columns]
+    ues = codebook.column_ue[columns]
+    belief = belief.gather(1, columns)[:, None, None]
     belief = belief * (belief > _LIKELY)
 
-    unit = (codebook.pilot_energy / informed.noise_power[:, None])[:, None]  # from a gain to ρ
-    variances = (receiver.site.mode_gains.to(unit) * unit)[:, :, ues].permute(2, 0, 1, 3)
-    beyond = receiver.beyond(variances.flatten(0, 1)).view_as(variances[:, :, 0])
+    to_snr = (codebook.pilot_energy / site.noise_power.to(belief)[:, None])[:, None]
+    variances = (site.mode_gains.to(to_snr) * to_snr)[:, :, ues].permute(2, 0, 1, 3)
+    beyond = left_out(variances.flatten(0, 1)).view_as(variances[:, :, 0])
     other = (belief[:, 0] * beyond).sum(-1) / max(1, codebook.window_length - receiver.num_modes)
     noise = 1 + other + (0 if informed.extra_noise is None else informed.extra_noise)
     windows = Windows(
         informed.received.to(torch.complex128), Dictionary.of(codebook, torch.complex128), None
     )
-    windows.columns = columns[:, None].expand(-1, len(unit), -1)
-    windows, variances = (
-        receiver.for_kernel(windows.in_noise(noise)),
-        variances / noise[..., None, None],
-    )
-    posterior = Kernel()(windows, (belief * variances).flatten(2))
+    windows.backend = BackendChoice(receiver.wanted_backend())
+    windows.columns = columns[:, None].expand(-1, len(to_snr), -1)
+    variances = variances / noise[..., None, None]
+    on_modes = receiver.for_kernel(windows.in_noise(noise))
+    posterior = Kernel()(on_modes, (belief * variances).flatten(2))
 
     precision, energy = (part.view_as(variances) for part in posterior.left_out())
     weight = belief / (1 + variances * precision).square()
-    scale = unit[:, :, ues].permute(2, 0, 1, 3) / noise[..., None, None]
+    scale = to_snr[:, :, ues].permute(2, 0, 1, 3) / noise[..., None, None]
     seen, expected = posterior.noise_fit()
     level = (seen / expected)[..., None, None]
-    sums = (
-        weight * (energy - level * posterior.num_antennas * precision) * scale,
-        weight * posterior.num_antennas * (precision * scale).square(),
+
+    def by_link(values: Tensor) -> Tensor:
+        zeros = torch.zeros_like(site.mode_gains).to(values)
+        return zeros.index_add(2, ues.flatten(), values.permute(1, 2, 0, 3).flatten(2)).cpu()
+
+    return Statistics(
+        weighted=by_link(weight * (energy - level * posterior.num_antennas * precision) * scale),
+        information=by_link(weight * posterior.num_antennas * (precision * scale).square()),
+        noise_seen=(seen / noise).sum(0).cpu(),
+        noise_expected=(expected / noise).sum(0).cpu(),
+        heard=heard.cpu(),
     )
-    none = torch.zeros_like(receiver.site.mode_gains).to(unit)
-    weighted, information = (
-        none.index_add(2, ues.flatten(), x.permute(1, 2, 0, 3).flatten(2)) for x in sums
-    )
-    seen, expected = ((part / noise).sum(0) for part in (seen, expected))
-    return Statistics(*(part.cpu() for part in (weighted, information, seen, expected, heard)))

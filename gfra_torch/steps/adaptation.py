@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from gfra_torch.errors import require_number
 from gfra_torch.kernel import formulas
 from gfra_torch.kernel.posterior import Posterior
+from gfra_torch.part import Part
 from gfra_torch.steps.constant import Constant
 
 #: The factors on the noise, on what the modes leave out, and on each mode stay in these ranges.
@@ -19,7 +20,7 @@ _NOISE_DRIFT = 0.04
 _PER_DB = math.log(10) / 10
 
 
-class GainDoubt(nn.Module):
+class GainUncertainty(Part, builtin=True):
     """Average each link's likelihood over its stated gain, a lower one and a higher one.
 
     Args:
@@ -56,7 +57,7 @@ class GainDoubt(nn.Module):
         return ratios, torch.tensordot(scales, (stacked - ratios).exp(), 1)
 
 
-class Adaptation(nn.Module):
+class Adaptation(Part, builtin=True):
     """Factors on the noise, on what the modes leave out, and on each mode, for each window.
 
     Each moves by a power of the ratio of the energy that it has to explain to the energy that it

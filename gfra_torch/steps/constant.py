@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.errors import plain_numbers, require_count, require_number
+from gfra_torch.part import Part
 
 
-class Constant(nn.Module):
+class Constant(Part, builtin=True):
     """One scalar for each layer, within its range whatever the optimiser does.
 
     It starts frozen; `requires_grad_()` makes it trainable.

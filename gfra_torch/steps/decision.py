@@ -1,12 +1,13 @@
 """From a statistic for each column to a decision for each UE."""
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from gfra_torch.codebook import Codebook
+from gfra_torch.part import Part
 from gfra_torch.steps.constant import Constant
 
 
-class Decision(nn.Module):
+class Decision(Part, builtin=True):
     """Score each column as scale·(statistic − level), then pick each UE's score and offset.
 
     Training the scale and the level is training the threshold.

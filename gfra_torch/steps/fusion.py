@@ -1,15 +1,16 @@
 """How APs combine what they know. A fusion is called as `fusion(windows, values, layer)`."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from gfra_torch.errors import require
 from gfra_torch.kernel.windows import TINY, Windows
+from gfra_torch.part import Part
 from gfra_torch.steps.constant import Constant
 
 
-class MasterFusion(nn.Module):
+class MasterFusion(Part, builtin=True):
     """The paper's rule: average each α = 1/γ with the master AP's, weighted by the gains.
 
     The master's weight is sigmoid(bias + slope·ln(β_master/β)). The starting values, 0 and 1, make
@@ -32,7 +33,7 @@ class MasterFusion(nn.Module):
         return own.lerp(windows.at_master(own), weight).reciprocal()
 
 
-class ConsensusFusion(MasterFusion):
+class ConsensusFusion(MasterFusion, builtin=True):
     """Pull each AP's u = ln(γ/ρ) towards a consensus of all APs.
 
         c = ln Σ w·exp(u),    w ∝ (ρ/(ρ + knee))^trust
@@ -44,6 +45,8 @@ class ConsensusFusion(MasterFusion):
         squash: Replace c by ln sigmoid(sharpness·(c − centre)). A column is either unused or has
             variance ρ, so this reads the consensus as the probability of the second.
     """
+
+    takes_links = False
 
     def __init__(self, num_layers: int = 1, squash: bool = False) -> None:
         super().__init__(num_layers)
@@ -65,13 +68,17 @@ class ConsensusFusion(MasterFusion):
         return (fused + windows.log_snr).clamp_min(-40).exp()
 
 
-class EvidenceFusion(nn.Module):
+class EvidenceFusion(Part, builtin=True):
     """Add the APs' log-likelihood ratios: their fading and noise are independent."""
 
     def __init__(self, num_layers: int = 1) -> None:
         super().__init__()
         self.log_scale = Constant(0.0, num_layers)
         self.bias = Constant(0.0, num_layers)
+
+    def tilts(self, layers: Tensor) -> Tensor | None:
+        """For the compiled rounds: how these layers weigh faint links, if they do."""
+        return None
 
     def forward(self, windows: Windows, evidence: Tensor, layer: int) -> Tensor:
         """Log-likelihood ratios [batch, ap, column] to one for each column, [batch, column]."""
@@ -80,12 +87,15 @@ class EvidenceFusion(nn.Module):
         )
 
 
-class WeightedFusion(EvidenceFusion):
+class WeightedFusion(EvidenceFusion, builtin=True):
     """`EvidenceFusion` with each link weighted by 1 + tilt·(1 − √(ρ/ρ_master))."""
 
     def __init__(self, num_layers: int = 1) -> None:
         super().__init__(num_layers)
         self.tilt = Constant(0.0, num_layers)
+
+    def tilts(self, layers: Tensor) -> Tensor:
+        return self.tilt(layers)
 
     def forward(self, windows: Windows, evidence: Tensor, layer: int) -> Tensor:
         """Log-likelihood ratios [batch, ap, column] to one for each column, [batch, column]."""

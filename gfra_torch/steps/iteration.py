@@ -1,8 +1,8 @@
 """The loop that every iterative receiver runs."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
-from typing import Any, TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,9 +12,9 @@ from gfra_torch.kernel.precision import weights_in
 from gfra_torch.kernel.windows import Windows
 from gfra_torch.steps.constant import Constant
 
-#: A named tuple of tensors, batch first.
-State = TypeVar("State", bound=Any)
-# Off the CPU, asking which windows have settled stalls the device, so it is asked less often.
+#: A tensor, or tuples of them within tuples, all with the batch first.
+State = TypeVar("State")
+# Off the CPU, asking which windows have converged stalls the device, so it is asked less often.
 _STEPS_PER_WAIT = 8
 
 
@@ -28,7 +28,7 @@ def iterate(
     check_every: int = 1,
     recompute: nn.Module | None = None,
 ) -> tuple[State, Tensor]:
-    """Apply `step(windows, state, layer)` repeatedly, and drop each window once it has settled.
+    """Apply `step(windows, state, layer)` repeatedly, and drop each window once it has converged.
 
     Args:
         change: [batch], how far each window moved between two checks.
@@ -40,39 +40,43 @@ def iterate(
     """
     device = windows.received.device
     place = torch.arange(len(windows), device=device)
-    finished: list[tuple[Tensor, Any]] = []
-    checked, moved, waited = state, windows.received.real.new_full(place.shape, torch.inf), 0
+    finished: list[tuple[Tensor, tuple[State, Tensor]]] = []
+    checked = state
+    moved = windows.received.real.new_full(place.shape, torch.inf)
+    waited = 0
     for layer in range(num_steps):
         state = _advanced(step, windows, state, layer, recompute)
         if change is None or (layer + 1) % check_every:
             continue
         now = change(checked, state).detach().to(moved)
-        if tolerance and layer - waited >= check_every:  # some may have settled since the last wait
+        if (
+            tolerance and layer - waited >= check_every
+        ):  # some may have converged since the last wait
             held = moved < tolerance
             state, now = _where(held, checked, state), moved.where(held, now)
         checked, moved = state, now
         if not tolerance or layer + 1 - waited < steps_per_wait(device):
             continue
-        settled, waited = moved < tolerance, layer + 1
-        count, order = int(settled.sum()), settled.byte().argsort(stable=True)
+        converged = moved < tolerance
+        waited = layer + 1
+        count = int(converged.sum())
+        order = converged.byte().argsort(stable=True)
         if count == len(place):
             break
         if count:
             keep, done = order[:-count], order[-count:]
             finished.append((place[done], _select((state, moved), done)))
-            (place, state, moved), windows = (
-                _select((place, state, moved), keep),
-                windows.select(keep),
-            )
+            place, state, moved = _select((place, state, moved), keep)
+            windows = windows.select(keep)
             checked = state
     if not finished:
         return state, moved
     places, states = zip(*finished, (place, (state, moved)), strict=True)
-    return _select(_map(lambda *parts: torch.cat(parts), *states), torch.cat(places).argsort())
+    return _select(_map(torch.cat, *states), torch.cat(places).argsort())
 
 
 def steps_per_wait(device: torch.device) -> int:
-    """Steps between two looks at which windows have settled. No result depends on it."""
+    """Steps between two looks at which windows have converged. No result depends on it."""
     return 1 if device.type == "cpu" else _STEPS_PER_WAIT
 
 
@@ -86,27 +90,37 @@ def own_weights(module: nn.Module) -> list[nn.Module]:
 
 
 def _advanced(
-    step: Any, windows: Windows, state: State, layer: int, module: nn.Module | None
+    step: Callable[[Windows, State, int], State],
+    windows: Windows,
+    state: State,
+    layer: int,
+    module: nn.Module | None,
 ) -> State:
     if module is None or not torch.is_grad_enabled():
         return step(windows, state, layer)
 
-    def contexts() -> tuple[Any, Any]:
+    def contexts() -> tuple[AbstractContextManager[None], AbstractContextManager[None]]:
         return nullcontext(), weights_in(windows.received.dtype, own_weights(module))
 
     return checkpoint(step, windows, state, layer, use_reentrant=False, context_fn=contexts)
 
 
 def _where(chosen: Tensor, first: State, second: State) -> State:
-    return _map(lambda a, b: a.where(chosen.view(-1, *[1] * (a.ndim - 1)), b), first, second)
+    def either(pair: list[Tensor]) -> Tensor:
+        return pair[0].where(chosen.view(-1, *[1] * (pair[0].ndim - 1)), pair[1])
+
+    return _map(either, first, second)
 
 
-def _select(state: Any, keep: Tensor) -> Any:
-    return _map(lambda values: values[keep], state)
+def _select(state: State, keep: Tensor) -> State:
+    return _map(lambda alone: alone[0][keep], state)
 
 
-def _map(function: Callable[..., Tensor], *states: Any) -> Any:
-    if isinstance(states[0], Tensor):
-        return function(*states)
-    fields = [_map(function, *parts) for parts in zip(*states, strict=True)]
-    return states[0]._make(fields) if hasattr(states[0], "_make") else tuple(fields)
+def _map(function: Callable[[list[Tensor]], Tensor], *states: State) -> State:
+    """A state of the same form, with `function` of the tensors that stand at each place."""
+    first = states[0]
+    if isinstance(first, Tensor):
+        return cast(State, function(cast(list[Tensor], list(states))))
+    tuples = cast(tuple[tuple[object, ...], ...], states)
+    fields = [_map(function, *parts) for parts in zip(*tuples, strict=True)]
+    return cast(State, tuple.__new__(type(tuples[0]), fields))

@@ -1,18 +1,19 @@
 """How each AP starts and revises its own prior variances γ [batch, ap, column]."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from gfra_torch.errors import require_number
 from gfra_torch.kernel.posterior import Moments, Posterior
 from gfra_torch.kernel.windows import TINY, Windows
+from gfra_torch.part import Part
 from gfra_torch.seeds import Draw
 from gfra_torch.steps.constant import Constant
 
 _MAX_STEP = 4.0
 
 
-class Start(nn.Module):
+class Start(Part, builtin=True):
     """Scale the kernel's starting variances, which are 1 for the exact kernel.
 
     Args:
@@ -40,7 +41,7 @@ class Start(nn.Module):
         return variance * self.log_scale().exp()
 
 
-class PaperUpdate(nn.Module):
+class PaperUpdate(Part, builtin=True):
     """The paper's update under a Gamma(a, b) prior on α: γ ← (b + E‖g‖²)/(a + Nr).
 
     Args:
@@ -64,7 +65,7 @@ class PaperUpdate(nn.Module):
         return _stepped(windows, variance, target / variance, self.step(layer))
 
 
-class FastUpdate(nn.Module):
+class FastUpdate(Part, builtin=True):
     """γ ← γ·(‖q‖²/(Nr·s) + 0.001)^step, with the exact kernel.
 
     The ratio is 1 at the fixed points of `PaperUpdate`. But an unused column's variance falls

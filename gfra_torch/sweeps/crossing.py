@@ -1,13 +1,12 @@
 """Where a sweep's curve crosses a level: the power for a miss rate, or the load for a loss."""
 
-from typing import Any
-
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import softmax, stdtrit
 
 from gfra_torch.errors import require
 from gfra_torch.metrics.intervals import Interval
+from gfra_torch.records import Record
 from gfra_torch.sweeps.results import Results
 
 
@@ -62,7 +61,7 @@ def crossing(power: np.ndarray, misses: np.ndarray, active: np.ndarray, miss_rat
     return float((miss_rate / scale) ** (1 / slope))
 
 
-def carried_loads(rows: list[dict[str, Any]], loss: float = 0.01) -> list[str]:
+def carried_loads(rows: list[Record], loss: float = 0.01) -> list[str]:
     """For a sweep of packets over `num_active`: the load at which receivers lose this share."""
     curves: dict[tuple[str, str], list[tuple[float, float]]] = {}
     for row in rows:

@@ -5,28 +5,60 @@ import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 import torch
 
+from gfra_torch.catalog import working_folder_searched
 from gfra_torch.errors import InputError, reason, require, require_count
-from gfra_torch.metrics.tally import Tally
 from gfra_torch.sweeps.job import Job
 from gfra_torch.tensors import usable_device
 
-Pending = Callable[[], dict[int, Tally]]
+if TYPE_CHECKING:
+    from distributed import Client
+
+T = TypeVar("T")
 _CONNECT_SECONDS = 10
 
 
-class Executor(NamedTuple):
-    """`submit(point, chunk, wanted)` returns a function that waits for the tallies.
+class Executor(Protocol):
+    """Runs a job's tasks."""
 
-    `capacity()` is how many chunks to keep submitted.
-    """
+    def submit(self, task: Callable[[Job], T]) -> Callable[[], T]:
+        """Returns a function that waits for the task's result."""
+        ...
 
-    submit: Callable[[int, int, list[int]], Pending]
-    capacity: Callable[[], int]
+    def capacity(self) -> int:
+        """How many chunks to keep submitted."""
+        ...
+
+
+@dataclass(frozen=True)
+class _InProcess:
+    job: Job
+
+    def submit(self, task: Callable[[Job], T]) -> Callable[[], T]:
+        return partial(task, self.job)
+
+    def capacity(self) -> int:
+        return 1
+
+
+class _OnCluster:
+    def __init__(self, client: "Client", job: Job) -> None:
+        self.client = client
+        # A task, not scattered data: the scheduler can make it again when its worker dies.
+        self.job = client.submit(_identity, job, pure=False)
+        self.count = itertools.count()
+
+    def submit(self, task: Callable[[Job], T]) -> Callable[[], T]:
+        future = self.client.submit(task, self.job, pure=False, priority=-next(self.count))
+        return cast(Callable[[], T], future.result)
+
+    def capacity(self) -> int:
+        return 3 * max(1, sum(self.client.nthreads().values()))
 
 
 @contextmanager
@@ -36,18 +68,11 @@ def executor(job: Job, workers: int | None, scheduler: str | None) -> Iterator[E
     if scheduler is None:
         usable_device(job.device)
     if workers is None and scheduler is None:
-        yield Executor(lambda *address: partial(job.run, *address), lambda: 1)
+        yield _InProcess(job)
         return
-    with _client(workers, scheduler) as client:
-        # A task, not scattered data: the scheduler can make it again when its worker dies.
-        shared = client.submit(_identity, job, pure=False)
-        count = itertools.count()
-
-        def submit(*address: Any) -> Pending:
-            future = client.submit(Job.run, shared, *address, pure=False, priority=-next(count))
-            return future.result
-
-        yield Executor(submit, lambda: 3 * max(1, sum(client.nthreads().values())))
+    # Local workers inherit the search path, and so find a class from the working folder.
+    with working_folder_searched(), _client(workers, scheduler) as client:
+        yield _OnCluster(client, job)
 
 
 def _identity(job: Job) -> Job:
@@ -55,7 +80,7 @@ def _identity(job: Job) -> Job:
 
 
 @contextmanager
-def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+def _client(workers: int | None, scheduler: str | None) -> Iterator["Client"]:
     try:
         import distributed
     except ImportError as error:

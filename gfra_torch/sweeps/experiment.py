@@ -7,15 +7,24 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gfra_torch.design.descent import DESIGN_OPTIONS
-from gfra_torch.errors import checks_names, require, require_choice, require_count, require_number
-from gfra_torch.files.fingerprint import fingerprint
+from gfra_torch.errors import (
+    InputError,
+    checks_names,
+    require,
+    require_choice,
+    require_count,
+    require_number,
+    warn,
+)
+from gfra_torch.files.paths import PathLike, as_path
 from gfra_torch.plots import FIGURES
-from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.settings.site import FILE_SETTINGS
-from gfra_torch.sweeps.entrants import Entrant, entrants, require_one_site
+from gfra_torch.records import FileOrArray, Record, Untyped, plain
+from gfra_torch.simulation.scenario import Scenario, require_varied
+from gfra_torch.simulation.settings.sources import FILE_SETTINGS
+from gfra_torch.sweeps.entries import LabelledEntry, labelled_entries, require_one_site
 
 _MAX_POINTS = 10_000
 
@@ -25,9 +34,9 @@ class Point(NamedTuple):
     with which its pilots and powers are to be designed."""
 
     case: str
-    swept: dict[str, Any]
+    swept: Record
     scenario: Scenario
-    design: dict[str, Any] | None = None
+    design: Record | None = None
 
 
 @checks_names("setting")
@@ -36,9 +45,9 @@ class Experiment:
     """A sweep. All receivers see the same windows at a point.
 
     Args:
-        receivers: Names, checkpoint paths, or entries such as {name: vb, label: short,
-            num_iterations: 50}. From Python, modules too. An entry may also set decode,
-            site_windows, forward_bits or send_columns.
+        receivers: Names, checkpoint paths, module:Class, or entries such as {name: vb, label:
+            short, num_iterations: 50}. From Python, modules too. An entry may also set decode,
+            site, site_windows, forward_bits, send_columns, links_per_ap or backend.
         scenario: What every point starts from.
         sweep: Scenario setting to its values. Several settings make a grid, and the first is the
             figures' x axis.
@@ -54,10 +63,10 @@ class Experiment:
             packets and fronthaul.
     """
 
-    receivers: list[Any] = field(default_factory=lambda: ["vb", "evidence", "mmse-genie"])
+    receivers: list[Untyped] = field(default_factory=lambda: ["vb", "evidence", "mmse-genie"])
     scenario: Scenario = field(default_factory=Scenario)
-    sweep: dict[str, list[Any]] = field(default_factory=dict)
-    cases: dict[str, dict[str, Any]] = field(default_factory=dict)
+    sweep: dict[str, list[Untyped]] = field(default_factory=dict)
+    cases: dict[str, Record] = field(default_factory=dict)
     num_windows: int = 256
     max_errors: int | None = None
     false_alarm: float = 1e-3
@@ -75,13 +84,26 @@ class Experiment:
             require_count("max_errors", self.max_errors)
         for name in self.figures:
             require_choice("figure", name, FIGURES)
-        for entrant, point in itertools.product(self.entrants, self.points):  # fail before any work
-            entrant.check(point.scenario)
+        for entry, point in itertools.product(self.entrants, self.points):  # fail before any work
+            entry.check(point.scenario)
+
+    @classmethod
+    def load(cls, name: PathLike) -> "Experiment":
+        """A shipped experiment by its name, or the YAML file at a path, as `gfra eval` reads it."""
+        from gfra_torch.options.parsing import parse  # loads jsonargparse
+        from gfra_torch.sweeps.options import split_settings, sweep_parser
+
+        parser = sweep_parser(cls)
+        settings, _ = parse(parser, [f"--config={os.fspath(as_path(name))}"], "eval")
+        values, where = split_settings(settings)
+        if unused := [key for key, value in where.items() if value != parser.get_default(key)]:
+            warn(f"{name} sets {', '.join(unused)}, which is no part of an Experiment")
+        return cls(**values)
 
     @cached_property
-    def entrants(self) -> list[Entrant]:
+    def entrants(self) -> list[LabelledEntry]:
         """The receivers, built."""
-        return entrants(self.receivers)
+        return labelled_entries(self.receivers)
 
     @cached_property
     def points(self) -> list[Point]:
@@ -104,20 +126,24 @@ class Experiment:
                     for option in design:
                         require_choice("design option", option, DESIGN_OPTIONS)
                 points.append(Point(str(case), swept, scenario, design))
+            for name in swept:
+                require_varied(name, [p.scenario for p in points if p.case == str(case)])
         return points
 
     def chunk_size(self, chunk: int) -> int:
         """Windows in a chunk: fewer in the last, and none after it."""
         return max(0, min(self.chunk_windows, self.num_windows - chunk * self.chunk_windows))
 
-    def settings(self, store: Callable[[str, Any], Any] = lambda _, value: value) -> dict[str, Any]:
+    def settings(
+        self, store: Callable[[str, FileOrArray], object] = lambda _, value: value
+    ) -> Record:
         """The arguments as plain values, for a settings file that runs the sweep again.
 
         Args:
             store: Called with each scenario setting that is an array; returns what stands for it.
         """
 
-        def stored(settings: dict[str, Any]) -> dict[str, Any]:
+        def stored(settings: Record) -> Record:
             arrays = [
                 k
                 for k in FILE_SETTINGS
@@ -125,53 +151,32 @@ class Experiment:
             ]
             return settings | {name: store(name, settings[name]) for name in arrays}
 
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
         names = [name for name in self.scenario.describe() if not name.endswith("_sha256")]
-        values["scenario"] = stored({name: getattr(self.scenario, name) for name in names})
+        values["scenario"] = stored({name: vars(self.scenario)[name] for name in names})
         if type(self.scenario) is not Scenario:  # no file can name it, so none may pass for it
             values["scenario"]["python_subclass"] = type(self.scenario).__name__
         return plain(values | {"cases": {name: stored(case) for name, case in self.cases.items()}})
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> Record:
         """All that decides the counts."""
         names = "seed", "num_windows", "chunk_windows", "max_errors", "false_alarm"
         receivers = [{"label": e.label, "detects": e.detects, **e.identity} for e in self.entrants]
         swept = {name for point in self.points for name in point.swept}
         points = [_described(point, swept) for point in self.points]
-        return plain(
-            {n: getattr(self, n) for n in names} | {"receivers": receivers, "points": points}
-        )
+        return plain({n: vars(self)[n] for n in names} | {"receivers": receivers, "points": points})
 
 
-def _described(point: Point, swept: set[str]) -> dict[str, Any]:
+def _described(point: Point, swept: set[str]) -> Record:
     scenario = point.scenario
-    settings = {name: getattr(scenario, name) for name in swept} | scenario.describe()
-    if type(scenario) is not Scenario:
-        added = {
-            k: v
-            for k, v in vars(scenario).items()
-            if k not in ("inputs", "_taken") and not hasattr(Scenario, k)
-        }
-        settings["code or attributes"] = fingerprint([type(scenario), added])
+    settings = {name: vars(scenario)[name] for name in swept} | scenario.describe()
     design = {} if point.design is None else {"design": point.design}
     return {"case": point.case, "swept": point.swept, "scenario": settings} | design
 
 
-def plain(value: Any) -> Any:
-    """A value that JSON and YAML can hold. An object from Python is named by its class."""
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if getattr(value, "ndim", 2) < 2:
-        return value.tolist()
-    return value if isinstance(value, str | int | float | None) else f"<{type(value).__name__}>"
-
-
-def _grid(sweep: Any) -> list[dict[str, Any]]:
-    require(isinstance(sweep, dict), f"sweep must map settings to lists of values, got {sweep!r}")
+def _grid(sweep: object) -> list[Record]:
+    if not isinstance(sweep, dict):
+        raise InputError(f"sweep must map settings to lists of values, got {sweep!r}")
     axes = {name: plain(values) for name, values in sweep.items()}
     for name, values in axes.items():
         require(

@@ -1,28 +1,19 @@
-"""A sweep's tallies, and the folder that keeps them."""
+"""A sweep's tallies, as rows, a table and figures."""
 
 import html
-import json
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from gfra_torch.errors import require
-from gfra_torch.files.arrays.named import read_arrays, write_arrays
-from gfra_torch.files.folders import MARKS
-from gfra_torch.files.paths import PathLike, as_path, atomic, reading, require_version
-from gfra_torch.metrics.histogram import Histogram
+from gfra_torch.files.paths import PathLike, as_path
 from gfra_torch.metrics.rates import summarise
 from gfra_torch.metrics.tally import Tally
 from gfra_torch.metrics.text_tables import results_table
+from gfra_torch.records import Record
+from gfra_torch.sweeps.ledger import Ledger, load_ledger
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Version 2 adds the ratios of packets and fronthaul, and identities that cover code.
-FORMAT_VERSION = 2
-RECORD = MARKS["sweep"]
 _SHOWN = 20
 
 
@@ -35,7 +26,7 @@ class Results:
         tallies: For each point, a tally for each receiver that has run, by its place.
     """
 
-    record: dict[str, Any]
+    record: Record
     tallies: list[dict[int, Tally]]
 
     def __str__(self) -> str:
@@ -58,12 +49,12 @@ class Results:
         return draw(name, self)
 
     @property
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> Record:
         """The seed, the receivers and each point's scenario."""
         return self.record["identity"]
 
     @property
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[Record]:
         """One dictionary for each point and receiver: the rows of results.csv."""
         points = self.identity["points"]
         swept = dict.fromkeys(name for point in points for name in point["swept"])
@@ -77,7 +68,7 @@ class Results:
         columns = dict.fromkeys(name for row in rows for name in row)
         return [columns | row for row in rows]
 
-    def summary(self, point: int, place: int) -> dict[str, Any]:
+    def summary(self, point: int, place: int) -> Record:
         """The metrics of one receiver at one point."""
         return summarise(
             self.tallies[point][place],
@@ -89,53 +80,13 @@ class Results:
 
 def load_results(folder: PathLike) -> Results:
     """Open the results that a sweep saved, whether or not it has finished."""
-    path = as_path(folder) / RECORD
-    require(path.is_file(), f"{folder} holds no saved sweep: {RECORD} is missing")
-    with reading(path, "a sweep's record"):
-        record = json.loads(path.read_text(encoding="utf-8"))
-        require_version(path, record["format_version"], FORMAT_VERSION)
-        count = len(record["identity"]["points"])
-    return Results(record, [_load_point(_point_path(as_path(folder), i)) for i in range(count)])
+    return results_of(load_ledger(as_path(folder)))
 
 
-def save_record(folder: Path, record: dict[str, Any]) -> None:
-    """Write the settings that the folder's tallies belong to."""
-    with atomic(folder / RECORD) as draft:
-        stamped = record | {"format_version": FORMAT_VERSION}
-        draft.write_text(json.dumps(stamped, indent=1), encoding="utf-8")
-
-
-def save_point(folder: Path, point: int, tallies: dict[int, Tally]) -> None:
-    """Write all receivers' tallies at one point, atomically."""
-    arrays: dict[str, Any] = {"receivers": list(tallies)}
-    for place, tally in tallies.items():
-        arrays |= {f"{place}.products": tally.products, f"{place}.seconds": tally.seconds}
-        arrays |= {f"{place}.ratio.{name}": sums for name, sums in tally.ratios.items()}
-        for side in ("active", "silent"):
-            arrays |= {f"{place}.{side}.{k}": v for k, v in vars(getattr(tally, side)).items()}
-    write_arrays(_point_path(folder, point), arrays)
-
-
-def _point_path(folder: Path, point: int) -> Path:
-    return folder / RECORD.parent / f"point-{point:04d}.npz"
-
-
-def _load_point(path: Path) -> dict[int, Tally]:
-    if not path.exists():
-        return {}
-    arrays: dict[str, Any] = read_arrays(path)
-
-    def tally(place: int) -> Tally:
-        active, silent = (
-            Histogram(arrays[f"{place}.{side}.scores"], arrays[f"{place}.{side}.weights"])
-            for side in ("active", "silent")
-        )
-        ratios = {
-            k.rpartition(".")[2]: v for k, v in arrays.items() if k.startswith(f"{place}.ratio.")
-        }
-        return Tally(
-            arrays[f"{place}.products"], active, silent, float(arrays[f"{place}.seconds"]), ratios
-        )
-
-    with reading(path, "a sweep's saved point"):
-        return {place: tally(place) for place in np.ravel(arrays["receivers"]).tolist()}
+def results_of(ledger: Ledger) -> Results:
+    """What a ledger has counted."""
+    tallies = [
+        {place: tally for place, cell in cells.items() if (tally := cell.tally) is not None}
+        for cells in ledger.cells
+    ]
+    return Results(ledger.record, tallies)

@@ -1,33 +1,38 @@
 """Running a sweep chunk by chunk, so that it can stop, resume and spread over workers."""
 
 import itertools
-import time
-import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
+
+from torch import Tensor
 
 from gfra_torch import __version__
-from gfra_torch.errors import InputWarning, plain_numbers, require
-from gfra_torch.files.arrays.named import write_arrays
-from gfra_torch.files.comparison import first_difference
-from gfra_torch.files.fingerprint import fingerprint
+from gfra_torch.errors import plain_numbers, warn
 from gfra_torch.files.folders import claimed
 from gfra_torch.files.paths import PathLike, as_path
-from gfra_torch.files.plan import Plan
-from gfra_torch.files.settings_file import with_absolute_paths, write_settings
+from gfra_torch.kernel.backend import Backend, require_backend
 from gfra_torch.kernel.precision import needs_double
 from gfra_torch.metrics.tally import Tally
-from gfra_torch.sweeps.executors import Executor, Pending, executor
+from gfra_torch.sweeps.executors import Executor, executor
 from gfra_torch.sweeps.experiment import Experiment
+from gfra_torch.sweeps.growth import grown, judge
 from gfra_torch.sweeps.job import Job
-from gfra_torch.sweeps.results import RECORD, Results, load_results, save_point, save_record
-from gfra_torch.tensors import numeric
+from gfra_torch.sweeps.ledger import RECORD, Cell, Ledger, load_ledger
+from gfra_torch.sweeps.results import Results, results_of
+from gfra_torch.sweeps.saver import Saver, require_nothing_overwritten
 
-_SAVE_EVERY_SECONDS = 1.0
+
+class _Submitted(NamedTuple):
+    """A chunk on its way, and the probes of the receivers that have none yet."""
+
+    point: int
+    chunk: int
+    tallies: Callable[[], dict[int, Tally]]
+    probes: Callable[[], dict[int, Tensor]]
 
 
 @plain_numbers
@@ -39,182 +44,163 @@ def evaluate(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
+    backend: Backend = "auto",
 ) -> Results:
     """Run a sweep. Chunks are added in order, so stops, resumes and workers change no count.
 
     Args:
         out: A folder for the state, results.csv, settings.yaml and the figures. If it holds part
-            of the same sweep, the sweep goes on from there.
+            of this sweep, such as fewer receivers, points or windows, only the rest runs.
         device: Where the receivers run.
         workers: Run on a local Dask cluster of this many processes.
         scheduler: Run on the Dask cluster at this address.
         progress: Called with the windows that are settled and their total.
+        backend: For each receiver whose entry names none.
     """
-    for point in experiment.points:  # finds a scenario beyond the limits before any work
-        needs_double(point.scenario.sample(1, experiment.seed).observation)
+    require_backend(backend)
+    for point in experiment.points:  # finds what cannot run before any work
+        observation = point.scenario.sample(1, experiment.seed).observation
+        needs_double(observation)
+        for entry in experiment.entrants:
+            entry.require_supported(observation)
     record = {
         "identity": experiment.identity(),
         "figures": experiment.figures,
         "version": __version__,
+        "probed_by": __version__,
     }
-    results = Results(record, [{} for _ in experiment.points])
-    folder = None if out is None else as_path(out)
-    with ExitStack() as stack:
-        if folder is not None:
-            stack.enter_context(claimed(folder, "sweep"))
-            _load_into(results, experiment, folder)
-        pool = stack.enter_context(executor(Job(experiment, str(device)), workers, scheduler))
-        saver = _Saver(folder, experiment, results)
-        try:
-            for index in _run(experiment, results, pool, progress or (lambda *_: None)):
-                saver.changed(index)
-        finally:
-            saver.flush()
-        if folder is not None:
-            from gfra_torch.sweeps.report import write_report  # loads Matplotlib
+    ledger = Ledger(record, [{} for _ in experiment.points])
+    report = progress or (lambda *_: None)
+    job = Job(experiment, str(device), backend)
+    if out is None:
+        with executor(job, workers, scheduler) as pool:
+            deque(_run(experiment, ledger, pool, report, probed=False), 0)
+        return results_of(ledger)
 
-            save_record(folder, results.record)
-            write_report(results, folder)
+    from gfra_torch.sweeps.report import write_report  # loads Matplotlib
+
+    folder = as_path(out)
+    with claimed(folder, "sweep"):
+        saved = load_ledger(folder) if (folder / RECORD).exists() else None
+        if saved is None:
+            require_nothing_overwritten(folder, experiment.figures)
+        else:
+            ledger = grown(saved, ledger, experiment, folder)
+        is_new = saved is None or saved.record["identity"] != record["identity"]
+        saver = Saver(folder, experiment, ledger, is_new)
+        with executor(job, workers, scheduler) as pool:
+            _require_same_work(experiment, ledger, pool, folder)
+            try:
+                for index in _run(experiment, ledger, pool, report, probed=True):
+                    saver.changed(index)
+            finally:
+                saver.flush()
+        saver.write_settings()
+        results = results_of(ledger)
+        write_report(results, folder)
     return results
 
 
-def _run(
-    experiment: Experiment, results: Results, pool: Executor, progress: Callable[[int, int], None]
-) -> Iterator[int]:
-    """Add chunk after chunk to the results, and yield each time the point that changed."""
-    running = [_running(experiment, tallies) for tallies in results.tallies]
-    settled = [
-        _windows_run(tallies) if wanted else experiment.num_windows
-        for tallies, wanted in zip(results.tallies, running, strict=True)
-    ]
-
-    def submitted() -> Iterator[tuple[int, Pending]]:
-        for point, tallies in enumerate(results.tallies):
-            chunk = _windows_run(tallies) // experiment.chunk_windows
-            while running[point] and experiment.chunk_size(chunk):
-                yield point, pool.submit(point, chunk, running[point])
-                chunk += 1
-
-    queue, upcoming = deque[tuple[int, Pending]](), submitted()
-    while True:
-        progress(sum(settled), experiment.num_windows * len(settled))
-        queue.extend(itertools.islice(upcoming, max(0, pool.capacity() - len(queue))))
-        if not queue:
-            return
-        point, wait = queue.popleft()
-        if not running[point]:  # submitted before the point reached its errors
-            continue
-        old, new = results.tallies[point], wait()
-        # One assignment, so that Ctrl-C cannot leave a chunk half counted.
-        results.tallies[point] = old | {
-            i: old[i] + new[i] if old else new[i] for i in running[point]
-        }
-        running[point] = _running(experiment, results.tallies[point])
-        settled[point] = (
-            _windows_run(results.tallies[point]) if running[point] else experiment.num_windows
-        )
-        yield point
-
-
-def _windows_run(tallies: dict[int, Tally]) -> int:
-    return max((tally.num_windows for tally in tallies.values()), default=0)
-
-
-def _running(experiment: Experiment, tallies: dict[int, Tally]) -> list[int]:
-    """The receivers that go on at a point. A genie has no errors, and stays for the others."""
-    everyone, limit = list(range(len(experiment.entrants))), experiment.max_errors
-    if _windows_run(tallies) >= experiment.num_windows:
-        return []
-    genies = [place for place in everyone if not experiment.entrants[place].detects]
-    if not tallies or limit is None or genies == everyone:
-        return everyone
-    others = [i for i in everyone if i not in genies]
-    short = [i for i in others if tallies[i].misses_at(experiment.false_alarm) < limit]
-    return sorted(short + genies) if short else []
-
-
-class _Saver:
-    """Writes changed points, at most once a second. Nothing is written before the first chunk."""
-
-    def __init__(self, folder: Path | None, experiment: Experiment, results: Results) -> None:
-        self.folder, self.experiment, self.results = folder, experiment, results
-        self.unsaved: set[int] = set()
-        self.due = 0.0
-
-    def changed(self, point: int) -> None:
-        self.unsaved.add(point)
-        if time.monotonic() >= self.due:
-            self.flush()
-
-    def flush(self) -> None:
-        if self.folder is None or not self.unsaved:
-            return
-        if not (self.folder / RECORD).exists():
-            save_record(self.folder, self.results.record)
-        if not (self.folder / "settings.yaml").exists():
-            write_settings(
-                self.folder / "settings.yaml",
-                with_absolute_paths(self.experiment.settings(partial(_stored, self.folder))),
-            )
-        for point in self.unsaved:
-            save_point(self.folder, point, self.results.tallies[point])
-        self.unsaved, self.due = set(), time.monotonic() + _SAVE_EVERY_SECONDS
-
-
-def _stored(folder: Path, name: str, value: Any) -> str:
-    """Save an array that a setting was given as, so that the saved settings can name a file."""
-    path = folder.absolute() / "inputs" / f"{name}-{fingerprint(value)[:8]}.npz"
-    if isinstance(value, Plan):
-        value.save(path)
-        return str(path)
-    if not isinstance(value, Mapping):
-        value = dict(zip(("a", "tau"), value, strict=True)) if name == "paths" else {name: value}
-    write_arrays(
-        path, {key: numeric(key, part).detach().cpu().numpy() for key, part in value.items()}
-    )
-    return str(path)
-
-
-def _load_into(results: Results, experiment: Experiment, folder: Path) -> None:
-    if not (folder / RECORD).exists():
-        drawn = [f"{name}.{kind}" for name in results.record["figures"] for kind in ("png", "pdf")]
-        for name in ("results.csv", "settings.yaml", *drawn, "state/point-0000.npz"):
-            require(
-                not (folder / name).exists(),
-                f"{folder / name} is not from a saved sweep and would be overwritten; "
-                "choose another folder",
-            )
-        return
-    saved = load_results(folder)
-    if saved.record["format_version"] == 1:  # it recorded no code, so none can be compared
-        if _without_code(results.identity) != results.identity:
-            _warn(
-                f"{folder} is from a release that did not record your own classes' code; it is "
-                "taken to be the same"
-            )
-        difference = first_difference(saved.identity, _without_code(results.identity))
-    else:
-        difference = first_difference(saved.identity, results.identity)
-    require(
-        difference is None,
-        f"{folder} holds a sweep with other settings ({difference}); choose another folder, "
-        "or delete this one",
-    )
-    results.tallies = saved.tallies
-    if (version := saved.record["version"]) != __version__:
-        results.record["version"] = version
-        unfinished = any(_running(experiment, tallies) for tallies in saved.tallies)
-        _warn(
+def _require_same_work(
+    experiment: Experiment, ledger: Ledger, pool: Executor, folder: Path
+) -> None:
+    """Run the saved probes again, before any saved count is used."""
+    waiting = []
+    for point, cells in enumerate(ledger.cells):
+        if saved := {place: cell.probe for place, cell in cells.items() if cell.probe is not None}:
+            waiting.append(pool.submit(partial(Job.compare, point=point, saved=saved)))
+    judge(ledger, [verdicts() for verdicts in waiting], experiment, folder)
+    if (version := ledger.record["version"]) != __version__:
+        unfinished = any(_next_chunk(experiment, cells) is not None for cells in ledger.cells)
+        warn(
             f"{folder} was {'begun' if unfinished else 'run'} by gfra_torch {version}, and its "
             f"counts stay that version's; for those of {__version__} alone, choose another folder"
         )
 
 
-def _without_code(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {k: _without_code(v) for k, v in value.items() if k != "code or attributes"}
-    return [_without_code(item) for item in value] if isinstance(value, list) else value
+def _run(
+    experiment: Experiment,
+    ledger: Ledger,
+    pool: Executor,
+    progress: Callable[[int, int], None],
+    probed: bool,
+) -> Iterator[int]:
+    """Add chunk after chunk to the ledger, and yield each time the point that changed."""
+
+    def windows_settled(point: int) -> int:
+        chunk = _next_chunk(experiment, ledger.cells[point])
+        return experiment.num_windows if chunk is None else chunk * experiment.chunk_windows
+
+    def submitted() -> Iterator[_Submitted]:
+        for point in range(len(ledger.cells)):
+            asked = {p for p, cell in ledger.cells[point].items() if cell.probe is not None}
+            chunk = 0
+            while (first := _next_chunk(experiment, ledger.cells[point])) is not None:
+                chunk = max(chunk, first)
+                if not experiment.chunk_size(chunk):
+                    break
+                wanted = _wanted(experiment, ledger.cells[point], chunk)
+                new = [place for place in wanted if probed and place not in asked]
+                asked.update(new)
+                yield _Submitted(
+                    point,
+                    chunk,
+                    tallies=pool.submit(partial(_run_chunk, point, chunk, wanted)),
+                    probes=pool.submit(partial(Job.record, point=point, wanted=new))
+                    if new
+                    else dict,
+                )
+                chunk += 1
+
+    settled = list(map(windows_settled, range(len(ledger.cells))))
+    queue = deque[_Submitted]()
+    upcoming = submitted()
+    while True:
+        progress(sum(settled), experiment.num_windows * len(settled))
+        queue.extend(itertools.islice(upcoming, max(0, pool.capacity() - len(queue))))
+        if not queue:
+            return
+        point, chunk, tallies, probes = queue.popleft()
+        cells = dict(ledger.cells[point])
+        if not (wanted := _wanted(experiment, cells, chunk)):  # it has reached its errors since
+            continue
+        counted = tallies()
+        answers = probes()
+        for place in wanted:
+            cell = cells.get(place, Cell()).plus(counted[place], experiment.chunk_windows)
+            cells[place] = replace(cell, probe=answers.get(place, cell.probe))
+        ledger.cells[point] = cells  # one assignment, so that Ctrl-C cannot half count a chunk
+        settled[point] = windows_settled(point)
+        yield point
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=5)
+def _run_chunk(point: int, chunk: int, wanted: list[int], job: Job) -> dict[int, Tally]:
+    return job.run(point, chunk, wanted)
+
+
+def _wanted(experiment: Experiment, cells: dict[int, Cell], chunk: int) -> list[int]:
+    """The receivers that lack a chunk and, as far as is known, go on to it."""
+    return [place for place, left in _chunks_left(experiment, cells).items() if chunk in left]
+
+
+def _next_chunk(experiment: Experiment, cells: dict[int, Cell]) -> int | None:
+    """The first chunk that some receiver lacks, or None if the point is finished."""
+    return min((left[0] for left in _chunks_left(experiment, cells).values() if left), default=None)
+
+
+def _chunks_left(experiment: Experiment, cells: dict[int, Cell]) -> dict[int, range]:
+    """A detector ends at its errors. A genie has none, and stays as long as any detector does."""
+    size = experiment.chunk_windows
+    last = -(-experiment.num_windows // size)
+    limit = experiment.max_errors
+    done = {}
+    ends = {}
+    for place, entry in enumerate(experiment.entrants):
+        cell = cells.get(place, Cell())
+        done[place] = -(-cell.num_windows // size)
+        if entry.detects:
+            tally = None if limit is None else cell.whole
+            enough = tally is not None and tally.misses_at(experiment.false_alarm) >= (limit or 0)
+            ends[place] = done[place] if enough else last
+    longest = max(ends.values(), default=last)
+    return {place: range(first, ends.get(place, longest)) for place, first in done.items()}

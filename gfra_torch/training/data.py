@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from gfra_torch.data.truth import Batch
 from gfra_torch.errors import checks_names, require, require_count
+from gfra_torch.records import Record
 from gfra_torch.seeds import Split
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training.mixture import Mixture
@@ -38,7 +38,7 @@ class SimulatedData(LightningDataModule):
         self,
         scenario: Scenario = _PAPER,
         ranges: dict[str, list[float]] | None = None,
-        cases: list[dict[str, Any]] | None = None,
+        cases: list[Record] | None = None,
         batch_size: int = 16,
         steps_per_epoch: int = 50,
         validation_batches: int = 8,
@@ -55,10 +55,10 @@ class SimulatedData(LightningDataModule):
         self.batch_size, self.seed, self.num_workers = batch_size, seed, num_workers
         self.steps_per_epoch, self.validation_batches = steps_per_epoch, validation_batches
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         """All that decides the draws, as plain values."""
         names = "batch_size", "steps_per_epoch", "validation_batches", "seed"
-        return self.mixture.describe() | {name: getattr(self, name) for name in names}
+        return self.mixture.describe() | {name: vars(self)[name] for name in names}
 
     def train_dataloader(self) -> DataLoader[Batch]:
         trainer = self.trainer
@@ -68,8 +68,9 @@ class SimulatedData(LightningDataModule):
         batches = self._batches("train", count)
         sampler = _FreshEachEpoch(batches, ranks, rank, shuffle=False)
         # On resuming, Lightning starts the loader before it sets the epoch or `current_epoch`.
-        progress: Any = trainer.fit_loop.epoch_progress.current if trainer else None
-        sampler.set_epoch(progress.processed if trainer else 0)
+        sampler.set_epoch(
+            vars(trainer.fit_loop.epoch_progress.current)["processed"] if trainer else 0
+        )
         return DataLoader(batches, batch_size=None, sampler=sampler, num_workers=self.num_workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:
@@ -85,6 +86,12 @@ class SimulatedData(LightningDataModule):
 
     def _batches(self, split: Split, count: int) -> "_Batches":
         return _Batches(partial(self.mixture.sample, self.batch_size, self.seed, split), count)
+
+
+def data_of(trainer: Trainer) -> SimulatedData | None:
+    """The trainer's data, if they are simulated."""
+    data = vars(trainer).get("datamodule")
+    return data if isinstance(data, SimulatedData) else None
 
 
 class _Batches(Dataset[Batch]):

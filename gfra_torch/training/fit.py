@@ -4,9 +4,8 @@ import copy
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
@@ -15,17 +14,17 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from gfra_torch.errors import InputError, plain_numbers, reason, require
 from gfra_torch.files.folders import claimed
-from gfra_torch.files.networks import describe_network
 from gfra_torch.files.paths import PathLike, as_path, require_writable_folder
+from gfra_torch.records import Record
 from gfra_torch.training.data import SimulatedData
 from gfra_torch.training.identity import describe_run, describe_start, require_same_run
 from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_room
-from gfra_torch.training.module import UnfoldedModel
+from gfra_torch.training.module import Start, UnfoldedModel
 from gfra_torch.training.monitor import Monitor
 from gfra_torch.training.saving import BEST, LAST, RESUME, SaveReceivers
 from gfra_torch.training.state_files import SafeCheckpointIO
 
-TRAINER_DEFAULTS: dict[str, Any] = {
+TRAINER_DEFAULTS: Record = {
     # Lightning's "auto" would pick Apple's MPS, which has no complex solves.
     "accelerator": "cpu",
     "max_epochs": 20,
@@ -38,7 +37,9 @@ TRAINER_DEFAULTS: dict[str, Any] = {
 
 
 @plain_numbers
-def train(model: UnfoldedModel, data: SimulatedData, out: PathLike, **trainer_options: Any) -> Path:
+def train(
+    model: UnfoldedModel, data: SimulatedData, out: PathLike, **trainer_options: object
+) -> Path:
     """Train into a folder, or go on from where a run in it stopped.
 
     Args:
@@ -50,11 +51,11 @@ def train(model: UnfoldedModel, data: SimulatedData, out: PathLike, **trainer_op
     return fit(build_trainer(as_path(out), trainer_options), model, data, as_path(out))
 
 
-def build_trainer(folder: Path, options: dict[str, Any]) -> Trainer:
+def build_trainer(folder: Path, options: Record) -> Trainer:
     """A trainer that logs and saves to the folder. The user's callbacks and loggers are kept."""
     require_writable_folder(folder)
     board = TensorBoardLogger(folder, name="trained", version="", default_hp_metric=False)
-    ours: dict[str, list[Any]] = {
+    ours: dict[str, list[object]] = {
         "logger": [board],
         "callbacks": [Monitor(board), SaveReceivers(folder)],
         "plugins": [SafeCheckpointIO()],
@@ -98,19 +99,19 @@ def build_trainer(folder: Path, options: dict[str, Any]) -> Trainer:
 
 
 def fit(
-    trainer: Any,
+    trainer: Trainer,
     model: UnfoldedModel,
     data: SimulatedData,
     folder: Path,
-    settings: dict[str, Any] | None = None,
+    settings: Record | None = None,
 ) -> Path:
     """Run the trainer from the folder's saved state, if any. `settings` are saved beside it."""
     if trainer.strategy.root_device.type == "cpu":
         require_room(model, data)
-    saver = next(c for c in trainer.callbacks if isinstance(c, SaveReceivers))
-    saver.network, saver.settings = describe_network(model.network, model.architecture), settings
+    saver = next(c for c in _callbacks(trainer) if isinstance(c, SaveReceivers))
+    saver.settings = settings
     # The other ranks run this too, in processes that the first one starts.
-    first = trainer.world_size == 1 or getattr(rank_zero_only, "rank", 0) == 0
+    first = trainer.world_size == 1 or vars(rank_zero_only).get("rank", 0) == 0
     with (
         claimed(folder, "training") if first else nullcontext(),
         plain_endings(folder),
@@ -133,20 +134,18 @@ def fit(
 
 def _saved_run(
     trainer: Trainer, model: UnfoldedModel, data: SimulatedData, folder: Path
-) -> tuple[int, dict[str, Any]]:
+) -> tuple[int, Record]:
     """The epochs that the folder has run, and what identifies its run from here on."""
-    run: dict[str, Any] = {
-        "settings": describe_run(trainer, model, data),
+    run: Record = {
+        "settings": describe_run(trainer, _callbacks(trainer), model, data),
         "start": describe_start(model),
         "max_epochs": trainer.max_epochs,
     }
     saved = (
         SafeCheckpointIO().load_checkpoint(folder / RESUME) if (folder / RESUME).exists() else {}
     )
-    epochs, receivers = (
-        saved.get("epoch", -1) + 1,
-        [n for n in (BEST, LAST) if (folder / n).exists()],
-    )
+    epochs = saved.get("epoch", -1) + 1
+    receivers = [name for name in (BEST, LAST) if (folder / name).exists()]
     require(
         saved or not receivers,
         f"{folder / (receivers or [BEST])[0]} would be overwritten, and there is no {RESUME} to go "
@@ -157,21 +156,19 @@ def _saved_run(
         f"{folder} holds another run's SLURM requeue file; choose another folder",
     )
     # A model that was stopped and is passed again has moved on from the weights that it began with.
-    begun = vars(model).setdefault("_begun", {})
-    start, weights = begun.get(folder.resolve(), (None, None))
+    begun = model._starts.get(folder.resolve())
     if epochs or receivers:
-        require_same_run(
-            folder,
-            saved,
-            run["settings"],
-            [run["start"], *filter(None, [start])],
-            trainer.max_epochs,
-        )
-    if start is not None and not epochs:
-        model.load_state_dict(weights)
-    if start is None:
-        start, weights = begun[folder.resolve()] = (
-            saved.get("start", run["start"]) if epochs else run["start"],
-            copy.deepcopy(model.state_dict()),
-        )
-    return epochs, run | {"start": start}
+        starts = [run["start"]] if begun is None else [run["start"], begun.digests]
+        require_same_run(folder, saved, run, starts, model, data)
+    if begun is None:
+        digests = (run | saved if epochs else run)["start"]
+        begun = model._starts[folder.resolve()] = Start(digests, copy.deepcopy(model.state_dict()))
+    elif not epochs:
+        model.load_state_dict(begun.weights)
+    return epochs, run | {"start": begun.digests}
+
+
+def _callbacks(trainer: Trainer) -> list[Callback]:
+    """Lightning sets them on the trainer, but does not declare them."""
+    found: list[Callback] = vars(trainer)["callbacks"]
+    return found

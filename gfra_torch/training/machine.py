@@ -5,13 +5,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from tensorboard.summary.writer.event_file_writer import _AsyncWriterThread as Writer
 
 from gfra_torch.errors import InputError, Terminated, is_out_of_memory, reason, require
 from gfra_torch.limits import free_bytes
+from gfra_torch.training.data import SimulatedData
+from gfra_torch.training.module import UnfoldedModel
 
 _ADVICE = "set gradient_checkpointing, or lower batch_size or num_layers"
 
@@ -36,7 +38,7 @@ class OneSlurmTask(SLURMEnvironment):
     local_rank = node_rank = global_rank
 
 
-def require_room(model: Any, data: Any) -> None:
+def require_room(model: UnfoldedModel, data: SimulatedData) -> None:
     """Refuse a network whose activations cannot fit, before the system kills the process."""
     network, free = model.network, free_bytes()
     layers = 2 if network.gradient_checkpointing else network.num_iterations
@@ -45,7 +47,7 @@ def require_room(model: Any, data: Any) -> None:
         columns = (scenario.links_per_ap or scenario.num_ues) * max(1, length - shortest + 1)
         # The least that a layer keeps for the backward pass, in single precision.
         numbers = (
-            columns * max(1, network._modes_per_column) * (12 + 2 * scenario.num_antennas)
+            columns * max(1, network._modes_per_column()) * (12 + 2 * scenario.num_antennas)
             + 6 * length**2
         )
         needed = 4 * numbers * scenario.num_aps * data.batch_size * layers
@@ -66,12 +68,9 @@ def plain_endings(folder: Path) -> Iterator[None]:
     }
     hook = threading.excepthook
 
-    def quiet(failure: Any) -> None:
+    def quiet(failure: threading.ExceptHookArgs) -> None:
         # TensorBoard's writer thread hands its error on to the next call, which we report.
-        if not (
-            isinstance(failure.exc_value, OSError)
-            and "AsyncWriter" in type(failure.thread).__name__
-        ):
+        if not (isinstance(failure.exc_value, OSError) and isinstance(failure.thread, Writer)):
             hook(failure)
 
     threading.excepthook = quiet

@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any
 
 from gfra_torch.data.truth import Batch
 from gfra_torch.errors import plain_number, require, require_number
+from gfra_torch.records import Record
 from gfra_torch.seeds import Draw, Split, uniform
-from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.simulation.scenario import Scenario, require_varied
 
 _WHOLE = {field.name for field in dataclasses.fields(Scenario) if field.type in (int, int | None)}
 
@@ -16,7 +16,7 @@ class Mixture:
     """Draws a case, then the ranged settings, then windows. `SimulatedData` has the arguments."""
 
     def __init__(
-        self, scenario: Scenario, ranges: dict[str, list[float]], cases: list[dict[str, Any]]
+        self, scenario: Scenario, ranges: dict[str, list[float]], cases: list[Record]
     ) -> None:
         ranges = {name: plain_number(list(ends)) for name, ends in ranges.items()}
         self.scenario, self.ranges, self.cases = scenario, ranges, cases
@@ -31,8 +31,11 @@ class Mixture:
         for base, case in zip(self.bases, cases, strict=True):
             for name, value in self._values(case, highs).items():
                 base.replace(**{name: value})
+        for name in ranges:
+            if varied := [b for b, case in zip(self.bases, cases, strict=True) if name not in case]:
+                require_varied(name, varied)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         """The settings as plain values."""
         cases = [
             {
@@ -53,7 +56,7 @@ class Mixture:
         scenario = self.bases[case].replace(**self._values(self.cases[case], shares))
         return scenario.sample(num_windows, seed, split=split, index=index)
 
-    def _values(self, case: dict[str, Any], shares: list[float]) -> dict[str, float]:
+    def _values(self, case: Record, shares: list[float]) -> dict[str, float]:
         """The ranged settings that a case leaves open, each a share of the way from its low end."""
         values: dict[str, float] = {}
         for (name, (low, high)), share in zip(self.ranges.items(), shares, strict=True):

@@ -2,26 +2,39 @@
 
 import dataclasses
 import math
-from typing import Any
+from pathlib import Path
+from typing import IO, NamedTuple, cast
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.utilities.types import LRSchedulerConfigType, OptimizerLRScheduler
 from torch import Tensor, nn
 
 from gfra_torch.catalog import checkpoint_path
 from gfra_torch.data.estimate import Estimate
-from gfra_torch.data.observation import heard
+from gfra_torch.data.observation import Observation, heard
 from gfra_torch.data.truth import Batch
 from gfra_torch.errors import checks_names, require, require_number
-from gfra_torch.files.networks import describe_network, load_network, rebuilt
+from gfra_torch.files.networks import describe_network, load_network, rebuilt, unshared, with_probe
+from gfra_torch.files.paths import PathLike
 from gfra_torch.metrics.tally import channel_errors
+from gfra_torch.probe import PROBE_WINDOWS
 from gfra_torch.receivers.unfolded import STEPS, Architecture
+from gfra_torch.records import Record
+from gfra_torch.training.data import data_of
 from gfra_torch.training.state_files import read_model
 
 _DEFAULT = Architecture()
 _OPTIONS = ("learning_rate", "detection_weight")
 _LATER_OPTIONS = {"offset_weight": 1.0, "loss_floor": None}
+
+
+class Start(NamedTuple):
+    """The weights that a model began a run with, and their digests."""
+
+    digests: dict[str, str]
+    weights: dict[str, Tensor]
 
 
 @checks_names("model setting")
@@ -74,7 +87,7 @@ class UnfoldedModel(LightningModule):
         require_number("offset_weight", offset_weight, 0)
         if loss_floor is not None:
             require_number("loss_floor", loss_floor, 0, strict=True)
-        steps = {
+        steps: Record = {
             "kernel": kernel,
             "update": update,
             "fusion": fusion,
@@ -84,38 +97,55 @@ class UnfoldedModel(LightningModule):
             "adaptation": adaptation,
         }
         if pretrained is None:
-            self.network = architecture.build(**steps)  # type: ignore[arg-type]
+            self.network = architecture.build(**steps)
         else:
             require(architecture == _DEFAULT, "give architecture or pretrained, not both")
             self.network, architecture = load_network(checkpoint_path(pretrained), steps)
-        vars(self.network)["gradient_checkpointing"] = gradient_checkpointing
-        self.architecture, self.learning_rate = architecture, learning_rate
+        self.network.gradient_checkpointing = gradient_checkpointing
+        self.architecture = architecture
+        self.learning_rate = learning_rate
         self.detection_weight = detection_weight
-        self.offset_weight, self.loss_floor = offset_weight, loss_floor
+        self.offset_weight = offset_weight
+        self.loss_floor = loss_floor
+        self._starts: dict[Path, Start] = {}
+        self._probe_windows: Observation | None = None
         self.own_fusion = None if fusion is None else type(fusion).__name__
         require(self._trained(), "nothing to train: name some constants in trainable")
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         """The settings that decide the training, as plain values."""
-        later = {n: getattr(self, n) for n, v in _LATER_OPTIONS.items() if getattr(self, n) != v}
-        options = {name: getattr(self, name) for name in ("own_fusion", *_OPTIONS)}
+        later = {n: vars(self)[n] for n, v in _LATER_OPTIONS.items() if vars(self)[n] != v}
+        options = {name: vars(self)[name] for name in ("own_fusion", *_OPTIONS)}
         return dataclasses.asdict(self.architecture) | options | later
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        options = {name: getattr(self, name) for name in (*_OPTIONS, *_LATER_OPTIONS)}
-        checkpoint["gfra_torch"] = describe_network(self.network, self.architecture) | {
-            "options": options
-        }
+    def on_save_checkpoint(self, checkpoint: Record) -> None:
+        options = {name: vars(self)[name] for name in (*_OPTIONS, *_LATER_OPTIONS)}
+        checkpoint["gfra_torch"] = self.describe_network() | {"options": options}
+
+    def describe_network(self) -> Record:
+        """What a checkpoint holds beside the weights."""
+        description = describe_network(self.network, self.architecture)
+        return with_probe(self.network, description, self._probe_windows)
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        self._keep_for_probe(batch)
+
+    def _keep_for_probe(self, batch: Batch) -> None:
+        """A user's steps may fit only the sizes that they are trained on."""
+        if self._probe_windows is None and isinstance(batch, Batch):
+            self._probe_windows = batch.observation[:PROBE_WINDOWS]
 
     @classmethod
     def load_from_checkpoint(
-        cls, checkpoint_path: Any, map_location: Any = None, *unused: Any, **arguments: Any
+        cls,
+        checkpoint_path: PathLike | IO[bytes],
+        map_location: object = None,
+        *unused: object,
+        **given: object,
     ) -> "UnfoldedModel":
         """The model that Lightning or `gfra.train` saved. Pass any steps of your own by name."""
-        arguments = {
-            k: v
-            for k, v in arguments.items()
-            if k not in ("hparams_file", "strict", "weights_only")
+        arguments: Record = {
+            k: v for k, v in given.items() if k not in ("hparams_file", "strict", "weights_only")
         }
         checkpoint = read_model(checkpoint_path)
         saved = checkpoint.get("gfra_torch")
@@ -127,16 +157,14 @@ class UnfoldedModel(LightningModule):
             arguments.pop("architecture", architecture) == architecture,
             f"{checkpoint_path} holds another architecture: {architecture}",
         )
-        model = cls(architecture, **saved.get("options", {}) | arguments)
+        steps = unshared({name: arguments.get(name) for name in STEPS[architecture.algorithm]})
+        model = cls(architecture, **saved.get("options", {}) | arguments | steps)
         state = checkpoint["state_dict"]
         weights = {
             k.removeprefix("network."): v for k, v in state.items() if k.startswith("network.")
         }
-        steps = {name: arguments.get(name) for name in STEPS[architecture.algorithm]}
         model.network = rebuilt(checkpoint_path, saved, weights, steps)
-        vars(model.network)["gradient_checkpointing"] = arguments.get(
-            "gradient_checkpointing", False
-        )
+        model.network.gradient_checkpointing = arguments.get("gradient_checkpointing", False)
         model.on_load_checkpoint(checkpoint)
         model.load_state_dict(state)
         return model.to(map_location) if isinstance(map_location, str | torch.device) else model
@@ -162,7 +190,8 @@ class UnfoldedModel(LightningModule):
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         # A step with dropout draws the same numbers whether or not the run was resumed.
-        seed = getattr(getattr(self._trainer, "datamodule", None), "seed", 0)
+        data = None if self._trainer is None else data_of(self._trainer)
+        seed = 0 if data is None else data.seed
         with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
             key = seed, self.global_rank, self.current_epoch, index
             torch.default_generator.manual_seed(
@@ -175,7 +204,8 @@ class UnfoldedModel(LightningModule):
         # DDP waits for every parameter's gradient, and a shallow network may not reach them all.
         return losses["total"] + 0 * sum(parameter.sum() for parameter in self._trained())
 
-    def validation_step(self, batch: Batch, index: int) -> dict[str, Any]:
+    def validation_step(self, batch: Batch, index: int) -> Record:
+        self._keep_for_probe(batch)
         estimate = self.network(batch.observation)
         named = {f"loss_validation/{k}": v for k, v in self.losses(estimate, batch).items()}
         self.log_dict(named, batch_size=1, sync_dist=True, logger=False)
@@ -190,7 +220,7 @@ class UnfoldedModel(LightningModule):
             "or check your fusion where a link's gain is 0. Saved checkpoints are intact",
         )
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         optimiser = torch.optim.Adam(self._trained(), self.learning_rate, betas=(0.9, 0.98))
 
         def factor(step: int) -> float:
@@ -199,15 +229,16 @@ class UnfoldedModel(LightningModule):
             return 0.02 + 0.49 * (1 + math.cos(math.pi * share))
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
-        return [optimiser], [{"scheduler": schedule, "interval": "step"}]
+        stepped: LRSchedulerConfigType = {"scheduler": schedule, "interval": "step"}
+        return cast(OptimizerLRScheduler, ([optimiser], [stepped]))
 
     def _trained(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
 
-def planned_steps(trainer: Any) -> float:
+def planned_steps(trainer: Trainer) -> float:
     """The learning rate's horizon. `max_steps` and `max_time` only stop a run on its way there."""
-    if trainer.max_epochs in (None, -1):
+    if trainer.max_epochs is None or trainer.max_epochs == -1:
         return math.inf if trainer.max_steps == -1 else trainer.max_steps
     return trainer.max_epochs * math.ceil(
         trainer.num_training_batches / trainer.accumulate_grad_batches

@@ -5,24 +5,27 @@ import itertools
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from operator import add
 from statistics import fmean
-from typing import Any
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.types import STEP_OUTPUT
 from torch import nn
 
-from gfra_torch.catalog import receiver
+from gfra_torch.builder import receiver
 from gfra_torch.data.estimate import Estimate
 from gfra_torch.data.truth import Batch
 from gfra_torch.metrics.rates import summarise
 from gfra_torch.metrics.tally import Tally
-from gfra_torch.receivers.base import Receiver, run
+from gfra_torch.receivers.detector import run
+from gfra_torch.receivers.unfolded import Network
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training import pictures
+from gfra_torch.training.data import data_of
+from gfra_torch.training.module import UnfoldedModel
 
 # TensorBoard sorts its cards by name, so these come first.
 _OVERVIEW = {
@@ -52,8 +55,9 @@ class Monitor(Callback):
         self.untrained_losses: list[float] = []
         self._introduced = False
 
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         # This runs before a saved state is loaded, so the network is as it began.
+        assert isinstance(pl_module, UnfoldedModel)
         algorithm = pl_module.architecture.algorithm
         modules = {
             "untrained": copy.deepcopy(pl_module.network).eval(),
@@ -66,21 +70,22 @@ class Monitor(Callback):
             n: (m, TensorBoardLogger(root, n, version="")) for n, m in modules.items()
         }
 
-    def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.tallies["trained"].clear()
         self.by_depth.clear()
 
     def on_validation_batch_end(
         self,
         trainer: Trainer,
-        pl_module: Any,
-        outputs: Any,
+        pl_module: LightningModule,
+        outputs: STEP_OUTPUT,
         batch: Batch,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
         if not trainer.is_global_zero or trainer.sanity_checking:
             return
+        assert isinstance(pl_module, UnfoldedModel) and isinstance(outputs, Mapping)
         self.tallies["trained"].append(Tally.of(outputs["estimate"], batch))
         for name, (module, _) in self.references.items():
             if len(self.tallies[name]) <= batch_idx:  # the windows never change
@@ -92,10 +97,12 @@ class Monitor(Callback):
             for depth, estimate in _at_each_depth(pl_module.network, batch):
                 self.by_depth[depth].append(Tally.of(estimate, batch))
 
-    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.is_global_zero or trainer.sanity_checking:
             return
-        step, total = trainer.global_step, "loss_validation/total"
+        assert isinstance(pl_module, UnfoldedModel)
+        step = trainer.global_step
+        total = "loss_validation/total"
         losses = {
             k: float(v)
             for k, v in trainer.callback_metrics.items()
@@ -119,12 +126,12 @@ class Monitor(Callback):
             board.experiment.flush()
         self._draw(pl_module.network, step)
 
-    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         for _, board in self.references.values():
             if board._experiment is not None:
                 board.experiment.close()
 
-    def _draw(self, network: Any, step: int) -> None:
+    def _draw(self, network: Network, step: int) -> None:
         by_depth = {depth: _mean_nmse_db(tallies) for depth, tallies in self.by_depth.items()}
         levels = {
             name: _mean_nmse_db(self.tallies[name][:_DEPTH_BATCHES]) for name in self.references
@@ -149,9 +156,12 @@ class Monitor(Callback):
             f"validation/{tag}": row[key] for key, tag in _CHARTS.items() if row[key] is not None
         }
 
-    def _introduce(self, trainer: Any, model: Any, losses: dict[str, float]) -> None:
+    def _introduce(self, trainer: Trainer, model: UnfoldedModel, losses: dict[str, float]) -> None:
         """Log the hyperparameters."""
-        data, paper = trainer.datamodule.describe(), Scenario().describe()
+        simulated = data_of(trainer)
+        assert simulated is not None
+        data = simulated.describe()
+        paper = Scenario().describe()
         data["scenario"] = {k: v for k, v in data["scenario"].items() if v != paper.get(k)}
         settings = model.describe() | data | {"max_epochs": trainer.max_epochs}
         plain = {k: json.dumps(v) if isinstance(v, dict | list) else v for k, v in settings.items()}
@@ -170,16 +180,16 @@ def _line(title: str, scalars: dict[str, float]) -> str:
     return f"{title}: loss {scalars['loss_validation/total']:.4g}, {', '.join(rates)}"
 
 
-def _mean_nmse_db(tallies: list[Tally]) -> Any:
+def _mean_nmse_db(tallies: list[Tally]) -> float | None:
     """The mean of the batches' NMSE in dB. Pooled, the strongest scenario would hide the rest."""
     values = [summarise(tally, 1e-3)["nmse_db"] for tally in tallies]
     known = [value for value in values if value is not None]
     return fmean(known) if known else None
 
 
-def _at_each_depth(network: Receiver, batch: Batch) -> Iterator[tuple[int, Estimate]]:
+def _at_each_depth(network: Network, batch: Batch) -> Iterator[tuple[int, Estimate]]:
     """The estimate of the network cut off after each layer; of a deep one, after every few."""
-    cut: Any = copy.copy(network)
+    cut = copy.copy(network)
     full = cut.num_iterations
     for depth in range(full, 0, -math.ceil(full / _MAX_DEPTHS))[::-1]:
         cut.num_iterations = depth

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -45,10 +46,10 @@ def fusion_picture(fusion: nn.Module) -> Figure:
     return figure
 
 
-def layers_picture(nmse_db: dict[int, float], references: dict[str, float | None]) -> Figure:
+def layers_picture(nmse_db: dict[int, float | None], references: dict[str, float | None]) -> Figure:
     """NMSE after each layer, with the references as lines."""
     figure, axes = _figure("Layers run", "NMSE (dB)")
-    axes.plot(list(nmse_db), list(nmse_db.values()), "o-", label="trained")
+    axes.plot(list(nmse_db), np.array(list(nmse_db.values()), float), "o-", label="trained")
     for place, (label, value) in enumerate(references.items()):
         if value is not None:
             axes.axhline(value, color=f"C{place + 1}", linestyle="--", label=label)

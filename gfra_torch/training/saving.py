@@ -3,13 +3,16 @@
 import math
 import time
 from pathlib import Path
-from typing import Any
 
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, LightningModule, Trainer
 
 from gfra_torch import __version__
 from gfra_torch.files.networks import save_network
 from gfra_torch.files.settings_file import write_settings
+from gfra_torch.records import Record
+from gfra_torch.training.data import data_of
+from gfra_torch.training.module import UnfoldedModel
+from gfra_torch.training.run_probe import record_run
 from gfra_torch.training.state_files import SafeCheckpointIO
 
 BEST, LAST, RESUME = "best.safetensors", "last.safetensors", "resume.safetensors"
@@ -20,35 +23,41 @@ class SaveReceivers(Callback):
 
     Attributes:
         run: What identifies the run; it goes into each saved state.
-        network: The description that goes into each receiver's file.
         settings: If given, what runs the same training again from the command line.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.state: dict[str, Any] = {"best_loss": math.inf, "seconds": 0.0}
-        self.run: dict[str, Any] = {}
-        self.network: dict[str, Any] = {}
-        self.settings: dict[str, Any] | None = None
-        self._clock, self._batches = time.perf_counter(), 0
-
-    def state_dict(self) -> dict[str, Any]:
-        return self.state
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.state = state_dict
-
-    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(self.run)
-
-    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        self.state: Record = {"best_loss": math.inf, "seconds": 0.0}
+        self.run: Record = {}
+        self.settings: Record | None = None
+        self._clock = time.perf_counter()
         self._batches = 0
 
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+    def state_dict(self) -> Record:
+        return self.state
+
+    def load_state_dict(self, state_dict: Record) -> None:
+        self.state = state_dict
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: Record
+    ) -> None:
+        checkpoint.update(self.run)
+        if isinstance(pl_module, UnfoldedModel) and (data := data_of(trainer)) is not None:
+            checkpoint.update(probe=record_run(pl_module, data), probed_by=__version__)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._batches = 0
+
+    def on_train_batch_end(self, *_: object, **__: object) -> None:
         self._batches += 1
 
-    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        began, self._clock = self._clock, time.perf_counter()
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        data = data_of(trainer)
+        assert isinstance(pl_module, UnfoldedModel) and data is not None
+        began = self._clock
+        self._clock = time.perf_counter()
         self.state["seconds"] += self._clock - began
         # A stop in mid-epoch leaves the state as it was, and a later run takes the epoch again.
         whole = self._batches >= trainer.num_training_batches
@@ -65,7 +74,7 @@ class SaveReceivers(Callback):
             "steps": trainer.global_step,
             "seconds": round(self.state["seconds"]),
             "validation_loss": loss,
-            "seed": trainer.datamodule.seed,
+            "seed": data.seed,
         }
         if trainer.is_global_zero:
             if trainer.current_epoch == 0:
@@ -73,7 +82,8 @@ class SaveReceivers(Callback):
                 SafeCheckpointIO().save_checkpoint(self.run, self.folder / RESUME)
                 if self.settings is not None and not (self.folder / "settings.yaml").exists():
                     write_settings(self.folder / "settings.yaml", self.settings)
+            description = pl_module.describe_network()
             for name in [LAST, BEST] if better else [LAST]:
-                save_network(self.folder / name, pl_module.network, self.network, notes)
+                save_network(self.folder / name, pl_module.network, description, notes)
         if whole:
             trainer.save_checkpoint(self.folder / RESUME, weights_only=False)

@@ -1,25 +1,33 @@
 """Lightning's training state as safetensors and JSON, where its own format would pickle."""
 
 import dataclasses
+import os
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor
 
-from gfra_torch.files.checkpoint import checkpoint_kind, read_checkpoint, write_checkpoint
-from gfra_torch.files.paths import existing, reading
+from gfra_torch.files.checkpoint import (
+    FORMAT_VERSION,
+    checkpoint_kind,
+    read_checkpoint,
+    write_checkpoint,
+)
+from gfra_torch.files.networks import read_network
+from gfra_torch.files.paths import PathLike, existing, reading
 from gfra_torch.receivers.unfolded import Architecture
+from gfra_torch.records import Record
 
 
-def read_model(path: Any) -> dict[str, Any]:
+def read_model(path: PathLike | IO[bytes]) -> Record:
     """A checkpoint's dictionary from Lightning's own file, a training state or a receiver."""
-    if hasattr(path, "read"):
+    if not isinstance(path, str | os.PathLike):
         return torch.load(path, "cpu", weights_only=True)
     source, kind = existing(path, "checkpoint"), checkpoint_kind(path)
     if kind == "receiver":
-        tensors, description = read_checkpoint(source, kind)
+        tensors, description = read_network(source)
         return {
             "gfra_torch": description,
             "state_dict": {f"network.{k}": v for k, v in tensors.items()},
@@ -48,21 +56,21 @@ class SafeCheckpointIO(CheckpointIO):
     """Reads and writes every checkpoint of a run."""
 
     def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+        self, checkpoint: Record, path: PathLike, storage_options: object = None
     ) -> None:
         if Path(path).name.startswith("hpc_ckpt_"):  # a requeued SLURM job resumes like any other
             return
         tensors: dict[str, Tensor] = {}
         state = _encode(checkpoint, tensors)
-        write_checkpoint(Path(path), "training state", tensors, {"state": state})
+        write_checkpoint(Path(path), "training state", tensors, {"state": state}, FORMAT_VERSION)
 
     def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: Any = None
-    ) -> dict[str, Any]:
+        self, path: PathLike, map_location: object = None, weights_only: bool | None = None
+    ) -> Record:
         tensors, description = read_checkpoint(path, "training state")
         return _decode(description["state"], tensors)
 
-    def remove_checkpoint(self, path: Any) -> None:
+    def remove_checkpoint(self, path: PathLike) -> None:
         Path(path).unlink(missing_ok=True)
 
 

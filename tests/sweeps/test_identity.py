@@ -1,7 +1,5 @@
 """A saved sweep is never passed off as another's."""
 
-import threading
-
 import pytest
 import torch
 from helpers import SMALL, counts
@@ -61,19 +59,6 @@ def test_a_subclass_of_scenario_is_another_scenario(tmp_path):
     sweep(tmp_path, scenario=gfra.Scenario())
     with pytest.raises(gfra.InputError, match="other settings"):
         sweep(tmp_path, scenario=Quiet())
-
-
-def test_what_cannot_be_compared_is_not_resumed(tmp_path):
-    lock = threading.Lock()
-
-    class Locked(torch.nn.Module):
-        def forward(self, windows, evidence, layer):
-            with lock:
-                return evidence.sum(1)
-
-    sweep(tmp_path, Locked())
-    with pytest.raises(gfra.InputError, match="choose another folder"):
-        sweep(tmp_path, Locked())
 
 
 def test_results_are_short_in_a_notebook_and_draw_themselves():

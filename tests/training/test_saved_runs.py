@@ -96,14 +96,6 @@ def test_every_step_can_be_swapped_trained_saved_and_loaded(tmp_path, algorithm,
             gfra.receiver(saved, **steps)
 
 
-def test_an_own_step_that_cannot_be_compared_is_refused_with_its_python(tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr("gfra_torch.files.networks._PYTHON", "3.0")
-        train(tmp_path, gfra.UnfoldedModel(NETWORK, kernel=Softer(power=2)), max_epochs=1)
-    with pytest.raises(gfra.InputError, match=r"Python 3\.0"):
-        gfra.receiver(tmp_path / "last.safetensors", kernel=Softer())
-
-
 def test_lightning_loads_its_own_checkpoint(tmp_path):
     model = gfra.UnfoldedModel(gfra.Architecture("evidence", 3), learning_rate=0.1)
     trainer = lightning.Trainer(max_epochs=1, logger=False, default_root_dir=tmp_path)
@@ -178,11 +170,16 @@ def test_a_signal_ends_a_run_as_it_ends_python_and_loses_no_epoch(
             if trainer.global_step == 4:
                 os.kill(os.getpid(), number)
 
-    handler = signal.getsignal(number)
-    with pytest.raises(raised) as stop:
-        train(tmp_path / "run", callbacks=[Signal()])
+    # A process that a shell starts in the background inherits an ignored SIGINT.
+    handler = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
+    inherited = signal.signal(number, handler)
+    try:
+        with pytest.raises(raised) as stop:
+            train(tmp_path / "run", callbacks=[Signal()])
+        assert signal.getsignal(number) == handler
+    finally:
+        signal.signal(number, inherited)
     assert getattr(stop.value, "code", 143) == 143
-    assert signal.getsignal(number) == handler
     assert torch.equal(train(tmp_path / "run"), unbroken)
 
 

@@ -1,9 +1,8 @@
 """Reading and writing by name, whatever the file's type."""
 
 import zipfile
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -15,6 +14,7 @@ from gfra_torch.files.arrays.containers import find_arrays
 from gfra_torch.files.arrays.hdf5 import Dataset, hdf5_variables
 from gfra_torch.files.arrays.matlab import matlab_variables
 from gfra_torch.files.paths import atomic, reading, require_version
+from gfra_torch.records import Record
 
 #: Files of several arrays that can be written, and those that can be read.
 SUFFIXES = (".npz", ".mat")
@@ -54,18 +54,25 @@ def read_arrays(
 
 
 def named_arrays(
-    path: Path, needed: Sequence[str], optional: Sequence[str] = (), newest: int | None = None
+    path: Path,
+    needed: Sequence[str],
+    optional: Sequence[str] = (),
+    newest: int | None = None,
+    kind: str | None = None,
 ) -> dict[str, np.ndarray]:
-    """The arrays of these names. With `newest`, the file's format_version must not pass that."""
+    """The arrays of these names. With `newest`, the file's format_version must not pass that.
+
+    The names are checked first: the version of another `kind` of file means nothing.
+    """
     found = read_arrays(path, [*needed, *optional, *(["format_version"] if newest else [])], needed)
     arrays = {name: value for name, value in found.items() if value is not None}
+    for name in needed:
+        held = ", ".join(found) or "nothing"
+        verdict = "" if kind is None else f", so it is not {kind}"
+        require(name in arrays, f"{path} has no array {name} (it holds {held}){verdict}")
     if newest:
         version = np.ravel(arrays.pop("format_version", 1))
         require_version(path, version[0] if version.size == 1 else version, newest)
-    for name in needed:
-        require(
-            name in arrays, f"{path} has no array {name} (it holds {', '.join(found) or 'nothing'})"
-        )
     return arrays
 
 
@@ -89,7 +96,7 @@ def array_slices(path: Path, name: str, ndim: int, size: int) -> Iterator[np.nda
                         yield data(slice(first, min(first + size, data.shape[0])))
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+def write_arrays(path: Path, arrays: Record) -> None:
     """Write a .npz or a version 5 .mat file, atomically."""
     with atomic(path) as draft:
         if path.suffix.lower() == ".npz":

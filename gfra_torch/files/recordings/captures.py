@@ -2,23 +2,21 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from gfra_torch.errors import (
-    InputWarning,
     plain_numbers,
     require,
     require_count,
     require_flags,
     require_number,
+    warn,
 )
 from gfra_torch.files.paths import PathLike
 from gfra_torch.files.recordings.sigmf_files import Capture, natural, open_captures
-from gfra_torch.files.recordings.timeline import timelines
+from gfra_torch.files.recordings.timeline import Timeline, timelines
 from gfra_torch.limits import require_memory
 
 _SAMPLES_AT_ONCE = 2**20
@@ -52,35 +50,63 @@ def read_captures(
         keep_order: Take ap1, ap10, ap2 as they are given, and not as the shell's order of 1, 2, 10.
         ignore_times: Take the captures to start together and to have no gaps.
     """
-    return Captures(**locals()).whole()
+    return Captures(
+        paths,
+        window_length,
+        first_sample=first_sample,
+        window_step=window_step,
+        num_windows=num_windows,
+        samples_per_symbol=samples_per_symbol,
+        symbol_rate_hz=symbol_rate_hz,
+        roll_off=roll_off,
+        keep_order=keep_order,
+        ignore_times=ignore_times,
+    ).whole()
 
 
 class Captures:
-    """The windows of `read_captures`, unread."""
+    """The windows of `read_captures`, unread.
+
+    Args:
+        gap: Symbols between one window and the next, unless `window_step` is given.
+    """
 
     @plain_numbers
-    def __init__(self, paths: Any, window_length: int, **options: Any) -> None:
-        given: Any = {**(read_captures.__kwdefaults__ or {}), "first_sample": 0, **options}
+    def __init__(
+        self,
+        paths: Sequence[PathLike] | PathLike,
+        window_length: int,
+        *,
+        gap: int = 0,
+        first_sample: float = 0,
+        window_step: float | None = None,
+        num_windows: int | None = None,
+        samples_per_symbol: float | None = None,
+        symbol_rate_hz: float | None = None,
+        roll_off: float = 0.25,
+        keep_order: bool = False,
+        ignore_times: bool = False,
+    ) -> None:
         require_count("window_length", window_length)
-        require_flags(keep_order=given["keep_order"], ignore_times=given["ignore_times"])
-        captures = _opened(paths, given["keep_order"])
-        self.ratio = _ratio(captures, given["samples_per_symbol"], given["symbol_rate_hz"])
-        self.length, self.filter = window_length, None
-        first, step = given["first_sample"], given.get("window_step")
+        require_flags(keep_order=keep_order, ignore_times=ignore_times)
+        captures = _opened(paths, keep_order)
+        self.ratio = _ratio(captures, samples_per_symbol, symbol_rate_hz)
+        self.length = window_length
+        self.filter = None
         if self.ratio == 1:
-            step = window_length if step is None else step
+            step = window_length + gap if window_step is None else window_step
             require_count("window_step", step)
-            require_count("first_sample", first, 0)
+            require_count("first_sample", first_sample, 0)
         else:
             from gfra_torch.files.recordings.matched_filter import MatchedFilter  # slow to load
 
-            step = window_length * self.ratio if step is None else step
+            step = (window_length + gap) * self.ratio if window_step is None else window_step
             require_number("window_step", step, 1)
-            require_number("first_sample", first, 0)
-            require_number("roll_off", given["roll_off"], 0, 1)
-            self.filter = MatchedFilter(self.ratio, given["roll_off"])
-        self.lines = timelines(captures, given["ignore_times"])
-        self.times = self._whole_windows(first, step, given.get("num_windows"))
+            require_number("first_sample", first_sample, 0)
+            require_number("roll_off", roll_off, 0, 1)
+            self.filter = MatchedFilter(self.ratio, roll_off)
+        self.lines = timelines(captures, ignore_times)
+        self.times = self._whole_windows(first_sample, step, num_windows)
         self.shape = len(self.times), len(captures), window_length, captures[0].num_channels
 
     def whole(self) -> np.ndarray:
@@ -99,7 +125,7 @@ class Captures:
                     received[some, ap] = self._cut(line, times[some])
             yield received
 
-    def _cut(self, line: Any, times: np.ndarray) -> np.ndarray:
+    def _cut(self, line: Timeline, times: np.ndarray) -> np.ndarray:
         margin = 0 if self.filter is None else self.filter.margin + 1
         first = int(times[0]) - margin
         samples = line.read(first, math.ceil(times[-1] + self.length * self.ratio) + margin)
@@ -127,19 +153,19 @@ class Captures:
             f"from sample {first}, beside the others; expected at least {count or 1}",
         )
         if missing := int(numbers[-1]) + 1 - len(numbers):
-            _warn(
+            warn(
                 f"{missing} windows are left out where a capture has no samples, the first being "
                 f"window {np.argmax(numbers != np.arange(len(numbers)))}; the rest move up"
             )
         if count is None and min(ends) < max(ends):
-            _warn(
+            warn(
                 f"{shortest.capture.name} ends after {min(ends)} windows, so the rest of the "
                 "others is left out"
             )
         return times
 
 
-def _opened(paths: Any, keep_order: bool) -> list[Capture]:
+def _opened(paths: Sequence[PathLike] | PathLike, keep_order: bool) -> list[Capture]:
     paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     require(paths, "captures must name one SigMF file for each AP")
     groups = [open_captures(path) for path in paths]
@@ -152,7 +178,7 @@ def _opened(paths: Any, keep_order: bool) -> list[Capture]:
         and (names == sorted(names) or plain == sorted(plain))
         and not keep_order
     ):
-        _warn(
+        warn(
             "the captures came in the shell's order, and are taken by their numbers instead: "
             f"{', '.join(names[place] for place in order[:3])}, …; keep_order leaves them as given"
         )
@@ -164,7 +190,7 @@ def _opened(paths: Any, keep_order: bool) -> list[Capture]:
         require(samples not in seen, f"the captures name the samples of {capture.name} twice")
         seen.add(samples)
     for key, name in (("core:num_channels", "num_channels"), ("core:sample_rate", "rate")):
-        values = [getattr(capture, name) for capture in captures]
+        values = [vars(capture)[name] for capture in captures]
         require(len(set(values) - {None}) <= 1, f"the captures must agree on {key}, got {values}")
     return captures
 
@@ -178,7 +204,3 @@ def _ratio(captures: list[Capture], ratio: float | None, symbol_rate_hz: float |
         ratio = rates[0] / symbol_rate_hz
     require_number("samples_per_symbol", 1 if ratio is None else ratio, 1, 256)
     return ratio or 1
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=2)

@@ -3,35 +3,35 @@
 It drops trailing axes of length 1, and gives scalars and vectors two axes.
 """
 
+import math
+
 import numpy as np
 
 from gfra_torch.errors import require
+
+Shape = tuple[int, ...]
+_GAINS = ("gains", "gains_db")
+_PER_UE = ("activity_probability", "known_offset")
 
 
 def restored(arrays: dict[str, np.ndarray], num_antennas: int | None) -> dict[str, np.ndarray]:
     """The arrays in the shapes of a .npz recording. Shapes that fit no reading stay as they are."""
     fixed = dict(arrays)
-    per_ue = "pilot_lengths", "activity_probability", "known_offset"
-    for vector in ("noise_power", "extra_noise_power", *per_ue):
+    for vector in ("noise_power", "pilot_lengths"):
         if vector in fixed and fixed[vector].size == max(fixed[vector].shape, default=1):
             fixed[vector] = fixed[vector].ravel()
-    name = next((name for name in ("gains", "gains_db") if name in fixed), None)
-    name = None if "links" in fixed else name
     received, pilots = fixed["received"], fixed["pilots"]
     if received.ndim not in (2, 3, 4) or pilots.ndim != 2:
         return fixed
-    if (
-        pilots.shape[1] == 1
-        and name is not None
-        and fixed[name].shape[1:] == (1,)
-        and len(fixed[name]) != len(pilots)
-    ):
-        fixed["pilots"] = pilots = pilots.T  # one UE's pilot, as a column
+    gains = next((fixed[name] for name in _GAINS if name in fixed and "links" not in fixed), None)
+    in_a_column = pilots.shape[1] == 1 and gains is not None and gains.shape[1:] == (1,)
+    if gains is not None and in_a_column and len(gains) != len(pilots):
+        fixed["pilots"] = pilots = pilots.T  # one UE's pilot
 
     shape = received.shape
     readings = {2: [(1, *shape, 1)], 3: [(1, *shape), (*shape, 1)], 4: [shape]}[received.ndim]
     readings = [r for r in readings if num_antennas in (None, r[3])] or readings
-    fitting = [r for r in dict.fromkeys(readings) if _fits(r, fixed, name)]
+    fitting = [r for r in dict.fromkeys(readings) if _fits(r, fixed)]
     require(
         len(fitting) < 2,
         f"received has shape {list(shape)}, which could be [APs, symbols, antennas] or, with the "
@@ -45,8 +45,9 @@ def restored(arrays: dict[str, np.ndarray], num_antennas: int | None) -> dict[st
         block = reading[0], reading[1], -1, reading[3]
         if fixed["received_data"].size % (block[0] * block[1] * block[3]) == 0:
             fixed["received_data"] = fixed["received_data"].reshape(block)
-    if name is not None and (gains := _gains_shape(fixed[name].shape, reading, len(pilots))):
-        fixed[name] = fixed[name].reshape(gains)
+    for name, own in _shapes(reading, fixed).items():
+        if own is not None:
+            fixed[name] = fixed[name].reshape(own)
     return fixed
 
 
@@ -54,19 +55,39 @@ def _longest(pilots: np.ndarray) -> int:
     return int(np.flatnonzero((pilots != 0).any(0)).max(initial=0)) + 1
 
 
-def _fits(reading: tuple[int, ...], arrays: dict[str, np.ndarray], gains: str | None) -> bool:
-    pilots, noise = arrays["pilots"], arrays.get("noise_power", np.ones(1))
-    gains_fit = gains is None or _gains_shape(arrays[gains].shape, reading, len(pilots))
-    return bool(gains_fit) and _longest(pilots) <= reading[2] and noise.size in (1, reading[1])
+def _fits(reading: Shape, arrays: dict[str, np.ndarray]) -> bool:
+    noise = arrays.get("noise_power", np.ones(1))
+    return (
+        None not in _shapes(reading, arrays).values()
+        and _longest(arrays["pilots"]) <= reading[2]
+        and noise.size in (1, reading[1])
+    )
 
 
-def _gains_shape(
-    saved: tuple[int, ...], reading: tuple[int, ...], num_ues: int
-) -> tuple[int, ...] | None:
+def _shapes(reading: Shape, arrays: dict[str, np.ndarray]) -> dict[str, Shape | None]:
+    """Each array's shape under this reading of the samples; None if it can have none."""
     batch, num_aps = reading[:2]
-    if saved in ((num_aps, num_ues), (batch, num_aps, num_ues), (1, num_aps, num_ues)):
-        return saved
-    if num_ues == 1 and saved == (batch, num_aps):
-        return (*saved, 1)
-    vector = 1 in (num_aps, num_ues) and saved == (num_ues, num_aps)
-    return (num_aps, num_ues) if vector else None
+    num_ues = len(arrays["pilots"])
+    widths = [num_ues]
+    if "links" in arrays:
+        links = arrays["links"]
+        # A row that names a UE twice is no AP's links: its last axis was dropped.
+        repeats = links.ndim == 2 and not np.diff(np.sort(links)).all()
+        widths = [1] if repeats else [*links.shape[-1:], 1, links.size]
+    per_link = [(*lead, num_aps, n) for n in widths for lead in ((), (batch,), (1,))]
+    allowed = dict.fromkeys((*_GAINS, "links"), per_link)
+    allowed |= {name: [(num_ues,), (batch, num_ues), (1,)] for name in _PER_UE}
+    allowed["extra_noise_power"] = [(num_aps,), (batch, num_aps)]
+    return {
+        name: next((shape for shape in shapes if _saved_as(shape, arrays[name].shape)), None)
+        for name, shapes in allowed.items()
+        if name in arrays
+    }
+
+
+def _saved_as(shape: Shape, saved: Shape) -> bool:
+    """Whether MATLAB may have made `saved` of `shape`. A vector may lie either way."""
+    vectors = all(sum(size > 1 for size in each) < 2 and len(each) < 3 for each in (shape, saved))
+    if vectors:
+        return math.prod(shape) == math.prod(saved)
+    return (*shape, 1, 1, 1, 1)[:4] == (*saved, 1, 1, 1, 1)[:4] and len(saved) <= 4

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,9 +10,11 @@ from gfra_torch.data.observation import Observation
 from gfra_torch.errors import plain_numbers, require, require_count
 from gfra_torch.files.arrays.named import READABLE, array_slices, named_arrays, read_arrays
 from gfra_torch.files.paths import PathLike, existing, require_version
+from gfra_torch.files.recordings.captures import Captures
 from gfra_torch.files.recordings.matlab_shapes import restored
-from gfra_torch.packets.format import PacketFormat
-from gfra_torch.tensors import numeric
+from gfra_torch.packets.format import Code, Modulation, PacketFormat
+from gfra_torch.records import Record
+from gfra_torch.tensors import Numbers, numeric
 
 # Version 2 adds `LATER` and the packets. A file is written in the oldest that holds it.
 FORMAT_VERSION = 2
@@ -34,7 +35,7 @@ def read_recording(
     path: PathLike,
     *,
     received: np.ndarray | None = None,
-    noise_power: Any = None,
+    noise_power: Numbers | None = None,
     blind: bool = False,
     num_antennas: int | None = None,
     offset_bits: bool | None = None,
@@ -77,9 +78,21 @@ def read_packet_format(path: PathLike) -> PacketFormat:
     bits, ldpc = given.get("bits_per_symbol", 2), given.get("ldpc")
     require(bits in (2, 4), f"bits_per_symbol must be 2 for QPSK or 4 for 16-QAM, got {bits}")
     require(ldpc in (None, 0, 1), f"ldpc must be 1, or 0 for the polar code, got {ldpc}")
-    code: Any = "auto" if ldpc is None else "ldpc" if ldpc else "polar"
-    modulation: Any = "qpsk" if bits == 2 else "16qam"
+    code: Code = "auto" if ldpc is None else "ldpc" if ldpc else "polar"
+    modulation: Modulation = "qpsk" if bits == 2 else "16qam"
     return PacketFormat(given["payload_bits"], given["num_symbols"], modulation, code)
+
+
+def stated_block_length(path: PathLike) -> int:
+    """The symbols of the block that follows each window; 0 if the recording states no packets."""
+    stated = set(_PACKETS[1:]) <= read_arrays(_source(path), []).keys()
+    return read_packet_format(path).block_length if stated else 0
+
+
+def states_noise_power(path: PathLike) -> bool:
+    """Whether a recording holds its noise power."""
+    wanted = ["noise_power"]
+    return read_arrays(_source(path), wanted, wanted).get("noise_power") is not None
 
 
 class RecordingParts:
@@ -98,18 +111,21 @@ class RecordingParts:
         self,
         path: PathLike,
         *,
-        noise_power: Any = None,
+        noise_power: Numbers | None = None,
         num_antennas: int | None = None,
         offset_bits: bool | None = None,
         part_windows: int = 256,
-        captures: Any = None,
+        captures: Captures | None = None,
     ) -> None:
         require_count("part_windows", part_windows)
-        self.path, self.size, self.captures = _source(path), part_windows, captures
+        self.path = _source(path)
+        self.size = part_windows
+        self.captures = captures
         self.num_antennas = num_antennas
         first = next(self._slices(), None)
         given = {"received": first, "noise_power": noise_power, "offset_bits": offset_bits}
-        self.arrays, self.streams = _arrays(self.path, given, True, False), first is not None
+        self.arrays = _arrays(self.path, given, blind=True, packets=False)
+        self.streams = first is not None
 
     def __iter__(self) -> Iterator[Observation]:
         if not self.streams:
@@ -118,10 +134,12 @@ class RecordingParts:
         first, codebook = 0, None
         for received in self._slices():
             rows = slice(first, first := first + len(received))
+            widths = dict.fromkeys(LATER, len(self.arrays["pilots"]))
+            widths["extra_noise_power"] = received.shape[1]
             own = {
                 name: values[rows]
                 for name, values in self.arrays.items()
-                if name in LATER and values.ndim == 2 and min(values.shape) > 1
+                if name in widths and values.shape[1:] == (widths[name],) and len(values) > 1
             }
             arrays = self.arrays | own | {"received": received}
             part = _observation(self.path, arrays, self.num_antennas, None)
@@ -142,13 +160,13 @@ def _source(path: PathLike) -> Path:
     return source
 
 
-def _arrays(source: Path, given: dict[str, Any], blind: bool, packets: bool) -> dict[str, Any]:
+def _arrays(source: Path, given: Record, blind: bool, packets: bool) -> Record:
     """The file's arrays, with the given ones in their place."""
     given = {name: value for name, value in given.items() if value is not None}
-    skipped = {*given, *(("gains", "gains_db", "links") if blind else ())}
+    skipped = {*given, *(("gains", "gains_db") if blind else ())}
     wanted = [n for n in (*_NAMES, *LATER, *_PACKETS[:packets]) if n not in skipped]
 
-    def missing(found: dict[str, Any]) -> list[str]:
+    def missing(found: Record) -> list[str]:
         absent = (n for n in _IF_MISSING if found.get(n) is None and found.get(f"{n}_db") is None)
         return [name for name in absent if name in wanted]
 
@@ -156,15 +174,17 @@ def _arrays(source: Path, given: dict[str, Any], blind: bool, packets: bool) -> 
     if sought := missing(found):
         sought += ["gains_db"] * ("gains" in sought)
         found = read_arrays(source, [*wanted, "format_version"], sought)
-    arrays: dict[str, Any] = {name: value for name, value in found.items() if value is not None}
+    arrays: Record = {name: value for name, value in found.items() if value is not None}
     version = np.ravel(arrays.pop("format_version", 1))
     require_version(source, version[0] if version.size == 1 else version, FORMAT_VERSION)
     for name in missing(found):
         held = ", ".join(found) or "nothing"
         require(False, f"{source} has no array {name} (it holds {held}); {_IF_MISSING[name]}")
-    gains = arrays.get("gains", arrays.get("gains_db", ()))
-    if "links" in arrays and arrays["links"].shape[-1:] != np.shape(gains)[-1:]:
-        del arrays["links"]  # a workspace's own variable of that name
+    gains = np.asarray(arrays.get("gains", arrays.get("gains_db", ())))
+    if "links" in arrays and arrays["links"].shape[-1:] != gains.shape[-1:]:
+        links = arrays.pop("links")  # unless blind, a workspace's own variable of that name
+        if blind and links.ndim > 1 and links.shape[-1] < len(arrays["pilots"]):
+            arrays.pop("extra_noise_power", None)  # it stands for UEs that are no longer left out
     return arrays | {
         name: value
         if isinstance(value, str | np.ndarray)
@@ -174,7 +194,7 @@ def _arrays(source: Path, given: dict[str, Any], blind: bool, packets: bool) -> 
 
 
 def _observation(
-    source: Path, arrays: dict[str, Any], num_antennas: int | None, packets: PacketFormat | None
+    source: Path, arrays: Record, num_antennas: int | None, packets: PacketFormat | None
 ) -> Observation:
     arrays = dict(arrays)
     unknown_noise = isinstance(arrays["noise_power"], str) and arrays["noise_power"] == "unknown"

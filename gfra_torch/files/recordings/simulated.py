@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from gfra_torch.data.links import at_links
 from gfra_torch.data.truth import Batch
 from gfra_torch.files.arrays.named import write_arrays
 from gfra_torch.files.recordings.recording import FORMAT_VERSION
+from gfra_torch.records import Record
 
 
 def truth_path(recording: Path) -> Path:
@@ -18,11 +18,11 @@ def truth_path(recording: Path) -> Path:
     return recording.with_suffix(f".truth{recording.suffix}")
 
 
-def write_recording(path: Path, batch: Batch, settings: dict[str, Any]) -> None:
+def write_recording(path: Path, batch: Batch, settings: Record) -> None:
     """Write a simulated batch in physical units, and beside it its truth and its settings."""
     observation, truth = batch.observation, batch.truth
     codebook, noise = observation.codebook, observation.noise_power
-    arrays: dict[str, Any] = {
+    arrays: Record = {
         "received": (observation.received * noise.sqrt()[:, None, None]).to(torch.complex64),
         "pilots": codebook.pilots,
         "pilot_lengths": codebook.pilot_lengths,
@@ -32,26 +32,24 @@ def write_recording(path: Path, batch: Batch, settings: dict[str, Any]) -> None:
     if observation.snr is not None:
         energy = at_links(codebook.pilot_energy.expand(len(batch), -1), observation.links)
         arrays["gains"] = observation.snr * noise[:, None] / energy
-    later: dict[str, Any] = {
-        name: getattr(observation, name)
-        for name in ("links", "activity_probability", "known_offset")
+    later: Record = {
+        name: vars(observation)[name] for name in ("links", "activity_probability", "known_offset")
     }
     if observation.extra_noise is not None:
         later["extra_noise_power"] = observation.extra_noise * noise
-    known: dict[str, Any] = {
-        name: getattr(truth, name) for name in ("active", "offset", "channels")
-    }
+    known: Record = {name: vars(truth)[name] for name in ("active", "offset", "channels")}
     if codebook.offset_bits:
         known["bits"] = codebook.decode(truth.offset)
     if truth.arrivals is not None:
         known["timing"] = truth.timing
-    if observation.received_data is not None and truth.payload is not None:
-        packets, block = observation.packet_format, observation.received_data
+    packets = observation.packet_format
+    block = observation.received_data
+    if packets is not None and block is not None and truth.payload is not None:
         known["payload"] = truth.payload.byte()
         later["received_data"] = (block * noise.sqrt()[:, None, None]).to(torch.complex64)
-        later |= {
-            n: getattr(packets, n) for n in ("payload_bits", "num_symbols", "bits_per_symbol")
-        }
+        later["payload_bits"] = packets.payload_bits
+        later["num_symbols"] = packets.num_symbols
+        later["bits_per_symbol"] = packets.bits_per_symbol
         later["ldpc"] = packets.code_name == "ldpc"
     later = {name: value for name, value in later.items() if value is not None}
     known |= {"settings": json.dumps(settings), "format_version": 1}

@@ -1,12 +1,11 @@
 """Putting the samples of several captures on one time axis."""
 
-import warnings
 from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
 
-from gfra_torch.errors import InputWarning, require
+from gfra_torch.errors import require, warn
 from gfra_torch.files.recordings.sigmf_files import Capture, Segment
 
 _IF_WRONG = "if these stamps are not the radios' own, set ignore_times"
@@ -49,7 +48,7 @@ def timelines(captures: Sequence[Capture], ignore_times: bool) -> list[Timeline]
         return [Timeline(each, [s.first for s in each.segments]) for each in captures]
     shifts = [_shift(captures[0], capture) for capture in captures]
     if any(shifts):
-        _warn(
+        warn(
             f"the captures start up to {max(shifts) - min(shifts)} samples apart, by their "
             f"metadata, and were lined up on {captures[0].name}; {_IF_WRONG}"
         )
@@ -100,19 +99,15 @@ def _apart(capture: Capture, one: Segment, other: Segment, expected: int) -> int
         return 0
     if not capture.rate:
         if not expected:
-            _warn(f"{capture.name} starts at another time, but has no core:sample_rate to place it")
+            warn(f"{capture.name} starts at another time, but has no core:sample_rate to place it")
         return 0
     rate = Fraction(capture.rate)
     excess, tick = (other.time - one.time) * rate - expected, max(one.tick, other.tick) * rate
     if abs(excess) < tick or one.time == other.time:
         return 0
     if tick > 1.001:
-        _warn(
+        warn(
             f"{capture.name}: core:datetime is about {float(excess):.3g} samples off, but has too "
             f"few digits to name one sample, so the windows may be misplaced; {_IF_WRONG}"
         )
     return round(excess)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=2)

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from gfra_torch.files.arrays.named import READABLE, read_arrays
 from gfra_torch.files.paths import existing
 from gfra_torch.files.tables.columns import chosen_columns, is_label, require_no_coordinates
 from gfra_torch.files.tables.delimited import read_text_table
+from gfra_torch.records import FileOrArray
 from gfra_torch.tensors import numeric
 
 UNITS = ("gain-db", "loss-db", "gain", "loss")
@@ -35,7 +35,7 @@ class GainTable:
 
 
 def read_gain_table(
-    source: Any,
+    source: FileOrArray,
     columns: Sequence[str | int] | None = None,
     unit: str = "gain-db",
     variable: str | None = None,
@@ -99,7 +99,7 @@ def _without_marker(where: str, values: np.ndarray, unit: str, marker: float | N
     return values
 
 
-def _variable(path: Path, name: str | None) -> Any:
+def _variable(path: Path, name: str | None) -> np.ndarray | None:
     arrays = read_arrays(path) if name is None else read_arrays(path, [name], [name])
     if name is None:
         tables = [key for key, value in arrays.items() if value is not None and value.size > 1]
@@ -113,7 +113,7 @@ def _variable(path: Path, name: str | None) -> Any:
     return arrays[name]
 
 
-def _matrix(where: str, values: Any) -> np.ndarray:
+def _matrix(where: str, values: FileOrArray) -> np.ndarray:
     table = numeric(where, values).detach().cpu()
     require(
         table.ndim == 2 and table.numel(),

@@ -1,6 +1,6 @@
 """The kernel on the table, for a few vectors of problems at a time so that it stays in cache."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -193,7 +193,7 @@ def posterior(
     solved: Array,
     table: Array,
     interleaved: Array,
-    products_only: Any,
+    products_only: bool,
 ) -> None:
     """From γ [problem, column] and Z [problem, symbol, antenna, 2] to s, ‖q‖² and C⁻¹Z.
 

@@ -4,20 +4,24 @@ import hashlib
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from numba import njit
+from numba.core.base import BaseContext
 from numba.core.caching import FunctionCache
+from numba.core.codegen import Codegen
+from numba.core.compiler import CompileResult
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature
 
 
 class _Cache(FunctionCache):
     """A cache that is full, read-only or damaged only costs the time to compile again."""
 
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
+    def _index_key(self, signature: Signature, codegen: Codegen) -> tuple[object, ...]:
         # Numba looks at the entry point's own file alone, and would miss a change to a helper.
         return *super()._index_key(signature, codegen), _sources()
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
         try:
             return super().load_overload(signature, context)
         except Exception:  # unpickling a damaged file raises all kinds
@@ -25,12 +29,12 @@ class _Cache(FunctionCache):
                 self.flush()
             return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, signature: Signature, compiled: CompileResult) -> None:
         with suppress(OSError):
             super().save_overload(signature, compiled)
 
 
-def entry_point(function: Any) -> Any:
+def entry_point(function: object) -> Dispatcher:
     """Compile on first use. The function releases the GIL, so that threads can share its work."""
     compiled = njit(nogil=True, error_model="numpy")(function)
     with suppress(RuntimeError, OSError):  # no folder to cache in, as in a read-only container

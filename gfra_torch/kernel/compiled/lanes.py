@@ -5,11 +5,10 @@ its imaginary lanes. With C = L·Λ·Lᴴ (L unit lower triangular) and X = L⁻
 Xᴴ·Λ⁻¹·X. All three stages are dot products along contiguous rows.
 """
 
-from typing import Any
-
 from gfra_torch.kernel.compiled.simd import (
     VECTOR_BYTES,
     Array,
+    Lanes,
     constant,
     inlined,
     load,
@@ -19,20 +18,20 @@ from gfra_torch.kernel.compiled.simd import (
 
 
 @inlined
-def get(work: Array, entry: int) -> tuple[Any, Any]:
+def get(work: Array, entry: int) -> tuple[Lanes, Lanes]:
     lanes = VECTOR_BYTES // work.itemsize
     return load(work, 2 * entry * lanes), load(work, (2 * entry + 1) * lanes)
 
 
 @inlined
-def put(work: Array, entry: int, real: Any, imag: Any) -> None:
+def put(work: Array, entry: int, real: Lanes, imag: Lanes) -> None:
     lanes = VECTOR_BYTES // work.itemsize
     store(work, 2 * entry * lanes, real)
     store(work, (2 * entry + 1) * lanes, imag)
 
 
 @inlined
-def dot(work: Array, left: int, right: int, count: int) -> tuple[Any, Any]:
+def dot(work: Array, left: int, right: int, count: int) -> tuple[Lanes, Lanes]:
     """Σ work[left + k]·conj(work[right + k]), in four sums that do not wait on each other."""
     rr = ii = ir = ri = constant(work, 0)
     for k in range(count):

@@ -4,14 +4,25 @@ Vectors lie in arrays [group, entry·lanes]. Every lane does the same sums in th
 problem's result does not depend on its neighbours, to the last bit.
 """
 
-from typing import Any
-
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.extending import _Intrinsic as Intrinsic
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from gfra_torch.kernel.compiled.simd import FUSED, Array, Vector, address_of, repeated, routine
+from gfra_torch.kernel.compiled.simd import (
+    FUSED,
+    Array,
+    Lowering,
+    Values,
+    Vector,
+    address_of,
+    repeated,
+    routine,
+)
 
 #: Rows at once. The results' array needs room for this many more than there are rows.
 SPARE = 8
@@ -20,36 +31,38 @@ _DEPTH = 40
 _AHEAD_BYTES = 64
 
 
-def _tile(num_rows: int, num_groups: int) -> Any:
+def _tile(num_rows: int, num_groups: int) -> Intrinsic:
     """Code for a block of results that fits AVX2's registers: twelve running sums at most."""
 
     @intrinsic
     def tile(
-        _: Any,
-        matrix: Any,
-        rows: Any,
-        steps: Any,
-        values: Any,
-        out: Any,
-        row: Any,
-        group: Any,
-        first: Any,
-        last: Any,
-    ) -> Any:
+        _: TypingContext,
+        matrix: types.Type,
+        rows: types.Type,
+        steps: types.Type,
+        values: types.Type,
+        out: types.Type,
+        row: types.Type,
+        group: types.Type,
+        first: types.Type,
+        last: types.Type,
+    ) -> Lowering:
         vector = Vector(matrix.dtype)
 
-        def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, given: Values
+        ) -> None:
             kind, index = context.get_value_type(vector), given[5].type
             row, group, first, last = given[5:]
 
-            def at(place: int, offset: Any) -> Any:
+            def at(place: int, offset: ir.Value) -> ir.Value:
                 return address_of(context, builder, signature.args[place], given[place], offset)
 
-            def size(place: int, axis: int) -> Any:
+            def size(place: int, axis: int) -> ir.Value:
                 array = context.make_array(signature.args[place])(context, builder, given[place])
                 return builder.extract_value(array.shape, axis)
 
-            def vector_at(place: int, g: int, entry: Any) -> Any:
+            def vector_at(place: int, g: int, entry: ir.Value) -> ir.Value:
                 start = builder.mul(builder.add(group, index(g)), size(place, 1))
                 offset = builder.add(start, builder.mul(entry, index(vector.lanes)))
                 return builder.bitcast(at(place, offset), kind.as_pointer())

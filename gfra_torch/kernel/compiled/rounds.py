@@ -21,13 +21,13 @@ from gfra_torch.kernel.compiled.caching import entry_point
 from gfra_torch.kernel.compiled.listening import Pilots, Work
 from gfra_torch.kernel.compiled.simd import Array, routine
 
-__all__ = ["Found", "Given", "Pilots", "Rules", "Schedule", "settle"]
+__all__ = ["Constants", "Found", "Given", "Pilots", "Rules", "settle"]
 
 
-class Schedule(NamedTuple):
+class Constants(NamedTuple):
     """Constants with the round as their first axis, and the factors to start from."""
 
-    step: Array
+    damping: Array
     matching: Array
     cooling: Array
     fusion_scale: Array
@@ -41,7 +41,7 @@ class Schedule(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """Numbers that hold for all rounds, named as in `steps/pace.py` and `steps/adaptation.py`."""
+    """Numbers that hold for all rounds, named as in `steps/schedule.py` and `adaptation.py`."""
 
     tolerance: float
     start_rate: float
@@ -109,12 +109,12 @@ def _rate_log_odds(work: Work, column_ue: Array, common: Array, rate: float) -> 
 
 
 @routine
-def _adapt(work: Work, schedule: Schedule, rules: Rules, layer: int) -> None:
+def _adapt(work: Work, constants: Constants, rules: Rules, layer: int) -> None:
     for place in range(len(work.factors)):
         ratio = (1 + work.fits[0, place]) / (1 + work.fits[1, place])
         moved = (
-            schedule.adaptation_steps[layer, place] * math.log(ratio)
-            + schedule.drifts[layer, place]
+            constants.adaptation_steps[layer, place] * math.log(ratio)
+            + constants.drifts[layer, place]
         )
         lowest = (rules.lowest_noise, rules.lowest_left_out, rules.lowest_mode)[min(place, 2)]
         work.factors[place] = min(max(work.factors[place] * math.exp(moved), lowest), rules.highest)
@@ -124,7 +124,7 @@ def _adapt(work: Work, schedule: Schedule, rules: Rules, layer: int) -> None:
 def _round(
     work: Work,
     pilots: Pilots,
-    schedule: Schedule,
+    constants: Constants,
     rules: Rules,
     given: Given,
     window: int,
@@ -135,7 +135,7 @@ def _round(
     """One round. Returns the largest move, the summed one, and if it was cool and saw all."""
     block, column_ue, num_modes = work.block, pilots.column_ue, len(work.factors) - 2
     awake, cool = listening.start_round(
-        work, given.received[window], schedule.matching[layer], heat, rules.rounding
+        work, given.received[window], constants.matching[layer], heat, rules.rounding
     )
     fresh = len(column_ue) if looks else awake
     covariance(block, pilots.table, awake * num_modes)
@@ -149,35 +149,39 @@ def _round(
         work,
         column_ue,
         fresh,
-        schedule.scales[layer],
-        schedule.log_weights[layer],
-        schedule.tilt[layer],
+        constants.scales[layer],
+        constants.log_weights[layer],
+        constants.tilt[layer],
     )
     if rules.adapts:
         listening.fit_noise(work, awake, given.received.shape[2])
-        _adapt(work, schedule, rules, layer)
+        _adapt(work, constants, rules, layer)
 
     common = given.common[window]
     rate = _rate_log_odds(work, column_ue, common, -1.0 if layer else rules.start_rate)
     for place in range(fresh):
         m = work.order[place]
-        fused = schedule.fusion_bias[layer] + schedule.fusion_scale[layer] * work.evidence[place]
+        fused = constants.fusion_bias[layer] + constants.fusion_scale[layer] * work.evidence[place]
         work.log_odds[m] = fused + given.fixed_prior[window, m] + common[column_ue[m]] * rate
     _probabilities(work.log_odds, column_ue, work.wanted)
     largest = summed = 0.0
     for m in range(len(column_ue)):
         gap = work.wanted[m] - work.belief[m]
-        work.belief[m] += schedule.step[layer] * gap
-        largest, summed = max(largest, schedule.step[layer] * abs(gap)), summed + abs(gap)
+        work.belief[m] += constants.damping[layer] * gap
+        largest, summed = max(largest, constants.damping[layer] * abs(gap)), summed + abs(gap)
         likely = work.log_odds[m] > rules.sleep_below or work.belief[m] > rules.believed
         work.awake[m] = likely or layer + 1 < rules.full_rounds
     return largest, summed, cool, fresh == len(column_ue)
 
 
 @entry_point
-def settle(pilots: Pilots, schedule: Schedule, rules: Rules, given: Given, found: Found) -> None:
+def settle(pilots: Pilots, constants: Constants, rules: Rules, given: Given, found: Found) -> None:
     """Run every window until it settles, and then once more for its posterior mean."""
-    column_ue, num_layers, size = pilots.column_ue, len(schedule.step) - 1, given.received.shape[2]
+    column_ue, num_layers, size = (
+        pilots.column_ue,
+        len(constants.damping) - 1,
+        given.received.shape[2],
+    )
     work = listening.new_work(pilots, given.received[0], given.snr.shape[2])
     for window in range(len(given.received)):
         received, common = given.received[window], given.common[window]
@@ -194,15 +198,15 @@ def settle(pilots: Pilots, schedule: Schedule, rules: Rules, given: Given, found
             work.log_odds[m] = given.fixed_prior[window, m] + common[column_ue[m]] * rate
         _probabilities(work.log_odds, column_ue, work.belief)
         for place in range(len(work.factors)):
-            work.factors[place] = schedule.start_factors[place]
+            work.factors[place] = constants.start_factors[place]
         work.awake.fill(rules.full_rounds > 0)
         heat, calm, change = rules.heat, False, np.inf
         for layer in range(num_layers):
             looks = calm or layer in (0, num_layers - 1) or (layer + 1) % rules.look_every == 0
             moved, summed, cool, saw_all = _round(
-                work, pilots, schedule, rules, given, window, layer, heat, looks
+                work, pilots, constants, rules, given, window, layer, heat, looks
             )
-            heat *= schedule.cooling[layer] * (rules.haste if moved < rules.calm else 1.0)
+            heat *= constants.cooling[layer] * (rules.haste if moved < rules.calm else 1.0)
             calm = moved < rules.tolerance and cool
             change = (moved if cool and saw_all else np.inf) if rules.tolerance else summed
             if change < rules.tolerance:
@@ -212,7 +216,7 @@ def settle(pilots: Pilots, schedule: Schedule, rules: Rules, given: Given, found
             found.log_odds[window, m] = work.log_odds[m]
         _probabilities(work.log_odds, column_ue, work.belief)
         awake, _ = listening.start_round(
-            work, received, schedule.matching[num_layers], 0.0, rules.rounding
+            work, received, constants.matching[num_layers], 0.0, rules.rounding
         )
         covariance(work.block, pilots.table, awake * (len(work.factors) - 2))
         invert_and_solve(work.block, size)

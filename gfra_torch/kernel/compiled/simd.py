@@ -7,12 +7,17 @@ data of a contiguous array.
 
 import math
 import operator
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import config, njit, types
+from numba.core.base import BaseContext
 from numba.core.codegen import get_host_cpu_features
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 from gfra_torch.kernel import formulas
@@ -20,7 +25,12 @@ from gfra_torch.kernel import formulas
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 FUSED = ("contract",)  # lets a product and a sum become one instruction, and nothing more
-Array = Any
+Array: TypeAlias = types.Array
+#: A value of the type `Vector`, inside compiled code.
+Lanes: TypeAlias = types.Type
+Values = Sequence[ir.Value]
+#: What an intrinsic returns: its signature, and the function that emits its code.
+Lowering = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, Signature, Values], ir.Value]]
 # Without reference counts: no helper allocates, and counting would cost more than the arithmetic.
 inlined = njit(forceinline=True, error_model="numpy", _nrt=False)
 routine = njit(error_model="numpy", _nrt=False)
@@ -29,7 +39,7 @@ routine = njit(error_model="numpy", _nrt=False)
 class Vector(types.Type):
     """The Numba type of one vector of floats."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
         self.lanes = 8 * VECTOR_BYTES // dtype.bitwidth
         super().__init__(f"Vector({dtype})")
@@ -37,16 +47,24 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def address_of(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+def address_of(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    array_type: types.Array,
+    array: ir.Value,
+    index: ir.Value,
+) -> ir.Value:
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
 
 
-def repeated(context: Any, builder: Any, vector: Vector, scalar: Any) -> Any:
+def repeated(
+    context: BaseContext, builder: ir.IRBuilder, vector: Vector, scalar: ir.Value
+) -> ir.Value:
     empty = ir.Constant(context.get_value_type(vector), None)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
     everywhere = ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None)
@@ -54,11 +72,13 @@ def repeated(context: Any, builder: Any, vector: Vector, scalar: Any) -> Any:
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
+def load(_: TypingContext, array: types.Type, index: types.Type) -> Lowering:
     """The vector that starts at `index`."""
     vector = Vector(array.dtype)
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
         kind = context.get_value_type(vector)
         address = builder.bitcast(address_of(context, builder, array, *values), kind.as_pointer())
         return builder.load(address, align=1)
@@ -67,10 +87,10 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+def store(_: TypingContext, array: types.Type, index: types.Type, vector: types.Type) -> Lowering:
     """Write a vector from `index` on."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+    def generate(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> None:
         address = address_of(context, builder, array, *values[:2])
         builder.store(values[2], builder.bitcast(address, values[2].type.as_pointer()), align=1)
 
@@ -78,11 +98,13 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, array: Any, index: Any) -> Any:
+def spread(_: TypingContext, array: types.Type, index: types.Type) -> Lowering:
     """The element at `index`, in every lane."""
     vector = Vector(array.dtype)
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
         scalar = builder.load(address_of(context, builder, array, *values))
         return repeated(context, builder, vector, scalar)
 
@@ -90,37 +112,43 @@ def spread(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def constant(_: Any, array: Any, value: Any) -> Any:
+def constant(_: TypingContext, array: types.Type, value: types.Type) -> Lowering:
     """A number in every lane, in the precision of `array`."""
     vector = Vector(array.dtype)
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
         return repeated(context, builder, vector, values[1])
 
     return vector(array, array.dtype), generate
 
 
-def _as_vector(context: Any, builder: Any, vector: Vector, kind: Any, value: Any) -> Any:
+def _as_vector(
+    context: BaseContext, builder: ir.IRBuilder, vector: Vector, kind: types.Type, value: ir.Value
+) -> ir.Value:
     if isinstance(kind, Vector):
         return value
     return repeated(context, builder, vector, context.cast(builder, value, kind, vector.dtype))
 
 
-def _define(function: Any, emit: Any) -> None:
+def _define(function: object, emit: Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]) -> None:
     """Give a function of two arguments a meaning for vectors, and for a vector and a number."""
 
     @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
+    def apply(_: TypingContext, left: types.Type, right: types.Type) -> Lowering:
         vector = left if isinstance(left, Vector) else right
 
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values
+        ) -> ir.Value:
             pairs = zip(signature.args, values, strict=True)
             return emit(builder, *(_as_vector(context, builder, vector, *pair) for pair in pairs))
 
         return vector(left, right), generate
 
     @overload(function, strict=False, jit_options={"forceinline": True})
-    def _for_vectors(left: Any, right: Any) -> Any:
+    def _for_vectors(left: types.Type, right: types.Type) -> object:
         if isinstance(left, Vector) or isinstance(right, Vector):
             return lambda left, right: apply(left, right)
         return None
@@ -136,10 +164,12 @@ _define(
 
 
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
+def total(_: TypingContext, vector: types.Type) -> Lowering:
     """The sum of the lanes."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
         parts = [builder.extract_element(values[0], ir.IntType(32)(i)) for i in range(vector.lanes)]
         while len(parts) > 1:
             parts = [builder.fadd(a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
@@ -151,19 +181,19 @@ def total(_: Any, vector: Any) -> Any:
 class _Bits:
     """Constants and polynomials for work on the bits of a vector of floats."""
 
-    def __init__(self, builder: Any, vector: Vector, value: Any) -> None:
+    def __init__(self, builder: ir.IRBuilder, vector: Vector, value: ir.Value) -> None:
         self.builder, self.floats, self.lanes = builder, value.type, vector.lanes
         self.integers = ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
         self.dtype = np.dtype(vector.dtype.name)
         self.mantissa = self.whole(np.finfo(self.dtype).nmant)
 
-    def real(self, value: float) -> Any:
+    def real(self, value: float) -> ir.Value:
         return ir.Constant(self.floats, [float(value)] * self.lanes)
 
-    def whole(self, value: int) -> Any:
+    def whole(self, value: int) -> ir.Value:
         return ir.Constant(self.integers, [int(value)] * self.lanes)
 
-    def series(self, at: Any, coefficients: list[float]) -> Any:
+    def series(self, at: ir.Value, coefficients: list[float]) -> ir.Value:
         result = self.real(coefficients[-1])
         for coefficient in coefficients[-2::-1]:
             product = self.builder.fmul(result, at, flags=FUSED)
@@ -172,10 +202,12 @@ class _Bits:
 
 
 @intrinsic
-def log(_: Any, vector: Any) -> Any:
+def log(_: TypingContext, vector: types.Type) -> Lowering:
     """ln x for positive x = 2ᵉ·m, as e·ln 2 + 2·atanh((m − 1)/(m + 1)) with m near 1."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
         bits = _Bits(builder, vector, values[0])
         raw, lowest = builder.bitcast(values[0], bits.integers), bits.dtype.type(0.5**0.5)
         exponent = builder.ashr(
@@ -194,10 +226,12 @@ def log(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def exp(_: Any, vector: Any) -> Any:
+def exp(_: TypingContext, vector: types.Type) -> Lowering:
     """eˣ for x from −80 to 0, as 2ⁿ·eʳ with r near 0."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
         bits = _Bits(builder, vector, values[0])
         # Adding this rounds to a whole number, and leaves it in the mantissa's last bits.
         shift = bits.real(1.5 * 2.0 ** np.finfo(bits.dtype).nmant)
@@ -223,7 +257,7 @@ def vectors(groups: int, count: int, like: Array) -> Array:
 
 
 @overload(formulas.at_least, strict=False)
-def _for_numbers(value: Any, floor: Any) -> Any:
+def _for_numbers(value: types.Type, floor: types.Type) -> object:
     if isinstance(value, Vector) or isinstance(floor, Vector):
         return None
     return lambda value, floor: floor if value < floor else value

@@ -1,14 +1,14 @@
 """Inference on CPUs: hands tensors to the compiled loops."""
 
-from typing import Any
-
+import numpy as np
 import torch
 from torch import Tensor
 
+from gfra_torch.data.estimate import Compiled
+from gfra_torch.kernel.backend import BackendChoice
 from gfra_torch.kernel.compiled import block, elementwise, gathered
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.posterior import Posterior
-from gfra_torch.kernel.precision import can_compile
 from gfra_torch.kernel.threads import shared
 
 # Each thread's share of the problems is a multiple of this, so that no vector is half empty.
@@ -19,16 +19,24 @@ class _FusedPosterior(Posterior):
     """The same formulas, each in one pass over memory."""
 
     def second_moment(self) -> Tensor:
-        moment = torch.empty_like(self.precision)
-        elementwise.second_moment(*_rows(*self._inputs(), moment), self.num_antennas)
-        return moment
+        def compiled() -> Tensor:
+            moment = torch.empty_like(self.precision)
+            elementwise.second_moment(*_rows(*self._inputs(), moment), self.num_antennas)
+            return moment
+
+        found = BackendChoice().run(Compiled.KERNEL, compiled, ())
+        return super().second_moment() if found is None else found
 
     def _likelihood_terms(self, snr: Tensor) -> tuple[Tensor, Tensor]:
-        if not can_compile(snr) or snr.shape != self.precision.shape:
-            return super()._likelihood_terms(snr)
-        fit, spread = torch.empty_like(self.precision), torch.empty_like(self.precision)
-        elementwise.likelihood_terms(*_rows(*self._inputs(), snr.to(fit), fit, spread))
-        return fit, spread
+        def compiled() -> tuple[Tensor, Tensor]:
+            fit = torch.empty_like(self.precision)
+            spread = torch.empty_like(self.precision)
+            elementwise.likelihood_terms(*_rows(*self._inputs(), snr.to(fit), fit, spread))
+            return fit, spread
+
+        obstacle = None if snr.shape == self.precision.shape else "it does not broadcast"
+        found = BackendChoice().run(Compiled.KERNEL, compiled, [snr], obstacle)
+        return found or super()._likelihood_terms(snr)
 
     def _inputs(self) -> list[Tensor]:
         return [self.variance, self.precision, self.energy]
@@ -49,14 +57,16 @@ def tuned_posterior(
     precision, energy = variance.new_empty(variance.shape), variance.new_empty(variance.shape)
     solved = torch.empty_like(received)
     rows = _rows(variance, received, precision, energy, solved)
+    fixed: tuple[np.ndarray | bool, ...]
     if columns is None:
-        loop, fixed = (
-            block.posterior,
-            (array(dictionary.table), array(dictionary.interleaved_form), products_only),
-        )
+        loop = block.posterior
+        fixed = array(dictionary.table), array(dictionary.interleaved_form), products_only
     else:
-        loop, fixed, rows = gathered.posterior, (array(dictionary.shapes),), rows + _rows(columns)  # type: ignore[assignment]
-    threads, count = torch.get_num_threads(), len(rows[0])
+        loop = gathered.posterior
+        fixed = (array(dictionary.shapes),)
+        rows += _rows(columns)
+    threads = torch.get_num_threads()
+    count = len(rows[0])
     step = -(-count // (threads * _PROBLEMS)) * _PROBLEMS
     shared(
         lambda at: loop(*(a[at : at + step] for a in rows), *fixed), range(0, count, step), threads
@@ -73,11 +83,11 @@ def tuned_gamp_input(
     return pull, spread, moment
 
 
-def array(values: Tensor) -> Any:
+def array(values: Tensor) -> np.ndarray:
     """A contiguous NumPy view, with a last axis of 2 for complex numbers."""
     values = values.detach().resolve_conj().contiguous()
     return (torch.view_as_real(values) if values.is_complex() else values).numpy()
 
 
-def _rows(*tensors: Tensor) -> list[Any]:
+def _rows(*tensors: Tensor) -> list[np.ndarray]:
     return [array(values.flatten(0, 1)) for values in tensors]

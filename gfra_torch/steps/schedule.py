@@ -1,4 +1,4 @@
-"""When a round leaves columns out, looks at them again, and lowers its noise floor."""
+"""The rounds' active set of columns, and the annealing of their noise floor."""
 
 from typing import NamedTuple
 
@@ -13,14 +13,15 @@ CALM, HASTE = 0.1, 0.2
 ROUNDING = 100.0
 
 
-class Pace(NamedTuple):
+class Schedule(NamedTuple):
     """The schedule of a receiver's rounds.
 
-    After a few rounds most columns are plainly silent. They sleep: their small variances count as
-    white noise, and their log-odds stay as they were until a round looks at all columns again.
+    After a few rounds most columns are plainly silent. They leave the active set, or sleep: their
+    small variances count as white noise, and their log-odds stay as they were until a round looks
+    at all columns again.
 
-    Loud signals make the first rounds too sure of themselves. So the noise is at least `heat`
-    times the AP's received power, and the heat falls from round to round.
+    Loud signals make the first rounds too sure of themselves. So the noise is annealed: it is at
+    least `heat` times the AP's received power, and the heat falls from round to round.
 
     Attributes:
         sleep_below: A column sleeps while its log-odds are below this; −inf for never.
@@ -43,7 +44,7 @@ class Pace(NamedTuple):
         """Whether every window looks in this round."""
         return layer in (0, num_layers - 1) or (layer + 1) % self.look_every == 0
 
-    def awake(self, log_odds: Tensor, belief: Tensor, layer: int) -> Tensor:
+    def active_set(self, log_odds: Tensor, belief: Tensor, layer: int) -> Tensor:
         """[batch, column], bool, for the round after `layer`."""
         awake = (log_odds > self.sleep_below) | (belief > BELIEVED)
         return torch.ones_like(awake) if layer + 1 < self.full_rounds else awake

@@ -4,13 +4,13 @@ import argparse
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from gfra_torch.cli.arguments import Arguments
 from gfra_torch.errors import InputError, require
 from gfra_torch.files.paths import shipped
+from gfra_torch.options.arguments import Arguments
+from gfra_torch.records import Record
 from gfra_torch.simulation.scenario import Scenario
 
 _EPILOG = (
@@ -27,7 +27,7 @@ _KINDS = {
 }
 
 
-def parser_options(names: Mapping[str, Iterable[str]] | None) -> dict[str, Any]:
+def parser_options(names: Mapping[str, Iterable[str]] | None) -> Record:
     """What every command's parser is made with."""
     listed = "".join(f"{kind}: {', '.join(known)}. " for kind, known in (names or {}).items())
     return {"exit_on_error": False, "epilog": listed + _EPILOG}
@@ -43,7 +43,7 @@ def new_parser(
     description: str,
     usage: str,
     names: Mapping[str, Iterable[str]] | None = None,
-    **options: tuple[Any, Any, str],
+    **options: tuple[object, object, str],
 ) -> ArgumentParser:
     """A parser that raises on bad input. Each option is its type, its default and its help.
 

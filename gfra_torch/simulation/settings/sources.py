@@ -1,7 +1,9 @@
 """Settings that bring a user's own site into a simulation."""
 
 from dataclasses import dataclass
-from typing import Any
+
+from gfra_torch.records import FileOrArray
+from gfra_torch.simulation.settings.subject import Subject
 
 #: Each of these replaces the random drop, so only one may be set.
 GAIN_SOURCES = ("gain_table", "channels", "paths", "plan")
@@ -10,7 +12,7 @@ FILE_SETTINGS = (*GAIN_SOURCES, "pilots", "ap_positions", "ue_positions", "power
 
 
 @dataclass(frozen=True, kw_only=True)
-class SiteSettings:
+class SourceSettings(Subject):
     """Each of these is an array, or a .npy, .npz, .mat or .h5 file that holds one of its name.
 
     Args:
@@ -21,16 +23,16 @@ class SiteSettings:
             antennas, without the transmit power.
         paths: Ray-traced paths in place of the drop: a file with the amplitudes a (positions by
             APs by antennas by paths) and the delays tau in seconds, or the pair of arrays.
-        plan: A plan or a design, which sets the gains, pilots, powers, window and noise.
+        plan: A plan or a design, which sets the gains, distances, pilots, powers, window and noise.
         power_mw: Each UE's transmit power, in place of power control.
         links_per_ap: Each AP keeps this many of its strongest UEs, and counts the rest as noise.
     """
 
-    pilots: Any = None
-    ap_positions: Any = None
-    ue_positions: Any = None
-    channels: Any = None
-    paths: Any = None
-    plan: Any = None
-    power_mw: Any = None
+    pilots: FileOrArray = None
+    ap_positions: FileOrArray = None
+    ue_positions: FileOrArray = None
+    channels: FileOrArray = None
+    paths: FileOrArray = None
+    plan: FileOrArray = None
+    power_mw: FileOrArray = None
     links_per_ap: int | None = None

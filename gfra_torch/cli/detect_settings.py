@@ -1,0 +1,99 @@
+"""The settings of `gfra detect`, and the receiver that they describe."""
+
+from dataclasses import dataclass, field
+
+from gfra_torch.air.profiles import Profile
+from gfra_torch.builder import ReceiverEntry
+from gfra_torch.cli.recording_settings import RecordingSettings
+from gfra_torch.errors import require, require_count, require_number, warn
+from gfra_torch.records import Record
+
+
+@dataclass(frozen=True)
+class DetectSettings(RecordingSettings):
+    """Settings of the detection.
+
+    Args:
+        out: The result: .npz, .mat, or a .csv of detections.
+        receiver: A name from the list below, a checkpoint's path, or your own module:Class. By
+            default evidence, or vb when blind.
+        options: The receiver's own, such as --options.num_iterations 50.
+        site: What gfra fit wrote. The recording then needs only samples and pilots.
+        decode: Deliver the packets that follow the windows.
+        links_per_ap: Each AP keeps this many of its strongest UEs, and counts the rest as noise.
+        threshold: On the score, in place of 0.
+        false_alarm: Set the threshold for this rate, by simulating these pilots and gains.
+        num_active: Senders in a window, for false_alarm. By default it is estimated.
+        profile: The delays to simulate for false_alarm. By default there are none.
+        seed: Of that simulation.
+        blind: Run without gains.
+        plot: Draw one window, beside the result or to this .png, .pdf or .svg file.
+        plot_window: Which one, from 0.
+        chunk_windows: Windows at a time.
+    """
+
+    out: str | None = None
+    receiver: str | None = None
+    options: Record = field(default_factory=dict)
+    site: str | None = None
+    decode: bool = False
+    links_per_ap: int | None = None
+    threshold: float | None = None
+    false_alarm: float | None = None
+    num_active: int | None = None
+    profile: Profile | None = None
+    seed: int = 0
+    blind: bool = False
+    plot: bool | str = False
+    plot_window: int = 0
+    chunk_windows: int = 32
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.out, "--out is missing; expected the result's path, such as result.npz")
+        require(
+            None in (self.threshold, self.false_alarm), "give threshold or false_alarm, not both"
+        )
+        for name in ("num_active", "profile"):
+            require(
+                vars(self)[name] is None or self.false_alarm,
+                f"{name} has no effect without false_alarm",
+            )
+        if self.false_alarm is not None:
+            require_number("false_alarm", self.false_alarm, 0, 1, strict=True)
+        require_count("chunk_windows", self.chunk_windows)
+        require_count("plot_window", self.plot_window, 0)
+        require(not (self.decode and self.blind), "decode needs gains, so it cannot run blind")
+        require(
+            not (self.blind and self.links_per_ap),
+            "links_per_ap chooses links by their gains, so it cannot run blind",
+        )
+        if self.site is not None:
+            require(
+                self.receiver in (None, "robust"), "a site runs with robust; leave receiver out"
+            )
+        if self.seed and self.false_alarm is None:
+            warn("seed has no effect without false_alarm")
+        if self.plot_window and not self.plot:
+            warn("plot_window has no effect without plot")
+
+    @property
+    def name(self) -> str:
+        """What the receiver is called in messages."""
+        return self.site or self.receiver or ("vb" if self.blind else "evidence")
+
+    def entry(self) -> ReceiverEntry:
+        """The receiver with all its stages."""
+        flags = {
+            "site": self.site,
+            "decode": self.decode or None,
+            "links_per_ap": self.links_per_ap,
+            "threshold": self.threshold,
+            "backend": None if self.backend == "auto" else self.backend,
+        }
+        given = {name: value for name, value in flags.items() if value is not None}
+        for name in given.keys() & self.options.keys():
+            warn(f"options.{name} has no effect with {name}")
+        if "threshold" in self.options and self.false_alarm is not None:
+            warn("options.threshold has no effect with false_alarm")
+        return ReceiverEntry.parse("robust" if self.site else self.name, self.options | given)

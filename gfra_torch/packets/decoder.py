@@ -1,0 +1,94 @@
+"""The decoder stage: passes over each window until one delivers nothing new."""
+
+from contextlib import nullcontext
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from gfra_torch.data.estimate import Delivery, Estimate
+from gfra_torch.data.observation import Observation
+from gfra_torch.data.truth import Truth
+from gfra_torch.errors import require_count, require_flags
+from gfra_torch.kernel.precision import without_autocast
+from gfra_torch.kernel.threads import one_thread, shared
+from gfra_torch.limits import require_memory
+from gfra_torch.packets.candidates import Taps
+from gfra_torch.packets.channels import ChannelEstimator
+from gfra_torch.packets.equaliser import Equaliser
+from gfra_torch.packets.frames import Frames, decodable
+from gfra_torch.packets.one_pass import PER_ANTENNA, Pass
+from gfra_torch.packets.progress import Progress, improved
+from gfra_torch.part import Part, is_builtin
+from gfra_torch.receivers.detector import declared, run
+
+NUM_PASSES = 8
+# Windows at once, and the bytes that they may take.
+_CHUNK, _CHUNK_BYTES = 8, 2**30
+_EQUALISER_ITERATIONS = 3
+
+
+class PacketDecoder(Part, builtin=True):
+    """The `Decoder` of a `PacketReceiver`, which has the method and the arguments."""
+
+    def __init__(self, joint: bool = True, num_passes: int = NUM_PASSES) -> None:
+        super().__init__()
+        require_flags(joint=joint)
+        require_count("num_passes", num_passes)
+        self.joint = joint
+        self.num_passes = num_passes if joint else 1
+        self.channels = ChannelEstimator()
+        self.equaliser = Equaliser(_EQUALISER_ITERATIONS if joint else 1)
+
+    def require_supported(self, observation: Observation) -> None:
+        """Refuse windows with no packets, no gains, or only some links."""
+        decodable(observation)
+
+    def forward(
+        self,
+        observation: Observation,
+        estimate: Estimate,
+        detector: nn.Module,
+        truth: Truth | None = None,
+    ) -> Delivery:
+        """The estimate, improved, with the packets that passed every check."""
+        frames = Frames.of(observation, estimate, truth)
+        taps = Taps.of(estimate, frames.spectrum)
+        state = Progress.start(frames, taps)
+        if truth is not None and truth.carrier is not None:
+            state.carrier.copy_(truth.carrier)
+        detects_again = self.joint and truth is None
+        detect = partial(run, detector) if detects_again else None
+        one_pass = Pass(self.channels, self.equaliser, taps, self.joint, detect)
+
+        def deliver(going: Tensor) -> None:
+            for done in range(self.num_passes):
+                some = state[going]
+                with torch.no_grad(), one_thread() if threads > 1 else nullcontext():
+                    again = one_pass(frames[going], some, done)
+                state.put(going, some)
+                if not len(going := going[again]):
+                    break
+
+        device = frames.device
+        shareable = device.type == "cpu" and is_builtin(self) and is_builtin(detector)
+        threads = min(torch.get_num_threads() if shareable else 1, len(frames))
+        size = min(_windows_at_once(frames, taps), -(-len(frames) // threads))
+        frames.format.prepare(device)
+        with without_autocast(device), one_thread() if threads > 1 else nullcontext():
+            shared(deliver, torch.arange(len(frames), device=device).split(size), threads)
+        if detects_again:
+            estimate = improved(observation, estimate, state, taps, declared(detector).threshold)
+        payload = (state.payload & state.delivered[..., None]).byte()
+        return Delivery.of(estimate, state.delivered, payload)
+
+
+def _windows_at_once(frames: Frames, taps: Taps) -> int:
+    _, num_aps, length, num_antennas = frames.spectrum.shape
+    count = min(frames.observation.codebook.num_ues, PER_ANTENNA * num_aps * num_antennas)
+    rows = count * taps.filters.shape[1]
+    estimator = num_aps * rows * (rows + length)
+    equaliser = length * count * (count + num_aps * num_antennas)
+    size = torch.complex128.itemsize * (estimator + equaliser)
+    require_memory("decoding one window", size, "use fewer APs or UEs, or shorter packets")
+    return max(1, min(_CHUNK, _CHUNK_BYTES // size))

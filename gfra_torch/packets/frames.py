@@ -1,0 +1,69 @@
+"""What a decoder works on."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gfra_torch.data.block_format import BlockFormat
+from gfra_torch.data.estimate import Estimate
+from gfra_torch.data.observation import Observation
+from gfra_torch.data.truth import Truth
+from gfra_torch.data.windowed import Windowed
+from gfra_torch.errors import InputError, require
+from gfra_torch.kernel.precision import needs_double
+from gfra_torch.packets.format import PREFIX
+
+
+@dataclass(frozen=True, repr=False)
+class Frames(Windowed):
+    """Windows with their blocks, in the precision that they need, and what the detector found.
+
+    Attributes:
+        snr: [batch, ap, ue], ρ.
+        spectrum: [batch, ap, frequency, antenna], of the block without its prefix and suffix.
+        noise: [batch, ap], the thermal noise and the extra noise.
+        truth: For the genie alone.
+    """
+
+    observation: Observation
+    detected: Estimate
+    format: BlockFormat
+    snr: Tensor
+    spectrum: Tensor
+    noise: Tensor
+    truth: Truth | None
+
+    @classmethod
+    def of(cls, observation: Observation, detected: Estimate, truth: Truth | None) -> "Frames":
+        """Of an observation that can be decoded."""
+        require(
+            detected.has_offsets,
+            "decode needs each sender's offset, but this receiver gives one score for each UE",
+        )
+        work = observation.double() if needs_double(observation).any() else observation
+        block, packets, snr = decodable(work)
+        symbols = block[:, :, PREFIX : PREFIX + packets.num_symbols]
+        extra = work.extra_noise
+        return cls(
+            observation=work,
+            detected=detected,
+            format=packets,
+            snr=snr,
+            spectrum=torch.fft.fft(symbols, dim=2, norm="ortho"),
+            noise=snr.new_ones(snr.shape[:2]) if extra is None else 1 + extra,
+            truth=truth,
+        )
+
+
+def decodable(observation: Observation) -> tuple[Tensor, BlockFormat, Tensor]:
+    """The block, its format and the gains, or an error that says what is missing."""
+    if observation.received_data is None or observation.packet_format is None:
+        raise InputError(
+            "there are no packets to decode: a recording needs received_data, payload_bits and "
+            "num_symbols, and a scenario payload_bits"
+        )
+    require(observation.links is None, "decode needs all links; leave links_per_ap out")
+    if observation.snr is None:
+        raise InputError("decode needs gains, or a site, and so cannot run blind")
+    return observation.received_data, observation.packet_format, observation.snr

@@ -1,0 +1,199 @@
+"""One pass of the decoder: channels and symbols in turn, decoding, and detecting again."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from gfra_torch.data.estimate import Estimate
+from gfra_torch.data.observation import Observation
+from gfra_torch.packets.candidates import Candidates, Taps
+from gfra_torch.packets.channels import ChannelEstimator, Channels
+from gfra_torch.packets.equaliser import Equaliser, Symbols, turns
+from gfra_torch.packets.frames import Frames
+from gfra_torch.packets.progress import Progress
+from gfra_torch.packets.responses import flat_response, true_response
+from gfra_torch.steps.activity import CERTAIN
+from gfra_torch.tensors import power
+
+#: Candidates that are not yet decoded, for each antenna in all.
+PER_ANTENNA = 3
+# A UE is a candidate above these log-odds, and its channels get at least this share of their prior.
+_DOUBTFUL, _LEAST_WEIGHT = -4.0, 0.5
+# Turns of channels and symbols before the first decoding and before later ones.
+_TURNS, _LATER_TURNS = 2, 3
+# In nats for each payload bit: a decoding is tried above the first. One that fails above the
+# second hints at a wrong offset, which then loses this much of its log-odds.
+_HOPEFUL, _STRONG, _DOUBT = 0.6, 1.1, 12.0
+# What a block holds beyond this many times the model's error counts as noise.
+_EXPLAINED = 1.2
+
+
+@dataclass(frozen=True)
+class Pass:
+    """The parts that a pass is made of.
+
+    Attributes:
+        joint: False decodes on the detector's own decisions and channels.
+        detect: The detector, if it is to run again on what the delivered packets leave.
+    """
+
+    channels: ChannelEstimator
+    equaliser: Equaliser
+    taps: Taps
+    joint: bool
+    detect: Callable[[Observation], Estimate] | None
+
+    def __call__(self, frames: Frames, state: Progress, done: int) -> Tensor:
+        """Advance the state after `done` passes. Returns which windows may gain from another."""
+        marked, weight = self._candidates(frames, state)
+        chosen = Candidates(frames, self.taps, marked, state.offset, weight)
+        known = chosen.own(state.delivered) | ~chosen.in_use
+        symbols = _certain(chosen, state)
+        count = 1 if self.detect is None else _LATER_TURNS if done else _TURNS
+        for _ in range(count):
+            symbols = self._turn(frames, state, chosen, symbols, known)
+        chosen.put(state.carrier, symbols.carrier)
+        new = _decode(frames, chosen, symbols.log_odds, known, state)
+        if self.detect is None:
+            return new & (marked & ~state.delivered).any(1)
+
+        symbols = _with_delivered(symbols, chosen, state)
+        channels = self._estimated(frames, state, chosen, symbols)
+        chosen.put(state.rows.zero_(), channels.rows.transpose(1, 2))
+        before = state.offset.clone()
+        found = self.detect(_cancelled(frames.observation, state, chosen, symbols, channels))
+        state.score.copy_(found.score.masked_fill(state.delivered, CERTAIN))
+        by_offset = frames.observation.codebook.per_ue(found.column_score) - state.doubted
+        state.offset.copy_(before.where(state.delivered, by_offset.argmax(-1)))
+        waiting = (state.score > _DOUBTFUL) & ~state.delivered
+        moved = (state.offset != before) & (state.score > 0)
+        return (new | moved.any(1) | (done == 0)) & waiting.any(1)
+
+    def _candidates(self, frames: Frames, state: Progress) -> tuple[Tensor, Tensor]:
+        """Which UEs to decode, and the share of its prior that each one's channels get."""
+        if self.detect is None:
+            return frames.detected.active, torch.ones_like(state.score)
+        _, num_aps, _, num_antennas = frames.spectrum.shape
+        most = min(state.score.shape[1], PER_ANTENNA * num_aps * num_antennas)
+        lowest = state.score.masked_fill(state.delivered, -torch.inf).topk(most).values[:, -1:]
+        marked = state.delivered | ((state.score > _DOUBTFUL) & (state.score >= lowest))
+        return marked, state.score.sigmoid().clamp_min(_LEAST_WEIGHT)
+
+    def _turn(
+        self, frames: Frames, state: Progress, chosen: Candidates, symbols: Symbols, known: Tensor
+    ) -> Symbols:
+        response, error, *_ = self._estimated(frames, state, chosen, symbols)
+        if frames.truth is not None:
+            response = true_response(frames.observation, frames.truth, chosen)
+            error = torch.zeros_like(error)
+        elif not self.joint and self.taps.is_flat and frames.detected.has_channels:
+            response = flat_response(frames.observation, frames.detected.channels, chosen)
+        if self.joint:
+            explained = torch.einsum("blfca,bfc->blfa", response, _spectra(symbols, chosen))
+            unknown = (power(response).mean((2, 4)) * symbols.variance[:, None]).sum(2)
+            residual = power(frames.spectrum - explained).mean((2, 3))
+            excess = residual - _EXPLAINED * (frames.noise + error + unknown)
+            state.noise.copy_(excess.clamp_min(0))
+        return self.equaliser(
+            frames.spectrum,
+            response,
+            frames.noise + error + state.noise,
+            symbols,
+            known,
+            chosen.time,
+            frames.format.bits_per_symbol,
+            finds_carrier=not self.taps.is_flat,
+        )
+
+    def _estimated(
+        self, frames: Frames, state: Progress, chosen: Candidates, symbols: Symbols
+    ) -> Channels:
+        strength = chosen.variances.sum(3) * chosen.amplitude.square()[:, None]
+        unknown = (strength * symbols.variance[:, None]).sum(2)
+        noise = frames.noise + state.noise
+        return self.channels(
+            frames.observation.received,
+            frames.spectrum,
+            chosen.pilots(symbols.carrier),
+            chosen.filters,
+            _spectra(symbols, chosen),
+            chosen.variances,
+            torch.stack([noise, noise + unknown], -1),
+            symbols.echo,
+        )
+
+
+def _decode(
+    frames: Frames, chosen: Candidates, log_odds: Tensor, known: Tensor, state: Progress
+) -> Tensor:
+    """Decode the candidates that stand a chance. Returns which windows delivered a new packet."""
+    size = log_odds.abs()
+    information = (math.log(2) - softplus(-size) - size * (-size).sigmoid()).sum(-1)
+    information = information / frames.format.payload_bits
+    window, place = (~known & (information > _HOPEFUL)).nonzero().T
+    new = torch.zeros_like(known[:, 0])
+    if len(window):
+        ues = chosen.ues[window, place]
+        payload, passed, symbols = frames.format.decode(log_odds[window, place], ues)
+        at = window[passed], ues[passed]
+        state.delivered[at] = True
+        state.payload[at] = payload[passed]
+        state.symbols[at] = symbols[passed].to(state.symbols)
+        odd = ~passed & (information[window, place] > _STRONG)
+        state.doubted[window, ues, state.offset[window, ues]] += _DOUBT * odd
+        new[window[passed]] = True
+    return new
+
+
+def _cancelled(
+    observation: Observation,
+    state: Progress,
+    chosen: Candidates,
+    symbols: Symbols,
+    channels: Channels,
+) -> Observation:
+    """The windows without the delivered packets' pilots, whose senders are ruled out."""
+    gone = (chosen.own(state.delivered) & chosen.in_use)[:, None, :, None]
+    pilots = chosen.pilots(symbols.carrier)
+    heard = torch.einsum("bsct,blcta->blsa", pilots, channels.rows * gone[..., None])
+    error = (channels.row_error * gone).sum((2, 3)) / observation.codebook.window_length
+    prior = observation.activity_probability
+    prior = torch.full_like(state.score, torch.nan) if prior is None else prior
+    return dataclasses.replace(
+        observation,
+        received=observation.received - heard,
+        activity_probability=prior.masked_fill(state.delivered, 0),
+    ).with_more_noise(error + state.noise)
+
+
+def _certain(chosen: Candidates, state: Progress) -> Symbols:
+    """The delivered packets' symbols, and no knowledge of the others."""
+    unknown = (~chosen.own(state.delivered)).to(state.score)
+    return Symbols(
+        mean=chosen.own(state.symbols),
+        variance=unknown,
+        carrier=chosen.own(state.carrier),
+        log_odds=unknown,
+    )
+
+
+def _with_delivered(soft: Symbols, chosen: Candidates, state: Progress) -> Symbols:
+    """The soft symbols, with those of the delivered packets made certain."""
+    certain = _certain(chosen, state)
+    if soft.echo is None:
+        return certain
+    sure = chosen.own(state.delivered)
+    return certain._replace(
+        mean=certain.mean.where(sure[..., None], soft.mean),
+        variance=soft.variance * ~sure,
+        echo=soft.echo * ~sure[:, None, None, :, None],
+    )
+
+
+def _spectra(symbols: Symbols, chosen: Candidates) -> Tensor:
+    return torch.fft.fft(symbols.mean * turns(symbols.carrier, chosen.time), norm="ortho").mT

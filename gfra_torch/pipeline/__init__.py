@@ -1,0 +1,1 @@
+"""The stages that a window passes: a front end, a detector and a decoder."""

@@ -1,0 +1,83 @@
+"""Steps from an `Observation` to an `Observation`, which run once, before the detector."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from gfra_torch.air.quantiser import MAX_BITS, SCALE_BITS, quantised
+from gfra_torch.data.observation import Observation
+from gfra_torch.errors import require_count, require_number
+
+# Extra noise under which no link can be heard: 120 dB is the loudest that receivers take.
+_DEAF = 1e18
+
+
+class FrontEnd(Protocol):
+    """A step acts on the whole frame, window and block, and adds its error to `extra_noise`."""
+
+    def __call__(self, observation: Observation, /) -> Observation: ...
+
+
+@dataclass(frozen=True)
+class Quantiser:
+    """Each AP forwards its frame in this many bits for each real number, after gain control."""
+
+    bits: int
+
+    def __post_init__(self) -> None:
+        require_count("forward_bits", self.bits)
+        require_number("forward_bits", self.bits, 1, MAX_BITS)
+
+    def __call__(self, observation: Observation) -> Observation:
+        rounded, error = quantised(frame_of(observation), self.bits)
+        window, block = rounded.tensor_split([observation.codebook.window_length], 2)
+        return dataclasses.replace(
+            observation,
+            received=window.contiguous(),
+            received_data=None if observation.received_data is None else block.contiguous(),
+        ).with_more_noise(error)
+
+    def frame_bits(self, observation: Observation) -> int:
+        """What one AP sends for one frame."""
+        return 2 * frame_of(observation)[0, 0].numel() * self.bits + SCALE_BITS
+
+
+@dataclass(frozen=True)
+class StrongestLinks:
+    """Each AP keeps this many of its strongest UEs, and counts the rest as noise."""
+
+    links_per_ap: int
+
+    def __post_init__(self) -> None:
+        require_count("links_per_ap", self.links_per_ap)
+
+    def __call__(self, observation: Observation) -> Observation:
+        return observation.strongest(self.links_per_ap)
+
+
+def window_alone(observation: Observation) -> Observation:
+    """Leave out the block of packets, which only a decoder reads."""
+    return dataclasses.replace(observation, received_data=None)
+
+
+def dropouts(observation: Observation) -> Tensor:
+    """[batch, ap], bool: the windows that a radio lost, and filled with zeros."""
+    return ~observation.received.flatten(2).any(2)
+
+
+def ignore_dropouts(observation: Observation) -> Observation:
+    """Give an AP no say in a window that it lost. Its zeros would speak against every UE."""
+    lost = dropouts(observation)
+    if not lost.any():
+        return observation
+    return observation.with_more_noise(_DEAF * lost.to(observation.received.real))
+
+
+def frame_of(observation: Observation) -> Tensor:
+    """[batch, ap, symbol, antenna]: the window, and then any block of packets."""
+    if observation.received_data is None:
+        return observation.received
+    return torch.cat([observation.received, observation.received_data], 2)

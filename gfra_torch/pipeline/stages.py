@@ -1,0 +1,145 @@
+"""A front end, a detector and a decoder as one module."""
+
+from collections.abc import Iterable
+from typing import Protocol, TypeVar
+
+import torch
+from torch import nn
+
+from gfra_torch.data.estimate import Delivery, Estimate
+from gfra_torch.data.observation import Observation, require_observation
+from gfra_torch.errors import require
+from gfra_torch.kernel.backend import Backend
+from gfra_torch.part import Part
+from gfra_torch.pipeline.front_end import FrontEnd
+from gfra_torch.pipeline.relinking import on_links
+from gfra_torch.receivers.base import ask_for_backend
+from gfra_torch.receivers.detector import declared, run
+
+P = TypeVar("P", bound="Pipeline")
+
+
+class Decoder(Protocol):
+    """Delivers packets, from what the detector saw and found. It may run the detector again."""
+
+    def require_supported(self, observation: Observation) -> None: ...
+
+    def __call__(
+        self, observation: Observation, estimate: Estimate, detector: nn.Module, /
+    ) -> Delivery: ...
+
+
+class Pipeline(Part):
+    """Observation → front end → detector → decoder. Each stage knows only the type that it gets.
+
+    The estimate is in the unit, and on the links, of the observation that was passed in.
+
+    Args:
+        detector: A receiver, or any module that returns an `Estimate` or a score for each UE.
+        front_end: Functions from `Observation` to `Observation`. Each runs once, in this order.
+        decoder: If given, the result is a `Delivery`, with no gradients.
+    """
+
+    def __init__(
+        self,
+        detector: nn.Module,
+        front_end: Iterable[FrontEnd] = (),
+        decoder: Decoder | None = None,
+    ) -> None:
+        super().__init__()
+        require(
+            isinstance(detector, nn.Module),
+            f"detector must be a receiver, such as gfra.receiver(name), got {detector!r}",
+        )
+        require(isinstance(front_end, Iterable), "front_end must be a list of steps")
+        self.detector = detector
+        self.front_end = tuple(front_end)
+        self.decoder = decoder
+        for step in self.front_end:
+            require(callable(step), f"a front-end step must be a function, got {step!r}")
+        if modules := [step for step in self.front_end if isinstance(step, nn.Module)]:
+            self.front_end_modules = nn.ModuleList(modules)  # so that their weights move and train
+
+    @property
+    def threshold(self) -> float:
+        """The detector's."""
+        return declared(self.detector).threshold
+
+    @threshold.setter
+    def threshold(self, value: float) -> None:
+        object.__setattr__(self.detector, "threshold", value)
+
+    @property
+    def reads_truth(self) -> bool:
+        """False: no stage is handed the truth."""
+        return False
+
+    @property
+    def detects(self) -> bool:
+        """Whether it has error rates."""
+        return True
+
+    def use_backend(self: P, backend: Backend) -> P:
+        """As for a `Receiver`."""
+        return ask_for_backend(self, backend)
+
+    def wanted_backend(self) -> Backend:
+        """The detector's."""
+        return declared(self.detector).wanted_backend()
+
+    def models_delays(self) -> bool:
+        """Whether the detector does."""
+        return declared(self.detector).models_delays()
+
+    def informed(self, observation: Observation) -> Observation:
+        """The observation with what the detector knows itself, such as a site's gains."""
+        return declared(self.detector).informed(observation)
+
+    def stages(self) -> tuple[tuple[FrontEnd, ...], nn.Module]:
+        """All front-end steps, those of a pipeline within too, and the detector behind them."""
+        inner = self.detector
+        if type(inner) is Pipeline and inner.decoder is None:
+            steps, detector = inner.stages()
+            return (*self.front_end, *steps), detector
+        return self.front_end, inner
+
+    def prepared(self, observation: Observation) -> Observation:
+        """The observation as the detector and the decoder see it."""
+        require_observation(observation)
+        require(
+            not declared(self.detector).reads_truth,
+            "a genie or a bound is no detector for packets, and has no front end",
+        )
+        observation = self.informed(observation)
+        for step in self.stages()[0]:
+            count = len(observation)
+            observation = step(observation)
+            require(
+                isinstance(observation, Observation) and len(observation) == count,
+                f"a front-end step must return an Observation of the same windows; {step} did not",
+            )
+        return observation
+
+    def require_supported(self, observation: Observation) -> None:
+        """Refuse, before any work, windows that a stage cannot run on."""
+        seen = self.prepared(observation)
+        declared(self.stages()[1]).require_supported(seen)
+        if self.decoder is not None:
+            self.decoder.require_supported(seen)
+
+    def forward(self, observation: Observation) -> Estimate:
+        """The detector's estimate or, with a decoder, the packets too."""
+        detector = self.stages()[1]
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.decoder is None):
+            seen = self.prepared(observation)
+            if self.decoder is None:
+                found = run(detector, seen)
+            else:
+                self.decoder.require_supported(seen)
+                found = self.decoder(seen, run(detector, seen), detector)
+        return on_links(found, seen, observation).renormalised(seen, observation)
+
+
+def as_pipeline(module: nn.Module) -> Pipeline:
+    """A pipeline as it is, and a lone detector as one."""
+    return module if isinstance(module, Pipeline) else Pipeline(module)

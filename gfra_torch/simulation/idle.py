@@ -1,0 +1,64 @@
+"""Settings that others leave without effect, or with only a part of theirs."""
+
+from gfra_torch.errors import require
+from gfra_torch.simulation.inputs import Inputs
+from gfra_torch.simulation.settings.system import Settings
+
+
+def idle_settings(settings: Settings, inputs: Inputs) -> dict[str, str]:
+    """Each setting whose value changes nothing here, with the words for why."""
+    aps = inputs["ap_positions"]
+    spread = settings.symbols("delay_spread_ns")
+    delayed = (
+        spread
+        or settings.symbols("timing_error_ns")
+        or settings.paths is not None
+        or (settings.travels and _has_distances(settings, inputs))
+    )
+    planned = inputs["plan"] is not None
+    rules = [
+        (
+            "max_power_mw",
+            settings.mean_power_mw is not None and settings.power_control != "target",
+            "with mean_power_mw",
+        ),
+        ("roll_off", not delayed, "without delays, such as a profile's"),
+        ("num_paths", not spread, "without delay_spread_ns or a profile"),
+        ("antenna_correlation", settings.num_antennas == 1, "where num_antennas is 1"),
+        ("deployment_seed", planned, "with plan"),
+        (
+            "bandwidth_hz",
+            planned and not (delayed or settings.in_force("frequency_offset_hz")),
+            "with plan, where there are no delays",
+        ),
+        (
+            "area_side_m",
+            aps is not None and inputs["ue_positions"] is not None,
+            "with ap_positions and ue_positions",
+        ),
+        ("ap_height_m", aps is not None and aps.shape[1] == 3, "where ap_positions has heights"),
+    ]
+    return {name: why for name, holds, why in rules if holds}
+
+
+def remarks(settings: Settings, inputs: Inputs) -> list[str]:
+    """What a user should hear of: settings that were given in vain, and a profile's lost parts."""
+    idle = idle_settings(settings, inputs)
+    found = [f"{name} has no effect {why}" for name, why in idle.items() if settings.is_set(name)]
+    source = settings.gain_source
+    if not _has_distances(settings, inputs):
+        require(
+            not settings.travel_time, f"travel_time needs distances, and this {source} has none"
+        )
+        if settings.profile is not None and settings.travel_time is None and source != "paths":
+            lost = "travel time" + " and delay spread" * (source == "channels")
+            found.append(
+                f"this {source} has no distances, so profile runs without its {lost}; "
+                "set travel_time to false to say so"
+            )
+    return found
+
+
+def _has_distances(settings: Settings, inputs: Inputs) -> bool:
+    plan = inputs["plan"]
+    return settings.gain_source is None or (plan is not None and plan.distance_m is not None)

@@ -1,0 +1,30 @@
+"""What every group of settings can say about its own."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from gfra_torch.errors import require, require_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subject:
+    """Some of a scenario's settings."""
+
+    def is_set(self, name: str) -> bool:
+        """Whether a setting is away from its default."""
+        value = vars(self)[name]
+        default = self.default(name)
+        return value is not None if default is None else bool(value != default)
+
+    @classmethod
+    def default(cls, name: str) -> object:
+        """A setting's default in the group that introduced it, whatever a subclass makes of it."""
+        return next(vars(group)[name] for group in cls.__mro__[::-1] if name in vars(group))
+
+    def _require_unset(self, names: Iterable[str], when: str) -> None:
+        for name in names:
+            require(not self.is_set(name), f"{name} has no effect {when}")
+
+    def _require_ranges(self, ranges: Mapping[str, tuple[float, float]]) -> None:
+        for name, (low, high) in ranges.items():
+            require_number(name, vars(self)[name], low, high)

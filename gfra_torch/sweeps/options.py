@@ -1,0 +1,42 @@
+"""A sweep's settings as a file or a command line gives them."""
+
+from jsonargparse import ArgumentParser, Namespace
+
+from gfra_torch.catalog import RECEIVERS
+from gfra_torch.options.parsing import new_parser, scenario_of, shipped_names
+from gfra_torch.plots import FIGURES
+from gfra_torch.records import Record
+
+_OUT_HELP = (
+    "The results' folder; by default one in results/ that is named after the settings. "
+    "If it holds part of this sweep, only the rest runs."
+)
+#: The options that say where and how a sweep runs, and not what it counts.
+_RUNNING = {
+    "out": (str | None, None, _OUT_HELP),
+    "device": (str, "cpu", "Where the receivers run, such as cuda."),
+    "workers": (int | None, None, "Run on a local Dask cluster of this many processes."),
+    "scheduler": (str | None, None, "Run on the Dask cluster at this address."),
+    "redraw": (str | None, None, "Run nothing: write this folder's CSV and figures again."),
+    "backend": (str, "auto", "torch or compiled, for each receiver whose entry names none."),
+}
+
+
+def sweep_parser(experiment: type) -> ArgumentParser:
+    """The parser of `gfra eval`, with the arguments of the class `Experiment`."""
+    parser = new_parser(
+        "eval",
+        "Sweep scenario settings over receivers, all on the same windows.",
+        "[SETTINGS.yaml | SHIPPED_NAME] [--SETTING VALUE ...]",
+        {"Receivers": RECEIVERS, "Figures": FIGURES, "Shipped names": shipped_names("eval")},
+        **_RUNNING,
+    )
+    parser.add_class_arguments(experiment, instantiate=False)
+    return parser
+
+
+def split_settings(settings: Namespace) -> tuple[Record, Record]:
+    """The arguments of an `Experiment`, and the options that say how it runs."""
+    values = settings.as_dict()
+    values["scenario"] = scenario_of(settings)
+    return values, {name: values.pop(name) for name in _RUNNING}

@@ -1,0 +1,67 @@
+"""How versions 1 and 2 of a saved sweep named its receivers, so that those sweeps go on."""
+
+from torch import Tensor, nn
+
+from gfra_torch import catalog
+from gfra_torch.files.checkpoint import digest
+from gfra_torch.files.fingerprint import fingerprint
+from gfra_torch.packets.receiver import PacketReceiver
+from gfra_torch.part import HELD
+from gfra_torch.records import Record, plain
+from gfra_torch.steps.adaptation import GainUncertainty
+from gfra_torch.sweeps.entries import LabelledEntry
+
+#: Version 2 kept a digest of bytecode here, which is no longer taken. For an array, of its values.
+CODE = "code or attributes"
+
+
+def released_identity(each: LabelledEntry) -> Record:
+    """An entry as version 2 described it, without the digests of bytecode."""
+    entry = each.entry
+    stages = entry.stage_settings
+    head = {"label": each.label, "detects": each.detects}
+    if isinstance(entry.name, nn.Module):
+        return plain(head | _described(entry.name) | stages)
+    options = {
+        key: value if isinstance(value, int | float | str | None) else _described(value)
+        for key, value in entry.options.items()
+    }
+    known = entry.name in catalog.RECEIVERS
+    identity: Record = {"name": entry.name if known else "checkpoint", "options": options | stages}
+    if not known or entry.name.startswith("unfolded"):
+        identity["sha256"] = _weights(each.detector)
+    return plain(head | identity)
+
+
+def comparable(saved: Record, new: Record, each: LabelledEntry) -> tuple[Record, Record]:
+    """A saved identity and a `released_identity`, without what cannot be compared any more."""
+    name = each.entry.name
+    # A packet receiver has other parts now, and a shipped network may have been trained anew.
+    changed = name in catalog.RECEIVERS or any(
+        isinstance(part, PacketReceiver) for part in each.detector.modules()
+    )
+    left_out = {CODE, "sha256"} if changed else {CODE}
+    old, now = ({k: v for k, v in x.items() if k not in left_out} for x in (saved, new))
+    for key, option in old.get("options", {}).items():
+        if isinstance(option, dict) and "sha256" in option:
+            old["options"] = old["options"] | {key: {"sha256": option["sha256"]}}
+    return old, now
+
+
+def _described(value: object) -> Record:
+    if isinstance(value, nn.Module):
+        return {"sha256": _weights(value)}
+    return {CODE: fingerprint(value)}
+
+
+def _weights(module: nn.Module) -> str:
+    """A digest of a module's class names, plain attributes and weights."""
+    parts = {
+        f"{name}:{'GainDoubt' if type(part) is GainUncertainty else type(part).__name__}": {
+            key: value
+            for key, value in vars(part).items()
+            if isinstance(value, int | float | str) and key not in ("training", HELD)
+        }
+        for name, part in module.named_modules()
+    }
+    return digest({k: v for k, v in module.state_dict().items() if isinstance(v, Tensor)}, parts)
