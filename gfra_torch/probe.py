@@ -19,6 +19,8 @@ _TOLERANCE = 1e-3
 # Well above single precision's rounding, and far below any change that matters.
 _NUDGE = 1e-5
 _WAYS = (1, -1, 2, -2)
+# A window whose answer a nudge moves by this share tells nothing.
+_ERRATIC = 0.1
 
 
 class Verdict(Enum):
@@ -26,11 +28,11 @@ class Verdict(Enum):
 
     SAME = "same"
     OTHER = "other"
-    RANDOM = "random"
+    UNSURE = "unsure"
 
 
 def answer_of(estimate: Estimate) -> Tensor:
-    """[number]: the scores, the decisions, and a summary of each AP's channels."""
+    """[window, number]: the scores, the decisions, and a summary of each AP's channels."""
     mean = estimate.mean.to(torch.complex128)
     parts = [
         estimate.score,
@@ -42,7 +44,7 @@ def answer_of(estimate: Estimate) -> Tensor:
     ]
     if isinstance(estimate, Delivery):
         parts += [estimate.delivered, estimate.payload.sum(-1)]
-    return torch.cat([part.detach().cpu().flatten().float() for part in parts])
+    return torch.cat([part.detach().cpu().flatten(1).float() for part in parts], 1)
 
 
 def nudged(observation: Observation, way: int) -> Observation:
@@ -63,10 +65,10 @@ def compare(saved: Tensor, ask: Ask) -> Verdict:
     """Whether `ask` gives the saved answer, within what rounding can do.
 
     Another machine rounds differently, and a loop may then stop one round later. So where the
-    answers differ, each number may be off by as much as nudging the samples moves it.
+    answers differ, each window may be off by as much as nudging its samples moves it.
     """
     if not saved.numel():
-        return Verdict.RANDOM
+        return Verdict.UNSURE
     with torch.no_grad(), _random_state_kept():
         answer = ask(0)
         if _agree(saved, answer):
@@ -76,14 +78,21 @@ def compare(saved: Tensor, ask: Ask) -> Verdict:
             return Verdict.OTHER
         if not _agree(answer, ask(0)):  # it has become random
             return Verdict.OTHER
-    slack = 2 * (torch.stack(others) - answer).abs().amax(0)
-    return Verdict.SAME if _agree(saved, answer, slack) else Verdict.OTHER
+    slack = 2 * torch.stack([_distance(answer, other) for other in others]).amax(0)
+    telling = slack < _ERRATIC
+    if not telling.any():
+        return Verdict.UNSURE
+    close = _distance(saved, answer) <= _TOLERANCE + slack
+    return Verdict.SAME if close[telling].all() else Verdict.OTHER
 
 
-def _agree(first: Tensor, second: Tensor, slack: Tensor | float = 0.0) -> bool:
-    if first.shape != second.shape:
-        return False
-    return bool(((first - second).abs() <= _TOLERANCE * (1 + first.abs()) + slack).all())
+def _distance(first: Tensor, second: Tensor) -> Tensor:
+    """[window]: the largest difference, relative to one plus the value."""
+    return ((first - second).abs() / (1 + first.abs())).amax(1)
+
+
+def _agree(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and bool((_distance(first, second) <= _TOLERANCE).all())
 
 
 def _random_state_kept() -> AbstractContextManager[None]:

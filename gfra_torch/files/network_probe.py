@@ -58,8 +58,8 @@ def require_same_answer(
         verdict = probe.compare(arrays["answer"], _asking(network, observation))
     except (InputError, RuntimeError, TypeError) as error:
         raise InputError(f"{refusal} fails on the saved windows ({reason(error)})") from error
-    if verdict is Verdict.RANDOM:
-        warn(f"the network in {source} gives random scores, {taken}")
+    if verdict is Verdict.UNSURE:
+        warn(f"the network in {source} gives random or erratic scores, {taken}")
     elif verdict is Verdict.OTHER:
         control = probe.compare(arrays["control"], _asking(architecture.build(), observation))
         if control is not Verdict.OTHER:

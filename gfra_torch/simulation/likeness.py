@@ -64,6 +64,8 @@ def _with_unlinked(
     assert snr is not None
     num_ues = observation.codebook.num_ues
     kept = snr.shape[-1]
+    if links is not None and kept == num_ues:
+        return Deployment(torch.zeros_like(snr).scatter(2, links, snr)), extra
     count = min(num_ues - kept, _GUESSED_PER_LINK * kept)
     if links is None or extra is None or not count or not rate:
         return Deployment(snr, neighbours=links), extra

@@ -60,7 +60,7 @@ def fit_site(
         start is None or isinstance(start, Site), "start must be a Site, such as Site.load(path)"
     )
     require_backend(backend)
-    unit = 1.0
+    unit = torch.ones((), device="cpu")
     if start is not None:
         first = next(_chunks(parts), None)
         if first is None:

@@ -25,7 +25,7 @@ def require_same_aps(receiver: SiteReceiver, informed: Observation) -> None:
     site = receiver.site
     some = spread_windows(informed, _WINDOWS).to(receiver.get_buffer("mode_gains").device)
     if some.links is not None:  # their noise power is already the site's, in their own unit
-        unit = float((some.noise_power.cpu() / site.noise_power).median())
+        unit = some.noise_power.cpu() / site.noise_power
         some = SitePrior(site).in_unit(some.without_gains(), unit)
     found = statistics(receiver, some)
     gains, information = site.mode_gains[:, 0], found.information[:, 0].clamp_min(1e-300)

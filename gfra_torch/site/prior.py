@@ -42,9 +42,10 @@ class SitePrior(DelayPrior):
             return self._with_activity(observation)
         return self.in_unit(observation, unit_of(self.site, observation))
 
-    def in_unit(self, observation: Observation, unit: float) -> Observation:
-        """`informed`, for samples whose powers are `unit` times those in the site's unit."""
-        noise = unit * self.learned["noise_power"].to(observation.noise_power)
+    def in_unit(self, observation: Observation, unit: Tensor) -> Observation:
+        """`informed`, for samples whose powers are `unit` [ap] times those in the site's unit."""
+        noise = self.learned["noise_power"].to(observation.noise_power)
+        noise = noise * unit.to(noise)
         scaled = observation.with_noise(noise)
         return self._with_activity(dataclasses.replace(scaled, snr=self._snr(observation)))
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-#: A column that is still believed this much stays awake, whatever the last round said.
-BELIEVED = 0.05
+#: A column that is still believed this much stays in the active set, whatever the last round said.
+#: Not 0.05: a silent UE's start of 0.1 is damped to just that, and rounding would decide.
+BELIEVED = 0.049999
 #: Once no probability moves by this much, the noise floor falls by `HASTE` more each round.
 CALM, HASTE = 0.1, 0.2
 #: In units of the precision's epsilon times the AP's power: the floor that C never goes below.

@@ -70,8 +70,8 @@ def judge(
         if probed_by == __version__:
             raise other_settings(folder, f"{changed} gave other scores on the same windows")
         warn(f"{changed} gave other scores in gfra_torch {probed_by}; {folder} keeps those counts")
-    if random := found(Verdict.RANDOM):
-        warn(f"{random} gives random scores, so it is taken to be the receiver in {folder}")
+    if random := found(Verdict.UNSURE):
+        warn(f"{random} gives random or erratic scores, and is taken to be as in {folder}")
     unprobed = {
         place
         for point, cells in zip(experiment.points, ledger.cells, strict=True)

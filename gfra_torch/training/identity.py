@@ -148,7 +148,7 @@ def _probed(folder: Path, saved: Record, model: UnfoldedModel, data: SimulatedDa
             warn(f"{folder} holds no probe, so your own classes are taken to be the same")
         return None
     verdict = compare_run(model, data, saved["state_dict"], saved["probe"])
-    if verdict is Verdict.RANDOM:
+    if verdict is Verdict.UNSURE:
         warn(f"{folder} is of a model that is random or needs its trainer; it is taken to be this")
     elif verdict is Verdict.OTHER and saved["probed_by"] == __version__:
         return "its first batch gives other scores, another loss or another optimiser"

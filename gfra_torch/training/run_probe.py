@@ -32,7 +32,7 @@ def compare_run(
 ) -> Verdict:
     """Whether the model, with the saved run's weights, gives that run's answer."""
     if not saved.numel():
-        return Verdict.RANDOM
+        return Verdict.UNSURE
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -61,7 +61,8 @@ def _asking(twin: UnfoldedModel, data: SimulatedData) -> probe.Ask:
         step: Tensor | Mapping[str, Tensor] = twin.train().training_step(nudged, 0)
         loss = step if isinstance(step, Tensor) else step["loss"]
         scores = probe.answer_of(twin.eval().network(nudged.observation))
-        return torch.cat([scores, loss.reshape(1).float(), (constants + 1e-30).log()])
+        shared = torch.cat([loss.reshape(1).float(), (constants + 1e-30).log()])
+        return torch.cat([scores, shared.expand(len(scores), -1)], 1)
 
     return ask
 

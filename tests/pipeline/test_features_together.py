@@ -1,0 +1,116 @@
+"""Two invariants over all pairs of features. A pair works, or is refused with both named."""
+
+import itertools
+import re
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from features import CHANGING, NEUTRAL, as_matlab_saves_it, outcome, overlap
+from helpers import SMALL, needs_codes, own_site, traced_paths
+
+import gfra_torch as gfra
+from gfra_torch.files.recordings.simulated import write_recording
+
+REFUSED = {
+    ("links", "packets"),
+    ("kept links", "packets"),
+    ("packets", "all links"),
+    ("packets", "all links kept"),
+    ("design", "largest power"),
+}
+WITHOUT_EFFECT = {("largest power", "mean power")}
+
+
+def pairs(combinations):
+    features = CHANGING | NEUTRAL
+    return [
+        pytest.param(*names, marks=[needs_codes] * ("packets" in names), id=" + ".join(names))
+        for names in combinations
+        if not overlap(*(features[name] for name in names))
+    ]
+
+
+def names_both(message, *features):
+    return all(re.search(each.words, message) for each in features)
+
+
+@pytest.mark.parametrize(("name", "neutral"), pairs(itertools.product(CHANGING, NEUTRAL)))
+def test_a_neutral_setting_changes_nothing(name, neutral):
+    both = outcome(CHANGING[name], NEUTRAL[neutral])
+    assert (both.found is None) == ((name, neutral) in REFUSED), both.said
+    if both.found is None:
+        assert names_both(both.said, CHANGING[name], NEUTRAL[neutral])
+    elif name == "short fusion" and "16-bit" in neutral:  # a value may round to its next level
+        assert torch.equal(both.found.offset, outcome(CHANGING[name]).found.offset)
+    else:
+        assert both.is_like(outcome(CHANGING[name]), 0.01)
+
+
+@pytest.mark.parametrize(("first", "second"), pairs(itertools.combinations(CHANGING, 2)))
+def test_no_setting_is_ignored(first, second):
+    one, other = CHANGING[first], CHANGING[second]
+    both = outcome(one, other)
+    assert (both.found is None) == ((first, second) in REFUSED), both.said
+    if both.found is None or (first, second) in WITHOUT_EFFECT:
+        assert names_both(both.said, one, other)
+        return
+    assert not both.is_like(outcome(other), 1e-4)
+    if (first, second) != ("calibration", "threshold"):  # the first is assigned to the second
+        assert not both.is_like(outcome(one), 1e-4)
+    sent = both.truth.active
+    reported = both.found.score > 0
+    assert (sent & ~reported).sum() <= 1
+    # A sender that an AP has left out passes for one that it has kept.
+    assert (reported & ~sent).sum() <= (7 if "links" in first else 1)
+    if "packets" in (first, second):
+        assert both.found.delivered.sum() >= sent.sum() - 1
+
+
+@pytest.mark.parametrize(
+    "extras",
+    [
+        {},
+        {"adc_bits": 6, "num_scheduled": 1, "num_active": 0},
+        {"links_per_ap": 1},
+        {"links_per_ap": 2},
+        pytest.param({"payload_bits": 16, "num_symbols": 32}, marks=needs_codes),
+    ],
+    ids=str,
+)
+def test_matlab_may_drop_any_axes_of_size_one(tmp_path, extras):
+    for windows, aps, antennas, ues in itertools.product((1, 5), (1, 3), (1, 2), (1, 4)):
+        sizes = {"num_aps": aps, "num_antennas": antennas, "num_ues": ues, "num_active": 1}
+        batch = SMALL.replace(**sizes | extras).sample(windows)
+        for name in ("r.npz", "r.mat"):
+            write_recording(tmp_path / name, batch, {})
+        as_matlab_saves_it(tmp_path / "r.mat")
+        wanted = gfra.read_recording(tmp_path / "r.npz")
+        found = gfra.read_recording(tmp_path / "r.mat", num_antennas=antennas)
+        for name, values in vars(wanted).items():
+            if isinstance(values, torch.Tensor):
+                torch.testing.assert_close(vars(found)[name], values, equal_nan=True)
+        parts = gfra.RecordingParts(tmp_path / "r.npz", part_windows=2)
+        for first, part in zip(range(0, windows, 2), parts, strict=True):
+            same = wanted[first : first + 2].without_gains()
+            torch.testing.assert_close(part.extra_noise, same.extra_noise)
+            torch.testing.assert_close(part.known_offset, same.known_offset)
+
+
+@pytest.mark.parametrize("sizes", [{"num_aps": 1}, {"num_ues": 1, "num_active": 1}], ids=str)
+def test_a_plan_with_an_axis_of_size_one_survives_matlab(tmp_path, sizes):
+    plan = SMALL.replace(**sizes).as_plan()
+    plan.save(tmp_path / "plan.mat")
+    as_matlab_saves_it(tmp_path / "plan.mat")
+    torch.testing.assert_close(vars(gfra.Plan.load(tmp_path / "plan.mat")), vars(plan))
+
+
+@pytest.mark.parametrize("antennas", [1, 2])
+def test_a_single_traced_path_survives_matlab(tmp_path, antennas):
+    a, tau = traced_paths()
+    a, tau = a[:, :, :antennas, :1], np.nan_to_num(tau[..., :1], nan=5e-7)
+    scipy.io.savemat(tmp_path / "paths.mat", {"a": a, "tau": tau})
+    as_matlab_saves_it(tmp_path / "paths.mat")
+    found, wanted = (own_site(paths=p).sample(1) for p in (tmp_path / "paths.mat", (a, tau)))
+    assert torch.equal(found.observation.received, wanted.observation.received)

@@ -1,0 +1,41 @@
+"""A user's classes, as they were when the folders `v1.1/own-*` and `v1.2/own-*` were saved."""
+
+import torch
+
+import gfra_torch as gfra
+
+TINY = gfra.Scenario(
+    num_aps=3, num_ues=8, num_active=2, window_length=8, min_pilot_length=7, max_pilot_length=8
+).replace(area_side_m=300.0, deployment_seed=0, pilot_seed=0)
+
+
+class Pull(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.pull = gfra.Constant(0.5, 2, below=1.0)
+
+    def forward(self, windows, variance, layer):
+        return variance.lerp(windows.at_master(variance), self.pull(layer))
+
+
+class Summed(torch.nn.Module):
+    def forward(self, windows, evidence, layer):
+        return evidence.sum(1)
+
+
+def train(folder, **options):
+    model = gfra.UnfoldedModel(gfra.Architecture(num_layers=2), Pull())
+    data = gfra.SimulatedData(TINY, batch_size=2, steps_per_epoch=2, validation_batches=1)
+    return gfra.train(model, data, folder, max_epochs=2, enable_progress_bar=False, **options)
+
+
+def experiment(run, num_windows):
+    receivers = [
+        gfra.Robust(fusion=Summed()),
+        {"name": "evidence", "fusion": Summed(), "label": "option"},
+        {"name": "robust", "link_delays": torch.zeros(3, 8), "label": "array"},
+        {"name": f"{run}/best.safetensors", "fusion": Pull(), "label": "trained"},
+        {"name": gfra.SiteReceiver(gfra.Site.load(f"{run}/site.safetensors")), "label": "site"},
+        {"name": "unfolded-robust", "forward_bits": 6},
+    ]
+    return gfra.Experiment(receivers, TINY, num_windows=num_windows, chunk_windows=2, figures=[])
