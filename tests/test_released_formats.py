@@ -4,11 +4,13 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import ROOT, needs_codes
+from helpers import ROOT, counts, needs_codes
+from released import own_classes
 
 import gfra_torch as gfra
 
 V1, V1_1 = ROOT / "tests/released/v1", ROOT / "tests/released/v1.1"
+V1_2 = ROOT / "tests/released/v1.2"
 
 
 def test_a_recording_and_a_checkpoint_give_the_stored_result():
@@ -56,7 +58,8 @@ def test_a_design_opens():
 
 
 def test_a_checkpoint_keeps_its_changed_step_and_its_attributes():
-    loaded = gfra.receiver(V1_1 / "own.safetensors", kernel=gfra.Kernel("factored"))
+    with pytest.warns(gfra.InputWarning, match="holds no probe"):
+        loaded = gfra.receiver(V1_1 / "own.safetensors", kernel=gfra.Kernel("factored"))
     assert (loaded.threshold, loaded.kernel.form) == (1.5, "factored")
 
 
@@ -69,3 +72,31 @@ def test_an_unfinished_sweep_and_a_training_of_1_1_go_on(cli):
     printed = cli("train", "saved/run/settings.yaml", "--out", "saved/run")
     assert "step 4:" in printed
     assert "step 2:" not in printed
+
+
+@pytest.mark.parametrize("release", [V1_1, V1_2], ids=["1.1", "1.2"])
+@pytest.mark.filterwarnings("ignore::gfra_torch.InputWarning")
+def test_a_sweep_and_a_run_with_a_users_classes_go_on(release, tmp_path):
+    for name in ("own-run", "own-sweep"):
+        shutil.copytree(release / name, tmp_path / name)
+    run, sweep = tmp_path / "own-run", tmp_path / "own-sweep"
+    saved = gfra.load_results(sweep).rows
+    assert gfra.evaluate(own_classes.experiment(run, 3), sweep).rows == saved
+    longer = own_classes.experiment(run, 5)
+    for found, fresh in zip(
+        *(counts(gfra.evaluate(longer, out)) for out in (sweep, None)), strict=True
+    ):
+        assert (found["windows"], found["misses"]) == (5, fresh["misses"])
+    own_classes.train(run)
+    assert gfra.UnfoldedModel.load_from_checkpoint(
+        run / "resume.safetensors", fusion=own_classes.Pull()
+    )
+    shutil.rmtree(sweep)
+    shutil.copytree(release / "own-sweep", sweep)
+    with pytest.raises(gfra.InputError, match="trained: sha256"):
+        gfra.evaluate(own_classes.experiment(run, 3), sweep)
+
+
+def test_a_plan_of_1_2_has_its_distances():
+    plan = gfra.Plan.load(V1_2 / "plan.npz")
+    np.testing.assert_array_equal(plan.distance_m, np.load(V1_2 / "plan.npz")["distance_m"])

@@ -143,7 +143,9 @@ def _labelled(settings: dict[str, object]) -> LabelledEntry:
     else:
         short = name.partition(":")[2] if catalog.names_a_class(name) else _file_label(Path(name))
     if name not in catalog.RECEIVERS or entry.site is not None:  # a file may move
-        kept = {key: value for key, value in options.items() if key != "site"}
+        # The module's own digest covers a site, and the steps that a checkpoint was loaded into.
+        covered = {"site", *(key for key, value in given.items() if isinstance(value, nn.Module))}
+        kept = {key: value for key, value in options.items() if key not in covered}
         identity = {"name": "own", "options": kept} | _described(module)
     words = (f"{key}={value}" for key, value in options.items() if not isinstance(value, dict))
     return LabelledEntry(str(label or " ".join([short, *words])), entry, module, identity)

@@ -35,16 +35,16 @@ def released_identity(each: LabelledEntry) -> Record:
 
 def comparable(saved: Record, new: Record, each: LabelledEntry) -> tuple[Record, Record]:
     """A saved identity and a `released_identity`, without what cannot be compared any more."""
-    name = each.entry.name
+    is_named = each.entry.name in catalog.RECEIVERS
     # A packet receiver has other parts now, and a shipped network may have been trained anew.
-    changed = name in catalog.RECEIVERS or any(
-        isinstance(part, PacketReceiver) for part in each.detector.modules()
-    )
+    changed = is_named or any(isinstance(part, PacketReceiver) for part in each.detector.modules())
     left_out = {CODE, "sha256"} if changed else {CODE}
     old, now = ({k: v for k, v in x.items() if k not in left_out} for x in (saved, new))
-    for key, option in old.get("options", {}).items():
-        if isinstance(option, dict) and "sha256" in option:
-            old["options"] = old["options"] | {key: {"sha256": option["sha256"]}}
+    for key, value in each.entry.options.items():
+        if isinstance(value, nn.Module) and key in old.get("options", {}):
+            own = {"sha256": old["options"][key].get("sha256")}
+            # A checkpoint's own digest covers the steps that it was loaded into.
+            old["options"] = old["options"] | {key: own if is_named else now["options"][key]}
     return old, now
 
 
