@@ -59,6 +59,34 @@ def test_a_size_that_the_code_cannot_carry_is_named(sizes, message):
 
 
 @needs_codes
+@pytest.mark.parametrize("payload_bits", [12, 300, 3800, 3801, 3817])
+def test_the_longest_ldpc_word_that_is_accepted_works(payload_bits):
+    with pytest.raises(gfra.InputError, match="num_symbols from") as refusal:
+        gfra.PacketFormat(payload_bits, 10**5, code="ldpc")
+    longest = int(str(refusal.value).split()[-1])
+    packets = gfra.PacketFormat(payload_bits, longest, code="ldpc")
+    assert packets.encode(payloads(packets, 1)).shape == (1, longest + 4)
+
+
+def test_no_rate_between_the_ldpc_base_graphs_is_accepted():
+    with pytest.raises(gfra.InputError, match="to 5737"):
+        gfra.PacketFormat(3801, 7000)
+
+
+@needs_codes
+@pytest.mark.parametrize("quarter", range(4))
+def test_any_part_of_a_much_repeated_polar_word_decodes(quarter):
+    packets = gfra.PacketFormat(12, 544)
+    bits = payloads(packets, 3)
+    log_odds = hard_log_odds(packets, packets.encode(bits))
+    encoder = packets._code(bits.device).encoder
+    copy = torch.as_tensor(encoder.channel_interleaver(np.arange(1088))) // encoder.n_polar
+    found, passed, _ = packets.decode(log_odds * (copy == quarter), torch.arange(3))
+    assert passed.all()
+    assert torch.equal(found.long(), bits)
+
+
+@needs_codes
 def test_the_codes_are_optional_and_leave_the_random_state_alone():
     code = """
 import random, sys, numpy as np, pytest, torch, gfra_torch as gfra

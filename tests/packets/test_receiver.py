@@ -34,8 +34,12 @@ def right_share(found, batch):
     ids=str,
 )
 def test_packets_arrive(world, name):
-    batch = PACKETS.replace(**world).sample(4)
-    assert right_share(gfra.PacketReceiver(gfra.receiver(name))(batch.observation), batch) > 0.85
+    scenario = PACKETS.replace(**world)
+    if scenario.profile != "cheap-oscillators":  # hard enough that one pass loses up to two in five
+        scenario = scenario.replace(num_active=10, max_power_mw=scenario.max_power_mw / 10)
+    batch = scenario.sample(8)
+    found = gfra.PacketReceiver(gfra.receiver(name))(batch.observation)
+    assert (1 - right_share(found, batch)) * batch.truth.active.sum() < 1.5
 
 
 def test_the_block_is_the_formats_own_at_the_pilots_power():
@@ -62,9 +66,22 @@ def test_iterating_lies_between_one_pass_and_the_genie():
     assert results.figure("packets").axes
 
 
-def test_overload_and_foreign_data_deliver_nothing_wrong():
+def test_twice_as_many_senders_as_antennas_get_through():
+    batch = PACKETS.replace(num_active=20).sample(6)
+    assert right_share(gfra.PacketReceiver()(batch.observation), batch) > 0.95
+    assert right_share(gfra.PacketReceiver(joint=False)(batch.observation), batch) < 0.4
+
+
+def test_packets_improve_the_channels():
+    entries = ["evidence", {"name": "evidence", "decode": "joint"}]
+    scenario = PACKETS.replace(num_active=8, max_power_mw=10)
+    pilots, packets = gfra.evaluate(gfra.Experiment(entries, scenario, num_windows=8)).rows
+    assert packets["nmse_db"] < pilots["nmse_db"] - 6
+
+
+def test_hopeless_overload_and_foreign_data_deliver_nothing():
     batch = PACKETS.replace(num_active=24, num_aps=2).sample(3)
-    assert right_share(gfra.PacketReceiver()(batch.observation), batch) < 0.9
+    assert not gfra.PacketReceiver()(batch.observation).delivered.any()
     observation = PACKETS.sample(3).observation
     foreign = dataclasses.replace(observation, received_data=observation.received_data.flip(2))
     assert not gfra.PacketReceiver()(foreign).delivered.any()

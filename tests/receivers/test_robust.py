@@ -45,13 +45,16 @@ def test_it_reports_fine_timing_and_the_waveforms():
 def test_known_delays_help():
     batch = HALF.replace(travel_time=True, bandwidth_hz=4e6, deployment_seed=0).sample(24)
     delays = batch.truth.arrivals.delays[0, :, :, 0]
-    told = estimate(
-        "robust", batch, link_delays=delays, delay_spread=0, timing_error=0, num_modes=6
-    )
-    assert (
-        channel_errors(told, batch)[0].sum()
-        < channel_errors(estimate("robust", batch), batch)[0].sum()
-    )
+
+    def error(**known):
+        found = estimate("robust", batch, delay_spread=0, timing_error=0, num_modes=6, **known)
+        wrong, whole = channel_errors(found, batch)
+        return wrong.sum() / whole.sum()
+
+    right = error(link_delays=delays)
+    assert right < 0.14
+    assert right < 0.75 * error()
+    assert right < 0.65 * error(link_delays=delays + 0.5)
 
 
 @pytest.mark.parametrize("name", ["evidence", "robust", "unfolded-evidence", "unfolded-robust"])
@@ -60,9 +63,10 @@ def test_known_delays_help():
 )
 def test_the_compiled_rounds_are_the_modules(name, world):
     batch = SMALL.replace(profile="urban", **world).sample(6, dtype=torch.complex128)
-    plain = gfra.receiver(name)
+    plain = gfra.receiver(name, backend="torch")
     plain.kernel = gfra.Kernel("factored")
     fast, slow = estimate(name, batch), estimate(plain, batch)
+    assert (fast.backend, slow.backend) == ("compiled rounds", "torch")
     torch.testing.assert_close(fast.score, slow.score, rtol=1e-4, atol=1e-3)
     assert relative_error(fast.mean, slow.mean) < 1e-4
     assert torch.equal(fast.settled, slow.settled)
