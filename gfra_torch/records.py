@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 #: Names with their values: a file's settings, or a row of results. Only the reader knows the types.
 Record: TypeAlias = dict[str, Any]
-#: A value that a settings file gives, and that its reader checks.
+#: A value from outside, such as a settings file's, that whoever uses it checks.
 Untyped: TypeAlias = Any
 #: A setting that is a file's name or an array. The command line's parser takes both as they come.
 FileOrArray: TypeAlias = Any

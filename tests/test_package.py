@@ -103,3 +103,30 @@ print(gfra.__file__)
     printed = python(code, *SMALL_FLAGS, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
     assert printed.splitlines()[-1].startswith(str(site))
     assert (tmp_path / "runs/unfolded-evidence/best.safetensors").exists()
+
+
+def test_only_parsers_ask_objects_what_they_have_and_nothing_chooses_by_a_name():
+    parsers = (
+        "errors.py",
+        "records.py",
+        "catalog.py",
+        "files/arrays/",
+        "options/",
+        "simulation/inputs.py",
+        "receivers/detector.py",
+    )
+
+    def calls(node, *names):
+        return isinstance(node, ast.Call) and getattr(node.func, "id", None) in names
+
+    for path in (ROOT / "gfra_torch").rglob("*.py"):
+        name = path.relative_to(ROOT / "gfra_torch").as_posix()
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            where = f"{name}:{getattr(node, 'lineno', 0)}"
+            assert name.startswith(parsers) or not calls(node, "getattr", "hasattr"), where
+            if isinstance(node, ast.Subscript | ast.Attribute) and calls(node.value, "vars"):
+                writes = getattr(node, "attr", "") in ("update", "pop", "setdefault")
+                assert isinstance(node.ctx, ast.Load) and not writes, where
+            if isinstance(node, ast.Compare):
+                assert "__name__" not in [getattr(n, "attr", "") for n in ast.walk(node)], where
+            assert getattr(node, "attr", "") != "__module__", where

@@ -21,7 +21,7 @@ from gfra_torch.files.paths import PathLike
 from gfra_torch.metrics.tally import channel_errors
 from gfra_torch.probe import PROBE_WINDOWS
 from gfra_torch.receivers.unfolded import STEPS, Architecture
-from gfra_torch.records import Record
+from gfra_torch.records import Record, Untyped
 from gfra_torch.training.data import data_of
 from gfra_torch.training.state_files import read_model
 
@@ -108,6 +108,7 @@ class UnfoldedModel(LightningModule):
         self.offset_weight = offset_weight
         self.loss_floor = loss_floor
         self._starts: dict[Path, Start] = {}
+        self._batch_size: int | None = None
         self._probe_windows: Observation | None = None
         self.own_fusion = None if fusion is None else type(fusion).__name__
         require(self._trained(), "nothing to train: name some constants in trainable")
@@ -128,11 +129,26 @@ class UnfoldedModel(LightningModule):
         return with_probe(self.network, description, self._probe_windows)
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
-        self._keep_for_probe(batch)
+        self._batch_size = len(batch) if isinstance(batch, Batch) else None
+        if self._probe_windows is None:
+            self._keep_for_probe(batch)
 
-    def _keep_for_probe(self, batch: Batch) -> None:
+    def on_validation_batch_start(
+        self, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self._batch_size = len(batch) if isinstance(batch, Batch) else None
+        if not batch_idx:  # the same windows, whether or not the run was resumed
+            self._keep_for_probe(batch)
+
+    def log(self, *values: Untyped, **named: Untyped) -> None:
+        """Lightning's, which would warn that it had to guess the batch's size."""
+        if named.get("batch_size") is None and not (self._trainer and self._trainer.testing):
+            named["batch_size"] = self._batch_size
+        super().log(*values, **named)
+
+    def _keep_for_probe(self, batch: object) -> None:
         """A user's steps may fit only the sizes that they are trained on."""
-        if self._probe_windows is None and isinstance(batch, Batch):
+        if isinstance(batch, Batch):
             self._probe_windows = batch.observation[:PROBE_WINDOWS]
 
     @classmethod
@@ -205,7 +221,8 @@ class UnfoldedModel(LightningModule):
         return losses["total"] + 0 * sum(parameter.sum() for parameter in self._trained())
 
     def validation_step(self, batch: Batch, index: int) -> Record:
-        self._keep_for_probe(batch)
+        if self._probe_windows is None:  # a subclass has taken both hooks
+            self._keep_for_probe(batch)
         estimate = self.network(batch.observation)
         named = {f"loss_validation/{k}": v for k, v in self.losses(estimate, batch).items()}
         self.log_dict(named, batch_size=1, sync_dist=True, logger=False)

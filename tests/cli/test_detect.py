@@ -1,4 +1,5 @@
 import csv
+import io
 from pathlib import Path
 
 import numpy as np
@@ -151,3 +152,33 @@ def test_a_bad_recording_gives_the_same_message_as_in_python(cli, arrays, name, 
 def test_bad_flags_are_named(cli, arrays, words, message):
     Path("link.npz").symlink_to("r.npz")
     assert message in cli("detect", *words.split(), fails=True)
+
+
+def test_a_csv_has_the_bits_and_the_timing_of_the_arrays(cli):
+    cli("simulate", "--out", "r.npz", "--num-windows", 4, "--scenario.offset_bits", *SMALL_FLAGS)
+    for out in ("o.npz", "o.csv"):
+        cli("detect", "r.npz", "--receiver", "robust", "--out", out)
+    arrays, rows = np.load("o.npz"), list(csv.DictReader(Path("o.csv").read_text().splitlines()))
+    assert {len(row["bits"]) for row in rows} == {0, 3, 4}
+    for row in rows:
+        at = int(row["window"]), int(row["ue"])
+        assert [int(bit) for bit in row["bits"][:1:-1]] == [b for b in arrays["bits"][at] if b >= 0]
+        assert float(row["timing"]) == pytest.approx(arrays["timing"][at])
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_any_encoding_of_the_output_takes_a_table(cli, monkeypatch, encoding):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    monkeypatch.setattr("sys.stdout", stream)
+    words = ["eval", "--receivers", "evidence", "--num-windows", "2", "--figures", "[]"]
+    assert gfra.main([*words, *SMALL_FLAGS]) == 0
+    assert b"-----\nevidence" in stream.buffer.getvalue()
+    assert stream.errors == "strict"
+
+
+def test_a_file_of_another_kind_is_named_so_whatever_its_version(cli):
+    cli("simulate", "--out", "r.npz", "--plan", "p.npz", "--scenario.adc_bits", 4, *SMALL_FLAGS)
+    np.savez("new.npz", **dict(np.load("r.npz")) | {"format_version": 9})
+    for name in ("r.npz", "new.npz"):
+        assert "not a plan" in cli("design", name, "--num-active", 2, "--out", "d.npz", fails=True)
+    assert "no array received" in cli("detect", "p.npz", "--out", "o.npz", fails=True)

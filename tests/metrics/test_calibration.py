@@ -28,3 +28,16 @@ def test_fronthaul_counts_rounds_and_messages():
     assert traffic["forwarding the samples"] == (1, 2 * 12 * 2, 0)
     assert traffic["unfolded-evidence"] == (4, 4 * 24, 4 * 24)
     assert 1 < traffic["evidence"].rounds < traffic["vb"].rounds <= 50
+
+
+@pytest.mark.parametrize("known", [True, False], ids=["all gains", "the kept gains"])
+def test_the_rate_holds_where_aps_keep_only_some_links(known):
+    site = gfra.Scenario(
+        num_aps=8, num_ues=60, num_active=6, area_side_m=600, deployment_seed=3, pilot_seed=3
+    )
+    receiver = gfra.receiver("evidence", **{"links_per_ap": 14} if known else {})
+    site = site if known else site.replace(links_per_ap=14)
+    receiver.threshold = gfra.calibrate_threshold(receiver, site.sample(32).observation, 0.01)
+    fresh = site.sample(256, seed=1)
+    rate = receiver(fresh.observation).active[~fresh.truth.active].float().mean()
+    assert rate == pytest.approx(0.01, rel=0.3 if known else 0.7)

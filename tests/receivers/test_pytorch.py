@@ -2,6 +2,7 @@
 
 import dataclasses
 import multiprocessing
+import warnings
 
 import numpy as np
 import pytest
@@ -71,6 +72,26 @@ def test_our_types_index_and_cast():
         assert getattr(value.double().to("cpu", torch.complex64), field).dtype == whole.dtype
         assert len(repr(value)) < 500
     assert len(list(batch)) == 4
+
+
+def test_the_usual_calls_work_on_receivers_and_batches():
+    batch = SMALL.sample(3)
+    expected = estimate("robust", batch).score
+    for dtype in (torch.complex64, torch.complex128, torch.float64):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Complex modules")
+            receiver = torch.nn.Sequential(gfra.receiver("robust")).to(dtype)
+        assert {value.dtype for value in receiver.state_dict().values()} == {dtype.to_real()}
+        torch.testing.assert_close(
+            receiver(batch.observation).score, expected, rtol=1e-3, atol=1e-2
+        )
+    copied = batch.clone()
+    copied.observation.received.zero_()
+    assert batch.observation.received.any()
+    assert batch.to(torch.ones(1, dtype=torch.float64)).truth.snr.dtype == torch.float64
+    assert (batch.device, len(batch.to("meta"))) == (torch.device("cpu"), 3)
+    assert [len(one) for one in torch.utils.data.DataLoader(batch, batch_size=None)] == [1, 1, 1]
+    assert torch.equal(next(reversed(batch)).truth.offset, batch.truth.offset[2:])
 
 
 def test_numpy_numbers_and_a_tilde_go_wherever_numbers_and_paths_do(tmp_path, monkeypatch):

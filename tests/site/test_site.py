@@ -3,7 +3,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SMALL, errors, estimate, own_site, traced_paths
+import torch
+from helpers import SMALL, errors, estimate, own_site, relative_error, traced_paths
 
 import gfra_torch as gfra
 from gfra_torch.files.recordings.simulated import write_recording
@@ -101,6 +102,68 @@ def test_aps_in_another_order_are_noticed(cli):
     cli(*words.split(), "a.npz")
     np.savez("r.npz", received=received.roll(1, 1), pilots=pilots)
     assert "other APs" in cli(*words.split(), "b.npz", fails=True)
+
+
+@pytest.mark.parametrize("unit", [2.0**-16, 16, [1, 256, 1, 1, 256]], ids=str)
+def test_a_recording_in_another_unit_is_converted(site, unit):
+    observation, receiver = blind(SITE.sample(16)), gfra.SiteReceiver(site)
+    unit = torch.tensor(unit, dtype=torch.float64).expand(5)
+    other = dataclasses.replace(observation, noise_power=observation.noise_power * unit)
+    with pytest.warns(gfra.InputWarning, match="another unit"):
+        found, updated = receiver(other), gfra.fit_site(other, start=site, num_passes=1)
+    wanted = receiver(observation)
+    torch.testing.assert_close(found.score, wanted.score, rtol=1e-4, atol=1e-3)
+    assert relative_error(found.channels, wanted.channels * unit.sqrt()[:, None, None]) < 1e-4
+    same = gfra.fit_site(observation, start=site, num_passes=1)
+    assert relative_error(updated.mode_gains, same.mode_gains) < 1e-3
+
+
+@pytest.mark.parametrize("load", [0, 1, 4])
+@pytest.mark.parametrize("error_db", [-20, 10])
+@pytest.mark.filterwarnings("error")
+def test_a_wrongly_stated_noise_power_is_no_other_unit(site, load, error_db):
+    right, wrong = (
+        gfra.SiteReceiver(site)(blind(SITE.replace(num_active=load, noise_error_db=db).sample(8)))
+        for db in (0, error_db)
+    )
+    torch.testing.assert_close(wrong.score, right.score, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("factor", [256, 1 / 256])
+def test_samples_in_another_unit_with_nothing_to_convert_by_are_refused(site, factor):
+    observation = blind(SITE.sample(8))
+    with pytest.raises(gfra.InputError, match="another unit"):
+        gfra.SiteReceiver(site)(
+            dataclasses.replace(observation, received=factor * observation.received)
+        )
+
+
+def test_windows_that_a_radio_lost_are_skipped(site):
+    batch = SITE.sample(128, split="train")
+    received = batch.observation.received.clone()
+    received[::4, 2] = received[7] = 0
+    with pytest.warns(gfra.InputWarning, match="AP 2 in 32 of 127 windows"):
+        found = gfra.fit_site(dataclasses.replace(blind(batch), received=received))
+    strong = batch.truth.snr[0, 2] > 10
+    assert abs((found.gains / site.gains)[2, strong].log10().mean()) < 0.05
+    with pytest.raises(gfra.InputError, match="all zero at AP 1"):
+        gfra.fit_site(
+            dataclasses.replace(blind(batch), received=received.index_fill(1, torch.tensor(1), 0))
+        )
+
+
+def test_traffic_with_links_teaches_the_same_site(site):
+    linked = gfra.fit_site(SITE.replace(links_per_ap=6).sample(128, split="train").observation)
+    assert relative_error(linked.mode_gains, site.mode_gains) < 1e-3
+
+
+def test_fit_names_conjugated_pilots(cli, capsys):
+    write_recording(Path("full.npz"), SITE.replace(max_power_mw=100).sample(24), {})
+    arrays = dict(np.load("full.npz"))
+    np.savez("mistaken.npz", **arrays | {"pilots": arrays["pilots"].conj()})
+    for name, warned in (("full.npz", False), ("mistaken.npz", True)):
+        assert gfra.main(["fit", name, "--out", "s.safetensors", "--plot", "false"]) == 0
+        assert ("conjugated" in capsys.readouterr().err) == warned
 
 
 def test_it_draws_itself(site):

@@ -1,5 +1,7 @@
 """A saved sweep is never passed off as another's."""
 
+import threading
+
 import pytest
 import torch
 from helpers import SMALL, counts
@@ -59,6 +61,61 @@ def test_a_subclass_of_scenario_is_another_scenario(tmp_path):
     sweep(tmp_path, scenario=gfra.Scenario())
     with pytest.raises(gfra.InputError, match="other settings"):
         sweep(tmp_path, scenario=Quiet())
+
+
+def test_a_docstring_a_name_and_a_lock_do_not_count(tmp_path):
+    lock = threading.Lock()
+
+    class Renamed(torch.nn.Module):
+        def forward(self, windows, evidence, layer):
+            """The same sum, written another way."""
+            with lock:
+                return evidence.mean(1) * evidence.shape[1]
+
+    first = sweep(tmp_path, fusion_with_code("x.sum(1)"))
+    assert sweep(tmp_path, Renamed()).rows == first.rows
+
+
+def test_a_setting_that_a_step_reads_from_afar_counts(tmp_path, monkeypatch):
+    fusion = fusion_with_code("x.sum(1) + float(__import__('os').environ['LOG_PRIOR'])")
+    monkeypatch.setenv("LOG_PRIOR", "0")
+    sweep(tmp_path, fusion)
+    monkeypatch.setenv("LOG_PRIOR", "0.05")
+    with pytest.raises(gfra.InputError, match="mine gave other scores"):
+        sweep(tmp_path, fusion)
+
+
+@pytest.mark.parametrize("limit", [{"threshold": 1e-4}, {"num_iterations": 61}], ids=str)
+def test_a_limit_counts_though_no_probe_shows_it(tmp_path, limit):
+    def run(receiver):
+        gfra.evaluate(gfra.Experiment([receiver], SMALL, num_windows=2, figures=[]), tmp_path)
+
+    run(gfra.Evidence())
+    with pytest.raises(gfra.InputError, match=next(iter(limit))):
+        run(gfra.Evidence(**limit))
+
+
+def test_a_random_step_gets_one_warning_and_goes_on(tmp_path):
+    fusion = fusion_with_code("x.sum(1) + torch.rand(())")
+    first, state = sweep(tmp_path, fusion), torch.get_rng_state()
+    with pytest.warns(gfra.InputWarning, match="random") as caught:
+        assert sweep(tmp_path, fusion).rows == first.rows
+    assert len(caught) == 1
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_another_back_ends_rounding_is_no_change(tmp_path):
+    misfit = gfra.Scenario(num_aps=10, num_ues=100, num_active=10, profile="urban")
+    experiment = gfra.Experiment(["evidence", "robust"], misfit, num_windows=4, figures=[])
+    first = gfra.evaluate(experiment, tmp_path)
+    assert gfra.evaluate(experiment, tmp_path, backend="torch").rows == first.rows
+
+
+def test_after_an_upgrade_other_scores_are_a_warning(tmp_path, monkeypatch):
+    first = sweep(tmp_path, fusion_with_code("x.sum(1)"))
+    monkeypatch.setattr("gfra_torch.sweeps.growth.__version__", "9.0.0")
+    with pytest.warns(gfra.InputWarning, match="mine gave other scores in gfra_torch"):
+        assert sweep(tmp_path, fusion_with_code("2 * x.sum(1)")).rows == first.rows
 
 
 def test_results_are_short_in_a_notebook_and_draw_themselves():

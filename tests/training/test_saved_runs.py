@@ -1,5 +1,6 @@
 """What a run saves is its own, loads as it was, and survives a machine that fails."""
 
+import csv
 import errno
 import os
 import signal
@@ -53,6 +54,7 @@ class Wrapped(torch.nn.Module):
     def __init__(self, inner, power=1):
         super().__init__()
         self.inner, self.power, self.gain = inner, power, torch.nn.Linear(1, 1)
+        self.gain.bias.data.fill_(4)  # so that `power` matters, whatever weight is drawn
 
     def forward(self, *given):
         found = self.inner(*given)
@@ -66,6 +68,7 @@ class Softer(gfra.Kernel):
     def __init__(self, _=None, power=1):
         super().__init__()
         self.power, self.gain = power, torch.nn.Linear(1, 1)
+        self.gain.weight.data.fill_(0.5)
 
     def forward(self, windows, variance):
         return super().forward(windows, variance * self.gain.weight[0, 0].exp() ** self.power)
@@ -96,6 +99,77 @@ def test_every_step_can_be_swapped_trained_saved_and_loaded(tmp_path, algorithm,
             gfra.receiver(saved, **steps)
 
 
+def pull(name="Pull", body="self.pull(layer)"):
+    source = f"""
+class {name}(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.pull = gfra.Constant(0.5, 2, below=1.0)
+    def forward(self, windows, variance, layer):
+        return variance.lerp(windows.at_master(variance), {body})
+"""
+    names = {"torch": torch, "gfra": gfra}
+    exec(source, names)
+    return names[name]()
+
+
+def test_a_step_is_known_by_what_it_does_in_a_checkpoint_and_in_a_run(tmp_path):
+    whole = train(tmp_path / "whole", gfra.UnfoldedModel(NETWORK, pull()))
+    train(tmp_path / "run", gfra.UnfoldedModel(NETWORK, pull()), max_steps=3)
+    saved, other = tmp_path / "run/last.safetensors", pull(body="0.95 * self.pull(layer)")
+    with pytest.raises(gfra.InputError, match="another fusion"):
+        gfra.receiver(saved, fusion=other)
+    assert not other.pull.raw.any(), "a refusal must leave the step as it was"
+    with pytest.raises(gfra.InputError, match="other scores"):
+        train(tmp_path / "run", gfra.UnfoldedModel(NETWORK, other))
+    rewritten = "Renamed", "self.pull.values()[layer]  # the same\n"
+    assert gfra.receiver(saved, fusion=pull(*rewritten)).fusion.pull.raw.any()
+    resumed = train(tmp_path / "run", gfra.UnfoldedModel(NETWORK, pull(*rewritten)))
+    assert torch.equal(resumed, whole)
+
+
+def test_a_change_in_the_library_itself_locks_no_checkpoint(tmp_path, monkeypatch):
+    train(tmp_path, gfra.UnfoldedModel(NETWORK, pull()), max_epochs=1)
+    monkeypatch.setattr("gfra_torch.receivers.variational._FAINT_SNR", 10.0)
+    with pytest.warns(gfra.InputWarning, match="built-in steps have changed"):
+        gfra.receiver(tmp_path / "last.safetensors", fusion=pull())
+
+
+def test_a_random_step_loads_with_a_warning(tmp_path):
+    body = "self.pull(layer) * torch.rand(())"
+    train(tmp_path, gfra.UnfoldedModel(NETWORK, pull(body=body)), max_epochs=1)
+    with pytest.warns(gfra.InputWarning, match="random"):
+        gfra.receiver(tmp_path / "last.safetensors", fusion=pull(body=body))
+
+
+def test_loading_overwrites_no_other_receivers_step(tmp_path):
+    models = [gfra.UnfoldedModel(NETWORK, pull(), learning_rate=rate) for rate in (0.01, 0.3)]
+    for place, model in enumerate(models):
+        train(tmp_path / str(place), model, max_epochs=1)
+    slow, fast = (model.network.fusion.pull.raw.clone() for model in models)
+    step, paths = pull(), [tmp_path / f"{place}/last.safetensors" for place in range(2)]
+    first, second = (gfra.receiver(path, fusion=step) for path in paths)
+    gfra.UnfoldedModel.load_from_checkpoint(paths[1], fusion=models[0].network.fusion)
+    gfra.UnfoldedModel(pretrained=str(paths[1]), fusion=step)
+    assert first.fusion is step
+    for network, wanted in ((first, slow), (models[0].network, slow), (second, fast)):
+        assert torch.equal(network.fusion.pull.raw, wanted)
+
+
+@pytest.mark.filterwarnings("error:.*batch_size")
+def test_lightning_sizes_a_batch_by_its_windows(tmp_path):
+    class Counts(gfra.UnfoldedModel):
+        def validation_step(self, batch, index):
+            self.log("size", float(len(batch)))
+            return super().validation_step(batch, index)
+
+    train(tmp_path / "run", Counts(NETWORK), logger=CSVLogger(tmp_path, "csv", "log"), max_epochs=1)
+    rows = csv.DictReader((tmp_path / "csv/log/metrics.csv").read_text().splitlines())
+    assert [float(row["size"]) for row in rows if row["size"]] == [2]
+    with pytest.warns(UserWarning, match="ambiguous"):  # as for any batch with a shared tensor
+        assert lightning.pytorch.utilities.data.extract_batch_size(SMALL.sample(7)) == 7
+
+
 def test_lightning_loads_its_own_checkpoint(tmp_path):
     model = gfra.UnfoldedModel(gfra.Architecture("evidence", 3), learning_rate=0.1)
     trainer = lightning.Trainer(max_epochs=1, logger=False, default_root_dir=tmp_path)
@@ -116,10 +190,14 @@ def test_another_run_is_refused_and_changes_nothing(tmp_path, unbroken):
         def training_step(self, batch, index):
             return 2 * super().training_step(batch, index)
 
+    class Plain(gfra.UnfoldedModel):
+        def configure_optimizers(self):
+            return torch.optim.SGD(self._trained(), 0.1)
+
     swapped, moved = gfra.UnfoldedModel(NETWORK), gfra.UnfoldedModel(NETWORK)
     swapped.network.update = gfra.PaperUpdate(num_layers=2).requires_grad_()
     moved.network.decision.level.raw.data += 1
-    others = [{"model": model} for model in (Doubled(NETWORK), swapped, moved)]
+    others = [{"model": model} for model in (Doubled(NETWORK), Plain(NETWORK), swapped, moved)]
     for other in [*others, {"gradient_clip_val": 0.1}, {"accumulate_grad_batches": 3}]:
         with pytest.raises(gfra.InputError, match="other settings"):
             train(tmp_path / "unbroken", max_epochs=3, **other)

@@ -76,3 +76,27 @@ def test_captures_that_do_not_fit_are_named(tmp_path):
             gfra.read_captures([first, other], 8)
     with pytest.warns(gfra.InputWarning, match="ends after 1 windows"):
         gfra.read_captures([first, save_capture(tmp_path / "g", ones[:9])], 8)
+
+
+def test_the_blocks_of_stated_packets_are_stepped_over(cli, tmp_path):
+    cli(
+        "simulate",
+        "--out",
+        "r.npz",
+        "--num_windows",
+        5,
+        "--scenario.deployment_seed=0",
+        *SMALL_FLAGS,
+    )
+    arrays = dict(np.load("r.npz"))
+    arrays["gains"] = arrays["gains"][0]
+    frames = np.pad(arrays.pop("received"), ((0, 0), (0, 0), (0, 36), (0, 0)), "reflect")
+    streams = np.concatenate(frames, 1)
+    paths = [save_capture(tmp_path / f"ap{ap}", stream) for ap, stream in enumerate(streams)]
+    np.savez("site.npz", **arrays, payload_bits=16, num_symbols=32)
+    captures = "site.npz", "--captures", *paths, "--window-length", 12
+    cli("detect", "r.npz", "--out", "a.csv")
+    cli("detect", *captures, "--out", "b.csv")
+    assert (tmp_path / "a.csv").read_text() == (tmp_path / "b.csv").read_text()
+    assert "5 windows" in cli("fit", *captures, "--out", "s.safetensors", "--plot", "false")
+    assert "20 windows" in cli("detect", *captures, "--window-step", 12, "--out", "c.csv")
