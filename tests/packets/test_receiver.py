@@ -72,6 +72,31 @@ def test_twice_as_many_senders_as_antennas_get_through():
     assert right_share(gfra.PacketReceiver(joint=False)(batch.observation), batch) < 0.4
 
 
+def test_the_equaliser_learns_from_the_constellation():
+    batch = PACKETS.replace(num_active=12, num_aps=4).sample(6)
+    linear = gfra.PacketReceiver(num_passes=1)
+    linear.decoder.equaliser.num_iterations = 1
+    shares = [
+        right_share(r(batch.observation), batch)
+        for r in (linear, gfra.PacketReceiver(num_passes=1))
+    ]
+    assert shares[1] > shares[0] + 0.1
+
+
+def test_a_packet_brings_in_a_sender_that_the_detector_doubts():
+    class Doubtful(gfra.Evidence):
+        def forward(self, observation):
+            found = super().forward(observation)
+            return dataclasses.replace(
+                found, score=found.score.clamp_max(-2), active=found.active & False
+            )
+
+    batch = PACKETS.sample(3)
+    found = gfra.PacketReceiver(Doubtful())(batch.observation)
+    assert torch.equal(found.delivered, batch.truth.active)
+    assert torch.equal(found.offset, batch.truth.offset)
+
+
 def test_packets_improve_the_channels():
     entries = ["evidence", {"name": "evidence", "decode": "joint"}]
     scenario = PACKETS.replace(num_active=8, max_power_mw=10)

@@ -30,6 +30,28 @@ def test_probabilities_are_close_to_exact_enumeration():
     assert np.abs(found - exact).max() < 0.2
 
 
+@pytest.mark.parametrize("backend", ["torch", "compiled"])
+def test_the_rounds_follow_their_equations(backend):
+    """With each column left out of its own covariance, and not by the kernel's downdate."""
+    equal = SMALL.replace(min_pilot_length=12, num_ues=8, num_aps=3, max_power_mw=3)
+    observation = equal.sample(1, dtype=torch.complex128).observation
+    matrix, received, snr, _ = oracles.arrays(observation)
+    belief, sinr, rate = np.full(8, 0.1), np.zeros_like(snr), 0.1
+    for layer in range(4):
+        variance, log_odds = belief * snr / (1 + (1 - belief) * sinr), np.zeros(8)
+        for ap, ue in np.ndindex(3, 8):
+            others = np.eye(12) + (matrix * variance[ap] * (np.arange(8) != ue)) @ matrix.conj().T
+            whitened = np.linalg.solve(others, matrix[:, ue]).conj()
+            sinr[ap, ue] = snr[ap, ue] * (whitened @ matrix[:, ue]).real
+            energy = snr[ap, ue] * np.sum(abs(whitened @ received[ap]) ** 2)
+            log_odds[ue] += energy / (1 + sinr[ap, ue]) - 2 * np.log1p(sinr[ap, ue])
+        rate = (belief.sum() + 1) / 10 if layer else rate
+        log_odds += np.log(rate / (1 - rate))
+        belief = (belief + 1 / (1 + np.exp(-log_odds))) / 2
+    found = gfra.receiver("evidence", num_iterations=4, tolerance=0, backend=backend)(observation)
+    np.testing.assert_allclose(found.score[0], log_odds, rtol=1e-5, atol=1e-5)
+
+
 @pytest.mark.parametrize("changes", [{"max_power_mw": 20}, {"num_active": 60}])
 def test_it_is_near_both_bounds(changes):
     names = ["evidence", "detection-bound"]

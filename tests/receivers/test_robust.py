@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pytest
 import torch
-from helpers import SMALL, errors, estimate, outside_data, relative_error
+from helpers import SMALL, errors, estimate, outside_data, relative_error, windows_of
 
 import gfra_torch as gfra
 from gfra_torch.metrics.tally import channel_errors
@@ -40,6 +40,35 @@ def test_it_reports_fine_timing_and_the_waveforms():
     assert (found.timing[~found.active] == -1).all()
     error, energy = channel_errors(found, batch)
     assert error.sum() < 0.05 * energy.sum()
+
+
+def test_allowing_for_wrong_gains_helps_where_they_are_scattered():
+    batch = HALF.replace(profile="urban", gain_error_db=6, max_power_mw=40).sample(64)
+    allowing, trusting = (
+        channel_errors(estimate("robust", batch, **options), batch)[0].sum()
+        for options in ({}, {"gain_error_db": 0})
+    )
+    assert allowing < 0.9 * trusting
+
+
+def test_weak_links_are_as_late_as_it_expects():
+    batch = gfra.Scenario(profile="urban", area_side_m=1000).sample(16)
+    receiver, windows = (
+        gfra.Robust(profile="urban", travel_time=0.37),
+        windows_of(batch.observation),
+    )
+    table, classes = receiver.link_shares(windows)
+    arrivals, book = batch.truth.arrivals, batch.observation.codebook
+    ues = arrivals.senders[:, 0]
+    columns = book.first_column[ues] + batch.truth.offset.gather(1, ues)
+    first = receiver.modes(windows).shapes[columns, 0]
+    seen = torch.einsum("bks,blksa->blka", first.conj(), arrivals.waveforms).abs().square().mean(-1)
+    seen = seen / batch.truth.snr.gather(2, arrivals.senders)
+    classes = classes.gather(2, arrivals.senders)
+    expected = table[classes, 0, columns[:, None]]
+    for group in (classes == 0, (classes > 3) & (classes < 7), classes > 7):
+        assert seen[group].mean() == pytest.approx(float(expected[group].mean()), abs=0.07)
+    assert expected[classes > 7].mean() < 0.5 * expected[classes == 0].mean()
 
 
 def test_known_delays_help():

@@ -8,6 +8,7 @@ from helpers import SMALL, errors, estimate, own_site, relative_error, traced_pa
 
 import gfra_torch as gfra
 from gfra_torch.files.recordings.simulated import write_recording
+from gfra_torch.metrics.tally import channel_errors
 
 FIXED = {"deployment_seed": 0, "pilot_seed": 0}
 SITE = SMALL.replace(max_power_mw=10, **FIXED)
@@ -40,7 +41,9 @@ def site():
 )
 def test_a_site_detects_about_as_well_as_the_true_gains(scenario):
     site, batch = gfra.fit_site(blind(scenario.sample(160, split="train"))), scenario.sample(96)
-    assert gain_errors_db(site, batch).abs().median() < 1.5
+    wrong_db = gain_errors_db(site, batch)
+    assert wrong_db.abs().median() < 1
+    assert -0.9 < wrong_db.median() < 0.3  # a late pilot's end falls outside the window
     learned, told = gfra.SiteReceiver(site)(blind(batch)), estimate("robust", batch)
     assert sum(errors(learned, batch)) <= 1.2 * sum(errors(told, batch)) + 0.01
 
@@ -54,8 +57,20 @@ def test_it_learns_the_noise_and_each_ues_rate_and_still_finds_a_newcomer():
     np.testing.assert_allclose(site.activity_probability, rates, atol=0.08)
     assert site.rarely_heard == [0]
     later = SITE.sample(96)
+    prior = gfra.SiteReceiver(site).informed(blind(later)).activity_probability
+    np.testing.assert_allclose(prior[0], rates, atol=0.08)
     found = gfra.SiteReceiver(site)(blind(later))
     assert found.active[later.truth.active[:, 0], 0].float().mean() > 0.6
+
+
+def test_it_learns_each_links_own_delay():
+    wide = SITE.replace(travel_time=True, bandwidth_hz=3e6, max_power_mw=300, num_ues=12)
+    site, batch = gfra.fit_site(blind(wide.sample(128, split="train"))), wide.sample(32)
+    learned, told = (
+        channel_errors(found, batch)[0].sum()
+        for found in (gfra.SiteReceiver(site)(blind(batch)), estimate("robust", batch))
+    )
+    assert learned < 0.9 * told
 
 
 def test_new_traffic_refines_a_site(site):
