@@ -1,4 +1,4 @@
-# Signals as they arrive: each kind of receiver, and the bound, in each world.
+# Signals as they arrive: each kind of receiver, and the bound, in each scenario.
 receivers: [vb, amp-distributed, amp-central, covariance-ml, evidence, robust, air-bound]
 cases:
   the paper's, 20 mW: {max_power_mw: 20}

@@ -1,4 +1,4 @@
-# Each way in which the world may differ from what the receivers assume, one at a time.
+# Each way in which the scenario may differ from what the receivers assume, one at a time.
 receivers: [vb, unfolded-vb, evidence, covariance-ml]
 cases:
   error in each gain: {sweep: {gain_error_db: [0, 3, 6, 10]}}

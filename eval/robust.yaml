@@ -1,4 +1,4 @@
-# The worlds of air.yaml on more windows and pilots, with the trained network and what training adds.
+# The scenarios of air.yaml on more windows and pilots, with the trained network and what training adds.
 receivers:
   - evidence
   - robust

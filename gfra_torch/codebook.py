@@ -60,6 +60,9 @@ class Codebook:
         self.first_column = self.num_offsets.cumsum(0) - self.num_offsets
         self.column_ue = torch.repeat_interleave(self.num_offsets)
         self.column_offset = self._range(self.num_columns) - self.first_column[self.column_ue]
+        offsets = self._range(self.max_offsets)
+        self._ue_in_use = offsets < self.num_offsets[:, None]
+        self._ue_columns = self.first_column[:, None] + offsets * self._ue_in_use
 
         unit = self.pilots / self.pilot_energy.sqrt()[:, None]
         symbol = self._range(window_length)[:, None] - self.column_offset
@@ -118,9 +121,7 @@ class Codebook:
 
     def ue_columns(self) -> tuple[Tensor, Tensor]:
         """Each UE's columns and which of them exist, both [ue, offset]."""
-        offsets = self._range(self.max_offsets)
-        in_use = offsets < self.num_offsets[:, None]
-        return self.first_column[:, None] + offsets * in_use, in_use
+        return self._ue_columns, self._ue_in_use
 
     def shifted(self, lags: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
         """[column, symbol, lag]: each column later by each lag, and cut to the window."""

@@ -33,7 +33,8 @@ class Terminated(SystemExit):
 
 def warn(message: str) -> None:
     """Issue an `InputWarning` from the nearest line that is not the library's."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         level += 1

@@ -5,6 +5,8 @@ from typing import ClassVar, TypeVar
 
 from torch import Tensor, nn
 
+from gfra_torch.errors import require
+
 P = TypeVar("P", bound="Part")
 M = TypeVar("M", bound=nn.Module)
 #: The attribute that marks a module whose weights some receiver runs on.
@@ -55,6 +57,11 @@ def is_builtin(module: nn.Module) -> bool:
 def is_hooked(module: nn.Module) -> bool:
     """Whether anything beside its class's `forward` runs when a module is called."""
     return bool(module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
+
+
+def require_not(role: str, step: object, kinds: tuple[type[Part], ...], beside: str) -> None:
+    """Refuse one of our steps where it cannot work. A user's subclass may have changed that."""
+    require(type(step) not in kinds, f"{role} {type(step).__name__} does not go with {beside}")
 
 
 def held(step: M) -> M:

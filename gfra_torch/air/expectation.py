@@ -53,7 +53,8 @@ def tap_covariances(expected: Expectation) -> tuple[Tensor, Tensor, Tensor]:
         own = expected.timing_error * (2 * timing - 1) - expected.delay_spread * (path.log() + 1)
         if expected.known_delays:
             travel = torch.tensor(expected.known_delays, dtype=torch.float64)
-            groups, weights = [own[0] + time for time in travel], torch.exp(-3 * travel.abs())
+            groups = [own[0] + time for time in travel]
+            weights = torch.exp(-3 * travel.abs())
         else:
             # The squared distances to APs that are scattered over a plane have exponential gaps.
             distance = expected.travel_time * (-4 / math.pi * gaps.log().cumsum(0)).sqrt()
@@ -61,15 +62,11 @@ def tap_covariances(expected: Expectation) -> tuple[Tensor, Tensor, Tensor]:
             gain_db -= _DB_PER_DECADE / 2 * (-gaps.log().cumsum(0)).log10()
             best_db, master = gain_db.max(0, keepdim=True)
             share = 10 ** ((gain_db - best_db) / 10)
-            delays, classes = (
-                distance - distance.gather(0, master) + own,
-                link_classes(share, share.new_ones(())),
-            )
+            delays = distance - distance.gather(0, master) + own
+            classes = link_classes(share, share.new_ones(()))
             members = [classes == place for place in range(len(CLASS_EDGES_DB) + 1)]
-            groups, weights = (
-                [delays[m] for m in members],
-                torch.stack([share[m].sum() for m in members]),
-            )
+            groups = [delays[m] for m in members]
+            weights = torch.stack([share[m].sum() for m in members])
         centres = [float(group.mean()) for group in groups]
         reach = 2 + expected.timing_error + 3 * expected.delay_spread
         lags = torch.arange(math.floor(min(centres) - reach), math.ceil(max(centres) + reach) + 1)

@@ -55,7 +55,8 @@ def codebook_modes(
             some_modes(codebook, some, expected, num_modes, dtype)
             for some in columns.split(_COLUMNS_AT_ONCE)
         ]
-        shapes, shares = torch.cat([p[0] for p in parts]), torch.cat([p[1] for p in parts], -1)
+        shapes = torch.cat([p[0] for p in parts])
+        shares = torch.cat([p[1] for p in parts], -1)
         flat = (shapes * codebook.matrix.T[:, None].conj().to(dtype)).sum(-1)
         return Modes(shapes, shares, flat)
 
@@ -75,14 +76,16 @@ def some_modes(
     codebook: Codebook, columns: Tensor, expected: Expectation, num_modes: int, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """The `shapes` and `shares` of some columns."""
-    device, real = codebook.matrix.device, dtype.to_real()
+    device = codebook.matrix.device
+    real = dtype.to_real()
     lags, covariances, _ = tap_covariances(expected)
     strengths, filters = leading_filters(expected)
     turn_strengths, turns = _carrier_shapes(codebook.window_length, expected.carrier_offset)
     # R = Σ a·aᴴ over these components: each is the pilot through one filter, times one turn.
     ranked = (turn_strengths[:, None] * strengths).flatten().argsort(descending=True, stable=True)
     ranked = ranked[:num_modes]
-    turn, filter_ = ranked // len(strengths), ranked % len(strengths)
+    turn = ranked // len(strengths)
+    filter_ = ranked % len(strengths)
     shifted = codebook.shifted(lags.to(device), columns).to(dtype)
     weighted = (filters * strengths.sqrt())[:, filter_].to(device, dtype)
     components = (shifted @ weighted * turns[turn].T.to(device, real)).mT

@@ -1,4 +1,4 @@
-"""Named worlds, for the simulator to draw and for a receiver to expect."""
+"""Named profiles, for the simulator to draw and for a receiver to expect."""
 
 from typing import Literal
 

@@ -17,7 +17,8 @@ def raised_cosine(time: Tensor, roll_off: float) -> Tensor:
 
 def root_raised_cosine(time: Tensor, roll_off: float) -> Tensor:
     """The pulse of unit energy whose square in frequency is p. This form has no 0/0 either."""
-    edge, turn = roll_off * time, math.pi * time
+    edge = roll_off * time
+    turn = math.pi * time
     later = (edge + 0.25).sinc() * (turn + math.pi / 4).cos()
     earlier = (edge - 0.25).sinc() * (turn - math.pi / 4).cos()
     return (1 - roll_off) * ((1 - roll_off) * time).sinc() + roll_off * (later + earlier)
@@ -34,9 +35,12 @@ def pulse_taps(delays: Tensor, lags: Tensor, roll_off: float) -> Tensor:
     The angle sums are split, so that no sine is taken for each tap. The few taps near a 0/0 of
     that form come from `raised_cosine`.
     """
-    lags, delays = lags.to(delays)[:, None], delays[..., None, :]
-    time, turn = lags - delays, math.pi * roll_off
-    sine, sign = (math.pi * delays).sin() / math.pi, 2 * (lags % 2) - 1
+    lags = lags.to(delays)[:, None]
+    delays = delays[..., None, :]
+    time = lags - delays
+    turn = math.pi * roll_off
+    sine = (math.pi * delays).sin() / math.pi
+    sign = 2 * (lags % 2) - 1
     taps = (sign * (turn * lags).cos()) * (sine * (turn * delays).cos())
     taps.addcmul_(sign * (turn * lags).sin(), sine * (turn * delays).sin())
     below = time.addcmul(time.square(), time, value=-4 * roll_off**2)

@@ -38,7 +38,8 @@ def _best_step(bits: int) -> tuple[float, float]:
     def error(log_step: float) -> float:
         step = np.exp(log_step)
         edges = np.append(step * np.arange(top), 40.0)
-        level, density = edges[:-1] + step / 2, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
+        level = edges[:-1] + step / 2
+        density = np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
         return 1 + 2 * float(np.sum(2 * level * np.diff(density) + level**2 * np.diff(ndtr(edges))))
 
     best = minimize_scalar(error, bounds=(np.log(1 / top), np.log(7 / top)), method="bounded")

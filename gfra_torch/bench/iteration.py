@@ -28,7 +28,8 @@ def iteration_seconds(
     observation = scenario.sample(num_windows, dtype=dtype).observation
     dictionary = Dictionary(observation.codebook, dtype)
     windows = Windows(observation.received, dictionary, observation.snr)
-    received, variance = windows.received, windows.full(1.0)
+    received = windows.received
+    variance = windows.full(1.0)
     arrays = observation.codebook.matrix, received[0].to(torch.complex128), variance[0].double()
     pieces = list(zip(received.split(_PLAIN_WINDOWS), variance.split(_PLAIN_WINDOWS), strict=True))
 

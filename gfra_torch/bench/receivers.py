@@ -41,12 +41,15 @@ def backends(scenario: Scenario, names: list[str]) -> dict[str, str]:
 def packet_seconds(scenario: Scenario, num_windows: int, repeats: int) -> dict[str, float]:
     """Seconds per window to deliver packets: of 80 bits, unless the scenario has its own."""
     scenario = scenario.replace(payload_bits=scenario.payload_bits or 80)
-    worlds = {"evidence": scenario, "robust": scenario.replace(profile=scenario.profile or "urban")}
+    scenarios = {
+        "evidence": scenario,
+        "robust": scenario.replace(profile=scenario.profile or "urban"),
+    }
     jobs = {
-        f"{name}, {world.profile}" if world.profile else name: partial(
-            _run, PacketReceiver(receiver(name)), world.sample(num_windows)
+        f"{name}, {each.profile}" if each.profile else name: partial(
+            _run, PacketReceiver(receiver(name)), each.sample(num_windows)
         )
-        for name, world in worlds.items()
+        for name, each in scenarios.items()
     }
     seconds = median_seconds(dict(jobs), repeats)
     return {name: total / num_windows for name, total in seconds.items()}

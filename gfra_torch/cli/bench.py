@@ -46,14 +46,17 @@ def run(words: list[str]) -> None:
     )
     parser.add_class_arguments(Scenario, "scenario", instantiate=False)
     settings, _ = parse(parser, words)
-    scenario, count, repeats = scenario_of(settings), settings.num_windows, settings.repeats
+    scenario = scenario_of(settings)
+    count = settings.num_windows
+    repeats = settings.repeats
     require_count("num_windows", count)
     require_count("repeats", repeats)
     for part in settings.parts:
         require_choice("part", part, _PARTS)
     for name in settings.receivers:
         receiver(name)
-    threads, vectors = torch.get_num_threads(), torch.backends.cpu.get_cpu_capability()
+    threads = torch.get_num_threads()
+    vectors = torch.backends.cpu.get_cpu_capability()
     print(f"{platform.machine()}, {vectors}, {threads} threads, PyTorch {torch.__version__}")
 
     if needing := [part for part in ("iteration", "floors") if part in settings.parts]:

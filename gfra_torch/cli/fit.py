@@ -70,7 +70,8 @@ def run(words: list[str]) -> None:
     require(settings.out, "--out is missing; expected the site's path, such as site.safetensors")
     path = existing(str(settings.recording), "recording")
     inputs = [str(path), *map(str, arguments.files)]
-    out, picture = writable(str(settings.out), [".safetensors"], inputs), None
+    out = writable(str(settings.out), [".safetensors"], inputs)
+    picture = None
     if settings.plot:
         drawn = out.with_suffix(".png") if settings.plot is True else settings.plot
         picture = writable(drawn, (".png", ".pdf", ".svg"), inputs)

@@ -21,7 +21,8 @@ def progress_bar(what: str) -> Iterator[Callable[[int, int], None]]:
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
-        task, due = bar.add_task(what, total=None), time.monotonic() + _LOG_EVERY_SECONDS
+        task = bar.add_task(what, total=None)
+        due = time.monotonic() + _LOG_EVERY_SECONDS
         logged = 0
 
         def report(done: int, total: int) -> None:
@@ -33,7 +34,8 @@ def progress_bar(what: str) -> Iterator[Callable[[int, int], None]]:
                 and (time.monotonic() > due or done == total)
             ):
                 console.print(f"{what}: {done} of {total}", highlight=False)
-                due, logged = time.monotonic() + _LOG_EVERY_SECONDS, done
+                due = time.monotonic() + _LOG_EVERY_SECONDS
+                logged = done
 
         yield report
 

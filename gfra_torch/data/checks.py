@@ -98,7 +98,8 @@ def checked_offsets(given: Numbers, batch: int, codebook: Codebook) -> Tensor:
 
 
 def _per_ue(name: str, given: Numbers, batch: int, codebook: Codebook) -> Tensor:
-    values, count = numeric(name, given, codebook.pilots.device), codebook.num_ues
+    values = numeric(name, given, codebook.pilots.device)
+    count = codebook.num_ues
     require(
         not values.is_complex()
         and values.shape in ((), (1,), (count,), (1, count), (batch, count)),

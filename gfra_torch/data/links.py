@@ -31,7 +31,8 @@ def local_columns(codebook: Codebook, links: Tensor, width: int | None = None) -
     place = torch.arange(width or int(ends.max()), device=links.device)
     place = place.expand(*links.shape[:2], -1).contiguous()
     slot = torch.searchsorted(ends, place, right=True)
-    in_use, first = slot < links.shape[-1], ends - counts
+    in_use = slot < links.shape[-1]
+    first = ends - counts
     slot = slot * in_use
     column = codebook.first_column[links.gather(2, slot)] + (place - first.gather(2, slot)) * in_use
     return LocalColumns(column, slot, in_use, first)

@@ -210,7 +210,8 @@ class Observation(Windowed):
         require_count("links_per_ap", links_per_ap)
         if self.snr is None:
             raise InputError("links_per_ap keeps each AP's strongest UEs, so it needs gains")
-        snr, shape = distinct(self.snr), (*self.snr.shape[:2], -1)
+        snr = distinct(self.snr)
+        shape = (*self.snr.shape[:2], -1)
         kept, slots = snr.topk(min(links_per_ap, snr.shape[-1]))
         rest = snr.scatter(2, slots, 0).sum(-1)
         extra = unlinked_noise(self.received, kept.sum(-1), rest)

@@ -2,12 +2,13 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, SupportsIndex, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from gfra_torch.codebook import Codebook
 from gfra_torch.errors import require
@@ -130,6 +131,36 @@ class Windowed:
             elif isinstance(value, Codebook) and device is not None:
                 changes[name] = value.to(device)
         return dataclasses.replace(self, **changes)
+
+
+def collate(parts: Sequence[W], **_: object) -> W:
+    """Windows of one batch, joined again: what a `DataLoader` makes of those that it has picked."""
+    first = parts[0]
+    changes: dict[str, Tensor | Windowed] = {}
+    for name, value in vars(first).items():
+        others = [vars(part)[name] for part in parts]
+        if isinstance(value, Windowed):
+            changes[name] = collate(others)
+        elif isinstance(value, Tensor) and name not in first._shared:
+            changes[name] = torch.cat(others)
+        else:
+            require(
+                all(_same(value, other) for other in others),
+                f"only windows with the same {name} can be joined; for whole batches, give the "
+                "DataLoader batch_size=None",
+            )
+    return dataclasses.replace(first, **changes)
+
+
+default_collate_fn_map[Windowed] = collate
+
+
+def _same(one: object, other: object) -> bool:
+    if isinstance(one, Codebook) and isinstance(other, Codebook):
+        return _same(one.pilots, other.pilots) and _same(one.num_offsets, other.num_offsets)
+    if isinstance(one, Tensor) and isinstance(other, Tensor):
+        return torch.equal(one, other)
+    return one == other
 
 
 def distinct(values: Tensor) -> Tensor:

@@ -59,13 +59,14 @@ def design_pilots(
         max_power_mw: A cap on each UE's power.
         constant_modulus: Give all symbols the same magnitude, for cheap amplifiers.
         keep_pilots: Design the powers alone.
-        profile: Allow for the delays of this world, as `robust` expects them.
+        profile: Allow for the delays of this profile, as `robust` expects them.
         num_steps: Of gradient descent.
         seed: Of the senders that it draws.
         progress: Called with the steps done and their total.
     """
     plan = plan if isinstance(plan, Plan) else Plan.load(plan)
-    (num_aps, num_ues), length = plan.path_gains.shape, plan.window_length
+    (num_aps, num_ues) = plan.path_gains.shape
+    length = plan.window_length
     for name, count in (
         ("num_active", num_active),
         ("num_antennas", num_antennas),
@@ -133,14 +134,13 @@ class _Choice:
     """Free parameters, and the pilots and powers that they stand for, within all constraints."""
 
     def __init__(self, plan: Plan, cap: float, constant_modulus: bool) -> None:
-        self.lengths, self.cap, self.constant_modulus = (
-            plan.pilot_lengths.double(),
-            cap,
-            constant_modulus,
-        )
+        self.lengths = plan.pilot_lengths.double()
+        self.cap = cap
+        self.constant_modulus = constant_modulus
         self.sent = torch.arange(plan.pilots.shape[1]) < self.lengths[:, None]
         best = (plan.path_gains / plan.noise_power[:, None]).amax(0)
-        self.heard, self.unheard_mw = best > 0, plan.power_mw.clamp_max(cap) * (best == 0)
+        self.heard = best > 0
+        self.unheard_mw = plan.power_mw.clamp_max(cap) * (best == 0)
         # A hair under the plan's, so that rounding cannot take the sum above it.
         self.energy = float((plan.power_mw * self.lengths)[self.heard].sum()) * (1 - 1e-9)
         require(self.energy, "the plan gives no power to any UE that has a link")
@@ -160,10 +160,8 @@ class _Choice:
 
     def power_mw(self) -> Tensor:
         """The powers in these proportions that use the energy up, with none above the cap."""
-        wanted, capped = (
-            (self.log_power - self.log_power.max()).exp() * self.heard,
-            torch.zeros_like(self.heard),
-        )
+        wanted = (self.log_power - self.log_power.max()).exp() * self.heard
+        capped = torch.zeros_like(self.heard)
         while True:
             left = self.energy - (
                 self.cap * float(self.lengths[capped].sum()) if capped.any() else 0

@@ -38,36 +38,38 @@ def log_miss_bound(
     Args:
         snr: [ap, ue], ρ.
     """
-    (num_aps, num_ues), length = snr.shape, codebook.window_length
+    (num_aps, num_ues) = snr.shape
+    length = codebook.window_length
     dtype = torch.complex64 if snr.detach().max() < 3e3 else torch.complex128
     # All windows share their offsets, so that the kernel works on one column for each UE.
     columns = codebook.first_column + (uniform(generator, num_ues) * codebook.num_offsets).long()
     active = choose_active(uniform(generator, num_windows, num_ues), num_active)[:, None, None]
-    received, snr = (
-        torch.zeros(num_windows, num_aps, length, 1, dtype=dtype),
-        snr.to(dtype.to_real()),
-    )
-    matrix, variances, noise = codebook.matrix[:, columns], snr[:, None], snr.new_ones(1, 1)
+    received = torch.zeros(num_windows, num_aps, length, 1, dtype=dtype)
+    snr = snr.to(dtype.to_real())
+    matrix = codebook.matrix[:, columns]
+    variances = snr[:, None]
+    noise = snr.new_ones(1, 1)
     if delays is not None:
         modes = some_modes(codebook, columns, delays.expected, delays.num_modes, dtype)
         shares = (
             modes[1].mT[link_classes(snr, snr.amax(0)), torch.arange(num_ues)].mT * snr[:, None]
         )
-        matrix, variances = modes[0].transpose(0, 1).flatten(0, 1).T, shares[:, :-1]
+        matrix = modes[0].transpose(0, 1).flatten(0, 1).T
+        variances = shares[:, :-1]
         noise = 1 + (shares[:, -1] * active[:, 0]).sum(-1) / max(1, length - delays.num_modes)
     variances = (variances / noise[..., None, None]).expand(num_windows, -1, -1, -1)
     posterior = Kernel()(
         Windows(received, Dictionary(codebook, dtype, matrix), None),
         (variances * active).flatten(2),
     )
-    reach = variances * posterior.left_out()[0].view_as(variances)
-    exponent = num_antennas * ((_TILT * reach).log1p() - _TILT * reach.log1p()).sum((1, 2))
-    confusion = _log_confusion(codebook, columns, reach[:, :, 0], num_antennas)
+    sinr = variances * posterior.left_out()[0].view_as(variances)
+    exponent = num_antennas * ((_TILT * sinr).log1p() - _TILT * sinr.log1p()).sum((1, 2))
+    confusion = _log_confusion(codebook, columns, sinr[:, :, 0], num_antennas)
     errors = torch.cat([-exponent[..., None], confusion], -1)
     return errors[:, snr.detach().amax(0) > 0].flatten().logsumexp(0)
 
 
-def _log_confusion(codebook: Codebook, columns: Tensor, reach: Tensor, num_antennas: int) -> Tensor:
+def _log_confusion(codebook: Codebook, columns: Tensor, sinr: Tensor, num_antennas: int) -> Tensor:
     """[window, ue, offset]: a bound on taking a UE's column for that of each other offset.
 
     It is half of Bhattacharyya's coefficient, Π [(1 + x)/(1 + x + x²(1 − |c|²)/4)]^Nr with x = ρs'
@@ -75,7 +77,7 @@ def _log_confusion(codebook: Codebook, columns: Tensor, reach: Tensor, num_anten
     """
     others, in_use = codebook.ue_columns()
     shapes = codebook.matrix.T
-    apart = 1 - power((shapes[others] * shapes[columns, None].conj()).sum(-1)).to(reach)
-    contrast = (reach.square() / (4 + 4 * reach))[..., None] * apart.clamp_min(0)
+    apart = 1 - power((shapes[others] * shapes[columns, None].conj()).sum(-1)).to(sinr)
+    contrast = (sinr.square() / (4 + 4 * sinr))[..., None] * apart.clamp_min(0)
     bound = -num_antennas * contrast.log1p().sum(1) - math.log(2)
     return bound.where(in_use & (others != columns[:, None]), -torch.inf)

@@ -79,7 +79,8 @@ def check_fit(observation: Observation, receiver: nn.Module | None = None) -> st
 
 def _plain_causes(observation: Observation) -> str | None:
     """What shows in the samples' own statistics."""
-    samples, matrix = observation.received, observation.codebook.matrix
+    samples = observation.received
+    matrix = observation.codebook.matrix
     unit = samples * (power(samples).mean((2, 3), keepdim=True) + 1e-30).rsqrt()
     one_part = unit.real.square().mean().maximum(unit.imag.square().mean())
     if samples.numel() >= 64 and one_part > 0.98 * power(unit).mean() > 0:
@@ -100,7 +101,8 @@ def _model_causes(observation: Observation, detector: nn.Module) -> str | None:
     with observation.device:
         plain = Robust().use_backend(backend)
     if blind:  # every UE alike, and as loud as a tenth of them would have to be
-        book, level = observation.codebook, power(observation.received).mean((0, 2, 3))
+        book = observation.codebook
+        level = power(observation.received).mean((0, 2, 3))
         snr = level[:, None] * book.window_length / (0.1 * book.num_ues)
         snr = snr.expand(len(observation), -1, book.num_ues)
         observation = dataclasses.replace(observation, snr=snr)

@@ -69,7 +69,8 @@ def power_misfit(
     slack = 10 if adapts else 1
     needs_double(observation)  # refuses a level beyond the limit, in whichever window it lies
     some = _whole_windows(observation, _CHECK_WINDOWS)
-    level, count = power(observation.received).mean((0, 2, 3)), observation.received[:, 0].numel()
+    level = power(observation.received).mean((0, 2, 3))
+    count = observation.received[:, 0].numel()
     if count >= 16 and level.min() < 0.25 / slack:
         quietest = int(level.argmin())
         finding = f"the samples at AP {quietest} are weaker than noise_power alone"
@@ -127,7 +128,8 @@ def senders(observation: Observation, backend: Backend) -> tuple[Windows, Tensor
 def _noise_ratio(observation: Observation, backend: Backend) -> Tensor:
     """[ap]: the likeliest noise power over the one that the observation is normalised by."""
     windows, variance = senders(observation, backend)
-    ratio, kernel = torch.ones_like(observation.noise_power), Kernel()
+    ratio = torch.ones_like(observation.noise_power)
+    kernel = Kernel()
     for _ in range(_STEPS):
         posterior = kernel(windows.in_noise(ratio[None]), variance / ratio[:, None])
         fit = _noise_fit(posterior)
@@ -145,7 +147,8 @@ def _noise_fit(posterior: Posterior) -> _Fit:
 
 def _pooled(noise: Tensor, error_variance: Tensor) -> Tensor:
     """Pull the APs' estimates together, in dB, as far as chance explains their spread."""
-    own, weight = noise.log(), error_variance.reciprocal()
+    own = noise.log()
+    weight = error_variance.reciprocal()
     common = (own * weight).sum() / weight.sum()
     spread = ((((own - common).square() * weight).sum() - len(own) + 1) / weight.sum()).clamp_min(0)
     return common.lerp(own, spread / (spread + error_variance)).exp()

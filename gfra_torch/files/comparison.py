@@ -18,7 +18,8 @@ def first_difference(saved: object, new: object, name: str = "settings") -> str 
     elif saved == new:
         return None
     else:
-        old, now = json.dumps(saved, default=str), json.dumps(new, default=str)
+        old = json.dumps(saved, default=str)
+        now = json.dumps(new, default=str)
         if len(old + now) > 120:
             return f"{name} changed"
         return f"{name} was {old} and is now {now}"

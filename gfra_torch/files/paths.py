@@ -28,7 +28,8 @@ def existing(path: PathLike, what: str) -> Path:
 
 def writable(path: PathLike, suffixes: Iterable[str], inputs: Iterable[PathLike] = ()) -> Path:
     """Check an output before the work starts: its type, its folder, and that it is no input."""
-    target, known = as_path(path), list(suffixes)
+    target = as_path(path)
+    known = list(suffixes)
     require(target.suffix.lower() in known, f"output {target} must end in {' or '.join(known)}")
     require(not target.is_dir(), f"output {target} is a folder")
     for source in map(as_path, inputs):

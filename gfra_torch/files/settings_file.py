@@ -18,6 +18,7 @@ _FILES = {
     "channels",
     "paths",
     "plan",
+    "site",
     "pilots",
     "ap_positions",
     "ue_positions",

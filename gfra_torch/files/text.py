@@ -38,7 +38,8 @@ def _decode(data: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding)
-    even, odd = data[0::2].count(0), data[1::2].count(0)
+    even = data[0::2].count(0)
+    odd = data[1::2].count(0)
     if max(even, odd) > len(data) / 4 > 4 * min(even, odd):
         return data.decode("utf-16-be" if even > odd else "utf-16-le")
     try:

@@ -45,14 +45,16 @@ class Dictionary:
     @cached_property
     def table(self) -> Tensor:
         """[column, symbol²]: each d·dᴴ as the real matrix Re + Im, which keeps inner products."""
-        real, imag = self.matrix.real.T.contiguous(), self.matrix.imag.T.contiguous()
+        real = self.matrix.real.T.contiguous()
+        imag = self.matrix.imag.T.contiguous()
         table = (real + imag)[:, :, None] * real[:, None]
         return table.addcmul_((imag - real)[:, :, None], imag[:, None]).flatten(1)
 
     @cached_property
     def real_form(self) -> Tensor:
         """[2·symbol, 2·column]: D as a real matrix, acting on real parts stacked on imaginary."""
-        real, imag = self.matrix.real, self.matrix.imag
+        real = self.matrix.real
+        imag = self.matrix.imag
         return torch.cat([torch.cat([real, -imag], 1), torch.cat([imag, real], 1)])
 
     @cached_property

@@ -33,10 +33,10 @@ def likelihood_terms(
     return snr * energy / (rest * rest * spread), spread
 
 
-def scaled_terms(reach: Tensor, match: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+def scaled_terms(sinr: Tensor, matched: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """`likelihood_terms` for the variance scale·v, from v·s' and v·‖q'‖²."""
-    spread = 1 + scale * reach
-    return scale * match / spread, spread
+    spread = 1 + scale * sinr
+    return scale * matched / spread, spread
 
 
 def gamp_spread(variance: Tensor, information: Tensor) -> Tensor:

@@ -68,7 +68,8 @@ class GampKernel(Part, builtin=True):
         self, windows: Windows, variance: Tensor, mean: Tensor, spread: Tensor, residual: Tensor
     ) -> GampPosterior:
         """Advance (x, τx, u) by one step under prior variances [batch, ap, column]."""
-        real_form, entry_power = windows.dictionary.real_form, windows.dictionary.entry_power
+        real_form = windows.dictionary.real_form
+        entry_power = windows.dictionary.entry_power
         output_spread = (spread @ entry_power.T)[:, :, None]
         weight = (1 + output_spread).reciprocal()
         error = _parts(windows.received) - _product(mean, real_form.T)

@@ -26,7 +26,8 @@ def factored_posterior(
 ) -> Posterior:
     """Whiten D by each C's Cholesky factor. It needs no table, so it suits long windows, and APs
     that each have their own `columns` [batch, ap, local]."""
-    found, step = [], dictionary.problems_at_once(variance.shape[-1])
+    found = []
+    step = dictionary.problems_at_once(variance.shape[-1])
     for first in range(0, received.shape[:2].numel(), step):
         part = slice(first, first + step)
         matrix = (

@@ -21,11 +21,14 @@ class Traffic(NamedTuple):
 def fronthaul(scenario: Scenario, num_windows: int, seed: int) -> dict[str, Traffic]:
     """Count each receiver's exchanges in a run, and multiply by the size of its messages."""
     observation = scenario.sample(num_windows, seed).observation
-    columns, ues, aps = observation.codebook.num_columns, scenario.num_ues, scenario.num_aps
+    columns = observation.codebook.num_columns
+    ues = scenario.num_ues
+    aps = scenario.num_aps
     samples = 2 * scenario.window_length * scenario.num_antennas
 
     def rounds(name: str) -> float:
-        module, seen = receiver(name), list[int]()
+        module = receiver(name)
+        seen = list[int]()
 
         def count(_: nn.Module, inputs: tuple[Tensor, ...]) -> None:
             seen.append(len(inputs[0]))
@@ -36,7 +39,8 @@ def fronthaul(scenario: Scenario, num_windows: int, seed: int) -> dict[str, Traf
 
     # Each column has one master, which sends its α to all the others; at the end it sends each of
     # its UEs' score and offset.
-    own, verdicts = columns / aps, 2 * ues / aps
+    own = columns / aps
+    verdicts = 2 * ues / aps
     traffic = {
         "forwarding the samples": Traffic(1, samples, 0),
         "vb-local": Traffic(1, verdicts, 0),

@@ -28,7 +28,8 @@ class Ratio(NamedTuple):
 
     def half_width(self) -> float:
         """Student's t times the ratio's standard error, by linearisation."""
-        value, count = self.x / self.n, self.num_windows
+        value = self.x / self.n
+        count = self.num_windows
         squares = max(0.0, self.xx - 2 * value * self.xn + value**2 * self.nn)
         error = math.sqrt(squares * count / (count - 1)) / self.n
         return error * float(stdtrit(count - 1, 1 - _TAIL))
@@ -48,7 +49,8 @@ def proportion(ratio: Ratio) -> Interval:
         trials = 1.0
     elif 0 < value < 1 and (width := ratio.half_width()):
         trials = min(trials, value * (1 - value) * (float(ndtri(_TAIL)) / width) ** 2)
-    hits, others = value * trials, (1 - value) * trials
+    hits = value * trials
+    others = (1 - value) * trials
     low = float(betaincinv(hits, others + 1, _TAIL)) if hits else 0.0
     high = float(betaincinv(hits + 1, others, 1 - _TAIL)) if others else 1.0
     return Interval(value, low, high)

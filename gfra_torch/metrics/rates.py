@@ -70,7 +70,8 @@ def roc(tally: Tally) -> tuple[np.ndarray, np.ndarray]:
 
 def reliability(tally: Tally, edges: np.ndarray) -> list[tuple[float, int, int]]:
     """For each bin of log-odds that has UEs: their mean probability, how many sent, how many."""
-    counts, claimed = [], np.zeros(len(edges) - 1)
+    counts = []
+    claimed = np.zeros(len(edges) - 1)
     for side in (tally.active, tally.silent):
         weights = side.weights[:, 0].astype(float)
         counts.append(np.histogram(side.scores, edges, weights=weights)[0])

@@ -56,14 +56,16 @@ class Tally:
         fronthaul_bits: Tensor | None = None,
     ) -> "Tally":
         """Compare an estimate with the truth. `fronthaul_bits` [batch] is the mean over the APs."""
-        truth, codebook = batch.truth, batch.observation.codebook
+        truth = batch.truth
+        codebook = batch.observation.codebook
         # An offset that the receiver did not name is neither right nor wrong.
         detected = truth.active & estimate.active & estimate.has_offsets
         right = detected & (estimate.offset == truth.offset)
         bits = wrong_bits = torch.zeros_like(truth.offset)
         if codebook.offset_bits:
             differ = codebook.decode(estimate.offset) != codebook.decode(truth.offset)
-            bits, wrong_bits = codebook.num_bits * detected, differ.sum(-1) * detected
+            bits = codebook.num_bits * detected
+            wrong_bits = differ.sum(-1) * detected
         per_ue = (
             truth.active,
             ~truth.active,
@@ -78,7 +80,8 @@ class Tally:
         energies = channel_errors(estimate.detach(), batch)
         columns = [torch.ones_like(energies[0]), *(x.sum(1) for x in per_ue), *energies]
         table = torch.stack([column.double() for column in columns], 1).cpu().numpy()
-        score, active = estimate.score.detach().cpu().numpy(), truth.active.cpu().numpy()
+        score = estimate.score.detach().cpu().numpy()
+        active = truth.active.cpu().numpy()
         scores = Histogram.of(score, active, True), Histogram.of(score, ~active, False)
         pairs = _packet_counts(estimate, batch)
         if fronthaul_bits is not None:
@@ -127,8 +130,11 @@ def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
     """
     if not estimate.has_channels:
         return (torch.zeros_like(estimate.score[:, 0]),) * 2
-    observation, truth = batch.observation, batch.truth
-    codebook, links, mean = observation.codebook, observation.links, estimate.mean
+    observation = batch.observation
+    truth = batch.truth
+    codebook = observation.codebook
+    links = observation.links
+    mean = estimate.mean
     if (arrivals := truth.arrivals) is not None:
         waveforms = arrivals.waveforms.to(mean.dtype) * truth.noise_ratio**0.5
         places = arrivals.senders[..., None, None].expand_as(waveforms)
@@ -148,7 +154,8 @@ def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
 
 def _packet_counts(estimate: Estimate, batch: Batch) -> dict[str, tuple[Tensor, Tensor]]:
     """Numerators and denominators [batch] of the packets' ratios; none without packets."""
-    observation, truth = batch.observation, batch.truth
+    observation = batch.observation
+    truth = batch.truth
     packets = observation.packet_format
     if not isinstance(estimate, Delivery) or truth.payload is None or packets is None:
         return {}

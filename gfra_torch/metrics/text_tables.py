@@ -40,7 +40,8 @@ def results_table(rows: list[Record], false_alarm: float) -> str:
     }
     means = {"nmse_db": "NMSE\ndB"}
     if any(row["bits_per_window"] is not None for row in rows):
-        rates["bit_error_rate"], means["bits_per_window"] = "bit errors\n%", "bits per\nwindow"
+        rates["bit_error_rate"] = "bit errors\n%"
+        means["bits_per_window"] = "bits per\nwindow"
     more = {
         "packet_loss_rate": "packets\nlost, %",
         "scheduled_loss_rate": "scheduled\nlost, %",

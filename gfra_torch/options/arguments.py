@@ -30,7 +30,9 @@ class Arguments:
     @classmethod
     def sort(cls, parser: ArgumentParser, words: list[str], folder: str = "") -> "Arguments":
         """With a `folder`, bare words are settings files, or the names of those shipped in it."""
-        known, found, rest = _Known(parser), cls(), list(words)
+        known = _Known(parser)
+        found = cls()
+        rest = list(words)
         inline = []
 
         def add_file(name: str, group: str = "") -> None:
@@ -85,7 +87,8 @@ class _Known:
             return self.hints[name]
         prefix = ""
         for part in name.split("."):
-            below, owner = self._names_below(prefix), prefix[:-1]
+            below = self._names_below(prefix)
+            owner = prefix[:-1]
             if not below:
                 inside = self.hints.get(owner, "")
                 require(re.search(r"[Dd]ict|\.", inside), f"{owner} has no setting {part}")

@@ -55,8 +55,10 @@ class ChannelEstimator(Part, builtin=True):
             noise: [batch, ap, 2], in the window and in the block.
             echo: As in `Symbols`.
         """
-        window, block = pilots.flatten(2), (filters * sent[..., None]).flatten(2)
-        root, weight = variances.flatten(2).sqrt(), noise.reciprocal()[..., None, None]
+        window = pilots.flatten(2)
+        block = (filters * sent[..., None]).flatten(2)
+        root = variances.flatten(2).sqrt()
+        weight = noise.reciprocal()[..., None, None]
         gram = (window.mH @ window)[:, None] * weight[:, :, 0] + (block.mH @ block)[
             :, None
         ] * weight[:, :, 1]
@@ -77,7 +79,8 @@ class ChannelEstimator(Part, builtin=True):
         pull = torch.einsum("bfi,blij->blfj", block, covariance).conj() * weight[:, :, 1]
         leverage = (pull * block[:, None]).real.sum(-1, keepdim=True).clamp(0, 0.99)
         surprise = (spectrum - block[:, None] @ rows) / (1 - leverage)
-        rows, shape = rows.unflatten(2, variances.shape[2:]), variances.shape[2:]
+        rows = rows.unflatten(2, variances.shape[2:])
+        shape = variances.shape[2:]
         own = (pull.unflatten(3, shape) * filters[:, None]).sum(-1)
         response = (
             torch.einsum("bfct,blcta->blfca", filters, rows)

@@ -70,8 +70,10 @@ class Equaliser(Part, builtin=True):
         )  # [batch, frequency, candidate, ·]
         gram = white.conj() @ white.mT
         matched = white.conj() @ (spectrum * root).transpose(1, 2).flatten(2)[..., None]
-        carrier, identity = before.carrier, torch.eye(gram.shape[-1], device=gram.device)
-        mean, variance = before.mean * turns(carrier, time) * known[..., None], (~known).to(noise)
+        carrier = before.carrier
+        identity = torch.eye(gram.shape[-1], device=gram.device)
+        mean = before.mean * turns(carrier, time) * known[..., None]
+        variance = (~known).to(noise)
         for iteration in range(self.num_iterations):
             residual = matched - gram @ torch.fft.fft(mean, norm="ortho").mT[..., None]
             inverse = torch.linalg.inv_ex(identity + gram * variance[:, None, None]).inverse
@@ -88,17 +90,13 @@ class Equaliser(Part, builtin=True):
             log_odds, posterior, spread = demodulate(
                 seen * turn.conj(), sinr[..., None], bits_per_symbol
             )
-            posterior, spread = (
-                before.mean.where(known[..., None], posterior),
-                spread.mean(-1) * ~known,
-            )
+            posterior = before.mean.where(known[..., None], posterior)
+            spread = spread.mean(-1) * ~known
             # What the constellation adds to what the equaliser said is the next prior.
             share = (spread * sinr).clamp_max(0.95)
             added = (posterior * turn - share[..., None] * seen) / (1 - share)[..., None]
-            mean, variance = (
-                mean + _DAMPING * (added - mean),
-                variance.lerp((spread / (1 - share)).clamp_max(1), _DAMPING),
-            )
+            mean = mean + _DAMPING * (added - mean)
+            variance = variance.lerp((spread / (1 - share)).clamp_max(1), _DAMPING)
             mean = (before.mean * turn).where(known[..., None], mean)
         # The equaliser's correlations between the errors, at the constellation's variances.
         size = (spread / covariance.diagonal(dim1=-2, dim2=-1).real.mean(1).clamp_min(1e-12)).sqrt()

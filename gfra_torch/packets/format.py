@@ -59,15 +59,19 @@ class PacketFormat:
         require_count("num_symbols", self.num_symbols, 16)
         require_choice("modulation", self.modulation, get_args(Modulation))
         require_choice("code", self.code, get_args(Code))
-        length, size = self.coded_bits, self._size
+        length = self.coded_bits
+        size = self._size
         if self.code_name == "polar":
-            least, most = size + _POLAR_CRC_BITS, _MAX_POLAR_LENGTH
+            least = size + _POLAR_CRC_BITS
+            most = _MAX_POLAR_LENGTH
             fits = size <= _MAX_POLAR_BITS
         else:
             thin = size <= _MAX_THIN_LDPC_BITS or (size <= _MAX_GRAPH_2_BITS and length >= 4 * size)
-            least, most = math.ceil(size / _HIGHEST_LDPC_RATE), (5 if thin else 3) * size
+            least = math.ceil(size / _HIGHEST_LDPC_RATE)
+            most = (5 if thin else 3) * size
             fits = size <= _MAX_LDPC_BITS
-        low, high = -(-least // self.bits_per_symbol), most // self.bits_per_symbol
+        low = -(-least // self.bits_per_symbol)
+        high = most // self.bits_per_symbol
         require(
             fits and least <= length <= most,
             f"the {self.code_name} code cannot carry {self.payload_bits} payload_bits in "
@@ -115,7 +119,8 @@ class PacketFormat:
             f"bits must have shape [..., UEs, {self.payload_bits}], got {list(payload.shape)}",
         )
         require(((payload == 0) | (payload == 1)).all(), "bits must be 0 or 1")
-        shape, device = payload.shape[:-1], payload.device
+        shape = payload.shape[:-1]
+        device = payload.device
         numbers = (
             torch.arange(shape[-1], device=device) if ues is None else numeric("ues", ues, device)
         )

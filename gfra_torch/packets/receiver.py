@@ -1,5 +1,6 @@
 """Joint detection of who sent, over which channels, and what."""
 
+from operator import attrgetter
 from typing import cast
 
 import torch
@@ -13,6 +14,10 @@ from gfra_torch.packets.decoder import NUM_PASSES, PacketDecoder
 from gfra_torch.pipeline.stages import Pipeline
 from gfra_torch.receivers.bounds import MmseGenie, with_true_levels
 from gfra_torch.receivers.evidence import Evidence
+from gfra_torch.records import Untyped
+
+#: These read and set as attributes of the receiver too.
+_OF_THE_DECODER = ("joint", "num_passes", "channels", "equaliser")
 
 
 class PacketReceiver(Pipeline):
@@ -41,23 +46,16 @@ class PacketReceiver(Pipeline):
         if not joint and num_passes not in (1, NUM_PASSES):
             warn("num_passes has no effect without joint")
 
-    @property
-    def joint(self) -> bool:
-        """Whether packets improve the detection."""
-        return self.decoder.joint
+    def __getattr__(self, name: str) -> Untyped:
+        if name in _OF_THE_DECODER:
+            return attrgetter(name)(self.decoder)
+        return super().__getattr__(name)
 
-    @joint.setter
-    def joint(self, value: bool) -> None:
-        self.decoder.joint = value
-
-    @property
-    def num_passes(self) -> int:
-        """The most passes."""
-        return self.decoder.num_passes
-
-    @num_passes.setter
-    def num_passes(self, value: int) -> None:
-        self.decoder.num_passes = value
+    def __setattr__(self, name: str, value: Untyped) -> None:
+        if name in _OF_THE_DECODER:
+            setattr(self.decoder, name, value)
+        else:
+            super().__setattr__(name, value)
 
     def forward(self, observation: Observation) -> Delivery:
         """The detector's estimate, improved, with the packets that passed every check."""

@@ -28,7 +28,8 @@ def window_picture(
     scores.set(xlabel="UE", ylabel="Score")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
 
-    rows, lengths = np.arange(len(reported)), codebook.pilot_lengths.cpu().numpy()
+    rows = np.arange(len(reported))
+    lengths = codebook.pilot_lengths.cpu().numpy()
     places.barh(rows, lengths[reported], left=offset[reported], height=0.7, color=_REPORTED)
     every = len(reported) // _MAX_LABELS + 1
     places.set_yticks(rows[::every], map(str, reported[::every]), fontsize=7)

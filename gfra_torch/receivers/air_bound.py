@@ -33,7 +33,8 @@ class AirBound(DetectionBound, builtin=True):
     def _aided(self, observation: Observation, truth: Truth) -> Estimate:
         if truth.arrivals is None and (truth.carrier is None or not truth.carrier.any()):
             return super()._aided(observation, truth)
-        codebook, received = observation.codebook, observation.received
+        codebook = observation.codebook
+        received = observation.received
         self._require_links_taken(observation)
         self._sizes(observation)
         BackendChoice(self._backend).require_compiled("the bound with delays has no compiled form")
@@ -58,11 +59,9 @@ class AirBound(DetectionBound, builtin=True):
 
 def _one_window(batch: Batch) -> tuple[Tensor, Tensor]:
     """Σλ [column], and the senders' posterior mean waveforms [ap, column, symbol, antenna]."""
-    codebook, truth, received = (
-        batch.observation.codebook,
-        batch.truth,
-        batch.observation.received[0],
-    )
+    codebook = batch.observation.codebook
+    truth = batch.truth
+    received = batch.observation.received[0]
     senders = truth.active[0].nonzero()[:, 0]
     used = codebook.first_column[senders] + truth.offset[0, senders]
     taps = _path_taps(batch)
@@ -80,7 +79,8 @@ def _one_window(batch: Batch) -> tuple[Tensor, Tensor]:
     evidence = received.real.new_empty(codebook.num_columns)
     for offset in range(codebook.max_offsets):
         fits = offset < codebook.num_offsets
-        silent, sending = (fits & ~truth.active[0]).nonzero()[:, 0], fits[senders]
+        silent = (fits & ~truth.active[0]).nonzero()[:, 0]
+        sending = fits[senders]
         for ues, inverse in ((silent, whitener[None]), (senders[sending], whiteners[sending])):
             columns = codebook.first_column[ues] + offset
             white = torch.einsum("klst,kltp->klsp", inverse, _paths(codebook, taps, truth, columns))
@@ -92,12 +92,11 @@ def _one_window(batch: Batch) -> tuple[Tensor, Tensor]:
 
 def _path_taps(batch: Batch) -> Tensor:
     """[ue, lag, ap, path]: each path's taps, at its mean amplitude."""
-    arrivals, snr = batch.truth.arrivals, batch.observation.snr
+    arrivals = batch.truth.arrivals
+    snr = batch.observation.snr
     assert snr is not None
-    lags, amplitude = (
-        all_lags(batch.observation.codebook.window_length, snr.device),
-        snr[0].sqrt()[..., None, None],
-    )
+    lags = all_lags(batch.observation.codebook.window_length, snr.device)
+    amplitude = snr[0].sqrt()[..., None, None]
     if arrivals is None:
         return (amplitude * (lags == 0)[:, None]).permute(1, 2, 0, 3)
     taps = pulse_taps(arrivals.delays[0].double(), lags, arrivals.roll_off)
@@ -111,7 +110,8 @@ def _path_taps(batch: Batch) -> Tensor:
 def _paths(codebook: Codebook, taps: Tensor, truth: Truth, columns: Tensor) -> Tensor:
     """A of these columns: [column, ap, symbol, path]."""
     assert truth.carrier is not None
-    ues, length = codebook.column_ue[columns], codebook.window_length
+    ues = codebook.column_ue[columns]
+    length = codebook.window_length
     turns = carrier_turns(truth.carrier[0, ues].double(), taps.new_zeros(len(ues)), length)
     shifted = codebook.shifted(all_lags(length, taps.device), columns) * turns[..., None]
     own = taps[ues].flatten(2)

@@ -51,7 +51,8 @@ class Amp(Receiver, builtin=True):
         require_number("activity_rate", activity_rate, 0, 1)
         require_flags(central=central)
         require_count("num_iterations", num_iterations)
-        self.central, self.activity_rate = central, activity_rate
+        self.central = central
+        self.activity_rate = activity_rate
         self.num_iterations = num_iterations
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:

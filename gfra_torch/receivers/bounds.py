@@ -113,7 +113,8 @@ def _without_own_column(
 
     With d the column that it used and v = C⁻¹d, that makes the inverse C⁻¹ + ρ·v·vᴴ/(1 − ρ·dᴴv).
     """
-    support, matrix = _support(windows), windows.dictionary.matrix
+    support = _support(windows)
+    matrix = windows.dictionary.matrix
     window, used = support.nonzero().T
     slot = support.cumsum(1)[window, used] - 1
     count = int(slot.max()) + 1
@@ -130,11 +131,13 @@ def _without_own_column(
     )
     whitened = whitened.mT.unflatten(2, shape)  # [batch, ap, sender, offset, symbol]
     matched = (candidates.flatten(1, 2).conj()[:, None] @ solved).unflatten(2, shape)
-    whitened, matched = whitened[window, :, slot], matched[window, :, slot]
+    whitened = whitened[window, :, slot]
+    matched = matched[window, :, slot]
 
     sender = torch.arange(len(used), device=used.device)
     offset = windows.codebook.column_offset[used]
-    precision, snr = power(whitened).sum(-1), windows.snr[window, :, used][..., None]
+    precision = power(whitened).sum(-1)
+    snr = windows.snr[window, :, used][..., None]
     overlap = (whitened.conj() * whitened[sender, :, offset][:, :, None]).sum(-1)
     boost = snr / formulas.unexplained(snr, precision[sender, :, offset][..., None])
     precision = precision + boost * power(overlap)

@@ -25,7 +25,8 @@ def chunks(
 ) -> Iterator[Chunk]:
     """Windows of `numbers` reals each, grouped by precision, and shared evenly among threads."""
     double, count = precision_groups(observation)
-    order, singles = double.byte().argsort(stable=True), len(observation) - count
+    order = double.byte().argsort(stable=True)
+    singles = len(observation) - count
     for dtype, group in ((torch.complex64, order[:singles]), (torch.complex128, order[singles:])):
         size = max(1, int(most_bytes) // (numbers * dtype.to_real().itemsize * threads))
         pieces = min(len(group), -(-len(group) // (size * threads)) * threads)
@@ -41,7 +42,8 @@ def windows_of(
     def part(values: Tensor | None, dtype: torch.dtype | None = None) -> Tensor | None:
         return None if values is None else values[chunk.places].to(dtype or values.dtype)
 
-    real, dictionary = chunk.dtype.to_real(), Dictionary.of(observation.codebook, chunk.dtype)
+    real = chunk.dtype.to_real()
+    dictionary = Dictionary.of(observation.codebook, chunk.dtype)
     received = observation.received[chunk.places].to(chunk.dtype)
     windows = Windows(received, dictionary, part(observation.snr, real), part(support))
     windows.activity_probability = part(observation.activity_probability)

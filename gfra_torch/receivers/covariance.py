@@ -35,7 +35,8 @@ class CovarianceMl(Receiver, builtin=True):
         require_count("num_iterations", num_iterations)
         require_number("tolerance", tolerance, 0)
         self.kernel = Kernel()
-        self.num_iterations, self.tolerance = num_iterations, tolerance
+        self.num_iterations = num_iterations
+        self.tolerance = tolerance
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
         share, change = iterate(

@@ -11,8 +11,9 @@ from gfra_torch.data.observation import Observation, require_observation
 from gfra_torch.errors import plain_numbers, require, require_count, require_number
 from gfra_torch.kernel.dictionary import Dictionary
 from gfra_torch.kernel.exact import Kernel
+from gfra_torch.kernel.gamp import GampKernel
 from gfra_torch.kernel.windows import Windows
-from gfra_torch.part import held
+from gfra_torch.part import held, require_not
 from gfra_torch.priors.base import ChannelPrior, checked_parts
 from gfra_torch.priors.flat import FlatPrior
 from gfra_torch.receivers.base import Receiver
@@ -22,7 +23,7 @@ from gfra_torch.receivers.rounds import Loop, Outcome, run_rounds
 from gfra_torch.steps.activity import probabilities
 from gfra_torch.steps.constant import Constant
 from gfra_torch.steps.decision import Decision
-from gfra_torch.steps.fusion import EvidenceFusion
+from gfra_torch.steps.fusion import ConsensusFusion, EvidenceFusion, MasterFusion
 from gfra_torch.steps.schedule import Schedule
 from gfra_torch.tensors import along
 
@@ -92,6 +93,10 @@ class Evidence(Receiver, builtin=True):
         require(
             channel_prior is None or ChannelPrior in type(channel_prior).__mro__,
             f"channel_prior must be of a subclass of gfra.ChannelPrior, got {channel_prior!r}",
+        )
+        require_not("kernel", kernel, (GampKernel,), "evidence or robust; it is vb's")
+        require_not(
+            "fusion", fusion, (MasterFusion, ConsensusFusion), "evidence or robust; it is vb's"
         )
         self.kernel = held(Kernel() if kernel is None else kernel)
         self.fusion = held(EvidenceFusion() if fusion is None else fusion)

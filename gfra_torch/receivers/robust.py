@@ -137,6 +137,12 @@ class Robust(Evidence, builtin=True):
         """The delays that it allows for."""
         return self.channel_prior.expected or Expectation()
 
+    @property
+    def link_classes(self) -> Tensor | None:
+        """[ap, ue]: the class of each of the `link_delays`, if those were given."""
+        prior = self.channel_prior
+        return prior.known_classes if isinstance(prior, DelayPrior) else None
+
     def modes(self, windows: Windows | Observation) -> Modes:
         """The modes of the windows' pilots under the expected delays."""
         dtype = windows.received.dtype

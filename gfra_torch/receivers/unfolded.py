@@ -132,7 +132,8 @@ class Architecture:
     def _variational(self, count: int) -> Network:
         fast = self.update == "fast"
         fuse_every = self.fuse_every or (1 if fast else 5)
-        fusions, squash = max(1, count // fuse_every), self.fusion == "squashed"
+        fusions = max(1, count // fuse_every)
+        squash = self.fusion == "squashed"
         fusion = (
             MasterFusion(fusions) if self.fusion == "master" else ConsensusFusion(fusions, squash)
         )

@@ -7,14 +7,16 @@ from torch import Tensor, nn
 from gfra_torch.data.observation import Observation
 from gfra_torch.errors import plain_numbers, require, require_count, require_flags, require_number
 from gfra_torch.kernel.exact import Kernel
+from gfra_torch.kernel.gamp import GampKernel
 from gfra_torch.kernel.windows import TINY, Windows
-from gfra_torch.part import held
+from gfra_torch.part import held, require_not
 from gfra_torch.receivers.base import Receiver
 from gfra_torch.receivers.inference import Inference
-from gfra_torch.steps.fusion import MasterFusion
+from gfra_torch.steps.fusion import EvidenceFusion, MasterFusion
 from gfra_torch.steps.iteration import iterate
 from gfra_torch.steps.joints import Starts
-from gfra_torch.steps.updates import PaperUpdate, Start
+from gfra_torch.steps.short_fusion import ShortFusion
+from gfra_torch.steps.updates import FastUpdate, PaperUpdate, Start
 
 # On a link fainter than this, noise alone makes γ/ρ large, and γ itself says more.
 _FAINT_SNR = 30.0
@@ -79,6 +81,9 @@ class VariationalBayes(Receiver, builtin=True):
         require_flags(relative=relative, fused_channels=fused_channels, blind=blind)
         require_number("tolerance", tolerance, 0)
         require(start is None or start_seed is None, "give start or start_seed, not both")
+        require_not("fusion", fusion, (EvidenceFusion, ShortFusion), "vb; it is evidence's")
+        if type(update) is FastUpdate:
+            require_not("kernel", kernel, (GampKernel,), "update FastUpdate")
         self.start = held(Start(seed=start_seed) if start is None else start)
         self.kernel = held(Kernel() if kernel is None else kernel)
         self.update = held(PaperUpdate() if update is None else update)

@@ -71,7 +71,8 @@ def transmit(
         settings: Only those of the antennas, the fading, the carrier and the pulse are read.
         blocks: [batch, ue, block], what each UE sends after the window, at mean power 1.
     """
-    (count, num_ues), length = active.shape, codebook.window_length
+    (count, num_ues) = active.shape
+    length = codebook.window_length
     generator = draw.generator("fading")
     offset = (uniform(generator, count, num_ues) * codebook.num_offsets).long()
     if known_offset is not None:
@@ -92,7 +93,8 @@ def transmit(
     turns = carrier_turns(carrier, middle, streams.shape[-1]) if carrier.any() else None
     arrivals = None
     if links.delays is None:
-        rows, turned = paths[:, :, :, 0], streams if turns is None else streams * turns
+        rows = paths[:, :, :, 0]
+        turned = streams if turns is None else streams * turns
         received = pick(turned, ues).mT @ rows
     else:
         delays = along(links.delays.paths, senders)
@@ -122,7 +124,8 @@ def _delayed(
     roll_off: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The sum of the senders' streams through their taps; those taps; and each pilot's waveform."""
-    lags, size = all_lags(length, streams.device), streams.shape[-1] + length
+    lags = all_lags(length, streams.device)
+    size = streams.shape[-1] + length
 
     def through(spectra: Tensor, response: Tensor, some: Tensor, count: int) -> Tensor:
         # The transform is long enough that nothing wraps into the samples that are kept.
@@ -133,7 +136,8 @@ def _delayed(
     whole, pilots = (
         torch.fft.fft(part, size + length) for part in (streams, streams[..., :length])
     )
-    step, found = max(1, _TAPS_AT_ONCE // (delays[:, 0].numel() * len(lags))), []
+    step = max(1, _TAPS_AT_ONCE // (delays[:, 0].numel() * len(lags)))
+    found = []
     for first in range(0, paths.shape[1], step):
         aps = slice(first, first + step)
         some = ues if ues.shape[1] == 1 else ues[:, aps]
@@ -183,7 +187,8 @@ def _path_amplitudes(
 def _fading(settings: Settings, links: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """[*links, antenna] of unit power. Each link arrives from its own direction at a line array."""
     fading = complex_normal(generator, *links, settings.num_antennas)
-    correlation, factor = settings.antenna_correlation, settings.rician_factor
+    correlation = settings.antenna_correlation
+    factor = settings.rician_factor
     if not correlation and not factor:
         return fading
     antenna = torch.arange(settings.num_antennas, dtype=torch.float64)

@@ -67,7 +67,8 @@ def dropped(
     height: Tensor | float = settings.ap_height_m
     if given:  # the square lies around them, and has edges
         corner = (given[0].amin(0) + given[0].amax(0) - side)[:2, None, None] / 2
-        aps, ues = aps + corner, ues + corner
+        aps = aps + corner
+        ues = ues + corner
         if ap_positions is not None:
             aps = ap_positions.T[:, None].expand(-1, count, -1)
         if ue_positions is not None:

@@ -124,9 +124,11 @@ def _paths(a: Tensor, tau: Tensor) -> Paths:
             "paths from Sionna RT must have the APs as transmitters and UEs of one "
             f"antenna, {given}",
         )
-        a, tau = a[:, 0, ..., 0], tau[:, 0, :, 0] if tau.ndim == 5 else tau
+        a = a[:, 0, ..., 0]
+        tau = tau[:, 0, :, 0] if tau.ndim == 5 else tau
     if tau.ndim == 2 and a.ndim in (2, 3):  # one path, whose axis MATLAB has dropped
-        a, tau = a[..., None], tau[..., None]
+        a = a[..., None]
+        tau = tau[..., None]
     a = a[:, :, None] if a.ndim == 3 else a
     require(
         a.ndim == 4
@@ -137,7 +139,8 @@ def _paths(a: Tensor, tau: Tensor) -> Paths:
         f"[positions, APs, paths], {given}",
     )
     there = (tau >= 0) & ~a.isnan().any(2) & (a != 0).any(2)  # tracers pad with NaN, −1 or 0
-    a, tau = a.to(torch.complex128).where(there[:, :, None], 0), tau.double().where(there, 0)
+    a = a.to(torch.complex128).where(there[:, :, None], 0)
+    tau = tau.double().where(there, 0)
     require(tau.max() < 0.01, f"tau must be in seconds, but reaches {float(tau.max()):g}")
     order = power(a).sum(2).argsort(dim=-1, descending=True, stable=True)
     order = order[..., : max(1, int(there.sum(-1).max()))]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gfra_torch.air.profiles import Profile
 from gfra_torch.data.observation import Observation
+from gfra_torch.pipeline.front_end import dropouts
 from gfra_torch.seeds import Draw, complex_normal, uniform
 from gfra_torch.simulation.channel import Links, choose_active, transmit
 from gfra_torch.simulation.delays import draw_delays
@@ -47,6 +48,7 @@ def windows_like(
         if white is not None:
             more = complex_normal(draw.generator("far"), *received.shape)
             received = received + white.sqrt()[..., None, None] * more
+        received = received * ~dropouts(own)[..., None, None]
     fresh = dataclasses.replace(like, received=received.to(like.received), received_data=None)
     return fresh, active
 
@@ -60,7 +62,9 @@ def _with_unlinked(
     false alarms. Its gain is unknown. So random UEs continue the AP's links as a power of their
     rank, at the slope that adds up to the extra noise.
     """
-    snr, links, extra = observation.snr, observation.links, observation.extra_noise
+    snr = observation.snr
+    links = observation.links
+    extra = observation.extra_noise
     assert snr is not None
     num_ues = observation.codebook.num_ues
     kept = snr.shape[-1]
@@ -72,11 +76,13 @@ def _with_unlinked(
     per_snr = rate / observation.codebook.window_length
     weakest = snr.amin(-1, keepdim=True)
     rank = 1 + torch.arange(1, count + 1) / kept
-    slow, fast = torch.full_like(weakest, _SLOWEST), torch.full_like(weakest, _FASTEST)
+    slow = torch.full_like(weakest, _SLOWEST)
+    fast = torch.full_like(weakest, _FASTEST)
     for _ in range(_HALVINGS):
         middle = (slow + fast) / 2
         too_much = per_snr * (weakest * rank**-middle).sum(-1, keepdim=True) > extra[..., None]
-        slow, fast = middle.where(too_much, slow), fast.where(too_much, middle)
+        slow = middle.where(too_much, slow)
+        fast = fast.where(too_much, middle)
     guessed = weakest * rank**-fast
     others = _other_ues(links, num_ues, count, generator)
     site = Deployment(torch.cat([snr, guessed], -1), neighbours=torch.cat([links, others], -1))

@@ -23,7 +23,8 @@ def zadoff_chu(lengths: Tensor, width: int, generator: torch.Generator) -> Tenso
     while (period - 1) * (period // width) < len(lengths) or not _is_prime(period):
         period += 1
     choice = uniform(generator, (period - 1) * (period // width)).argsort()[: len(lengths), None]
-    root, place = choice % (period - 1) + 1, choice // (period - 1) * width + torch.arange(width)
+    root = choice % (period - 1) + 1
+    place = choice // (period - 1) * width + torch.arange(width)
     turns = (place * (place + 1) // 2 % period * root % period).double() / period
     return (-2j * math.pi * turns).exp() * (torch.arange(width) < lengths[:, None])
 

@@ -76,12 +76,14 @@ class Sampler:
             received_data=None if blocks is None else block.contiguous(),
             packet_format=settings.packet_format,
         )
-        rows, arrivals = sent.rows, sent.arrivals
+        rows = sent.rows
+        arrivals = sent.arrivals
         if settings.links_per_ap is not None:
             observation = observation.strongest(settings.links_per_ap)
             slots = _places(site.neighbours, observation)
             arrivals = None if arrivals is None else _kept(arrivals, slots)
-            rows, snr = along(rows, slots), along(snr, slots)
+            rows = along(rows, slots)
+            snr = along(snr, slots)
         observation = observation.to(dtype)
         channels = rows.to(dtype) * (observation.channel_unit / told**0.5)
         timing = sent.offset.double() + (0 if delays is None else delays.timing)
@@ -103,14 +105,16 @@ class Sampler:
         settings = self.settings
         if own is not None and settings.pilot_family is None:
             book = Codebook(own.pilots, settings.window_length, own.pilot_lengths)
-            symbols, lengths = book.pilots, book.pilot_lengths
+            symbols = book.pilots
+            lengths = book.pilot_lengths
         else:
             draw = self.draw if settings.pilot_seed is None else Draw(settings.pilot_seed)
             generator = draw.generator("pilots")
             shortest, longest = settings.pilot_length_range
             lengths = torch.randint(shortest, longest + 1, (settings.num_ues,), generator=generator)
             if own is not None and own.pilot_lengths is not None:
-                lengths, longest = own.pilot_lengths, int(own.pilot_lengths.max())
+                lengths = own.pilot_lengths
+                longest = int(own.pilot_lengths.max())
             family = pilots.gaussian if settings.pilot_family == "gaussian" else pilots.zadoff_chu
             symbols = family(lengths, longest, generator)
         energy = lengths if settings.pilot_energy == "per-symbol" else 1
@@ -118,7 +122,8 @@ class Sampler:
         return Codebook(symbols, settings.window_length, lengths, settings.offset_bits)
 
     def _activity(self) -> Tensor:
-        settings, scheduled = self.settings, self.settings.num_scheduled
+        settings = self.settings
+        scheduled = self.settings.num_scheduled
         ranks = uniform(self.draw.generator("activity"), self.count, settings.num_ues)
         ranks[:, :scheduled] = -1
         if settings.activity_probability is None:
@@ -127,7 +132,8 @@ class Sampler:
 
     def _priors(self) -> tuple[Tensor | None, Tensor | None]:
         """What receivers are told of each UE's activity and offset."""
-        settings, shape = self.settings, self.active.shape
+        settings = self.settings
+        shape = self.active.shape
         own = isinstance(settings.activity_probability, list)
         if not own and not settings.num_scheduled:
             return None, None

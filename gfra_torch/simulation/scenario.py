@@ -193,7 +193,8 @@ class Scenario(Settings):
     @property
     def bytes_per_window(self) -> float:
         """About the most memory that drawing one window takes."""
-        links, antennas = self.num_aps * drawn_links(self), self.num_antennas
+        links = self.num_aps * drawn_links(self)
+        antennas = self.num_antennas
         traced = self.inputs["paths"] or self.inputs["channels"]
         size: float = (links + self.num_aps * self.window_length) * (64 + 48 * antennas)
         length = self.window_length + (0 if self.payload_bits is None else self.num_symbols)

@@ -28,8 +28,10 @@ def require_same_aps(receiver: SiteReceiver, informed: Observation) -> None:
         unit = some.noise_power.cpu() / site.noise_power
         some = SitePrior(site).in_unit(some.without_gains(), unit)
     found = statistics(receiver, some)
-    gains, information = site.mode_gains[:, 0], found.information[:, 0].clamp_min(1e-300)
-    measured, errors = found.weighted[:, 0] / information, information.rsqrt()
+    gains = site.mode_gains[:, 0]
+    information = found.information[:, 0].clamp_min(1e-300)
+    measured = found.weighted[:, 0] / information
+    errors = information.rsqrt()
     known = (found.heard > 0) & (site.windows_heard >= RARE)
     # v + 1/s' is under 2v where a link stands above the interference.
     clear = known & (errors * (site.num_antennas * found.heard).sqrt() < 2 * gains)

@@ -79,7 +79,8 @@ class Site:
 
     def require_same(self, observation: Observation) -> None:
         """Refuse windows from other APs, or with other pilots."""
-        book, (_, num_aps, length, num_antennas) = observation.codebook, observation.received.shape
+        book = observation.codebook
+        (_, num_aps, length, num_antennas) = observation.received.shape
         sizes = {
             "APs": (len(self.noise_power), num_aps),
             "antennas at each AP": (self.num_antennas, num_antennas),

@@ -18,7 +18,8 @@ def site_picture(snr: np.ndarray, windows_heard: np.ndarray, rare: float) -> Fig
     figure.colorbar(image, ax=links, label="Pilot energy over the noise (dB)")
     links.set(ylabel="AP")
     links.yaxis.set_major_locator(MaxNLocator(integer=True))
-    ues, seldom = np.arange(len(windows_heard)), windows_heard < rare
+    ues = np.arange(len(windows_heard))
+    seldom = windows_heard < rare
     heard.bar(ues, windows_heard, width=1, color="#999999")
     if seldom.any():
         heard.plot(

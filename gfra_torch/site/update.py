@@ -78,7 +78,8 @@ def usual_profile(site: Site, gains: Tensor, middling: bool = False) -> Tensor:
 
 def _site_profile(site: Site, own: Tensor, information: Tensor, heard: Tensor) -> Tensor:
     """[ap, mode, ue]: the mean shares of this site's links in each link's class."""
-    gains, usual = site.gains, usual_profile(site, site.gains)
+    gains = site.gains
+    usual = usual_profile(site, site.gains)
     classes = _classes(site, gains).flatten()
     weight = (information * gains[:, None].square()).amin(1, keepdim=True).clamp_max(100) * (
         heard >= RARE

@@ -13,7 +13,8 @@ CERTAIN = 1e4
 def prior_terms(windows: Windows) -> tuple[Tensor, Tensor]:
     """The part of each column's prior log-odds that is fixed, [batch, column], and which UEs add
     the log-odds of the common activity rate to it, [batch, ue]."""
-    codebook, real = windows.codebook, windows.received.real
+    codebook = windows.codebook
+    real = windows.received.real
     fixed = -codebook.per_column(codebook.num_offsets).to(real.dtype).log().expand(len(windows), -1)
     common = real.new_ones(len(windows), codebook.num_ues)
     if windows.known_offset is not None:

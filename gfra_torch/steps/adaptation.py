@@ -38,19 +38,20 @@ class GainUncertainty(Part, builtin=True):
 
     def scales(self, layer: int | Tensor) -> tuple[Tensor, Tensor]:
         """[..., 3]: the factors on a gain, and the logarithms of their probabilities."""
-        lower, higher = self.lower(layer), self.higher(layer)
+        lower = self.lower(layer)
+        higher = self.higher(layer)
         zero = torch.zeros_like(lower)
         odds = torch.stack([self.lower_odds(layer), zero, self.higher_odds(layer)], -1)
         return torch.stack([-lower, zero, higher], -1).exp(), odds.log_softmax(-1)
 
     def forward(
-        self, reach: Tensor, match: Tensor, num_antennas: int, layer: int
+        self, sinr: Tensor, matched: Tensor, num_antennas: int, layer: int
     ) -> tuple[Tensor, Tensor]:
         """From v·s' and v·‖q'‖² [batch, ap, mode, column]: λ, and the mean factor on the gain."""
-        scales, log_weights = (values.to(reach) for values in self.scales(layer))
+        scales, log_weights = (values.to(sinr) for values in self.scales(layer))
         terms = []
         for scale, log_weight in zip(scales, log_weights, strict=True):
-            fit, spread = formulas.scaled_terms(reach, match, scale)
+            fit, spread = formulas.scaled_terms(sinr, matched, scale)
             terms.append(fit.sub(spread.log(), alpha=num_antennas).sum(2) + log_weight)
         stacked = torch.stack(terms)
         ratios = stacked.logsumexp(0)
@@ -97,9 +98,9 @@ class Adaptation(Part, builtin=True):
             belief: [batch, ap or 1, column]. It counts squared, so that faded columns have no say.
             variances: [batch, ap, mode, column], what each mode has if its column is in use.
         """
-        reach, match = (variances * part.view_as(variances) for part in posterior.left_out())
-        weight = belief.square()[:, :, None] / (1 + reach)
-        signals = weight * match / (1 + reach), weight * reach * posterior.num_antennas
+        sinr, matched = (variances * part.view_as(variances) for part in posterior.left_out())
+        weight = belief.square()[:, :, None] / (1 + sinr)
+        signals = weight * matched / (1 + sinr), weight * sinr * posterior.num_antennas
         seen, expected = (
             1 + torch.cat([(shares * noise[:, None]).sum(2), signal.sum((1, 3))], 1)
             for noise, signal in zip(posterior.noise_fit(), signals, strict=True)

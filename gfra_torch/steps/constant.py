@@ -38,5 +38,8 @@ class Constant(Part, builtin=True):
     def forward(self, layer: int | Tensor = 0) -> Tensor:
         """The layer's value, or those of several. Layers past the last one use the last."""
         if isinstance(layer, Tensor):
-            return self.values()[layer.clamp_max(len(self.raw) - 1)]
+            values = self.values()
+            if len(values) == 1:
+                return values[0].expand(layer.shape)
+            return values[layer.clamp_max(len(values) - 1)]
         return self.values()[min(layer, len(self.raw) - 1)]

@@ -53,8 +53,10 @@ def iterate(
             tolerance and layer - waited >= check_every
         ):  # some may have converged since the last wait
             held = moved < tolerance
-            state, now = _where(held, checked, state), moved.where(held, now)
-        checked, moved = state, now
+            state = _where(held, checked, state)
+            now = moved.where(held, now)
+        checked = state
+        moved = now
         if not tolerance or layer + 1 - waited < steps_per_wait(device):
             continue
         converged = moved < tolerance
@@ -64,7 +66,8 @@ def iterate(
         if count == len(place):
             break
         if count:
-            keep, done = order[:-count], order[-count:]
+            keep = order[:-count]
+            done = order[-count:]
             finished.append((place[done], _select((state, moved), done)))
             place, state, moved = _select((place, state, moved), keep)
             windows = windows.select(keep)

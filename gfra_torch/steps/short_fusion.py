@@ -32,7 +32,8 @@ class ShortFusion(Part, builtin=True):
         require_count("send_columns", num_columns)
         require_count("send_bits", bits)
         require_number("send_bits", bits, 1, MAX_BITS)
-        self.num_columns, self.bits = num_columns, bits
+        self.num_columns = num_columns
+        self.bits = bits
 
     def forward(self, windows: Windows, evidence: Tensor, layer: int) -> Tensor:
         """Log-likelihood ratios [batch, ap, column] to one for each column, [batch, column]."""
@@ -52,8 +53,8 @@ def _silent_mean(windows: Windows, evidence: Tensor) -> Tensor:
     """Nr·(x/(1 + x) − ln(1 + x)) with x = ρ·s, at the one s of 256 that fits each AP's Σλ best."""
 
     def mean(log_precision: Tensor) -> Tensor:
-        reach = windows.snr * log_precision.exp()
-        return windows.num_antennas * (reach / (1 + reach) - reach.log1p())
+        sinr = windows.snr * log_precision.exp()
+        return windows.num_antennas * (sinr / (1 + sinr) - sinr.log1p())
 
     # The senders' large λ are no part of a silent column's mean.
     wanted = evidence.detach().clamp_max(2).sum(-1, keepdim=True)

@@ -55,7 +55,8 @@ class PaperUpdate(Part, builtin=True):
         super().__init__()
         require_number("shape", shape, 0)
         require_number("rate", rate, 0, strict=True)
-        self.shape, self.rate = shape, rate
+        self.shape = shape
+        self.rate = rate
         self.step = None if num_layers is None else Constant(1.0, num_layers, _MAX_STEP)
 
     def forward(self, windows: Windows, variance: Tensor, posterior: Moments, layer: int) -> Tensor:

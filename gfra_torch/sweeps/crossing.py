@@ -44,7 +44,8 @@ def power_saving(
 
 def _jackknife(value: float, left_out: np.ndarray) -> Interval:
     """In logarithms where it can: on a flat curve, the crossing's error has a long upper tail."""
-    positive, freedom = value > 0 and left_out.min() > 0, len(left_out) - 1
+    positive = value > 0 and left_out.min() > 0
+    freedom = len(left_out) - 1
     spread = np.var(np.log(left_out) if positive else left_out)
     width = stdtrit(freedom, 0.975) * np.sqrt(freedom * spread)
     if positive:
@@ -55,7 +56,8 @@ def _jackknife(value: float, left_out: np.ndarray) -> Interval:
 def crossing(power: np.ndarray, misses: np.ndarray, active: np.ndarray, miss_rate: float) -> float:
     """Where a power law, fitted to the counts by Poisson likelihood, has this miss rate."""
     require(np.count_nonzero(misses) > 1, "a power law needs misses at two powers or more")
-    level, centre = np.log(power), np.average(np.log(power), weights=misses)
+    level = np.log(power)
+    centre = np.average(np.log(power), weights=misses)
     slope = brentq(lambda b: softmax(b * level + np.log(active)) @ level - centre, -50, 50)
     scale = misses.sum() / (active * power**slope).sum()
     return float((miss_rate / scale) ** (1 / slope))

@@ -117,7 +117,8 @@ class Experiment:
             for swept in _grid(changes.get("sweep", self.sweep)):
                 both = ", ".join(fixed.keys() & swept.keys())
                 require(not both, f"cases: {case} sets {both}, which is also swept")
-                scenario, design = self.scenario.replace(**fixed | swept), changes.get("design")
+                scenario = self.scenario.replace(**fixed | swept)
+                design = changes.get("design")
                 if design is not None:
                     require(
                         isinstance(design, dict), f"cases: {case}: design must be a set of options"

@@ -52,8 +52,11 @@ class SimulatedData(LightningDataModule):
         require_count("seed", seed, 0)
         require_count("num_workers", num_workers, 0)
         self.mixture = Mixture(scenario, ranges or {}, cases or [{}])
-        self.batch_size, self.seed, self.num_workers = batch_size, seed, num_workers
-        self.steps_per_epoch, self.validation_batches = steps_per_epoch, validation_batches
+        self.batch_size = batch_size
+        self.seed = seed
+        self.num_workers = num_workers
+        self.steps_per_epoch = steps_per_epoch
+        self.validation_batches = validation_batches
 
     def describe(self) -> Record:
         """All that decides the draws, as plain values."""
@@ -96,7 +99,8 @@ def data_of(trainer: Trainer) -> SimulatedData | None:
 
 class _Batches(Dataset[Batch]):
     def __init__(self, sample: Callable[[int], Batch], count: int) -> None:
-        self.sample, self.count = sample, count
+        self.sample = sample
+        self.count = count
 
     def __len__(self) -> int:
         return self.count

@@ -40,10 +40,12 @@ class OneSlurmTask(SLURMEnvironment):
 
 def require_room(model: UnfoldedModel, data: SimulatedData) -> None:
     """Refuse a network whose activations cannot fit, before the system kills the process."""
-    network, free = model.network, free_bytes()
+    network = model.network
+    free = free_bytes()
     layers = 2 if network.gradient_checkpointing else network.num_iterations
     for scenario in data.mixture.bases:
-        length, shortest = scenario.window_length, sum(scenario.pilot_length_range) / 2
+        length = scenario.window_length
+        shortest = sum(scenario.pilot_length_range) / 2
         columns = (scenario.links_per_ap or scenario.num_ues) * max(1, length - shortest + 1)
         # The least that a layer keeps for the backward pass, in single precision.
         numbers = (

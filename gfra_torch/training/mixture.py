@@ -19,13 +19,16 @@ class Mixture:
         self, scenario: Scenario, ranges: dict[str, list[float]], cases: list[Record]
     ) -> None:
         ranges = {name: plain_number(list(ends)) for name, ends in ranges.items()}
-        self.scenario, self.ranges, self.cases = scenario, ranges, cases
+        self.scenario = scenario
+        self.ranges = ranges
+        self.cases = cases
         for name, ends in ranges.items():
             require(len(ends) == 2, f"ranges: {name} must be [low, high], got {ends}")
             floor = 1e-12 if _is_power(name) else -math.inf
             require_number(f"ranges: the low end of {name}", ends[0], floor)
             require_number(f"ranges: the high end of {name}", ends[1], ends[0])
-        lows, highs = [0.0] * len(ranges), [1.0] * len(ranges)
+        lows = [0.0] * len(ranges)
+        highs = [1.0] * len(ranges)
         self.bases = [scenario.replace(**self._values(case, lows) | case) for case in cases]
         # Find a bad combination now, not an hour into training.
         for base, case in zip(self.bases, cases, strict=True):

@@ -140,11 +140,11 @@ class UnfoldedModel(LightningModule):
         if not batch_idx:  # the same windows, whether or not the run was resumed
             self._keep_for_probe(batch)
 
-    def log(self, *values: Untyped, **named: Untyped) -> None:
+    def log(self, name: str, value: Untyped, *more: Untyped, **named: Untyped) -> None:
         """Lightning's, which would warn that it had to guess the batch's size."""
         if named.get("batch_size") is None and not (self._trainer and self._trainer.testing):
             named["batch_size"] = self._batch_size
-        super().log(*values, **named)
+        super().log(name, value, *more, **named)
 
     def _keep_for_probe(self, batch: object) -> None:
         """A user's steps may fit only the sizes that they are trained on."""

@@ -31,7 +31,8 @@ def fusion_picture(fusion: nn.Module) -> Figure:
     if isinstance(fusion, MasterFusion):
         figure, axes = _figure("Gain below the master AP's (dB)", "Weight of the fused value")
         below_db = torch.linspace(0, 30, 61)
-        gap, count = below_db * math.log(10) / 10, len(fusion.bias.raw)
+        gap = below_db * math.log(10) / 10
+        count = len(fusion.bias.raw)
         for layer in range(0, count, math.ceil(count / 10)):
             weight = fusion.weight(gap.to(fusion.bias.raw), layer).detach().cpu()
             colour = colormaps["viridis"](layer / count)

@@ -25,7 +25,8 @@ def read_model(path: PathLike | IO[bytes]) -> Record:
     """A checkpoint's dictionary from Lightning's own file, a training state or a receiver."""
     if not isinstance(path, str | os.PathLike):
         return torch.load(path, "cpu", weights_only=True)
-    source, kind = existing(path, "checkpoint"), checkpoint_kind(path)
+    source = existing(path, "checkpoint")
+    kind = checkpoint_kind(path)
     if kind == "receiver":
         tensors, description = read_network(source)
         return {

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from helpers import SMALL_FLAGS, relative_error
+from helpers import SMALL_FLAGS, needs_codes, relative_error
 
 import gfra_torch as gfra
 
@@ -182,3 +182,18 @@ def test_a_file_of_another_kind_is_named_so_whatever_its_version(cli):
     for name in ("r.npz", "new.npz"):
         assert "not a plan" in cli("design", name, "--num-active", 2, "--out", "d.npz", fails=True)
     assert "no array received" in cli("detect", "p.npz", "--out", "o.npz", fails=True)
+
+
+@needs_codes
+def test_a_window_that_one_ap_lost_goes_with_all_else(cli, capsys):
+    packets = "--scenario.payload_bits=32", "--scenario.num_symbols=48"
+    cli("simulate", "--out", "r.npz", "--num-windows", 4, *packets, *SMALL_FLAGS)
+    arrays = dict(np.load("r.npz"))
+    arrays["received"][1, 2] = arrays["received_data"][1, 2] = 0
+    np.savez("lost.npz", **arrays)
+    words = "detect lost.npz --decode --false-alarm 0.01 --estimate-noise --options.forward_bits 8"
+    assert gfra.main([*words.split(), "--out", "o.npz"]) == 0
+    assert "all zero at AP 2" in capsys.readouterr().err
+    found = np.load("o.npz")
+    assert np.array_equal(found["payload"], np.load("r.truth.npz")["payload"])
+    np.testing.assert_allclose(found["noise_power"], arrays["noise_power"], rtol=0.3)

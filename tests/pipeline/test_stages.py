@@ -147,6 +147,10 @@ def test_a_site_learns_from_the_samples_as_they_are_forwarded_and_takes_a_short_
         ({"name": "vb", "blind": True}, {"links_per_ap": 8}, "links_per_ap.*blind"),
         ({"name": "mmse-genie", "forward_bits": 4}, {}, "genie.*forward_bits"),
         ({"name": "evidence", "send_columns": 2, "fusion": gfra.EvidenceFusion()}, {}, "or fusion"),
+        ({"name": "evidence", "kernel": gfra.GampKernel()}, {}, "GampKernel.*evidence"),
+        ({"name": "robust", "fusion": gfra.MasterFusion()}, {}, "MasterFusion.*robust"),
+        ({"name": "vb", "fusion": gfra.ShortFusion()}, {}, "ShortFusion.*vb"),
+        ({"name": "vb-gamp", "update": gfra.FastUpdate()}, {}, "GampKernel.*FastUpdate"),
         ({"name": "robust", "site_windows": 8, "profile": "urban"}, {}, "site_windows.*profile"),
     ],
 )

@@ -91,6 +91,11 @@ def test_the_usual_calls_work_on_receivers_and_batches():
     assert batch.to(torch.ones(1, dtype=torch.float64)).truth.snr.dtype == torch.float64
     assert (batch.device, len(batch.to("meta"))) == (torch.device("cpu"), 3)
     assert [len(one) for one in torch.utils.data.DataLoader(batch, batch_size=None)] == [1, 1, 1]
+    two, one = torch.utils.data.DataLoader(batch, batch_size=2)
+    assert torch.equal(two.observation.received, batch.observation.received[:2])
+    assert torch.equal(one.truth.offset, batch.truth.offset[2:])
+    with pytest.raises(gfra.InputError, match="the same codebook"):
+        torch.utils.data.default_collate([batch, SMALL.sample(3, seed=1)])
     assert torch.equal(next(reversed(batch)).truth.offset, batch.truth.offset[2:])
 
 

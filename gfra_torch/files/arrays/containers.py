@@ -42,7 +42,8 @@ def find_arrays(
         if all(values.size <= 1 for values in found.values()):
             found |= {n: node.read() for n, node in _inside(top) if isinstance(node, Numbers)}
         return dict.fromkeys(top) | found
-    nodes, missing = dict(top), [name for name in sought if name not in top]
+    nodes = dict(top)
+    missing = [name for name in sought if name not in top]
     inner = dict(_inside(top)) if missing else {}
     for name in missing:
         places = [place for place in inner if place == name or place.endswith(f".{name}")]

@@ -17,7 +17,9 @@ class Dataset:
     """An array in the order of its writer's axes: MATLAB and Octave store theirs reversed."""
 
     def __init__(self, path: Path, data: Any, reversed_: bool) -> None:
-        self.path, self.data, self.reversed = path, data, reversed_
+        self.path = path
+        self.data = data
+        self.reversed = reversed_
         self.shape = data.shape[::-1] if reversed_ else data.shape
 
     def __call__(self, rows: slice | None = None) -> np.ndarray:
@@ -73,7 +75,8 @@ def _from_matlab(path: Path) -> bool:
 
 def _octave(path: Path, group: Any) -> Node:
     """Octave wraps each variable in a group, and numbers a cell array's cells by column."""
-    kind, value = np.bytes_(group["type"][()]).decode(), group["value"]
+    kind = np.bytes_(group["type"][()]).decode()
+    value = group["value"]
     if "string" in kind or "sparse" in kind or "range" in kind:
         return f"an Octave {kind}"
     if kind != "cell":

@@ -52,10 +52,12 @@ def _listing(path: Path) -> Iterator[tuple[Any, int]]:
             yield from ((entry, 0) for entry in scipy.io.whosmat(stream))
             return
         stream.seek(0)
-        header, end = stream.read(_HEADER), path.stat().st_size
+        header = stream.read(_HEADER)
+        end = path.stat().st_size
         order: Literal["little", "big"] = "little" if header.endswith(b"IM") else "big"
         while tag := stream.read(8):
-            size, start = int.from_bytes(tag[4:], order), stream.tell()
+            size = int.from_bytes(tag[4:], order)
+            start = stream.tell()
             if len(tag) < 8 or start + size > end:
                 raise EOFError("it ends within a variable")
             first = stream.read(min(size, 4096))

@@ -146,7 +146,8 @@ class Captures:
         numbers = np.concatenate([np.arange(*pair) for pair in bounds])
         times = first + step * numbers
         whole = np.all([line.holds(times, times + span - 1e-6) for line in self.lines], 0)
-        numbers, times = numbers[whole][:count], times[whole][:count]
+        numbers = numbers[whole][:count]
+        times = times[whole][:count]
         require(
             len(times) >= (count or 1),
             f"{shortest.capture.name} holds {len(times)} whole windows of {self.length} symbols "

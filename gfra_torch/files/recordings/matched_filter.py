@@ -26,9 +26,11 @@ class MatchedFilter:
     def __init__(self, samples_per_symbol: float, roll_off: float) -> None:
         ratio = Fraction(samples_per_symbol).limit_denominator(500)
         scale = math.ceil(_PHASES / ratio.denominator)
-        self.up, self.down = scale * ratio.denominator, scale * ratio.numerator
+        self.up = scale * ratio.denominator
+        self.down = scale * ratio.numerator
         if abs(ratio / samples_per_symbol - 1) > 1e-5:  # no small fraction is near
-            self.up, self.down = 4096, round(4096 * samples_per_symbol)
+            self.up = 4096
+            self.down = round(4096 * samples_per_symbol)
         self.margin = math.ceil(_REACH * samples_per_symbol) + 1
         steps = torch.arange(-_REACH * self.down, _REACH * self.down + 1, device="cpu")
         pulse = root_raised_cosine(steps.double() / self.down, roll_off).numpy()
@@ -42,7 +44,8 @@ class MatchedFilter:
         for phase in np.unique(phases):
             # Zeros before the taps put the first symbol on one of the resampler's outputs.
             centre = self.margin * self.up + int(phase) + _REACH * self.down
-            first, taps = -(-centre // self.down), np.pad(self.taps, (-centre % self.down, 0))
+            first = -(-centre // self.down)
+            taps = np.pad(self.taps, (-centre % self.down, 0))
             pieces = samples[whole[phases == phase, None] + span]
             filtered = upfirdn(taps, pieces, self.up, self.down, axis=1)
             found[phases == phase] = filtered[:, first : first + length]

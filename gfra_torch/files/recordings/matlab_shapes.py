@@ -20,7 +20,8 @@ def restored(arrays: dict[str, np.ndarray], num_antennas: int | None) -> dict[st
     for vector in ("noise_power", "pilot_lengths"):
         if vector in fixed and fixed[vector].size == max(fixed[vector].shape, default=1):
             fixed[vector] = fixed[vector].ravel()
-    received, pilots = fixed["received"], fixed["pilots"]
+    received = fixed["received"]
+    pilots = fixed["pilots"]
     if received.ndim not in (2, 3, 4) or pilots.ndim != 2:
         return fixed
     gains = next((fixed[name] for name in _GAINS if name in fixed and "links" not in fixed), None)

@@ -75,7 +75,8 @@ def read_packet_format(path: PathLike) -> PacketFormat:
         whole = value.size == 1 and np.isrealobj(value) and float(value.item()) % 1 == 0
         require(whole, f"{name} must be one whole number")
     given = {name: int(value.item()) for name, value in arrays.items()}
-    bits, ldpc = given.get("bits_per_symbol", 2), given.get("ldpc")
+    bits = given.get("bits_per_symbol", 2)
+    ldpc = given.get("ldpc")
     require(bits in (2, 4), f"bits_per_symbol must be 2 for QPSK or 4 for 16-QAM, got {bits}")
     require(ldpc in (None, 0, 1), f"ldpc must be 1, or 0 for the polar code, got {ldpc}")
     code: Code = "auto" if ldpc is None else "ldpc" if ldpc else "polar"
@@ -131,7 +132,8 @@ class RecordingParts:
         if not self.streams:
             yield _observation(self.path, self.arrays, self.num_antennas, None)
             return
-        first, codebook = 0, None
+        first = 0
+        codebook = None
         for received in self._slices():
             rows = slice(first, first := first + len(received))
             widths = dict.fromkeys(LATER, len(self.arrays["pilots"]))

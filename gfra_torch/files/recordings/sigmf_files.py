@@ -49,13 +49,13 @@ class Capture:
                 "SigMF needs the sigmf package; install this one with its sigmf extra"
             ) from error
         info = meta["global"]
-        self.name, self.data, self.start = name, data, start
+        self.name = name
+        self.data = data
+        self.start = start
         self.kind = dtype_info(info["core:datatype"])
         require(self.kind["is_complex"], f"{name} holds real samples; expected complex baseband")
-        self.num_channels, self.rate = (
-            info.get("core:num_channels", 1),
-            info.get("core:sample_rate"),
-        )
+        self.num_channels = info.get("core:num_channels", 1)
+        self.rate = info.get("core:sample_rate")
         self.stride = self.kind["sample_size"] * self.num_channels
         self.segments = self._segments(meta, size - info.get("core:trailing_bytes", 0))
         if stated := info.get("core:sha512"):
@@ -64,7 +64,8 @@ class Capture:
 
     def read(self, segment: Segment, first: int, count: int) -> np.ndarray:
         """[sample, channel] from a segment's `first` on. Integers have a full scale of 1."""
-        offset, part = self.start + segment.byte + first * self.stride, self.kind["component_dtype"]
+        offset = self.start + segment.byte + first * self.stride
+        part = self.kind["component_dtype"]
         with reading(self.data, "a SigMF recording"):
             raw = np.fromfile(self.data, part, 2 * count * self.num_channels, offset=offset)
             values = raw.astype(np.float32).reshape(count, -1)

@@ -20,8 +20,10 @@ def truth_path(recording: Path) -> Path:
 
 def write_recording(path: Path, batch: Batch, settings: Record) -> None:
     """Write a simulated batch in physical units, and beside it its truth and its settings."""
-    observation, truth = batch.observation, batch.truth
-    codebook, noise = observation.codebook, observation.noise_power
+    observation = batch.observation
+    truth = batch.truth
+    codebook = observation.codebook
+    noise = observation.noise_power
     arrays: Record = {
         "received": (observation.received * noise.sqrt()[:, None, None]).to(torch.complex64),
         "pilots": codebook.pilots,

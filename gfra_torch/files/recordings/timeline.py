@@ -19,13 +19,15 @@ class Timeline:
     """
 
     def __init__(self, capture: Capture, starts: Sequence[int]) -> None:
-        self.capture, self.starts = capture, np.array(starts, np.int64)
+        self.capture = capture
+        self.starts = np.array(starts, np.int64)
         self.ends = self.starts + [segment.samples for segment in capture.segments]
 
     def holds(self, first: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Whether no sample is missing from each `first` up to its `end`."""
         broken = self.starts[1:] > self.ends[:-1]
-        starts, ends = self.starts[np.r_[True, broken]], self.ends[np.r_[broken, True]]
+        starts = self.starts[np.r_[True, broken]]
+        ends = self.ends[np.r_[broken, True]]
         run = np.searchsorted(starts, first, "right") - 1
         return (run >= 0) & (end <= ends[run])
 
@@ -33,8 +35,10 @@ class Timeline:
         """[sample, channel]; 0 where there is none."""
         samples = np.zeros((end - first, self.capture.num_channels), np.complex64)
         for place in np.flatnonzero((self.starts < end) & (self.ends > first)):
-            start, segment = int(self.starts[place]), self.capture.segments[place]
-            low, high = max(first, start), min(end, start + segment.samples)
+            start = int(self.starts[place])
+            segment = self.capture.segments[place]
+            low = max(first, start)
+            high = min(end, start + segment.samples)
             if low < high:
                 samples[low - first : high - first] = self.capture.read(
                     segment, low - start, high - low
@@ -102,7 +106,8 @@ def _apart(capture: Capture, one: Segment, other: Segment, expected: int) -> int
             warn(f"{capture.name} starts at another time, but has no core:sample_rate to place it")
         return 0
     rate = Fraction(capture.rate)
-    excess, tick = (other.time - one.time) * rate - expected, max(one.tick, other.tick) * rate
+    excess = (other.time - one.time) * rate - expected
+    tick = max(one.tick, other.tick) * rate
     if abs(excess) < tick or one.time == other.time:
         return 0
     if tick > 1.001:

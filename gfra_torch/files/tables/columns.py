@@ -41,7 +41,8 @@ def chosen_columns(names: list[str], wanted: Sequence[str | int] | str | int) ->
         matches = [j for j, name in enumerate(names) if name == text]
         span = re.fullmatch(r"(\d+)(?:-(\d+))?", text)
         if span:
-            first, last = int(span[1]), int(span[2] or span[1])
+            first = int(span[1])
+            last = int(span[2] or span[1])
             require(
                 matches in ([], [first - 1]),
                 f"table_columns: {text} is both a column's number and another's name; write "

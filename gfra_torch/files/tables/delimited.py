@@ -43,7 +43,8 @@ class TextTable:
         other = {".": ",", ",": ".", None: None}[self.decimal]
         for i, (line, cells) in enumerate(self.rows):
             for j, column in enumerate(columns):
-                cell, value = cells[column], _number(cells[column])
+                cell = cells[column]
+                value = _number(cells[column])
                 if value is None or (other and other in cell):
                     where = f"{self.path}, line {line}, column {self.names[column] or column + 1}"
                     if value is None:
@@ -77,7 +78,8 @@ def read_text_table(path: Path, header: bool | None, decimal: str | None) -> Tex
     names, blank_rows = _header(path, above, textual, comments)
     body = [_fitted(path, row, width) for row in blank_rows + body]
     if names is None and _starts_with_header(path, body, textual, header):
-        names, body = body[0].cells, body[1:]
+        names = body[0].cells
+        body = body[1:]
     require(body, f"{path} has a header but no rows")
     _require_one_reading(path, body, names, decimal)
     return _without_margins(TextTable(path, names or [""] * width, body, textual, decimal))
@@ -104,7 +106,9 @@ def _header(
     path: Path, above: list[Row], textual: list[bool], comments: set[int]
 ) -> tuple[list[str] | None, list[Row]]:
     """The header's names, and the positions with no link that lie between it and the numbers."""
-    width, found, blank_rows = len(textual), None, list[Row]()
+    width = len(textual)
+    found = None
+    blank_rows = list[Row]()
     for row in above:
         cells = [row.cells[0].lstrip("#% "), *row.cells[1:]] if row.line in comments else row.cells
         if not any(cells[width:]):
@@ -117,7 +121,8 @@ def _header(
         named = [cell for cell in over_numbers if cell.lower() not in _MISSING]
         if len(cells) == width and 2 * len(named) > len(over_numbers) - 1 and _mostly_text(named):
             units = found is not None and len(set(named)) < len(named)
-            found, blank_rows = (found if units else cells), []
+            found = found if units else cells
+            blank_rows = []
         elif len(row.cells) >= width and not named and row.line not in comments:
             # With labels, a row without one is no position: it is a line of dashes for units.
             blank_rows += [row] if row.cells[0] or not textual[0] else []
@@ -187,5 +192,6 @@ def _without_margins(table: TextTable) -> TextTable:
     # Without a header, an empty column between others can only be an AP that hears nobody.
     keep = used if any(table.names) else range(used[0], used[-1] + 1)
     rows = [Row(row.line, [row.cells[j] for j in keep]) for row in table.rows]
-    names, textual = [table.names[j] for j in keep], [table.textual[j] for j in keep]
+    names = [table.names[j] for j in keep]
+    textual = [table.textual[j] for j in keep]
     return TextTable(table.path, names, rows, textual, table.decimal)

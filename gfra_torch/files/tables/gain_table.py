@@ -2,8 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -53,11 +54,13 @@ def read_gain_table(
     where = str(path or "gain_table")
     if path is not None and path.suffix.lower() not in (".npy", *READABLE):
         text = read_text_table(path, header, decimal)
-        names, read = text.names, text.numbers
+        names = text.names
+        read: Callable[[list[int]], np.ndarray] = text.numbers
         candidates = text.numeric_columns()
     else:
         array = _matrix(where, source if path is None else _variable(path, variable))
-        names, read = [""] * array.shape[1], lambda columns: array[:, columns]
+        names = [""] * array.shape[1]
+        read = partial(_columns, array)
         candidates = list(range(len(names)))
 
     picked = candidates if columns is None else chosen_columns(names, columns)
@@ -88,7 +91,8 @@ def _without_marker(where: str, values: np.ndarray, unit: str, marker: float | N
     if len(distinct) > 3:
         # Measured values thin out towards the weak end; a logger's floor piles up there.
         step = 1 if unit.startswith("gain") else -1
-        weakest, (count, *next_) = distinct[::step][0], counts[::step][:4]
+        weakest = distinct[::step][0]
+        (count, *next_) = counts[::step][:4]
         if count >= max(5, 0.01 * len(plain)) and count > 4 * max(next_):
             warnings.warn(
                 f"{where}: {100 * count / values.size:.0f} % of the cells hold {weakest:g}, the "
@@ -97,6 +101,10 @@ def _without_marker(where: str, values: np.ndarray, unit: str, marker: float | N
                 stacklevel=2,
             )
     return values
+
+
+def _columns(array: np.ndarray, columns: list[int]) -> np.ndarray:
+    return array[:, columns]
 
 
 def _variable(path: Path, name: str | None) -> np.ndarray | None:

@@ -187,11 +187,11 @@ def weigh(
             for case in range(len(scales)):
                 ratio, product = zero + log_weights[case], zero + 1
                 for mode in range(num_modes):
-                    reach, match = (
+                    sinr, matched = (
                         load(terms, 2 * mode * lanes),
                         load(terms, (2 * mode + 1) * lanes),
                     )
-                    fit, spread = formulas.scaled_terms(reach, match, scales[case])
+                    fit, spread = formulas.scaled_terms(sinr, matched, scales[case])
                     ratio, product = ratio + fit, product * spread
                     if mode % 4 == 3 or mode + 1 == num_modes:  # more factors could overflow
                         ratio, product = ratio - log(product) * num_antennas, zero + 1
@@ -207,12 +207,12 @@ def weigh(
             store(work.scale[group], m * lanes, scale)
             say = work.belief[m] ** 2 * work.awake[m]
             for mode in range(num_modes):
-                reach, match = load(terms, 2 * mode * lanes), load(terms, (2 * mode + 1) * lanes)
-                fit, spread = formulas.scaled_terms(reach, match, scale)
+                sinr, matched = load(terms, 2 * mode * lanes), load(terms, (2 * mode + 1) * lanes)
+                fit, spread = formulas.scaled_terms(sinr, matched, scale)
                 store(work.spread[group], (m * num_modes + mode) * lanes, spread)
                 if say > _NO_SAY:
                     work.fits[0, 2 + mode] += say * total(fit / spread)
-                    work.fits[1, 2 + mode] += say * total(scale * reach / spread) * num_antennas
+                    work.fits[1, 2 + mode] += say * total(scale * sinr / spread) * num_antennas
             faintness = load(work.faintness[group], column_ue[m] * lanes)
             work.evidence[place] += total(top * (in_use + faintness * tilt))
 
