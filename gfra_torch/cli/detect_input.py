@@ -19,7 +19,8 @@ def read_observation(settings: DetectSettings, site: Site | None, packets: bool)
     for name in ("blind", "estimate_noise", "noise_power"):
         require(site is None or not vars(settings)[name], f"{name} has no effect with a site")
     received = data = None
-    if (captures := settings.opened_captures(packets)) is not None:
+    captures = settings.opened_captures(site, with_gains=not settings.blind, with_blocks=packets)
+    if captures is not None:
         received, data = np.split(captures.whole(), [settings.window_length or 0], 2)
     unstated = site is not None and not states_noise_power(path)
     observation = read_recording(

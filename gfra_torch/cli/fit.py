@@ -85,7 +85,7 @@ def run(words: list[str]) -> None:
         noise_power="unknown" if unknown else settings.noise_power,
         num_antennas=settings.num_antennas,
         offset_bits=settings.offset_bits,
-        captures=settings.opened_captures(),
+        captures=settings.opened_captures(start, with_gains=False),
     )
     traffic = _Traffic(parts, settings.device, start if unknown else None)
     first = ignore_dropouts(next(iter(traffic)))

@@ -1,7 +1,6 @@
-"""SigMF captures, one for each AP with a channel for each antenna, cut into windows."""
+"""Radios' captures, from SigMF or headerless files, cut into windows."""
 
 import math
-import os
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -15,8 +14,11 @@ from gfra_torch.errors import (
     warn,
 )
 from gfra_torch.files.paths import PathLike
-from gfra_torch.files.recordings.sigmf_files import Capture, natural, open_captures
+from gfra_torch.files.recordings.arrangement import arranged
+from gfra_torch.files.recordings.raw_files import RawType
+from gfra_torch.files.recordings.stream import Capture
 from gfra_torch.files.recordings.timeline import Timeline, timelines
+from gfra_torch.files.recordings.tuning import common_frequency
 from gfra_torch.limits import require_memory
 
 _SAMPLES_AT_ONCE = 2**20
@@ -34,11 +36,15 @@ def read_captures(
     roll_off: float = 0.25,
     keep_order: bool = False,
     ignore_times: bool = False,
+    sample_type: RawType | None = None,
+    num_aps: int | None = None,
+    num_antennas: int | None = None,
 ) -> np.ndarray:
     """Samples [window, ap, symbol, antenna] from captures. Integers have a full scale of 1.
 
     Args:
-        paths: A .sigmf-meta file for each AP, in the order of the gains' rows, or archives.
+        paths: A .sigmf-meta or headerless file for each AP, in the order of the gains' rows, or for
+            each antenna, AP by AP; or SigMF archives or collections of those.
         window_length: In symbols.
         first_sample: The first window's first symbol, from 0 in the first capture.
         window_step: Samples from one window's start to the next; by default, its length.
@@ -49,6 +55,9 @@ def read_captures(
         roll_off: Of that root-raised-cosine filter.
         keep_order: Take ap1, ap10, ap2 as they are given, and not as the shell's order of 1, 2, 10.
         ignore_times: Take the captures to start together and to have no gaps.
+        sample_type: Of headerless files whose suffix does not say: cf32, cs16, cs8 or cu8.
+        num_aps: Where each has several files.
+        num_antennas: At each AP, where a headerless file interleaves them.
     """
     return Captures(
         paths,
@@ -61,6 +70,9 @@ def read_captures(
         roll_off=roll_off,
         keep_order=keep_order,
         ignore_times=ignore_times,
+        sample_type=sample_type,
+        num_aps=num_aps,
+        num_antennas=num_antennas,
     ).whole()
 
 
@@ -86,10 +98,14 @@ class Captures:
         roll_off: float = 0.25,
         keep_order: bool = False,
         ignore_times: bool = False,
+        sample_type: RawType | None = None,
+        num_aps: int | None = None,
+        num_antennas: int | None = None,
     ) -> None:
         require_count("window_length", window_length)
         require_flags(keep_order=keep_order, ignore_times=ignore_times)
-        captures = _opened(paths, keep_order)
+        self.by_ap = arranged(paths, keep_order, sample_type, num_aps, num_antennas)
+        captures = [capture for own in self.by_ap for capture in own]
         self.ratio = _ratio(captures, samples_per_symbol, symbol_rate_hz)
         self.length = window_length
         self.filter = None
@@ -105,9 +121,11 @@ class Captures:
             require_number("first_sample", first_sample, 0)
             require_number("roll_off", roll_off, 0, 1)
             self.filter = MatchedFilter(self.ratio, roll_off)
+        self.frequency_hz = common_frequency(captures, self.ratio, roll_off)
         self.lines = timelines(captures, ignore_times)
         self.times = self._whole_windows(first_sample, step, num_windows)
-        self.shape = len(self.times), len(captures), window_length, captures[0].num_channels
+        antennas = len(self.by_ap[0]) * captures[0].num_channels
+        self.shape = len(self.times), len(self.by_ap), window_length, antennas
 
     def whole(self) -> np.ndarray:
         """All the windows."""
@@ -121,14 +139,18 @@ class Captures:
             received = np.empty((len(times), *self.shape[1:]), np.complex64)
             edges = np.flatnonzero(np.diff(times // _SAMPLES_AT_ONCE)) + 1
             for some in np.split(np.arange(len(times)), edges):
-                for ap, line in enumerate(self.lines):
-                    received[some, ap] = self._cut(line, times[some])
+                for place, line in enumerate(self.lines):
+                    ap, part = divmod(place, len(self.by_ap[0]))
+                    width = line.capture.num_channels
+                    own = slice(part * width, (part + 1) * width)
+                    received[some, ap, :, own] = self._cut(line, times[some])
             yield received
 
     def _cut(self, line: Timeline, times: np.ndarray) -> np.ndarray:
         margin = 0 if self.filter is None else self.filter.margin + 1
         first = int(times[0]) - margin
-        samples = line.read(first, math.ceil(times[-1] + self.length * self.ratio) + margin)
+        end = math.ceil(times[-1] + self.length * self.ratio) + margin
+        samples = line.read(first, end, self.frequency_hz)
         if self.filter is None:
             return samples[(times - first)[:, None] + np.arange(self.length)]
         return self.filter.symbols(samples, times - first, self.length)
@@ -164,36 +186,6 @@ class Captures:
                 "others is left out"
             )
         return times
-
-
-def _opened(paths: Sequence[PathLike] | PathLike, keep_order: bool) -> list[Capture]:
-    paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    require(paths, "captures must name one SigMF file for each AP")
-    groups = [open_captures(path) for path in paths]
-    names = [os.fspath(path) for path in paths]
-    order = sorted(range(len(names)), key=lambda place: natural(names[place]))
-    # Shells sort by character, in most locales without regard to case or punctuation.
-    plain = ["".join(filter(str.isalnum, name.lower())) for name in names]
-    if (
-        order != sorted(order)
-        and (names == sorted(names) or plain == sorted(plain))
-        and not keep_order
-    ):
-        warn(
-            "the captures came in the shell's order, and are taken by their numbers instead: "
-            f"{', '.join(names[place] for place in order[:3])}, …; keep_order leaves them as given"
-        )
-        groups = [groups[place] for place in order]
-    captures = [capture for group in groups for capture in group]
-    seen = set()
-    for capture in captures:
-        samples = capture.data.resolve(), capture.start
-        require(samples not in seen, f"the captures name the samples of {capture.name} twice")
-        seen.add(samples)
-    for key, name in (("core:num_channels", "num_channels"), ("core:sample_rate", "rate")):
-        values = [vars(capture)[name] for capture in captures]
-        require(len(set(values) - {None}) <= 1, f"the captures must agree on {key}, got {values}")
-    return captures
 
 
 def _ratio(captures: list[Capture], ratio: float | None, symbol_rate_hz: float | None) -> float:

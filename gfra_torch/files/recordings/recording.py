@@ -90,6 +90,17 @@ def stated_block_length(path: PathLike) -> int:
     return read_packet_format(path).block_length if stated else 0
 
 
+def stated_num_aps(path: PathLike) -> int | None:
+    """The APs that a recording's gains are of, if it has gains for all UEs."""
+    wanted = ["gains", "gains_db", "pilots"]
+    arrays = read_arrays(_source(path), wanted, wanted)
+    gains, pilots = arrays.get("gains"), arrays.get("pilots")
+    gains = arrays.get("gains_db") if gains is None else gains
+    if gains is None or pilots is None or gains.ndim < 2 or gains.shape[-1:] != pilots.shape[:1]:
+        return None
+    return int(gains.shape[-2])
+
+
 def states_noise_power(path: PathLike) -> bool:
     """Whether a recording holds its noise power."""
     wanted = ["noise_power"]

@@ -11,105 +11,86 @@ import tarfile
 from datetime import datetime, timezone
 from fractions import Fraction
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gfra_torch.errors import InputError, require
 from gfra_torch.files.paths import PathLike, existing, reading
+from gfra_torch.files.recordings.stream import Capture, SampleType, Segment
 
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 
 
-class Segment(NamedTuple):
-    """Samples that follow each other in the file.
-
-    Attributes:
-        byte, first, samples: Where they start in the file and among its samples, and how many.
-        place: The first one's place in the radio's own count, if that is stated.
-        time, tick: Its time in seconds, if that is stated, and the last digit's worth.
-    """
-
-    byte: int
-    first: int
-    samples: int
-    place: int | None
-    time: Fraction | None
-    tick: Fraction
+SUFFIXES = (".sigmf", ".sigmf-collection", _META, _DATA)
 
 
-class Capture:
+def _capture(name: str, meta: Any, data: Path, start: int, size: int) -> Capture:
     """One recording. Its samples are `size` bytes of the file `data`, from `start` on."""
+    try:
+        from sigmf.sigmffile import dtype_info
+    except ImportError as error:
+        raise InputError(
+            "SigMF needs the sigmf package; install this one with its sigmf extra"
+        ) from error
+    info = meta["global"]
+    kind = dtype_info(info["core:datatype"])
+    require(kind["is_complex"], f"{name} holds real samples; expected complex baseband")
+    part = kind["component_dtype"]
+    full_scale = 2.0 ** (8 * part.itemsize - 1) if kind["is_fixedpoint"] else 1.0
+    num_channels = info.get("core:num_channels", 1)
+    stride = kind["sample_size"] * num_channels
+    segments = _segments(name, meta, size - info.get("core:trailing_bytes", 0), stride)
+    if stated := info.get("core:sha512"):
+        same = _digest(data, start, size) == stated.lower()
+        require(same, f"{name} is damaged: its samples do not match its core:sha512")
+    return Capture(
+        name=name,
+        data=data,
+        start=start,
+        sample_type=SampleType(part, full_scale * kind["is_unsigned"], full_scale),
+        num_channels=num_channels,
+        rate=info.get("core:sample_rate"),
+        segments=segments,
+    )
 
-    def __init__(self, name: str, meta: Any, data: Path, start: int, size: int) -> None:
-        try:
-            from sigmf.sigmffile import dtype_info
-        except ImportError as error:
-            raise InputError(
-                "SigMF needs the sigmf package; install this one with its sigmf extra"
-            ) from error
-        info = meta["global"]
-        self.name = name
-        self.data = data
-        self.start = start
-        self.kind = dtype_info(info["core:datatype"])
-        require(self.kind["is_complex"], f"{name} holds real samples; expected complex baseband")
-        self.num_channels = info.get("core:num_channels", 1)
-        self.rate = info.get("core:sample_rate")
-        self.stride = self.kind["sample_size"] * self.num_channels
-        self.segments = self._segments(meta, size - info.get("core:trailing_bytes", 0))
-        if stated := info.get("core:sha512"):
-            same = self._digest(size) == stated.lower()
-            require(same, f"{name} is damaged: its samples do not match its core:sha512")
 
-    def read(self, segment: Segment, first: int, count: int) -> np.ndarray:
-        """[sample, channel] from a segment's `first` on. Integers have a full scale of 1."""
-        offset = self.start + segment.byte + first * self.stride
-        part = self.kind["component_dtype"]
-        with reading(self.data, "a SigMF recording"):
-            raw = np.fromfile(self.data, part, 2 * count * self.num_channels, offset=offset)
-            values = raw.astype(np.float32).reshape(count, -1)
-        if self.kind["is_fixedpoint"]:
-            values = values / np.float32(2 ** (8 * part.itemsize - 1)) - self.kind["is_unsigned"]
-        return values.view(np.complex64)
+def _segments(name: str, meta: Any, size: int, stride: int) -> list[Segment]:
+    entries = meta.get("captures") or [{}]
+    starts = [entry.get("core:sample_start", 0) for entry in entries]
+    # Indices are absolute, from core:offset on. Some writers count from 0 all the same.
+    offset = meta["global"].get("core:offset", 0)
+    origin = offset if starts[0] >= offset else 0
+    headers = np.cumsum([entry.get("core:header_bytes", 0) for entry in entries]).tolist()
+    total, rest = divmod(size - headers[-1], stride)
+    notes = meta.get("annotations") or []
+    noted = [n["core:sample_start"] + n.get("core:sample_count", 0) for n in notes]
+    if rest or max([*starts, *noted]) - origin > total:
+        raise EOFError("it ends in mid-sample, or before a sample that its metadata names")
+    require(starts == sorted(starts), f"{name}: its captures are not in order")
+    edges = [start - origin for start in starts] + [total]
+    segments = [Segment(0, 0, edges[0])] if edges[0] else []
+    for entry, header, first, end in zip(entries, headers, edges, edges[1:], strict=False):
+        place = entry.get("core:global_index", offset if offset and not first else None)
+        when = _time(entry.get("core:datetime"))
+        tuned = entry.get("core:frequency")
+        tuned = None if tuned is None else float(tuned)
+        segments.append(Segment(header + first * stride, first, end - first, place, *when, tuned))
+    return segments
 
-    def _segments(self, meta: Any, size: int) -> list[Segment]:
-        entries = meta.get("captures") or [{}]
-        starts = [entry.get("core:sample_start", 0) for entry in entries]
-        # Indices are absolute, from core:offset on. Some writers count from 0 all the same.
-        offset = meta["global"].get("core:offset", 0)
-        origin = offset if starts[0] >= offset else 0
-        headers = np.cumsum([entry.get("core:header_bytes", 0) for entry in entries]).tolist()
-        total, rest = divmod(size - headers[-1], self.stride)
-        notes = meta.get("annotations") or []
-        noted = [n["core:sample_start"] + n.get("core:sample_count", 0) for n in notes]
-        if rest or max([*starts, *noted]) - origin > total:
-            raise EOFError("it ends in mid-sample, or before a sample that its metadata names")
-        require(starts == sorted(starts), f"{self.name}: its captures are not in order")
-        edges = [start - origin for start in starts] + [total]
-        segments = [Segment(0, 0, edges[0], None, None, Fraction(0))] if edges[0] else []
-        for entry, header, first, end in zip(entries, headers, edges, edges[1:], strict=False):
-            place = entry.get("core:global_index", offset if offset and not first else None)
-            when = _time(entry.get("core:datetime"))
-            segments.append(Segment(header + first * self.stride, first, end - first, place, *when))
-        return segments
 
-    def _digest(self, size: int) -> str:
-        total = hashlib.sha512()
-        with self.data.open("rb") as stream:
-            stream.seek(self.start)
-            for first in range(0, size, 2**24):
-                total.update(stream.read(min(2**24, size - first)))
-        return total.hexdigest()
+def _digest(data: Path, start: int, size: int) -> str:
+    total = hashlib.sha512()
+    with data.open("rb") as stream:
+        stream.seek(start)
+        for first in range(0, size, 2**24):
+            total.update(stream.read(min(2**24, size - first)))
+    return total.hexdigest()
 
 
 def open_captures(path: PathLike) -> list[Capture]:
     """The recording of a file, or all those of an archive or a collection."""
     source = existing(path, "capture")
-    require(
-        source.suffix in (".sigmf", ".sigmf-collection", _META, _DATA),
-        f"capture {source} must be a .sigmf-meta file or a .sigmf archive",
-    )
     with reading(source, "a SigMF recording"):
         if source.suffix == ".sigmf":
             return _archived(source)
@@ -123,7 +104,7 @@ def open_captures(path: PathLike) -> list[Capture]:
             data.is_file() and data.stat().st_size,
             f"{source} has no samples: its file {data.name} is missing or empty",
         )
-        return [Capture(str(source), meta, data, 0, data.stat().st_size)]
+        return [_capture(str(source), meta, data, 0, data.stat().st_size)]
 
 
 def natural(name: str) -> list[Any]:
@@ -143,7 +124,7 @@ def _archived(source: Path) -> list[Capture]:
             data = members.get(name.with_name(_dataset(meta, name.name)))
             if data is None or data.issparse():
                 raise InputError(f"{source}: the samples of {name} are missing")
-            captures.append(Capture(f"{source}/{name}", meta, source, data.offset_data, data.size))
+            captures.append(_capture(f"{source}/{name}", meta, source, data.offset_data, data.size))
     require(captures, f"{source} holds no recording")
     return captures
 

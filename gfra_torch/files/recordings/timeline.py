@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from gfra_torch.errors import require, warn
-from gfra_torch.files.recordings.sigmf_files import Capture, Segment
+from gfra_torch.files.recordings.stream import Capture, Segment
 
 _IF_WRONG = "if these stamps are not the radios' own, set ignore_times"
 
@@ -31,8 +31,8 @@ class Timeline:
         run = np.searchsorted(starts, first, "right") - 1
         return (run >= 0) & (end <= ends[run])
 
-    def read(self, first: int, end: int) -> np.ndarray:
-        """[sample, channel]; 0 where there is none."""
+    def read(self, first: int, end: int, frequency_hz: float | None = None) -> np.ndarray:
+        """[sample, channel], as if tuned to this frequency; 0 where there is no sample."""
         samples = np.zeros((end - first, self.capture.num_channels), np.complex64)
         for place in np.flatnonzero((self.starts < end) & (self.ends > first)):
             start = int(self.starts[place])
@@ -40,9 +40,12 @@ class Timeline:
             low = max(first, start)
             high = min(end, start + segment.samples)
             if low < high:
-                samples[low - first : high - first] = self.capture.read(
-                    segment, low - start, high - low
-                )
+                part = self.capture.read(segment, low - start, high - low)
+                tuned = segment.frequency_hz
+                if frequency_hz is not None and tuned is not None and self.capture.rate:
+                    cycles = (tuned - frequency_hz) / self.capture.rate * np.arange(low, high)
+                    part = part * np.exp(2j * np.pi * cycles)[:, None]
+                samples[low - first : high - first] = part
         return samples
 
 
