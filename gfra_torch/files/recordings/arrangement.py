@@ -44,8 +44,8 @@ def arranged(
         per_ap = num_antennas if single and num_antennas and count % num_antennas == 0 else 1
         if single and num_antennas is None and 1 < len(files) < count:
             warn(
-                f"the {count} streams of these {len(files)} files are taken as {count} APs; if they "
-                "are each file's antennas, give num_aps"
+                f"the {count} streams of these {len(files)} files are taken as {count} APs; "
+                "if they are each file's antennas, give num_aps"
             )
     num_channels = max(1, (num_antennas or 1) // per_ap)
     captures = [
