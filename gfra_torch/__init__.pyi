@@ -7,7 +7,8 @@ from .data.estimate import Delivery, Estimate
 from .data.observation import Observation
 from .data.truth import Batch, Truth
 from .design.descent import design_pilots
-from .diagnosis.fit import check_fit
+from .diagnosis.fit import check_fit, diagnose_aps
+from .diagnosis.health import ApHealth
 from .diagnosis.noise import check_power, estimate_noise
 from .errors import InputError, InputWarning
 from .files.plan import Plan
@@ -20,6 +21,7 @@ from .kernel.windows import Windows
 from .metrics.calibration import calibrate_threshold
 from .packets.format import PacketFormat
 from .packets.receiver import PacketReceiver
+from .pipeline.dc_offset import remove_dc
 from .pipeline.stages import Pipeline
 from .priors.base import Basis, ChannelPrior
 from .receivers.base import Receiver

@@ -10,12 +10,20 @@ from torch import nn
 
 from gfra_torch import catalog
 from gfra_torch.data.observation import Observation
-from gfra_torch.errors import InputError, plain_number, require, require_choice, require_count
+from gfra_torch.errors import (
+    InputError,
+    plain_number,
+    require,
+    require_choice,
+    require_count,
+    require_flags,
+)
 from gfra_torch.files.checkpoint import checkpoint_kind
 from gfra_torch.files.paths import PathLike, as_path
 from gfra_torch.kernel.backend import Backend, require_backend
 from gfra_torch.packets.decoder import PacketDecoder
 from gfra_torch.packets.receiver import PacketGenie
+from gfra_torch.pipeline.dc_offset import remove_dc
 from gfra_torch.pipeline.front_end import FrontEnd, Quantiser, StrongestLinks, window_alone
 from gfra_torch.pipeline.stages import Pipeline
 from gfra_torch.receivers.base import Receiver, ask_for_backend
@@ -43,6 +51,7 @@ class ReceiverEntry:
     site: PathLike | Site | None = None
     links_per_ap: int | None = None
     backend: Backend | None = None
+    remove_dc: bool | None = None
 
     @classmethod
     def parse(cls, name: object, settings: Mapping[str, object]) -> "ReceiverEntry":
@@ -57,8 +66,11 @@ class ReceiverEntry:
 
     def __post_init__(self) -> None:
         for key, value in self.stage_settings.items():
-            if key not in ("decode", "site", "backend"):
+            if key not in ("decode", "site", "backend", "remove_dc"):
                 require_count(key, value)
+        if self.remove_dc is not None:
+            require_flags(remove_dc=self.remove_dc)
+            require(self.remove_dc or self.name != "auto", "auto always removes DC offsets")
         if self.backend is not None:
             require_backend(self.backend)
         if self.decode is not None:
@@ -83,8 +95,8 @@ class ReceiverEntry:
         if self.send_columns:
             require("fusion" not in self.options, "give send_columns or fusion, not both")
             require(
-                self.name in ("evidence", "robust") or self._names_a_site(),
-                "send_columns goes with the name evidence or robust, or with a site",
+                self.name in ("evidence", "robust", "auto") or self._names_a_site(),
+                "send_columns goes with the name evidence, robust or auto, or with a site",
             )
         require(
             isinstance(self.name, str) or not self.options,
@@ -105,7 +117,7 @@ class ReceiverEntry:
         detector = self._detector(traffic)
         front_end = self._front_end(detector)
         if declared(detector).reads_truth:
-            idle = {"forward_bits", "links_per_ap"} | (
+            idle = {"remove_dc", "forward_bits", "links_per_ap"} | (
                 {"decode"} if self.decode != "genie" else set()
             )
             asked = " or ".join(sorted(idle & self.stage_settings.keys()))
@@ -119,7 +131,7 @@ class ReceiverEntry:
         return module if self.backend is None else ask_for_backend(module, self.backend)
 
     def _front_end(self, detector: nn.Module | None) -> list[FrontEnd]:
-        steps: list[FrontEnd] = []
+        steps: list[FrontEnd] = [remove_dc] if self.remove_dc else []
         if self.forward_bits is not None:
             if self.decode is None and isinstance(detector, Receiver | None):
                 steps.append(window_alone)
@@ -174,10 +186,11 @@ def receiver(name: PathLike, **options: object) -> Receiver:
             `fallback`, whether the fixed algorithm takes over the windows that it leaves unsettled;
             and `untrained`, for the same layers as they were before training.
 
-    Any receiver also takes these. With one of the last three, the result is a `Pipeline`.
+    Any receiver also takes these. With one of the last four, the result is a `Pipeline`.
         backend: "torch" or "compiled", in place of "auto".
         site: For robust: a `Site` or its file.
-        send_columns, send_bits: For evidence, robust and sites: those of a `ShortFusion`.
+        send_columns, send_bits: For evidence, robust, auto and sites: those of a `ShortFusion`.
+        remove_dc: Take out the DC offsets that the windows of a call show.
         forward_bits: Quantise each AP's samples to this many bits for each real number.
         links_per_ap: Each AP keeps this many of its strongest UEs.
         decode: Deliver the packets: "joint" or "once", as in `PacketReceiver`.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from torch import nn
 
+from gfra_torch.diagnosis import auto
 from gfra_torch.errors import (
     InputError,
     reason,
@@ -21,7 +22,7 @@ from gfra_torch.errors import (
     require_flags,
     require_number,
 )
-from gfra_torch.files.networks import load_network
+from gfra_torch.files.networks import load_network, trained_sizes
 from gfra_torch.files.paths import PathLike, as_path, shipped
 from gfra_torch.kernel.gamp import GampKernel
 from gfra_torch.receivers.air_bound import AirBound
@@ -52,6 +53,7 @@ _FIXED = {
     "vb-gamp-local": _Fixed(VariationalBayes, {"fuse_every": 0}, gamp=True),
     "evidence": _Fixed(Evidence),
     "robust": _Fixed(Robust),
+    "auto": _Fixed(auto.Auto),
     "amp-distributed": _Fixed(Amp),
     "amp-central": _Fixed(Amp, {"central": True}),
     "covariance-ml": _Fixed(CovarianceMl),
@@ -74,7 +76,8 @@ def named(name: str, options: Options) -> nn.Module:
     """The detector of one of `RECEIVERS`, of a checkpoint's path or of a module:Class."""
     if name in _FIXED:
         fixed = _FIXED[name]
-        own = _checked(name, options, list(inspect.signature(fixed.kind).parameters))
+        known = list(inspect.signature(fixed.kind).parameters)
+        own = _checked(name, options, auto.OPTIONS if fixed.kind is auto.Auto else known)
         kernel = {"kernel": GampKernel()} if fixed.gamp else {}
         return _made(fixed.kind, {**kernel, **fixed.options, **own})
     if names_a_class(name):
@@ -148,6 +151,8 @@ def _trained(name: str, options: Options) -> Receiver:
     require(not (untrained and steps), "untrained goes with the built-in steps only")
     network, architecture = load_network(checkpoint_path(name), steps)
     network = architecture.build() if untrained else network
+    if not untrained:
+        network._trained_sizes = trained_sizes(checkpoint_path(name))
     if threshold is not None:
         network.threshold = require_number("threshold", threshold, UNHEARD / 2)
     if fallback:

@@ -13,6 +13,8 @@ from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+#: Goes with any message that names an AP. The command line prints it once.
+COUNTED = " (APs count from 0)"
 _PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 

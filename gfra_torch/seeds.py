@@ -22,6 +22,7 @@ Stream = Literal[
     "carrier",
     "payload",
     "far",
+    "faults",
 ]
 
 

@@ -13,7 +13,9 @@ from gfra_torch.cli.detect_settings import DetectSettings
 from gfra_torch.cli.recording_settings import with_recording
 from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.data.observation import Observation, spread_windows
-from gfra_torch.diagnosis.fit import check_fit
+from gfra_torch.diagnosis.auto import Auto
+from gfra_torch.diagnosis.fit import diagnose
+from gfra_torch.diagnosis.health import ApHealth
 from gfra_torch.diagnosis.noise import power_misfit
 from gfra_torch.errors import InputError, require, warn
 from gfra_torch.files.paths import atomic, writable
@@ -21,14 +23,15 @@ from gfra_torch.files.recordings.result import SUFFIXES, ResultFile
 from gfra_torch.metrics.calibration import calibrate_threshold
 from gfra_torch.options.parsing import new_parser, parse
 from gfra_torch.pipeline.stages import Pipeline, as_pipeline
+from gfra_torch.receivers.base import Receiver
 from gfra_torch.receivers.detector import declared, helper_backend
+from gfra_torch.receivers.plausibility import warn_if_impossible
 from gfra_torch.site.matching import require_same_aps
 from gfra_torch.site.receiver import SiteReceiver
 from gfra_torch.tensors import usable_device
 
 # The most windows whose gains the threshold is set on; only these move to the device at once.
 _CALIBRATION_WINDOWS = 1024
-_CHECKED_WINDOWS = 16
 # A city's windows are taken fewer at a time: at most this many, counted for each AP.
 _AP_WINDOWS_AT_ONCE = 2**12
 
@@ -64,8 +67,14 @@ def run(words: list[str]) -> None:
     )
     # The front end runs once, here: the result then holds only the links that it keeps.
     seen = pipeline.prepared(given)
+    Pipeline(detector, decoder=pipeline.decoder).require_supported(seen[:1])
+    judged = detector.evidence if isinstance(detector, Auto) else detector
+    diagnosis = diagnose(seen, judged, settings.device)
+    remark = ""
+    if isinstance(detector, Auto):
+        name, detector, reason = detector.choice(diagnosis)
+        remark = f"auto chose it{f' for {reason}' if reason else ''}; "
     rest = Pipeline(detector, decoder=pipeline.decoder)
-    rest.require_supported(seen[:1])
     if found := power_misfit(seen, rest.models_delays(), helper_backend(rest)):
         warn(found)
     if settings.false_alarm is not None:
@@ -74,18 +83,18 @@ def run(words: list[str]) -> None:
         )
     result = ResultFile(out, seen)
     backend = _detect(rest, seen, settings, result)
-    _check(rest, seen, settings, result)
+    _check(diagnosis.message(rest.models_delays()), seen, result)
     with ExitStack() as stack:  # the picture appears only if the result does
         if picture is not None:
             draft = stack.enter_context(atomic(picture))
             title = f"{name}, window {settings.plot_window}"
-            _draw(result, rest.threshold, title, settings.plot_window, draft)
+            _draw(result, rest.threshold, title, settings.plot_window, diagnosis.health, draft)
         result.write(rest.threshold, seen.noise_power.cpu().numpy())
     found = f"{result.arrays['active'].sum()} detections"
     if "delivered" in result.arrays:
         found += f" and {result.arrays['delivered'].sum()} packets"
     written = f"{out} and {picture}" if picture else out
-    print(f"{name}: {found} in {len(seen)} windows; wrote {written} (back end: {backend})")
+    print(f"{name}: {found} in {len(seen)} windows; wrote {written} ({remark}back end: {backend})")
 
 
 def _informed(pipeline: Pipeline, settings: DetectSettings) -> Observation:
@@ -129,6 +138,8 @@ def _detect(
             try:
                 estimate = pipeline(chunk.to(settings.device))
                 result.add(first, estimate)
+                if not isinstance(pipeline.detector, Receiver):  # ours check their own answers
+                    warn_if_impossible(settings.name, chunk, estimate.cpu())
             except InputError as error:
                 raise InputError(f"from window {first} on: {error}" if first else error) from error
             backends.add(estimate.backend)
@@ -136,11 +147,10 @@ def _detect(
     return " and ".join(sorted(backends))
 
 
-def _check(
-    pipeline: Pipeline, observation: Observation, settings: DetectSettings, result: ResultFile
-) -> None:
+def _check(misfit: str | None, observation: Observation, result: ResultFile) -> None:
     """Warn of a misfit, or else of many windows that did not converge."""
-    if check_fit(spread_windows(observation, _CHECKED_WINDOWS).to(settings.device), pipeline):
+    if misfit:
+        warn(misfit)
         return
     unsettled = np.flatnonzero(~result.arrays["settled"])
     if len(unsettled) > max(1, len(observation) / 10):
@@ -150,9 +160,12 @@ def _check(
         )
 
 
-def _draw(result: ResultFile, threshold: float, title: str, window: int, path: Path) -> None:
+def _draw(
+    result: ResultFile, threshold: float, title: str, window: int, health: ApHealth, path: Path
+) -> None:
     from gfra_torch.plots.style import literal  # Matplotlib loads only when it is needed
     from gfra_torch.plots.window_picture import window_picture
 
     score, offset = (result.arrays[name][window] for name in ("score", "offset"))
-    window_picture(score, offset, threshold, result.codebook, literal(title)).savefig(path, dpi=150)
+    figure = window_picture(score, offset, threshold, result.codebook, literal(title), health)
+    figure.savefig(path, dpi=150)

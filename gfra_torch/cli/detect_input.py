@@ -6,6 +6,7 @@ import numpy as np
 
 from gfra_torch.cli.detect_settings import DetectSettings
 from gfra_torch.data.observation import Observation
+from gfra_torch.diagnosis.aps import without_dc
 from gfra_torch.diagnosis.noise import estimate_noise
 from gfra_torch.errors import require, warn
 from gfra_torch.files.recordings.recording import read_recording, states_noise_power
@@ -34,6 +35,8 @@ def read_observation(settings: DetectSettings, site: Site | None, packets: bool)
         packets=packets,
         received_data=data if packets else None,
     )
+    if not settings.keep_dc:
+        observation = without_dc(observation)
     if site is not None and unstated:
         site.require_same(observation)
         observation = observation.with_noise(site.noise_power)

@@ -16,7 +16,7 @@ class DetectSettings(RecordingSettings):
     Args:
         out: The result: .npz, .mat, or a .csv of detections.
         receiver: A name from the list below, a checkpoint's path, or your own module:Class. By
-            default evidence, or vb when blind.
+            default auto: evidence where the samples fit it, and else robust; or vb when blind.
         options: The receiver's own, such as --options.num_iterations 50.
         site: What gfra fit wrote. The recording then needs only samples and pilots.
         decode: Deliver the packets that follow the windows.
@@ -27,7 +27,8 @@ class DetectSettings(RecordingSettings):
         profile: The delays to simulate for false_alarm. By default there are none.
         seed: Of that simulation.
         blind: Run without gains.
-        plot: Draw one window, beside the result or to this .png, .pdf or .svg file.
+        plot: Draw one window and the APs' health, beside the result or to this .png, .pdf or
+            .svg file.
         plot_window: Which one, from 0.
         chunk_windows: Windows at a time.
     """
@@ -70,8 +71,13 @@ class DetectSettings(RecordingSettings):
         )
         if self.site is not None:
             require(
-                self.receiver in (None, "robust"), "a site runs with robust; leave receiver out"
+                self.receiver in (None, "auto", "robust"),
+                "a site runs with robust; leave receiver out",
             )
+        require(
+            not (self.keep_dc and self.name == "auto"),
+            "auto always removes DC offsets; with keep_dc, name another receiver",
+        )
         if self.seed and self.false_alarm is None:
             warn("seed has no effect without false_alarm")
         if self.plot_window and not self.plot:
@@ -80,7 +86,8 @@ class DetectSettings(RecordingSettings):
     @property
     def name(self) -> str:
         """What the receiver is called in messages."""
-        return self.site or self.receiver or ("vb" if self.blind else "evidence")
+        named = self.receiver or "auto"
+        return self.site or ("vb" if self.blind and named == "auto" else named)
 
     def entry(self) -> ReceiverEntry:
         """The receiver with all its stages."""

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from gfra_torch.cli.recording_settings import RecordingSettings, with_recording
 from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.data.observation import Observation
-from gfra_torch.diagnosis.fit import check_fit
-from gfra_torch.errors import require
+from gfra_torch.diagnosis.aps import say_removed
+from gfra_torch.diagnosis.fit import diagnose
+from gfra_torch.errors import require, warn
 from gfra_torch.files.paths import atomic, existing, writable
 from gfra_torch.files.recordings.recording import RecordingParts, states_noise_power
 from gfra_torch.options.parsing import new_parser, parse
+from gfra_torch.pipeline.dc_offset import DcOffsets, dc_offsets
 from gfra_torch.pipeline.front_end import ignore_dropouts
 from gfra_torch.receivers.robust import Robust
 from gfra_torch.site.fitting import NUM_PASSES, fit_site
@@ -21,6 +23,8 @@ from gfra_torch.site.receiver import SiteReceiver
 from gfra_torch.tensors import usable_device
 
 _NAMED = 20
+# A faulty AP's learned gains say little, so it takes more windows to see what it does hear.
+_CHECKED_WINDOWS = 128
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,8 @@ class _Fitting(RecordingSettings):
         out: The site, a .safetensors file.
         site: A saved site to update with this traffic. It may be the same file as out.
         num_passes: Over the traffic.
-        plot: Draw the learned gains, beside the site or to this .png, .pdf or .svg file.
+        plot: Draw the learned gains and the APs' health, beside the site or to this .png, .pdf or
+            .svg file.
     """
 
     out: str | None = None
@@ -47,9 +52,12 @@ class _Traffic:
     parts: RecordingParts
     device: str
     site: Site | None
+    offsets: DcOffsets | None = None
 
     def __iter__(self) -> Iterator[Observation]:
         for part in self.parts:
+            if self.offsets is not None:
+                part = self.offsets.removed(part)
             if self.site is not None:
                 self.site.require_same(part)
                 part = part.with_noise(self.site.noise_power)
@@ -87,10 +95,13 @@ def run(words: list[str]) -> None:
         offset_bits=settings.offset_bits,
         captures=settings.opened_captures(start, with_gains=False),
     )
-    traffic = _Traffic(parts, settings.device, start if unknown else None)
+    offsets = None if settings.keep_dc else dc_offsets(parts)
+    if offsets is not None:
+        say_removed(offsets)
+    traffic = _Traffic(parts, settings.device, start if unknown else None, offsets)
     first = ignore_dropouts(next(iter(traffic)))
     # A fitted site explains wrong pilots too, so the usual mistakes are looked for beforehand.
-    mistaken = check_fit(first, Robust().use_backend(settings.backend).to(device))
+    diagnosis = diagnose(first, Robust().use_backend(settings.backend).to(device))
     with progress_bar("windows, over all passes") as report:
         site = fit_site(
             traffic,
@@ -100,12 +111,15 @@ def run(words: list[str]) -> None:
             progress=report,
             backend=settings.backend,
         )
-    if not mistaken:
+    if not diagnosis.misfit:
         fitted = SiteReceiver(site).use_backend(settings.backend).to(device)
-        check_fit(first.with_noise(site.noise_power) if unknown else first, fitted)
+        first = first.with_noise(site.noise_power) if unknown else first
+        diagnosis = diagnose(first, fitted, num_windows=_CHECKED_WINDOWS)
+    if message := diagnosis.message(models_delays=True):
+        warn(message)
     with ExitStack() as stack:  # the picture appears only if the site does
         if picture is not None:
-            site.figure().savefig(stack.enter_context(atomic(picture)), dpi=150)
+            site.figure(diagnosis.health).savefig(stack.enter_context(atomic(picture)), dpi=150)
         site.save(out)
     _say(site, unknown)
     print(f"{site}; wrote {out}" + (f" and {picture}" if picture else ""))

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from gfra_torch import __version__
-from gfra_torch.errors import InputError, Terminated, is_out_of_memory, reason
+from gfra_torch.errors import COUNTED, InputError, Terminated, is_out_of_memory, reason
 
 _COMMANDS = {
     "eval": ("evaluate", "sweep settings over receivers; write a table and figures"),
@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         module = importlib.import_module(f"gfra_torch.cli.{_COMMANDS[command][0]}")
         with warnings.catch_warnings(), _sigterm_raises(), _any_encoding():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = _WarningPrinter()
             module.run(given[1:])
     except InputError as error:
         print(f"gfra {command}: {error}", file=sys.stderr)
@@ -95,5 +95,15 @@ def _any_encoding() -> Iterator[None]:
         stream.reconfigure(errors="strict")
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+class _WarningPrinter:
+    """Prints each of a command's warnings once, as one line."""
+
+    def __init__(self) -> None:
+        self.shown: set[str] = set()
+
+    def __call__(self, message: Warning | str, *_: object, **__: object) -> None:
+        text = str(message)
+        if text not in self.shown:
+            counted = any(COUNTED in earlier for earlier in self.shown)
+            print(f"warning: {text.replace(COUNTED, '') if counted else text}", file=sys.stderr)
+            self.shown.add(text)

@@ -31,6 +31,7 @@ class RecordingSettings:
         num_antennas: At each AP, for headerless captures that interleave them, and for a MATLAB
             shape that could be read two ways.
         offset_bits: Offsets carry data: search only those in use, and decode them.
+        keep_dc: Leave any DC offset in the samples; by default, one that shows is removed.
         device: Where the receiver runs, such as cuda.
         backend: torch or compiled; by default compiled wherever that can run.
         captures: SigMF or headerless I/Q files, one for each AP or for each antenna. The recording
@@ -54,6 +55,7 @@ class RecordingSettings:
     estimate_noise: bool = False
     num_antennas: int | None = None
     offset_bits: bool | None = None
+    keep_dc: bool = False
     device: str = "cpu"
     backend: Backend = "auto"
     captures: list[str] | None = None

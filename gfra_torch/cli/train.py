@@ -17,6 +17,7 @@ from gfra_torch.records import Record
 from gfra_torch.training.data import SimulatedData
 from gfra_torch.training.fit import TRAINER_DEFAULTS, build_trainer, fit
 from gfra_torch.training.module import UnfoldedModel
+from gfra_torch.training.released import earlier_recipe
 
 
 class _Cli(LightningCLI):
@@ -37,8 +38,13 @@ class _Cli(LightningCLI):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "LightningCLI's args parameter")
             super().parse_arguments(parser, arguments.flags)
-        name = arguments.files[-1].stem if arguments.files else "train"
-        self.out = as_path(self.config["out"] or Path("runs", name))
+            name = arguments.files[-1].stem if arguments.files else "train"
+            self.out = as_path(self.config["out"] or Path("runs", name))
+            earlier = {file: earlier_recipe(self.out, file) for file in arguments.files}
+            # One who says any_array outright has chosen the form.
+            if any(earlier.values()) and not any("any_array" in word for word in args):
+                arguments = Arguments.sort(parser, args, "train", earlier)
+                super().parse_arguments(parser, arguments.flags)
 
     def settings(self) -> Record:
         """What runs this training again, from any folder."""

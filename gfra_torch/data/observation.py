@@ -15,6 +15,9 @@ from gfra_torch.data.windowed import Windowed, distinct
 from gfra_torch.errors import InputError, plain_numbers, require, require_count
 from gfra_torch.tensors import Numbers, numeric, require_finite
 
+#: The settings of a scenario that an observation shows, and that a network is trained for.
+SIZES = ("num_aps", "num_antennas", "num_ues", "window_length")
+
 
 @dataclass(frozen=True, repr=False)
 class Observation(Windowed):
@@ -240,6 +243,13 @@ def require_observation(given: object) -> None:
         isinstance(given, Observation),
         f"a receiver takes an Observation, such as batch.observation, got {type(given).__name__}",
     )
+
+
+def sizes_of(observation: Observation) -> dict[str, int]:
+    """Each of `SIZES`."""
+    _, num_aps, length, num_antennas = observation.received.shape
+    values = num_aps, num_antennas, observation.codebook.num_ues, length
+    return dict(zip(SIZES, values, strict=True))
 
 
 def heard(snr: Tensor, observation: Observation) -> Tensor:

@@ -14,6 +14,7 @@ from gfra_torch.kernel.posterior import Posterior
 from gfra_torch.kernel.precision import needs_double
 from gfra_torch.kernel.windows import TINY, Windows
 from gfra_torch.pipeline.front_end import dropouts
+from gfra_torch.receivers.base import as_helper
 from gfra_torch.receivers.chunks import all_windows
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.receivers.variational import VariationalBayes
@@ -112,11 +113,11 @@ def senders(observation: Observation, backend: Backend) -> tuple[Windows, Tensor
     windows = all_windows(observation, torch.complex128, backend)
     if observation.snr is not None:
         with device:
-            receiver = Evidence().use_backend(backend)
+            receiver = as_helper(Evidence(), backend)
         belief = probabilities(codebook, receiver(observation).column_score)
         return windows, windows.to_aps(belief) * windows.snr
     with device:
-        blind = VariationalBayes(num_iterations=60).use_backend(backend)
+        blind = as_helper(VariationalBayes(num_iterations=60), backend)
     estimate = blind(observation)
     # Leave the noise some dimensions of its own, or the senders would explain it away.
     most = min(codebook.num_ues, max(1, codebook.window_length * 7 // 8))

@@ -15,9 +15,9 @@ from gfra_torch.files.paths import PathLike, atomic, existing, reading, require_
 from gfra_torch.limits import require_memory
 from gfra_torch.records import Record
 
-# Version 2 adds a receiver's own steps and attributes, and version 3 a probe. A file gets the
-# oldest that holds it.
-FORMAT_VERSION = 3
+# Version 2 adds a receiver's own steps and attributes, version 3 a probe, and version 4 any_array.
+# A file gets the oldest that holds it.
+FORMAT_VERSION = 4
 
 
 def write_checkpoint(

@@ -1,7 +1,6 @@
 """Unfolded networks to and from checkpoints: each loads as what was saved, or is refused."""
 
 import copy
-import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -45,7 +44,7 @@ def describe_network(network: nn.Module, architecture: Architecture) -> Record:
         f"than its plain attributes and the steps {', '.join(STEPS[architecture.algorithm])}",
     )
     return {
-        "architecture": dataclasses.asdict(architecture),
+        "architecture": architecture.describe(),
         "own_steps": own,
         "attributes": changed,
     }
@@ -55,7 +54,7 @@ def with_probe(network: nn.Module, description: Record, windows: Observation | N
     """The description with a probe, if the network has steps whose code it cannot hold."""
     if not description["own_steps"] or windows is None:
         return description
-    architecture = Architecture(**description["architecture"])
+    architecture = Architecture.described(description["architecture"])
     return description | {"probe": make_probe(network, architecture, windows)}
 
 
@@ -87,7 +86,7 @@ def rebuilt(
     require(
         all(v.isfinite().all() for v in tensors.values()), f"{source} has NaN or infinite weights"
     )
-    architecture = Architecture(**description["architecture"])
+    architecture = Architecture.described(description["architecture"])
     what = " or ".join(own) or "architecture"
 
     def loaded(steps: Record) -> Network:
@@ -113,6 +112,7 @@ def save_network(path: Path, network: nn.Module, description: Record, training: 
     probe = {_PROBE + name: values for name, values in description.pop("probe", {}).items()}
     more = {"own_fusion": own["fusion"]["class"] if "fusion" in own else None, "training": training}
     version = 3 if own else 2 if description["attributes"] else 1
+    version = 4 if "any_array" in description["architecture"] else version
     write_checkpoint(path, "receiver", network.state_dict() | probe, description | more, version)
 
 
@@ -129,8 +129,13 @@ def load_network(path: Path, steps: Steps) -> tuple[Network, Architecture]:
     tensors, description = read_network(path)
     steps = unshared(steps)
     with reading(path, "a checkpoint of this architecture"):
-        architecture = Architecture(**description["architecture"])
+        architecture = Architecture.described(description["architecture"])
     return rebuilt(path, description, tensors, steps), architecture
+
+
+def trained_sizes(path: Path) -> dict[str, list[int]]:
+    """The least and the most of each size in the training. Files before 1.3 do not say."""
+    return dict(read_network(path)[1].get("training", {}).get("sizes", {}))
 
 
 def _settings(module: nn.Module) -> dict[str, object]:

@@ -18,8 +18,8 @@ from gfra_torch.errors import (
 )
 from gfra_torch.metrics.histogram import Histogram
 from gfra_torch.pipeline.stages import as_pipeline
-from gfra_torch.receivers.base import UNHEARD
-from gfra_torch.receivers.detector import Detector, declared, helper_backend, run
+from gfra_torch.receivers.base import UNHEARD, as_helper
+from gfra_torch.receivers.detector import Chooses, Detector, declared, helper_backend, run
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.receivers.robust import Robust
 from gfra_torch.seeds import Draw
@@ -69,6 +69,8 @@ def calibrate_threshold(
         raise InputError(
             "false_alarm simulates the gains, so it needs them; when blind, set threshold"
         )
+    if isinstance(detector, Chooses):
+        detector = detector.chosen(pipeline.prepared(observation))
     num_ues = observation.codebook.num_ues
     loads = _loads(declared(detector), observation, num_active)
     silent = num_ues - float(loads.double().mean())
@@ -107,6 +109,6 @@ def _loads(detector: Detector, observation: Observation, num_active: int | None)
     some = spread_windows(observation, _LOAD_WINDOWS)
     with some.received.device:
         counter = Robust() if detector.models_delays() else Evidence()
-    counter.use_backend(helper_backend(detector))
+    as_helper(counter, helper_backend(detector))
     scores = [counter(some[first : first + _CHUNK]).score for first in range(0, len(some), _CHUNK)]
     return torch.cat(scores).sigmoid().sum(1).round().long().cpu()

@@ -5,6 +5,7 @@ On its own, jsonargparse reads only clean UTF-8, and suggests no name for a miss
 
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -28,15 +29,26 @@ class Arguments:
     flags: list[str] = field(default_factory=list)
 
     @classmethod
-    def sort(cls, parser: ArgumentParser, words: list[str], folder: str = "") -> "Arguments":
-        """With a `folder`, bare words are settings files, or the names of those shipped in it."""
+    def sort(
+        cls,
+        parser: ArgumentParser,
+        words: list[str],
+        folder: str = "",
+        instead: Mapping[Path, Path | None] | None = None,
+    ) -> "Arguments":
+        """With a `folder`, bare words are settings files, or the names of those shipped in it.
+
+        Args:
+            instead: Files to read in place of some that are named.
+        """
         known = _Known(parser)
         found = cls()
         rest = list(words)
         inline = []
 
         def add_file(name: str, group: str = "") -> None:
-            found.files.append(_located(name, folder))
+            file = _located(name, folder)
+            found.files.append((instead or {}).get(file) or file)
             settings = read_settings(found.files[-1])
             typed = known.typed({group: settings} if group else settings)
             inline.append(f"--config={json.dumps(typed, default=str)}")

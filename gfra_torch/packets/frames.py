@@ -13,6 +13,7 @@ from gfra_torch.data.windowed import Windowed
 from gfra_torch.errors import InputError, require
 from gfra_torch.kernel.precision import needs_double
 from gfra_torch.packets.format import PREFIX
+from gfra_torch.tensors import power
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,6 +55,19 @@ class Frames(Windowed):
             noise=snr.new_ones(snr.shape[:2]) if extra is None else 1 + extra,
             truth=truth,
         )
+
+    def unexplained(self) -> Tensor:
+        """[batch, ap]: what the detector's senders leave of a window, beyond twice the noise and
+        twice what the usual AP has. It is 0 but at a faulty AP."""
+        if self.truth is not None or not self.detected.has_channels:
+            return torch.zeros_like(self.noise)
+        received = self.observation.received
+        shapes, rows = (
+            part.to(received) for part in self.detected.shapes_and_rows(self.observation)
+        )
+        left = power(received - torch.einsum("cms,blcma->blsa", shapes, rows)).mean((2, 3))
+        usual = (left / self.noise).sort(1).values[:, left.shape[1] // 2, None].clamp_min(1)
+        return (left - 2 * usual * self.noise).clamp_min(0)
 
 
 def decodable(observation: Observation) -> tuple[Tensor, BlockFormat, Tensor]:

@@ -33,7 +33,7 @@ class Progress(Windowed):
         first = frames.detected
         received = frames.observation.received
         codebook = frames.observation.codebook
-        batch, num_aps, _, num_antennas = received.shape
+        _, num_aps, _, num_antennas = received.shape
         shape = first.score.shape
         likeliest = codebook.per_ue(first.column_score).argmax(-1)
         return cls(
@@ -45,7 +45,7 @@ class Progress(Windowed):
             symbols=received.new_zeros(*shape, frames.format.num_symbols),
             carrier=received.real.new_zeros(shape),
             rows=received.new_zeros(*shape, num_aps, taps.filters.shape[1], num_antennas),
-            noise=received.real.new_zeros(batch, num_aps),
+            noise=frames.unexplained(),
         )
 
     def put(self, windows: Tensor, some: "Progress") -> None:

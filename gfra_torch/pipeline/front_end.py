@@ -71,8 +71,11 @@ def dropouts(observation: Observation) -> Tensor:
 def ignore_dropouts(observation: Observation) -> Observation:
     """Give an AP no say in a window that it lost. Its zeros would speak against every UE."""
     lost = dropouts(observation)
-    if not lost.any():
-        return observation
+    return deafened(observation, lost) if lost.any() else observation
+
+
+def deafened(observation: Observation, lost: Tensor) -> Observation:
+    """Give the APs no say where `lost` [batch, ap] is true."""
     return observation.with_more_noise(_DEAF * lost.to(observation.received.real))
 
 

@@ -14,7 +14,7 @@ from gfra_torch.part import Part
 from gfra_torch.pipeline.front_end import FrontEnd
 from gfra_torch.pipeline.relinking import on_links
 from gfra_torch.receivers.base import ask_for_backend
-from gfra_torch.receivers.detector import declared, run
+from gfra_torch.receivers.detector import declared, run, settled_on
 
 P = TypeVar("P", bound="Pipeline")
 
@@ -129,9 +129,9 @@ class Pipeline(Part):
 
     def forward(self, observation: Observation) -> Estimate:
         """The detector's estimate or, with a decoder, the packets too."""
-        detector = self.stages()[1]
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.decoder is None):
             seen = self.prepared(observation)
+            detector = settled_on(self.stages()[1], seen)
             if self.decoder is None:
                 found = run(detector, seen)
             else:

@@ -19,6 +19,7 @@ _KNOWN = {
     "unfolded-evidence": ("#D55E00", "X", "--"),
     "robust": ("#882255", "D", "-"),
     "unfolded-robust": ("#882255", "d", "--"),
+    "auto": ("#44AA99", "*", "-"),
     "air-bound": ("#000000", "_", ":"),
     "unfolded-vb": ("#009E73", "^", "-"),
     "amp-distributed": ("#CC79A7", "<", "--"),

@@ -5,17 +5,26 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gfra_torch.codebook import Codebook
+from gfra_torch.diagnosis.health import ApHealth
+from gfra_torch.diagnosis.picture import with_health
 from gfra_torch.receivers.base import UNHEARD
 
 _REPORTED, _SILENT = "#D55E00", "#999999"
 _MAX_LABELS = 40
+_HEIGHT = 4.4
 
 
 def window_picture(
-    score: np.ndarray, offset: np.ndarray, threshold: float, codebook: Codebook, title: str
+    score: np.ndarray,
+    offset: np.ndarray,
+    threshold: float,
+    codebook: Codebook,
+    title: str,
+    health: ApHealth | None = None,
 ) -> Figure:
-    """Each UE's score [ue] against the threshold, and where the reported pilots lie."""
-    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    """Each UE's score [ue] against the threshold, where the reported pilots lie, and the APs."""
+    whole = Figure(figsize=(10, _HEIGHT), layout="constrained")
+    figure = with_health(whole, health, _HEIGHT)
     scores, places = figure.subplots(1, 2, width_ratios=(3, 2))
     reported = np.flatnonzero(offset >= 0)
     silent = np.flatnonzero((offset < 0) & (score > UNHEARD / 2))
@@ -26,7 +35,7 @@ def window_picture(
     scores.plot(reported, score[reported], "o", color=_REPORTED, markersize=4, label="reported")
     scores.axhline(threshold, color="black", linewidth=1, label=f"threshold, {threshold:.3g}")
     scores.set(xlabel="UE", ylabel="Score")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    scores.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False)
 
     rows = np.arange(len(reported))
     lengths = codebook.pilot_lengths.cpu().numpy()
@@ -39,4 +48,4 @@ def window_picture(
     places.invert_yaxis()
     for axes in (scores, places):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return figure
+    return whole

@@ -1,6 +1,7 @@
 """What all receivers share: the choice of precision, chunking, checks, and the estimate."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from typing import TypeVar, cast
 
@@ -9,8 +10,8 @@ from torch import Tensor, nn
 
 from gfra_torch.data.estimate import Estimate
 from gfra_torch.data.links import at_links, first_columns
-from gfra_torch.data.observation import Observation, heard, require_observation
-from gfra_torch.errors import InputError, plain_number, require, require_number
+from gfra_torch.data.observation import Observation, heard, require_observation, sizes_of
+from gfra_torch.errors import InputError, plain_number, require, require_number, warn
 from gfra_torch.kernel.backend import Backend, BackendChoice, are_plain, require_backend
 from gfra_torch.kernel.precision import weights_in, without_autocast
 from gfra_torch.kernel.threads import one_thread, shared
@@ -19,11 +20,13 @@ from gfra_torch.limits import WORK_BYTES, require_memory
 from gfra_torch.part import Part, held, is_builtin
 from gfra_torch.receivers.chunks import Chunk, chunks, windows_of
 from gfra_torch.receivers.inference import Inference, in_order
+from gfra_torch.receivers.plausibility import warn_if_impossible
 from gfra_torch.steps.activity import CERTAIN
 from gfra_torch.steps.decision import Decision
 from gfra_torch.steps.iteration import own_weights
 from gfra_torch.tensors import along
 
+H = TypeVar("H", bound="Receiver")
 R = TypeVar("R", bound=nn.Module)
 #: The score of a UE that no AP can hear: finite, and below any threshold.
 UNHEARD = -1e30
@@ -49,6 +52,9 @@ class Receiver(Part):
     #: Whether it runs where each AP keeps only some links.
     takes_links = False
     _backend: Backend = "auto"
+    #: The least and the most of each size in a network's training, where that is known.
+    _trained_sizes: Mapping[str, Sequence[int]] = {}
+    _warns = True
 
     def __init__(self, decision: nn.Module | None = None, threshold: float = 0.0) -> None:
         super().__init__()
@@ -105,6 +111,7 @@ class Receiver(Part):
     def _estimate(self, observation: Observation, support: Tensor | None) -> Estimate:
         require_observation(observation)
         self._require_links_taken(observation)
+        self._note_sizes(observation)
         received = observation.received
         width, numbers = self._sizes(observation)
         given = [v for v in vars(observation).values() if isinstance(v, Tensor)]
@@ -136,7 +143,22 @@ class Receiver(Part):
             )
             self._require_finite(*found)
             with weights_in(received.dtype, own_weights(self.decision)):
-                return self._decide(observation, _in_own_noise(found, observation))
+                estimate = self._decide(observation, _in_own_noise(found, observation))
+        if self._warns and not estimate.score.requires_grad:
+            warn_if_impossible(name, observation, estimate)
+        return estimate
+
+    def _note_sizes(self, observation: Observation) -> None:
+        sizes = sizes_of(observation)
+        outside = [
+            f"{name} is {sizes[name]}, not {low}" + f" to {high}" * (high != low)
+            for name, (low, high) in self._trained_sizes.items()
+            if not low <= sizes[name] <= high
+        ]
+        if outside:
+            warn(
+                f"this network was trained for other sizes, and may do badly: {'; '.join(outside)}"
+            )
 
     def _modes_per_column(self) -> int:
         """Waveforms for each column that the estimate keeps beside its single tap."""
@@ -231,6 +253,12 @@ def ask_for_backend(module: R, backend: Backend) -> R:
     for part in receivers:
         part._backend = backend
     return module
+
+
+def as_helper(receiver: H, backend: Backend) -> H:
+    """A receiver for the library's own trials, whose wrong answers are no news to the user."""
+    receiver._warns = False
+    return ask_for_backend(receiver, backend)
 
 
 def _like(values: Tensor, received: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from gfra_torch.kernel.portable import table_fits
 from gfra_torch.kernel.windows import Windows
 from gfra_torch.part import is_builtin
 from gfra_torch.receivers.rounds import Loop, Outcome
-from gfra_torch.steps import adaptation, schedule
+from gfra_torch.steps import adaptation, ap_fit, schedule
 from gfra_torch.steps.activity import prior_terms
 from gfra_torch.steps.adaptation import Adaptation, GainUncertainty
 from gfra_torch.steps.fusion import EvidenceFusion, faintness
@@ -27,11 +27,13 @@ def run_compiled(loop: Loop, windows: Windows) -> Outcome | None:
         and isinstance(uncertainty, GainUncertainty | None)
         and isinstance(adapts, Adaptation | None)
         and kernel.form == "auto"
+        and (loop.ap_fit is None or windows.num_antennas < ap_fit.MANY_ANTENNAS)
         and windows.links is None
         and table_fits(loop.basis.dictionary)
     ):
         return None
-    steps = kernel, fusion, uncertainty, adapts, loop.damping, loop.matching, loop.start_rate
+    constants = loop.damping, loop.matching, loop.start_rate
+    steps = kernel, fusion, uncertainty, adapts, loop.ap_fit, *constants
     parts = [step for step in steps if step is not None]
     tensors = [
         windows.received,
@@ -67,7 +69,7 @@ def _settle(
     received = windows.received
     snr = windows.ue_snr
     dictionary = loop.basis.dictionary
-    batch, num_aps, _, num_antennas = received.shape
+    batch, num_aps, length, num_antennas = received.shape
     count = windows.codebook.num_columns
     kept_modes = 0 if loop.basis.is_flat else loop.num_modes
 
@@ -108,6 +110,15 @@ def _settle(
         highest=adaptation.HIGHEST,
         adapts=adapts is not None,
     )
+    ap_rules = rounds.ApRules(
+        fits_aps=loop.ap_fit is not None,
+        errors=ap_fit.ERRORS,
+        scale_margin=ap_fit.scale_margin(length, num_antennas),
+        lowest_scale=ap_fit.LOWEST_SCALE,
+        deaf=ap_fit.DEAF,
+        noise_step=ap_fit.NOISE_STEP,
+        highest_log_noise=ap_fit.HIGHEST_LOG_NOISE,
+    )
     pilots = rounds.Pilots(
         table=dictionary.table,
         interleaved=dictionary.interleaved_form,
@@ -133,6 +144,7 @@ def _settle(
         rounds.Pilots._make(map(array, pilots)),
         rounds.Constants._make(array(values.double()) for values in constants),
         rounds.Rules._make(map(float, rules)),
+        rounds.ApRules._make(map(float, ap_rules)),
         rounds.Given._make(map(array, given)),
         rounds.Found._make(map(array, found)),
     )

@@ -32,6 +32,18 @@ class Detector(Protocol):
     def require_supported(self, observation: Observation) -> None: ...
 
 
+@runtime_checkable
+class Chooses(Protocol):
+    """A detector that stands for one of several, and picks it by the samples."""
+
+    def chosen(self, observation: Observation) -> nn.Module: ...
+
+
+def settled_on(module: nn.Module, observation: Observation) -> nn.Module:
+    """The detector itself, or its choice for these windows: for work that runs it many times."""
+    return module.chosen(observation) if isinstance(module, Chooses) else module
+
+
 class _Adopted:
     """A user's plain module as a `Detector`. Whatever it does not declare gets a default."""
 

@@ -21,6 +21,7 @@ from gfra_torch.receivers.compiled_rounds import run_compiled
 from gfra_torch.receivers.inference import Inference, combined
 from gfra_torch.receivers.rounds import Loop, Outcome, run_rounds
 from gfra_torch.steps.activity import probabilities
+from gfra_torch.steps.ap_fit import ApFit
 from gfra_torch.steps.constant import Constant
 from gfra_torch.steps.decision import Decision
 from gfra_torch.steps.fusion import ConsensusFusion, EvidenceFusion, MasterFusion
@@ -59,7 +60,7 @@ class Evidence(Receiver, builtin=True):
 
     Attributes:
         fallback: A receiver that takes over the windows that this one leaves unsettled, or None.
-        doubt, adaptation, log_factors, heat, cooling: Parts that only `Robust` fills in.
+        doubt, adaptation, ap_fit, log_factors, heat, cooling: Parts that only `Robust` fills in.
     """
 
     takes_links = True
@@ -106,6 +107,7 @@ class Evidence(Receiver, builtin=True):
         self.start_rate = Constant(start_rate, below=1.0)
         self.doubt: nn.Module | None = None
         self.adaptation: nn.Module | None = None
+        self.ap_fit: ApFit | None = None
         self.log_factors: Constant | None = None
         self.heat: Constant | None = None
         self.cooling: Constant | None = None
@@ -163,6 +165,7 @@ class Evidence(Receiver, builtin=True):
             fusion=self.fusion,
             gain_uncertainty=self.doubt,
             adaptation=self.adaptation,
+            ap_fit=self.ap_fit,
             schedule=self.pace,
             damping=self.step,
             matching=self.matching,

@@ -20,6 +20,7 @@ from gfra_torch.priors.base import Basis, ChannelPrior
 from gfra_torch.priors.delays import DelayPrior
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.steps.adaptation import Adaptation, GainUncertainty
+from gfra_torch.steps.ap_fit import ApFit
 from gfra_torch.steps.constant import Constant
 from gfra_torch.steps.schedule import Schedule
 from gfra_torch.tensors import Numbers
@@ -36,7 +37,8 @@ class Robust(Evidence, builtin=True):
     A (UE, offset) is a few orthonormal waveforms, its modes, and a link's energy falls on them
     by how late it is likely to be. What they leave out counts as noise. A column's λ sums
     its modes, averaged over three scales of the gain. In each window, one factor for each mode and
-    two for the noise are fitted along with the senders.
+    two for the noise are fitted along with the senders. An `ApFit` keeps many antennas, or a faulty
+    AP, from making it too sure.
 
     Times are in symbols, and the carrier offset in cycles a symbol. Whatever you leave out gets a
     value that suits most radios.
@@ -55,6 +57,7 @@ class Robust(Evidence, builtin=True):
         num_iterations, tolerance, step, matching, start_rate: As for `Evidence`.
         gradient_checkpointing, threshold: Likewise.
         channel_prior: Your own `ChannelPrior`, in place of all from profile to num_modes.
+        fit_aps: Weigh each AP's evidence by its own misfit. By default, as `adapt`.
     """
 
     @plain_numbers
@@ -84,11 +87,13 @@ class Robust(Evidence, builtin=True):
         gradient_checkpointing: bool = False,
         threshold: float = 0.0,
         channel_prior: ChannelPrior | None = None,
+        fit_aps: bool | None = None,
     ) -> None:
         require_count("num_modes", num_modes)
         require_number("num_modes", num_modes, 1, 8)
         require_number("gain_error_db", gain_error_db, 0)
-        require_flags(adapt=adapt)
+        fit_aps = adapt if fit_aps is None else fit_aps
+        require_flags(adapt=adapt, fit_aps=fit_aps)
         expected = expectation_of(
             profile,
             roll_off,
@@ -125,6 +130,8 @@ class Robust(Evidence, builtin=True):
             self.doubt = held(GainUncertainty(gain_error_db) if doubt is None else doubt)
         if adaptation is not None or adapt:
             self.adaptation = held(Adaptation(self.num_modes) if adaptation is None else adaptation)
+        if fit_aps:
+            self.ap_fit = ApFit()
         self.log_factors = Constant(0.0, 2 + self.num_modes)
         self.pace = _SCHEDULE if tolerance else _UNFOLDED_SCHEDULE
         self.heat = Constant(self.pace.heat, below=4.0)

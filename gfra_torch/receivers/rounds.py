@@ -13,6 +13,7 @@ from gfra_torch.kernel.posterior import Posterior
 from gfra_torch.kernel.windows import Windows
 from gfra_torch.priors.base import Basis, LinkShares
 from gfra_torch.steps.activity import counted_rate, prior_log_odds, probabilities
+from gfra_torch.steps.ap_fit import ApFit
 from gfra_torch.steps.constant import Constant
 from gfra_torch.steps.iteration import iterate
 from gfra_torch.steps.joints import AdaptationStep, FusionStep, GainStep, KernelStep
@@ -38,6 +39,7 @@ class Loop:
     fusion: FusionStep
     gain_uncertainty: GainStep | None
     adaptation: AdaptationStep | None
+    ap_fit: ApFit | None
     schedule: Schedule
     damping: Constant
     matching: Constant
@@ -75,6 +77,7 @@ class _State(NamedTuple):
     spread: Tensor  # [batch, ap, mode, column], the last 1 + SINR
     gain_factor: Tensor  # [batch, ap, column], the posterior mean factor on each gain
     factors: Tensor  # [batch, 2 + mode], as in `Adaptation`
+    ap_noise: Tensor  # [batch, ap], each AP's own factor on its noise
     heat: Tensor  # [batch], the annealing's noise floor over each AP's power
     calm: Tensor  # [batch], bool: the last round moved little, so the next one sees all columns
     change: Tensor  # [batch], how far the last round moved; infinite if it may not be the last
@@ -89,6 +92,7 @@ class _Local(NamedTuple):
         noise_parts: [batch, 2, ap], the stated noise and what the modes leave out.
         variances: [batch, ap, mode, column], what each mode has if its column is in use.
         cool: [batch], bool: the annealing no longer raises any AP's noise.
+        scale, hears: As in `Weighed`.
     """
 
     belief: Tensor
@@ -97,6 +101,13 @@ class _Local(NamedTuple):
     noise_parts: Tensor
     variances: Tensor
     cool: Tensor
+    scale: Tensor | float = 1.0
+    hears: Tensor | bool = True
+
+    @property
+    def tested_variances(self) -> Tensor:
+        """`variances` over the noise that columns are tested against."""
+        return self.variances / (self.noise * self.scale)[..., None, None]
 
 
 def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Outcome:
@@ -105,7 +116,7 @@ def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Out
     Args:
         recompute: As for `iterate`.
     """
-    windows = _with_mode_snr(windows, loop.shares)
+    windows = with_mode_snr(windows, loop.shares)
     log_odds = prior_log_odds(windows, loop.start_rate().to(windows.received.real))
     ones = windows.full(1.0)
     each = ones[:, 0, 0]
@@ -116,6 +127,7 @@ def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Out
         spread=ones[:, :, None].expand(-1, -1, loop.num_modes, -1),
         gain_factor=ones,
         factors=loop.start_factors.to(each).expand(len(windows), -1),
+        ap_noise=ones[:, :, 0],
         heat=loop.start_heat.to(each) * each,
         calm=each < 0,
         change=each,
@@ -140,7 +152,8 @@ def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Out
     return Outcome(state.log_odds, change, mean=(rows * overlap[..., None]).sum(3), mode_mean=rows)
 
 
-def _with_mode_snr(windows: Windows, shares: LinkShares) -> Windows:
+def with_mode_snr(windows: Windows, shares: LinkShares) -> Windows:
+    """The windows with each link's ρ shared among its modes."""
     every = torch.arange(shares.table.shape[-1], device=shares.table.device)
     columns = every if windows.columns is None else windows.columns
     own = shares.table.mT[windows.per_column(shares.classes), columns].mT
@@ -151,6 +164,10 @@ def _with_mode_snr(windows: Windows, shares: LinkShares) -> Windows:
 
 def _round(loop: Loop, windows: Windows, state: _State, layer: int) -> _State:
     local = _local_posterior(loop, windows, state, layer)
+    if loop.ap_fit is not None:
+        normalised = windows.in_noise(local.noise).received
+        posterior, scale, hears = loop.ap_fit(normalised, local.posterior)
+        local = local._replace(posterior=posterior, scale=scale, hears=hears)
     ratios, spread, gain_factor = _likelihood_ratios(loop, local, layer)
     rate = counted_rate(windows, state.belief) if layer else loop.start_rate().to(ratios)
     fresh = state.active_set | state.calm[:, None]
@@ -169,13 +186,15 @@ def _round(loop: Loop, windows: Windows, state: _State, layer: int) -> _State:
         change = (wanted - state.belief).detach().abs().sum(1)
     cooling = loop.cooling[layer].to(moved) * torch.where(moved < CALM, HASTE, 1.0)
     fresh_at_aps = windows.to_aps(fresh)
+    factors, ap_noise = _adapted(loop, local, state, gain_factor, layer)
     return _State(
         belief=belief,
         log_odds=log_odds,
         active_set=loop.schedule.active_set(log_odds, belief, layer),
         spread=spread.where(fresh_at_aps[:, :, None], state.spread),
         gain_factor=gain_factor.where(fresh_at_aps, state.gain_factor),
-        factors=_adapted(loop, local, state, gain_factor, layer),
+        factors=factors,
+        ap_noise=ap_noise,
         heat=state.heat * cooling,
         calm=(moved < loop.tolerance) & local.cool,
         change=change,
@@ -196,6 +215,7 @@ def _local_posterior(loop: Loop, windows: Windows, state: _State, layer: int) ->
         loop.matching(max(0, layer - 1)),
     )
     parts = state.factors[:, :2, None] * torch.stack([torch.ones_like(left_out), left_out], 1)
+    parts = parts * state.ap_noise[:, None]
     stated = parts.sum(1)
     level = windows.energy[..., 0] / length
     floor = level * state.heat[:, None]
@@ -217,7 +237,7 @@ def _local_posterior(loop: Loop, windows: Windows, state: _State, layer: int) ->
 
 def _likelihood_ratios(loop: Loop, local: _Local, layer: int) -> tuple[Tensor, Tensor, Tensor]:
     """λ [batch, ap, column], 1 + SINR of each mode, and the factor on each gain."""
-    variances = local.variances / local.noise[..., None, None]
+    variances = local.tested_variances
     if loop.gain_uncertainty is None:
         ratios, spread = local.posterior.evidence(variances.flatten(2))
         ratios = ratios.view_as(variances).sum(2)
@@ -227,9 +247,17 @@ def _likelihood_ratios(loop: Loop, local: _Local, layer: int) -> tuple[Tensor, T
     return ratios, 1 + sinr * gain_factor[:, :, None], gain_factor
 
 
-def _adapted(loop: Loop, local: _Local, state: _State, gain_factor: Tensor, layer: int) -> Tensor:
+def _adapted(
+    loop: Loop, local: _Local, state: _State, gain_factor: Tensor, layer: int
+) -> tuple[Tensor, Tensor]:
+    """The next `factors` and `ap_noise`."""
+    shares = local.noise_parts * (local.hears / local.noise)[:, None]
+    posterior = local.posterior
+    ap_noise = state.ap_noise
+    if loop.ap_fit is not None:
+        ap_noise, posterior = loop.ap_fit.noise_factors(ap_noise, posterior, shares.sum(1))
     if loop.adaptation is None:
-        return state.factors
-    shares = local.noise_parts / local.noise[:, None]
-    variances = local.variances * (gain_factor / local.noise[..., None])[:, :, None]
-    return loop.adaptation(state.factors, local.posterior, shares, local.belief, variances, layer)
+        return state.factors, ap_noise
+    variances = local.tested_variances * gain_factor[:, :, None]
+    factors = loop.adaptation(state.factors, posterior, shares, local.belief, variances, layer)
+    return factors, ap_noise

@@ -1,6 +1,6 @@
 """The description of an unfolded network, from which the fixed algorithm's modules are built."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Literal, get_args
 
 from torch import nn
@@ -10,7 +10,9 @@ from gfra_torch.part import held
 from gfra_torch.receivers.evidence import Evidence
 from gfra_torch.receivers.robust import Robust
 from gfra_torch.receivers.variational import VariationalBayes
+from gfra_torch.records import Record
 from gfra_torch.steps.adaptation import Adaptation, GainUncertainty
+from gfra_torch.steps.ap_fit import ApFit
 from gfra_torch.steps.constant import Constant
 from gfra_torch.steps.decision import Decision
 from gfra_torch.steps.fusion import ConsensusFusion, EvidenceFusion, MasterFusion, WeightedFusion
@@ -21,6 +23,7 @@ Algorithm = Literal["vb", "evidence", "robust"]
 Update = Literal["paper", "fast"]
 Fusion = Literal["master", "consensus", "squashed"]
 TRAINABLE = ("fusion", "threshold", "step", "start")
+_ANTENNA_POWER = 0.4
 _TRAINED_AS = {
     **dict.fromkeys(("fusion", "doubt"), "fusion"),
     **dict.fromkeys(("update", "step", "matching", "adaptation", "cooling"), "step"),
@@ -49,6 +52,8 @@ class Architecture:
         fuse_every: For vb: layers between fusions. By default 5 with the paper's update, else 1.
         trainable: Which constants to train, of fusion, threshold, step and start.
         shared: All layers use the same constants.
+        any_array: Add what arrays of many antennas need: a step that grows with them for vb's fast
+            update, and else robust's fit_aps. By default, for robust alone.
     """
 
     algorithm: Algorithm = "vb"
@@ -58,13 +63,14 @@ class Architecture:
     fuse_every: int | None = None
     trainable: list[str] = field(default_factory=lambda: list(TRAINABLE))
     shared: bool = False
+    any_array: bool | None = None
 
     def __post_init__(self) -> None:
         require_choice("algorithm", self.algorithm, get_args(Algorithm))
         require_choice("update", self.update, get_args(Update))
         require_choice("fusion", self.fusion, get_args(Fusion))
         require_count("num_layers", self.num_layers)
-        require_flags(shared=self.shared)
+        require_flags(shared=self.shared, any_array=self.for_any_array)
         require(
             self.num_layers <= 10_000, f"num_layers must be at most 10000, got {self.num_layers}"
         )
@@ -78,6 +84,32 @@ class Architecture:
             self.algorithm == "vb" or for_vb == (Architecture.update, Architecture.fusion, None),
             "update, fusion and fuse_every apply to algorithm vb only",
         )
+        require(self.update == "fast" or not self.any_array, "any_array needs the fast update")
+
+    @property
+    def for_any_array(self) -> bool:
+        """`any_array`, or its default."""
+        return self.algorithm == "robust" if self.any_array is None else self.any_array
+
+    def describe(self) -> Record:
+        """The settings as plain values, in the oldest form that holds them."""
+        values = asdict(self) | {"any_array": self.for_any_array}
+        return {name: value for name, value in values.items() if name != "any_array" or value}
+
+    @classmethod
+    def described(cls, description: Record) -> "Architecture":
+        """The reverse of `describe`."""
+        settings: Record = {"any_array": False} | description
+        stated = cls(**settings)
+        usual = replace(stated, any_array=None)
+        return usual if usual.for_any_array == stated.any_array else stated
+
+    def answers_to(self, stated: "Architecture") -> bool:
+        """Whether a program that states this architecture may have saved ours. One that leaves
+        `any_array` open may date from when robust had none."""
+        if stated.any_array is None and not self.for_any_array:
+            stated = replace(stated, any_array=False)
+        return self.describe() == stated.describe()
 
     def build(
         self,
@@ -108,13 +140,16 @@ class Architecture:
         return network
 
     def _evidence(self, count: int) -> Network:
-        return Evidence(
+        network = Evidence(
             fusion=EvidenceFusion(count),
             step=_damping(0.5, count),
             matching=Constant(1.0, count, below=4.0),
             num_iterations=self.num_layers,
             tolerance=0,
         )
+        if self.for_any_array:
+            network.ap_fit = ApFit()
+        return network
 
     def _robust(self, count: int) -> Network:
         network = Robust(
@@ -123,6 +158,7 @@ class Architecture:
             matching=Constant(1.0, count, below=4.0),
             num_iterations=self.num_layers,
             tolerance=0,
+            fit_aps=self.for_any_array,
         )
         network.doubt = held(GainUncertainty(num_layers=count))
         network.adaptation = held(Adaptation(network.num_modes, count))
@@ -138,9 +174,12 @@ class Architecture:
             MasterFusion(fusions) if self.fusion == "master" else ConsensusFusion(fusions, squash)
         )
         stepped = count if "step" in self.trainable else None
-        return VariationalBayes(
+        antenna_power = _ANTENNA_POWER if self.for_any_array else None
+        network = VariationalBayes(
             start=Start(-3.0, relative=True) if fast else Start(),
-            update=FastUpdate(count) if fast else PaperUpdate(num_layers=stepped),
+            update=FastUpdate(count, antenna_power=antenna_power)
+            if fast
+            else PaperUpdate(num_layers=stepped),
             fusion=fusion,
             # On ln(γ/ρ) a sender lies near 0, so the threshold starts below that.
             decision=Decision(log_scale=0.7, level=-2.0) if fast else Decision(),
@@ -150,6 +189,9 @@ class Architecture:
             relative=fast,
             fused_channels=fast or self.fusion != "master",
         )
+        if self.for_any_array:
+            network.any_array = True
+        return network
 
 
 def _damping(value: float, count: int) -> Constant:

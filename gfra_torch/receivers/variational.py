@@ -16,7 +16,7 @@ from gfra_torch.steps.fusion import EvidenceFusion, MasterFusion
 from gfra_torch.steps.iteration import iterate
 from gfra_torch.steps.joints import Starts
 from gfra_torch.steps.short_fusion import ShortFusion
-from gfra_torch.steps.updates import FastUpdate, PaperUpdate, Start
+from gfra_torch.steps.updates import USUAL_ANTENNAS, FastUpdate, PaperUpdate, Start
 
 # On a link fainter than this, noise alone makes γ/ρ large, and γ itself says more.
 _FAINT_SNR = 30.0
@@ -52,9 +52,13 @@ class VariationalBayes(Receiver, builtin=True):
         blind: Ignore the gains, as when there are none: each AP's own estimates stand in.
         gradient_checkpointing: Save memory in training by running each layer twice.
         threshold: On the score. 0 is the paper's threshold of α = 1.
+
+    Attributes:
+        any_array: The 30 of `relative` is for two antennas, and falls with more.
     """
 
     takes_links = True
+    any_array = False
 
     @plain_numbers
     def __init__(
@@ -120,7 +124,8 @@ class VariationalBayes(Receiver, builtin=True):
         )
         statistic = (_with_gains(windows, state.variance).masters(state.variance) + TINY**2).log()
         if self.relative:
-            statistic = statistic - (windows.masters(windows.snr) + _FAINT_SNR).log()
+            share = USUAL_ANTENNAS / windows.num_antennas if self.any_array else 1
+            statistic = statistic - (windows.masters(windows.snr) + _FAINT_SNR * share).log()
         variance = state.variance if self.fused_channels else state.unfused
         final = self.kernel(windows, _allowed(windows, variance), *state.carry)
         settled = (change < _SETTLED) | (not self.tolerance)

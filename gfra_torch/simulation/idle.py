@@ -15,6 +15,7 @@ def idle_settings(settings: Settings, inputs: Inputs) -> dict[str, str]:
         or settings.paths is not None
         or (settings.travels and _has_distances(settings, inputs))
     )
+    turned = settings.in_force("frequency_offset_hz") or settings.ap_frequency_offset_hz
     planned = inputs["plan"] is not None
     rules = [
         (
@@ -25,10 +26,11 @@ def idle_settings(settings: Settings, inputs: Inputs) -> dict[str, str]:
         ("roll_off", not delayed, "without delays, such as a profile's"),
         ("num_paths", not spread, "without delay_spread_ns or a profile"),
         ("antenna_correlation", settings.num_antennas == 1, "where num_antennas is 1"),
+        ("faulty_aps", not settings.has_faults, "without a fault, such as tone_db"),
         ("deployment_seed", planned, "with plan"),
         (
             "bandwidth_hz",
-            planned and not (delayed or settings.in_force("frequency_offset_hz")),
+            planned and not (delayed or turned),
             "with plan, where there are no delays",
         ),
         (

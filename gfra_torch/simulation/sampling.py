@@ -10,11 +10,13 @@ from gfra_torch.codebook import Codebook
 from gfra_torch.data.links import at_links, best_link
 from gfra_torch.data.observation import Observation
 from gfra_torch.data.truth import Arrivals, Batch, Truth
+from gfra_torch.pipeline.front_end import deafened
 from gfra_torch.seeds import Draw, complex_normal, normal, uniform
 from gfra_torch.simulation import pilots
 from gfra_torch.simulation.channel import Links, choose_active, transmit
 from gfra_torch.simulation.delays import draw_delays
 from gfra_torch.simulation.deployment import Deployment
+from gfra_torch.simulation.faults import with_faults
 from gfra_torch.simulation.geometry import Geometry, geometry_of
 from gfra_torch.simulation.inputs import Inputs, Pilots
 from gfra_torch.simulation.power import Uplink, powers_of
@@ -58,6 +60,8 @@ class Sampler:
         links = Links(snr, delays, paths, site.neighbours)
         sent = transmit(codebook, links, self.active, draw, settings, known_offset, blocks)
         received, extra = self._with_far_senders(sent.received, energy)
+        if settings.has_faults:
+            received = with_faults(received, settings, draw)
         if settings.adc_bits is not None:
             received, error = quantised(received, settings.adc_bits)
             extra = error if extra is None else extra + error
@@ -84,6 +88,10 @@ class Sampler:
             arrivals = None if arrivals is None else _kept(arrivals, slots)
             rows = along(rows, slots)
             snr = along(snr, slots)
+        if settings.lose_aps:
+            lost = torch.zeros(self.count, settings.num_aps, dtype=torch.bool)
+            lost[:, settings.aps_at_fault(settings.num_aps)] = True
+            observation = deafened(observation, lost)
         observation = observation.to(dtype)
         channels = rows.to(dtype) * (observation.channel_unit / told**0.5)
         timing = sent.offset.double() + (0 if delays is None else delays.timing)

@@ -32,6 +32,7 @@ from gfra_torch.simulation.inputs import Inputs, Paths, Pilots, read_input
 from gfra_torch.simulation.power import powers_of, require_rule_in_force
 from gfra_torch.simulation.sampling import Sampler
 from gfra_torch.simulation.settings.air import AirSettings
+from gfra_torch.simulation.settings.faults import FaultSettings
 from gfra_torch.simulation.settings.geometry import TABLE_SETTINGS
 from gfra_torch.simulation.settings.packets import PacketSettings
 from gfra_torch.simulation.settings.sources import FILE_SETTINGS, SourceSettings
@@ -42,7 +43,7 @@ from gfra_torch.tensors import numeric, usable_device
 OPTIONAL = {
     *(
         field.name
-        for group in (AirSettings, SourceSettings, PacketSettings)
+        for group in (AirSettings, SourceSettings, PacketSettings, FaultSettings)
         for field in dataclasses.fields(group)
     ),
     *("num_scheduled", "power_exponent", "mean_power_mw", "table_no_link"),

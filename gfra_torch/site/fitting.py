@@ -3,13 +3,25 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 
 import torch
+from torch import Tensor
 
 from gfra_torch.data.observation import Observation
-from gfra_torch.errors import InputError, plain_numbers, require, require_count, require_flags, warn
+from gfra_torch.diagnosis.samples import tones
+from gfra_torch.errors import (
+    COUNTED,
+    InputError,
+    plain_numbers,
+    require,
+    require_count,
+    require_flags,
+    warn,
+)
 from gfra_torch.kernel.backend import Backend, require_backend
-from gfra_torch.pipeline.front_end import dropouts, ignore_dropouts
+from gfra_torch.pipeline.front_end import deafened, dropouts
+from gfra_torch.receivers.base import as_helper
 from gfra_torch.site.matching import require_same_aps
 from gfra_torch.site.model import NUM_MODES, Site
 from gfra_torch.site.prior import SitePrior
@@ -25,6 +37,9 @@ _CHUNK, _ROUNDS = 32, 10
 _START_RATE = 0.1
 # The share of each AP's power that counts as noise in the first pass, and its factor in each next.
 _HEAT, _COOLING = 0.1, 0.4
+_TONE_CHUNKS = 8
+# The factor on the gains of an AP that is left out.
+_UNHEARD = 1e-12
 _NO_WINDOWS = "traffic holds no windows, or only zeros"
 
 
@@ -67,28 +82,62 @@ def fit_site(
             raise InputError(_NO_WINDOWS)
         start.require_same(first)
         unit = unit_of(start, first)
-        checker = SiteReceiver(start).use_backend(backend).to(first.device)
+        checker = as_helper(SiteReceiver(start), backend).to(first.device)
         require_same_aps(checker, SitePrior(start).in_unit(first, unit))
     site = _first_guess(parts, start, estimate_noise)
+    toned = _aps_with_a_tone(parts)
+    site = first_guess = _without(toned, site) if start is None else site
     count = site.num_windows - (start.num_windows if start else 0)
     done = 0
     for number in range(num_passes):
-        # The first passes' gains are far off, and would mislead the receiver's own factors.
-        receiver = SiteReceiver(site, num_iterations=_ROUNDS, tolerance=0.05, adapt=False)
+        # The first passes' gains are far off, and would mislead the factors that all APs share.
+        receiver = SiteReceiver(
+            site, num_iterations=_ROUNDS, tolerance=0.05, adapt=False, fit_aps=True
+        )
         receiver.pace = receiver.pace._replace(sleep_below=-7.0, full_rounds=0, look_every=5)
-        receiver.use_backend(backend)
+        as_helper(receiver, backend)
         prior = SitePrior(site)
         total = None
         for chunk in _chunks(parts):
             heated = _heated(prior.in_unit(chunk, unit), _HEAT * _COOLING**number)
-            found = statistics(receiver.to(chunk.device), ignore_dropouts(heated))
+            lost = dropouts(chunk) | toned.to(chunk.device)
+            found = statistics(receiver.to(chunk.device), deafened(heated, lost))
             total = found if total is None else Statistics(*map(torch.add, total, found))
             done += len(chunk)
             if progress is not None:
                 progress(done, count * num_passes)
         assert total is not None
-        site = updated(site, total, start, estimate_noise)
+        site = _as_before(toned, updated(site, total, start, estimate_noise), first_guess)
     return site
+
+
+def _aps_with_a_tone(parts: Iterable[Observation]) -> Tensor:
+    """[ap], bool. A tone would be learned as UEs that always send, so these APs learn nothing."""
+    chunks = list(islice(_chunks(parts), _TONE_CHUNKS))
+    samples = torch.cat([chunk.received for chunk in chunks])
+    toned = tones(Observation(samples, chunks[0].codebook, None, chunks[0].noise_power))[0].cpu()
+    named = ", ".join(f"AP {ap}" for ap in toned.nonzero()[:, 0].tolist())
+    if toned.all():
+        warn("every AP has a steady tone, which the site will take for senders; filter it out")
+        return ~toned
+    if named:
+        warn(f"the site learns nothing at {named}{COUNTED}, where there is a steady tone")
+    return toned
+
+
+def _without(aps: Tensor, site: Site) -> Site:
+    """The site with these APs hearing nobody."""
+    gains = site.mode_gains * torch.where(aps, _UNHEARD, 1.0)[:, None, None]
+    return dataclasses.replace(site, mode_gains=gains)
+
+
+def _as_before(aps: Tensor, site: Site, before: Site) -> Site:
+    return dataclasses.replace(
+        site,
+        mode_gains=before.mode_gains.where(aps[:, None, None], site.mode_gains),
+        information=before.information.where(aps[:, None, None], site.information),
+        noise_power=before.noise_power.where(aps, site.noise_power),
+    )
 
 
 def _chunks(parts: Iterable[Observation]) -> Iterator[Observation]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from gfra_torch.air.expectation import Expectation
 from gfra_torch.codebook import Codebook
 from gfra_torch.data.observation import Observation
+from gfra_torch.diagnosis.health import ApHealth
 from gfra_torch.errors import require
 from gfra_torch.files.checkpoint import read_checkpoint, write_checkpoint
 from gfra_torch.files.paths import PathLike, as_path, reading, writable
@@ -107,12 +108,12 @@ class Site:
         """The site's pilots."""
         return Codebook(self.pilots, self.window_length, self.pilot_lengths, self.offset_bits)
 
-    def figure(self) -> "Figure":
-        """The learned gains and activity, as a Matplotlib figure."""
+    def figure(self, health: ApHealth | None = None) -> "Figure":
+        """The learned gains and activity, and any `health` of the APs, as a Matplotlib figure."""
         from gfra_torch.site.picture import site_picture  # loads Matplotlib
 
         snr = self.gains * power(self.pilots).sum(1) / self.noise_power[:, None]
-        return site_picture(snr.numpy(), self.windows_heard.numpy(), RARE)
+        return site_picture(snr.numpy(), self.windows_heard.numpy(), RARE, health)
 
     def save(self, path: PathLike) -> None:
         """Write a .safetensors file."""

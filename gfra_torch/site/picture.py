@@ -4,12 +4,19 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from gfra_torch.diagnosis.health import ApHealth
+from gfra_torch.diagnosis.picture import with_health
 from gfra_torch.picture import Picture
 
+_HEIGHT = 5.0
 
-def site_picture(snr: np.ndarray, windows_heard: np.ndarray, rare: float) -> Figure:
+
+def site_picture(
+    snr: np.ndarray, windows_heard: np.ndarray, rare: float, health: ApHealth | None
+) -> Figure:
     """Each link's ρ [ap, ue], above the windows in which each UE was heard."""
-    figure = Picture(figsize=(10, 5), layout="constrained")
+    whole = Picture(figsize=(10, _HEIGHT), layout="constrained")
+    figure = with_health(whole, health, _HEIGHT)
     links, heard = figure.subplots(2, 1, sharex=True, height_ratios=(3, 1))
     decibels = 10 * np.log10(np.maximum(snr, 0.1))
     image = links.imshow(
@@ -32,4 +39,4 @@ def site_picture(snr: np.ndarray, windows_heard: np.ndarray, rare: float) -> Fig
         )
         heard.legend(loc="upper right", fontsize=8)
     heard.set(xlabel="UE", ylabel="Windows heard")
-    return figure
+    return whole

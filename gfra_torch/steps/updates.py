@@ -1,5 +1,7 @@
 """How each AP starts and revises its own prior variances γ [batch, ap, column]."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,8 @@ from gfra_torch.seeds import Draw
 from gfra_torch.steps.constant import Constant
 
 _MAX_STEP = 4.0
+#: The antennas at each of the paper's APs.
+USUAL_ANTENNAS = 2
 
 
 class Start(Part, builtin=True):
@@ -71,17 +75,29 @@ class FastUpdate(Part, builtin=True):
 
     The ratio is 1 at the fixed points of `PaperUpdate`. But an unused column's variance falls
     geometrically here, and only as 1/iterations there.
+
+    Args:
+        antenna_power: If given, the step grows by (Nr/2)^(antenna_power/(1 + ρs)). A faint sender's
+            ratio lies near 1, and only many antennas measure it well enough for a long step.
     """
 
-    def __init__(self, num_layers: int = 1, step: float = 1.0) -> None:
+    def __init__(
+        self, num_layers: int = 1, step: float = 1.0, antenna_power: float | None = None
+    ) -> None:
         super().__init__()
         self.step = Constant(step, num_layers, _MAX_STEP)
+        self.antenna_power = None if antenna_power is None else Constant(antenna_power, num_layers)
 
     def forward(
         self, windows: Windows, variance: Tensor, posterior: Posterior, layer: int
     ) -> Tensor:
         expected = (posterior.precision + TINY**1.5) * windows.num_antennas
-        return _stepped(windows, variance, posterior.energy / expected + 1e-3, self.step(layer))
+        step = self.step(layer)
+        if self.antenna_power is not None:
+            faint = (1 + windows.snr * posterior.precision).reciprocal()
+            growth = self.antenna_power(layer) * math.log(windows.num_antennas / USUAL_ANTENNAS)
+            step = step * (growth * faint).exp()
+        return _stepped(windows, variance, posterior.energy / expected + 1e-3, step)
 
 
 def _stepped(windows: Windows, variance: Tensor, ratio: Tensor, step: Tensor) -> Tensor:

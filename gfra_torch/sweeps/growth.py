@@ -81,6 +81,14 @@ def judge(
     }
     if unprobed:
         warn(f"{folder} holds no probe of {labels(unprobed)}, whose code is taken to be the same")
+    dated = {
+        place
+        for cells in ledger.cells
+        for place, cell in cells.items()
+        if cell.probe is None and released.has_changed(experiment.entrants[place])
+    }
+    if dated:
+        warn(f"{labels(dated)} has been improved since {folder} was begun, which keeps its counts")
 
 
 class _Differs(Exception):

@@ -9,6 +9,7 @@ from gfra_torch.packets.receiver import PacketReceiver
 from gfra_torch.part import HELD
 from gfra_torch.records import Record, plain
 from gfra_torch.steps.adaptation import GainUncertainty
+from gfra_torch.steps.ap_fit import ApFit
 from gfra_torch.sweeps.entries import LabelledEntry
 
 #: Version 2 kept a digest of bytecode here, which is no longer taken. For an array, of its values.
@@ -48,6 +49,12 @@ def comparable(saved: Record, new: Record, each: LabelledEntry) -> tuple[Record,
     return old, now
 
 
+def has_changed(each: LabelledEntry) -> bool:
+    """Whether this is one of our receivers that answers otherwise than in those versions."""
+    is_shipped = each.entry.name in catalog.RECEIVERS and "unfolded" in str(each.entry.name)
+    return is_shipped or any(isinstance(part, ApFit) for part in each.detector.modules())
+
+
 def _described(value: object) -> Record:
     if isinstance(value, nn.Module):
         return {"sha256": _weights(value)}
@@ -63,5 +70,6 @@ def _weights(module: nn.Module) -> str:
             if isinstance(value, int | float | str) and key not in ("training", HELD)
         }
         for name, part in module.named_modules()
+        if not isinstance(part, ApFit)
     }
     return digest({k: v for k, v in module.state_dict().items() if isinstance(v, Tensor)}, parts)

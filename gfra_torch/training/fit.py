@@ -21,6 +21,7 @@ from gfra_torch.training.identity import describe_run, describe_start, require_s
 from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_room
 from gfra_torch.training.module import Start, UnfoldedModel
 from gfra_torch.training.monitor import Monitor
+from gfra_torch.training.released import as_it_began
 from gfra_torch.training.saving import BEST, LAST, RESUME, SaveReceivers
 from gfra_torch.training.state_files import SafeCheckpointIO
 
@@ -136,14 +137,15 @@ def _saved_run(
     trainer: Trainer, model: UnfoldedModel, data: SimulatedData, folder: Path
 ) -> tuple[int, Record]:
     """The epochs that the folder has run, and what identifies its run from here on."""
+    saved = (
+        SafeCheckpointIO().load_checkpoint(folder / RESUME) if (folder / RESUME).exists() else {}
+    )
+    as_it_began(folder, saved, model)
     run: Record = {
         "settings": describe_run(trainer, _callbacks(trainer), model, data),
         "start": describe_start(model),
         "max_epochs": trainer.max_epochs,
     }
-    saved = (
-        SafeCheckpointIO().load_checkpoint(folder / RESUME) if (folder / RESUME).exists() else {}
-    )
     epochs = saved.get("epoch", -1) + 1
     receivers = [name for name in (BEST, LAST) if (folder / name).exists()]
     require(

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+from gfra_torch.data.observation import SIZES
 from gfra_torch.data.truth import Batch
 from gfra_torch.errors import plain_number, require, require_number
 from gfra_torch.records import Record
@@ -50,6 +51,16 @@ class Mixture:
         ]
         ranges = {name: list(ends) for name, ends in self.ranges.items()}
         return {"scenario": self.scenario.describe(), "ranges": ranges, "cases": cases}
+
+    def sizes(self) -> dict[str, list[int]]:
+        """The least and the most of each of `SIZES` that a batch may have."""
+        found = {}
+        for name in SIZES:
+            values = [vars(base)[name] for base in self.bases]
+            if name in self.ranges and any(name not in case for case in self.cases):
+                values.append(int(self.ranges[name][1]))
+            found[name] = [min(values), max(values)]
+        return found
 
     def sample(self, num_windows: int, seed: int, split: Split, index: int) -> Batch:
         """One batch, from one scenario."""

@@ -11,7 +11,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.types import LRSchedulerConfigType, OptimizerLRScheduler
 from torch import Tensor, nn
 
-from gfra_torch.catalog import checkpoint_path
+from gfra_torch.catalog import RECEIVERS, checkpoint_path
 from gfra_torch.data.estimate import Estimate
 from gfra_torch.data.observation import Observation, heard
 from gfra_torch.data.truth import Batch
@@ -107,6 +107,7 @@ class UnfoldedModel(LightningModule):
         self.detection_weight = detection_weight
         self.offset_weight = offset_weight
         self.loss_floor = loss_floor
+        self._is_shipped = pretrained in RECEIVERS
         self._starts: dict[Path, Start] = {}
         self._batch_size: int | None = None
         self._probe_windows: Observation | None = None
@@ -117,7 +118,7 @@ class UnfoldedModel(LightningModule):
         """The settings that decide the training, as plain values."""
         later = {n: vars(self)[n] for n, v in _LATER_OPTIONS.items() if vars(self)[n] != v}
         options = {name: vars(self)[name] for name in ("own_fusion", *_OPTIONS)}
-        return dataclasses.asdict(self.architecture) | options | later
+        return self.architecture.describe() | options | later
 
     def on_save_checkpoint(self, checkpoint: Record) -> None:
         options = {name: vars(self)[name] for name in (*_OPTIONS, *_LATER_OPTIONS)}
@@ -166,11 +167,12 @@ class UnfoldedModel(LightningModule):
         checkpoint = read_model(checkpoint_path)
         saved = checkpoint.get("gfra_torch")
         if saved is None:  # from version 1, which did not keep the architecture
-            saved = {"architecture": dataclasses.asdict(arguments.get("architecture", _DEFAULT))}
+            stated = arguments.get("architecture", _DEFAULT)
+            saved = {"architecture": dataclasses.replace(stated, any_array=False).describe()}
             saved["own_fusion"] = arguments.get("fusion") and type(arguments["fusion"]).__name__
-        architecture = Architecture(**saved["architecture"])
+        architecture = Architecture.described(saved["architecture"])
         require(
-            arguments.pop("architecture", architecture) == architecture,
+            architecture.answers_to(arguments.pop("architecture", architecture)),
             f"{checkpoint_path} holds another architecture: {architecture}",
         )
         steps = unshared({name: arguments.get(name) for name in STEPS[architecture.algorithm]})

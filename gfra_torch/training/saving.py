@@ -75,6 +75,7 @@ class SaveReceivers(Callback):
             "seconds": round(self.state["seconds"]),
             "validation_loss": loss,
             "seed": data.seed,
+            "sizes": data.mixture.sizes(),
         }
         if trainer.is_global_zero:
             if trainer.current_epoch == 0:

@@ -41,9 +41,8 @@ def read_model(path: PathLike | IO[bytes]) -> Record:
         )
         if "gfra_torch" not in found and "settings" in found:  # version 1's training state
             model = found["settings"]["model"]
-            architecture = {
-                field.name: model[field.name] for field in dataclasses.fields(Architecture)
-            }
+            names = {field.name for field in dataclasses.fields(Architecture)}
+            architecture = {name: value for name, value in model.items() if name in names}
             options = {name: model[name] for name in ("learning_rate", "detection_weight")}
             found["gfra_torch"] = {
                 "architecture": architecture,

@@ -21,8 +21,8 @@ from gfra_torch.kernel.compiled.simd import (
     vectors,
 )
 
-# The rows of `Work.noise`.
-_LEVEL, _NOISE, _LEFT_OUT, _IN_USE = range(4)
+#: The rows of `Work.noise`. The stated noise and what the modes leave out add up to most of NOISE.
+LEVEL, NOISE, STATED, LEFT_OUT, IN_USE, AP_NOISE, SCALE, HEARS, SEEN, EXPECTED = range(10)
 # Below this weight, a column adds less than rounding to the sums of `Adaptation`.
 _NO_SAY = 1e-16
 
@@ -44,6 +44,7 @@ class Work(NamedTuple):
         mode_snr, spread, scale: By column and then mode, as in the receiver's `State`.
         order: The columns, waking ones first. The block and `evidence` follow this order.
         fits: [2, factor], the energies seen and expected.
+        ap_levels: [ap], the logarithm of the noise factor that each AP asks for.
     """
 
     mode_snr: Array
@@ -61,6 +62,7 @@ class Work(NamedTuple):
     factors: Array
     fits: Array
     terms: Array
+    ap_levels: Array
 
 
 @njit
@@ -73,7 +75,7 @@ def new_work(pilots: Pilots, received: Array, num_ues: int) -> Work:
         vectors(groups, count * num_modes, table),
         vectors(groups, count, table),
         vectors(groups, num_ues, table),
-        vectors(groups, 4, table),
+        vectors(groups, EXPECTED + 1, table),
         new_block(table, groups, received.shape[1], received.shape[2]),
         np.zeros(count, np.intp),
         np.zeros(count, np.intp),
@@ -84,6 +86,7 @@ def new_work(pilots: Pilots, received: Array, num_ues: int) -> Work:
         np.zeros(num_modes + 2),
         np.zeros((2, num_modes + 2)),
         vectors(1, 2 * num_modes + 3, table)[0],
+        np.zeros(len(received)),
     )
 
 
@@ -93,6 +96,9 @@ def start_window(
 ) -> None:
     """Spread each link's ρ over its modes."""
     lanes, parts = VECTOR_BYTES // snr.itemsize, pilots.shares.shape[1]
+    for noises in work.noise:
+        store(noises, AP_NOISE * lanes, constant(noises, 1))
+        store(noises, SCALE * lanes, constant(noises, 1))
     for ap in range(len(snr)):
         group, lane = divmod(ap, lanes)
         own = work.mode_snr[group, lane:]
@@ -106,8 +112,8 @@ def start_window(
         energy = 0.0
         for value in received[ap].flat:
             energy += value * value
-        work.noise[group, _LEVEL * lanes + lane] = 2 * energy / received[ap].size
-        work.noise[group, _IN_USE * lanes + lane] = 1
+        work.noise[group, LEVEL * lanes + lane] = 2 * energy / received[ap].size
+        work.noise[group, IN_USE * lanes + lane] = 1
     work.spread.fill(1)
     work.scale.fill(1)
 
@@ -144,16 +150,19 @@ def start_round(
                 store(variance, (place * num_modes + mode) * lanes, own if place < awake else zero)
                 dozing = dozing if place < awake else dozing + own
             left_out = left_out + load(mode_snr, (m * (num_modes + 1) + num_modes) * lanes) * belief
-        left_out = left_out * (work.factors[1] / max(1, size - num_modes))
-        level, stated = load(noises, _LEVEL * lanes), left_out + work.factors[0]
+        ap_noise = load(noises, AP_NOISE * lanes)
+        left_out = left_out * ap_noise * (work.factors[1] / max(1, size - num_modes))
+        store(noises, STATED * lanes, ap_noise * work.factors[0])
+        level = load(noises, LEVEL * lanes)
+        stated = left_out + load(noises, STATED * lanes)
         cool = cool and total(formulas.at_least(level * heat - stated, 0)) == 0
         noise = formulas.at_least(stated, level * max(heat, rounding)) + dozing / size
-        store(noises, _NOISE * lanes, noise)
-        store(noises, _LEFT_OUT * lanes, left_out)
+        store(noises, NOISE * lanes, noise)
+        store(noises, LEFT_OUT * lanes, left_out)
         for at in range(0, awake * num_modes * lanes, lanes):
             store(variance, at, load(variance, at) / noise)
         for lane in range(lanes):
-            work.terms[lane] = 1 / math.sqrt(noises[_NOISE * lanes + lane])
+            work.terms[lane] = 1 / math.sqrt(noises[NOISE * lanes + lane])
         for antenna in range(len(block.samples)):
             samples = block.samples[antenna, group]
             for at in range(0, len(samples), lanes):
@@ -171,8 +180,9 @@ def weigh(
     work.evidence.fill(0)
     work.fits.fill(0)
     for group in range(len(work.noise)):
-        unit = 1 / load(work.noise[group], _NOISE * lanes)
-        in_use, zero = load(work.noise[group], _IN_USE * lanes), constant(terms, 0)
+        lift = 1 / load(work.noise[group], SCALE * lanes)
+        unit = lift / load(work.noise[group], NOISE * lanes)
+        in_use, zero = load(work.noise[group], IN_USE * lanes), constant(terms, 0)
         for place in range(fresh):
             m = work.order[place]
             for mode in range(num_modes):
@@ -182,7 +192,8 @@ def weigh(
                 own = load(work.mode_snr[group], (m * (num_modes + 1) + mode) * lanes)
                 own = own * (unit * work.factors[2 + mode]) * boost
                 store(terms, 2 * mode * lanes, own * precision)
-                store(terms, (2 * mode + 1) * lanes, own * boost * load(block.energy[group], at))
+                energy = load(block.energy[group], at) * lift
+                store(terms, (2 * mode + 1) * lanes, own * boost * energy)
             top = zero - np.inf
             for case in range(len(scales)):
                 ratio, product = zero + log_weights[case], zero + 1
@@ -218,26 +229,6 @@ def weigh(
 
 
 @routine
-def fit_noise(work: Work, awake: int, size: int) -> None:
-    """Add the noise's sums of `Adaptation` to the modes', which `weigh` left in `fits`."""
-    block, num_modes, num_antennas = work.block, len(work.factors) - 2, len(work.block.samples)
-    lanes, zero = VECTOR_BYTES // work.terms.itemsize, constant(work.terms, 0)
-    for group in range(len(work.noise)):
-        trace, solved, noises = zero + size, zero, work.noise[group]
-        for at in range(0, awake * num_modes * lanes, lanes):
-            trace = trace - load(block.variance[group], at) * load(block.precision[group], at)
-        for antenna in range(num_antennas):
-            for at in range(0, 2 * size * lanes, lanes):
-                value = load(block.samples[antenna, group], at)
-                solved = solved + value * value
-        unit = load(noises, _IN_USE * lanes) / load(noises, _NOISE * lanes)
-        for place in range(2):
-            share = unit * load(noises, _LEFT_OUT * lanes) if place else unit * work.factors[0]
-            work.fits[0, place] += total(share * solved)
-            work.fits[1, place] += total(share * formulas.at_least(trace, 1e-12)) * num_antennas
-
-
-@routine
 def write_means(work: Work, pilots: Pilots, awake: int, mean: Array, mode_mean: Array) -> None:
     """γ·q of the waking columns' modes, and what they add to each column's single tap."""
     block, num_modes, lanes = work.block, len(work.factors) - 2, VECTOR_BYTES // mean.itemsize
@@ -248,7 +239,7 @@ def write_means(work: Work, pilots: Pilots, awake: int, mean: Array, mode_mean: 
             for ap in range(len(mean)):
                 group, lane = divmod(ap, lanes)
                 root, parts = (
-                    math.sqrt(work.noise[group, _NOISE * lanes + lane]),
+                    math.sqrt(work.noise[group, NOISE * lanes + lane]),
                     block.parts[group, lane:],
                 )
                 for row in range(taken):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gfra_torch.kernel.compiled import listening
+from gfra_torch.kernel.compiled import listening, misfit
 from gfra_torch.kernel.compiled.block import (
     covariance,
     energies,
@@ -19,9 +19,10 @@ from gfra_torch.kernel.compiled.block import (
 )
 from gfra_torch.kernel.compiled.caching import entry_point
 from gfra_torch.kernel.compiled.listening import Pilots, Work
+from gfra_torch.kernel.compiled.misfit import ApRules
 from gfra_torch.kernel.compiled.simd import Array, routine
 
-__all__ = ["Constants", "Found", "Given", "Pilots", "Rules", "settle"]
+__all__ = ["ApRules", "Constants", "Found", "Given", "Pilots", "Rules", "settle"]
 
 
 class Constants(NamedTuple):
@@ -126,6 +127,7 @@ def _round(
     pilots: Pilots,
     constants: Constants,
     rules: Rules,
+    ap_rules: ApRules,
     given: Given,
     window: int,
     layer: int,
@@ -145,6 +147,8 @@ def _round(
     else:
         squared_norms(block, pilots.interleaved, fresh * num_modes)
     energies(block, pilots.interleaved, fresh * num_modes)
+    if rules.adapts or ap_rules.fits_aps:
+        misfit.measure(work, ap_rules, awake, given.received.shape[2])
     listening.weigh(
         work,
         column_ue,
@@ -153,8 +157,10 @@ def _round(
         constants.log_weights[layer],
         constants.tilt[layer],
     )
+    if ap_rules.fits_aps:
+        misfit.fit_ap_noise(work, ap_rules, given.received.shape[1])
     if rules.adapts:
-        listening.fit_noise(work, awake, given.received.shape[2])
+        misfit.fit_noise(work)
         _adapt(work, constants, rules, layer)
 
     common = given.common[window]
@@ -175,7 +181,14 @@ def _round(
 
 
 @entry_point
-def settle(pilots: Pilots, constants: Constants, rules: Rules, given: Given, found: Found) -> None:
+def settle(
+    pilots: Pilots,
+    constants: Constants,
+    rules: Rules,
+    ap_rules: ApRules,
+    given: Given,
+    found: Found,
+) -> None:
     """Run every window until it settles, and then once more for its posterior mean."""
     column_ue, num_layers, size = (
         pilots.column_ue,
@@ -204,7 +217,7 @@ def settle(pilots: Pilots, constants: Constants, rules: Rules, given: Given, fou
         for layer in range(num_layers):
             looks = calm or layer in (0, num_layers - 1) or (layer + 1) % rules.look_every == 0
             moved, summed, cool, saw_all = _round(
-                work, pilots, constants, rules, given, window, layer, heat, looks
+                work, pilots, constants, rules, ap_rules, given, window, layer, heat, looks
             )
             heat *= constants.cooling[layer] * (rules.haste if moved < rules.calm else 1.0)
             calm = moved < rules.tolerance and cool

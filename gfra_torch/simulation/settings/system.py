@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from gfra_torch.errors import require, require_count
 from gfra_torch.simulation.settings.activity import ActivitySettings
 from gfra_torch.simulation.settings.air import AirSettings
+from gfra_torch.simulation.settings.faults import FaultSettings
 from gfra_torch.simulation.settings.geometry import DROP_SETTINGS, GeometrySettings
 from gfra_torch.simulation.settings.mismatch import MismatchSettings
 from gfra_torch.simulation.settings.packets import PacketSettings
@@ -25,6 +26,7 @@ _REPLACED = {
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(
+    FaultSettings,
     PacketSettings,
     SourceSettings,
     AirSettings,
@@ -54,6 +56,7 @@ class Settings(
         self._check_geometry()
         self._check_mismatch()
         self._check_air()
+        self._check_faults(self.num_aps)
         self._check_sources()
         _ = self.packet_format
 

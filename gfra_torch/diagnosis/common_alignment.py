@@ -1,0 +1,105 @@
+"""The shift or the carrier offset that all APs share, where no senders are known to go by."""
+
+import dataclasses
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from gfra_torch.data.observation import Observation, spread_windows
+from gfra_torch.diagnosis.alignment import LEAST_CARRIER, Alignment
+from gfra_torch.diagnosis.expected import Expected
+from gfra_torch.kernel.backend import Backend
+from gfra_torch.kernel.windows import Windows
+from gfra_torch.priors.base import Basis, ChannelPrior
+from gfra_torch.receivers.base import as_helper
+from gfra_torch.receivers.robust import Robust
+from gfra_torch.tensors import power
+
+# The search looks at no more than these.
+_WINDOWS, _APS, _ANTENNAS = 6, 24, 16
+# A wrong alignment never converges, so the trials stop early.
+_ROUNDS = 12
+# Another alignment must explain this share more, and this many nats beyond.
+_BETTER, _NATS = 0.04, 40.0
+
+
+def common_alignment(observation: Observation, prior: ChannelPrior, backend: Backend) -> Alignment:
+    """The alignment whose senders make the samples likeliest; the plain one unless it is clear."""
+    some = spread_windows(observation, _WINDOWS)
+    length = some.codebook.window_length
+
+    @cache
+    def explained(alignment: Alignment) -> float:
+        """In nats over white samples, less what naming the senders takes, for whole windows."""
+        undone = dataclasses.replace(some, received=alignment.undone(some.received))
+        own = _PartlyHeld(prior, alignment) if alignment.late else prior
+        with some.device:
+            receiver = as_helper(Robust(channel_prior=own, num_iterations=_ROUNDS), backend)
+        estimate = receiver(undone)
+        held = length - abs(alignment.late)
+        gain = Expected.of(undone, estimate.column_score, own).gain_over_white(held)
+        senders = estimate.score.sigmoid().sum(1)
+        naming = senders * (1 + (some.codebook.num_columns / (senders + 1)).log())
+        return float(gain - naming.sum()) * length / held
+
+    plain = Alignment()
+    shift, turn = _proposed(some)
+    # Most pilots also fit a sample or two to either side, at another offset.
+    best = max(shift, plain, key=explained)
+    while True:
+        near = [best.late + step for step in (0, -1, 1) if abs(best.late + step) <= length // 2]
+        if (better := max(map(Alignment, near), key=explained)) == best:
+            break
+        best = better
+    if abs(turn.carrier) > LEAST_CARRIER:
+        best = max(best, turn, key=explained)
+    # Far from the plain alignment, little of what that explains would be left.
+    distance = min(1, abs(best.carrier) * length / 2 + abs(best.late) / length)
+    least = explained(plain) + (_BETTER + distance / 2) * abs(explained(plain)) + _NATS
+    return best if explained(best) > least else plain
+
+
+def _proposed(observation: Observation) -> tuple[Alignment, Alignment]:
+    """The shift, and the carrier offset, under which a correlator's outputs are most skewed."""
+    book = observation.codebook
+    length = book.window_length
+    received = observation.received[:, :_APS, :, :_ANTENNAS].to(torch.complex64)
+    level = power(received).mean((2, 3))[..., None] + 1e-30
+    received = received * level.rsqrt()[..., None]
+    weight = torch.ones_like(level)
+    if observation.snr is not None and observation.links is None:
+        snr = book.per_column(observation.snr[:, :_APS]).float()
+        weight = snr / (snr + level * length / 4)
+    weight = weight / (weight.square().sum(1, keepdim=True) + 1e-30).sqrt()
+    pilots = book.matrix.to(received)
+    adjoint = pilots.conj().resolve_conj()
+
+    @cache
+    def skewness(alignment: Alignment) -> float:
+        energy = power(pilots[alignment.held(length, pilots.device)]).sum(0).clamp_min(0.1)
+        outputs = power(alignment.undone(received).mT.contiguous() @ adjoint).mean(2) / energy
+        fused = (weight * (outputs - outputs.mean(2, keepdim=True))).sum(1)
+        return float(fused.pow(3).mean() / (fused.square().mean() ** 1.5 + 1e-30))
+
+    shift = max(map(Alignment, range(-(length // 2), length // 2 + 1)), key=skewness)
+    turn = max((Alignment(0, step / (2 * length)) for step in range(-length, length)), key=skewness)
+    fine = (turn.carrier + step / (16 * length) for step in range(-4, 5))
+    return shift, max((Alignment(0, carrier) for carrier in fine), key=skewness)
+
+
+class _PartlyHeld(ChannelPrior):
+    """A prior for `Alignment.undone` windows: its modes end where the recorded samples do."""
+
+    def __init__(self, whole: ChannelPrior, alignment: Alignment) -> None:
+        self.whole = whole
+        self.alignment = alignment
+        self.num_modes = whole.num_modes
+        self.expected = whole.expected
+
+    def basis(self, windows: Windows) -> Basis:
+        shapes = self.whole.basis(windows).shapes
+        return Basis(windows, shapes * self.alignment.held(shapes.shape[-1], shapes.device))
+
+    def link_shares(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        return self.whole.link_shares(windows)

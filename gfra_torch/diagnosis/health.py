@@ -1,0 +1,97 @@
+"""What is known of each AP's radio, and the words for it."""
+
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+Cause = Literal[
+    "dc offset",
+    "tone",
+    "clipping",
+    "wrapping",
+    "iq swap",
+    "iq imbalance",
+    "shift",
+    "carrier offset",
+    "level jump",
+    "level",
+    "unknown",
+]
+_NAMED = 6
+
+
+class Fault(NamedTuple):
+    """One finding at one AP.
+
+    Attributes:
+        size: In dB for a DC offset, an image or a level; in cycles a symbol for a tone or a carrier
+            offset; the share of the values for clipping; samples late for a shift; else 0.
+    """
+
+    ap: int
+    cause: Cause
+    size: float = 0.0
+
+    @property
+    def words(self) -> str:
+        """The cause with its size."""
+        size = self.size
+        return {
+            "dc offset": f"a DC offset of {size:+.0f} dB over the rest of the samples",
+            "tone": f"a tone at {size:+.3f} cycles a symbol",
+            "clipping": f"{100 * size:.2g} % of the values clip",
+            "wrapping": "values wrap around, as in an integer overflow",
+            "iq swap": "I and Q are swapped, or Q has the wrong sign",
+            "iq imbalance": f"I and Q are unbalanced, with an image of {size:+.0f} dB",
+            "shift": f"the stream starts {samples_off(round(size))}",
+            "carrier offset": f"a carrier offset of {size:+.3f} cycles a symbol",
+            "level jump": f"the level jumps by about {size:.0f} dB between windows",
+            "level": f"the level is {size:+.0f} dB from what its gains and noise power say",
+            "unknown": "the samples do not fit the senders that the other APs hear",
+        }[self.cause]
+
+
+@dataclass(frozen=True)
+class ApHealth:
+    """Each AP's faults, and the measures behind them. Without gains the last two are None.
+
+    Attributes:
+        level_db: [ap], the samples' power over the noise power.
+        noise_db: [ap], the noise that the senders leave, over that stated.
+        match: [ap], how well the samples follow the senders: about 1, and 0 for other signals.
+    """
+
+    faults: tuple[Fault, ...]
+    level_db: Tensor
+    noise_db: Tensor | None = None
+    match: Tensor | None = None
+
+    @property
+    def aps(self) -> list[int]:
+        """Those with a fault."""
+        return sorted({fault.ap for fault in self.faults})
+
+    def __str__(self) -> str:
+        return described(self.faults, len(self.level_db)) or "no AP shows a fault"
+
+
+def described(faults: tuple[Fault, ...], num_aps: int) -> str:
+    """One clause for each fault, or for each cause that many APs share."""
+    clauses = []
+    for _, group in groupby(sorted(faults, key=lambda f: (f.cause, f.ap)), lambda f: f.cause):
+        alike = list(group)
+        if len(alike) <= _NAMED:
+            clauses += [f"at AP {fault.ap}, {fault.words}" for fault in alike]
+            continue
+        worst = max(alike, key=lambda fault: fault.size)
+        some = ", ".join(f"AP {fault.ap}" for fault in alike[: 2 * _NAMED])
+        where = "all APs" if len(alike) == num_aps else some + ", …" * (len(alike) > 2 * _NAMED)
+        clauses.append(f"at {where}, as at AP {worst.ap}, {worst.words}")
+    return "; ".join(clauses)
+
+
+def samples_off(late: int) -> str:
+    """Such as "5 samples early"."""
+    return f"{abs(late)} sample{'s' * (abs(late) != 1)} {'late' if late > 0 else 'early'}"

@@ -1,0 +1,52 @@
+"""What faulty radios make of their samples."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gfra_torch.seeds import Draw, uniform
+from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.tensors import power
+
+
+def with_faults(frames: Tensor, settings: Settings, draw: Draw) -> Tensor:
+    """Frames [batch, ap, symbol, antenna] with the faults, in the order of a radio's stages."""
+    aps = settings.aps_at_fault(frames.shape[1])
+    stream = frames[:, aps].transpose(0, 1).flatten(1, 2)  # [ap, sample, antenna]
+    rms = power(stream).mean((1, 2), keepdim=True).sqrt()
+    time = torch.arange(stream.shape[1], dtype=torch.float64)[:, None]
+    generator = draw.generator("faults")
+    tone_phase, dc_phase = uniform(generator, 2, len(aps), 1, stream.shape[2])
+    frequency = uniform(generator, len(aps), 1, 1)
+
+    stream = stream * _turn(time * settings.ap_frequency_offset_hz / settings.bandwidth_hz)
+    if settings.tone_db is not None:
+        stream = stream + rms * _amplitude(settings.tone_db) * _turn(frequency * time + tone_phase)
+    if settings.iq_image_db is not None:
+        stream = stream + _amplitude(settings.iq_image_db) * stream.conj()
+    if settings.dc_offset_db is not None:
+        stream = stream + rms * _amplitude(settings.dc_offset_db) * _turn(dc_phase)
+    stream[:, len(frames) // 2 * frames.shape[2] :] *= _amplitude(settings.level_jump_db)
+
+    parts = torch.stack([stream.real, stream.imag])
+    if settings.clip_db is not None:
+        rail = rms * _amplitude(settings.clip_db) / math.sqrt(2)
+        parts = parts.clamp(-rail, rail)
+    if settings.wrap_db is not None:
+        rail = rms * _amplitude(settings.wrap_db) / math.sqrt(2)
+        parts = (parts + rail).remainder(2 * rail) - rail
+    stream = torch.complex(*(parts.flip(0) if settings.swap_iq else parts))
+    stream = stream.roll(-settings.late_samples, 1)
+
+    faulty = frames.clone()
+    faulty[:, aps] = stream.unflatten(1, (len(frames), -1)).transpose(0, 1)
+    return faulty
+
+
+def _amplitude(level_db: float) -> float:
+    return math.pow(10, level_db / 20)
+
+
+def _turn(cycles: Tensor) -> Tensor:
+    return (2j * math.pi * cycles).exp()
