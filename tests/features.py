@@ -60,6 +60,8 @@ CHANGING = {
     "power rule": feature("power_control", {"power_control": "fractional", "power_exponent": 0.8}),
     "calibration": feature("false_alarm", step="calibration"),
     "threshold": feature("threshold", threshold=1.5),
+    "faulty AP": feature("tone_db", {"tone_db": 3.0, "faulty_aps": (1,)}),
+    "lost AP": feature("lose_aps", {"lose_aps": True, "faulty_aps": (1,)}),
 }
 NEUTRAL = {
     "16-bit converter": feature("adc_bits", {"adc_bits": 16}),
@@ -71,6 +73,7 @@ NEUTRAL = {
     "MATLAB": feature("mat", step="matlab"),
     "its own plan": feature("plan", step="plan"),
     "PyTorch": feature("backend", backend="torch"),
+    "no DC to remove": feature("remove_dc", remove_dc=True),
 }
 
 

@@ -10,7 +10,7 @@ from released import own_classes
 import gfra_torch as gfra
 
 V1, V1_1 = ROOT / "tests/released/v1", ROOT / "tests/released/v1.1"
-V1_2 = ROOT / "tests/released/v1.2"
+V1_2, V1_3 = ROOT / "tests/released/v1.2", ROOT / "tests/released/v1.3"
 
 
 def test_a_recording_and_a_checkpoint_give_the_stored_result():
@@ -100,3 +100,26 @@ def test_a_sweep_and_a_run_with_a_users_classes_go_on(release, tmp_path):
 def test_a_plan_of_1_2_has_its_distances():
     plan = gfra.Plan.load(V1_2 / "plan.npz")
     np.testing.assert_array_equal(plan.distance_m, np.load(V1_2 / "plan.npz")["distance_m"])
+
+
+@pytest.mark.parametrize(
+    ("recipe", "flags", "loss"),
+    [("unfolded-evidence", (), "130.6"), ("finetune", ("--model.pretrained=unfolded-robust",), "")],
+)
+def test_a_run_of_a_shipped_recipe_goes_on_with_the_recipe_that_it_began_with(
+    cli, recipe, flags, loss
+):
+    shutil.copytree(V1_1 / "recipe-runs" / recipe, "run")
+    flags += "--data.batch_size=2", "--data.steps_per_epoch=1", "--data.validation_batches=1"
+    flags += "--trainer.max_epochs=2", "--trainer.enable_progress_bar=false"
+    printed = cli("train", recipe, "--out", "run", *flags)
+    assert f"step 2: loss {loss}" in printed
+    assert "step 1:" not in printed
+
+
+def test_a_network_for_any_array_opens_and_its_run_goes_on(cli):
+    shutil.copytree(V1_3 / "run", "run")
+    assert gfra.receiver("run/best.safetensors").ap_fit is not None
+    printed = cli("train", "run/settings.yaml", "--out", "run")
+    assert "step 4:" in printed
+    assert "step 2:" not in printed

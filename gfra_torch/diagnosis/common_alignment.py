@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gfra_torch.data.observation import Observation, spread_windows
 from gfra_torch.diagnosis.alignment import LEAST_CARRIER, Alignment
-from gfra_torch.diagnosis.expected import Expected
+from gfra_torch.diagnosis.expected import explained_nats
 from gfra_torch.kernel.backend import Backend
 from gfra_torch.kernel.windows import Windows
 from gfra_torch.priors.base import Basis, ChannelPrior
@@ -31,17 +31,13 @@ def common_alignment(observation: Observation, prior: ChannelPrior, backend: Bac
 
     @cache
     def explained(alignment: Alignment) -> float:
-        """In nats over white samples, less what naming the senders takes, for whole windows."""
+        """Scaled to whole windows."""
         undone = dataclasses.replace(some, received=alignment.undone(some.received))
         own = _PartlyHeld(prior, alignment) if alignment.late else prior
         with some.device:
             receiver = as_helper(Robust(channel_prior=own, num_iterations=_ROUNDS), backend)
-        estimate = receiver(undone)
         held = length - abs(alignment.late)
-        gain = Expected.of(undone, estimate.column_score, own).gain_over_white(held)
-        senders = estimate.score.sigmoid().sum(1)
-        naming = senders * (1 + (some.codebook.num_columns / (senders + 1)).log())
-        return float(gain - naming.sum()) * length / held
+        return explained_nats(undone, receiver(undone).column_score, own, held) * length / held
 
     plain = Alignment()
     shift, turn = _proposed(some)
@@ -56,7 +52,9 @@ def common_alignment(observation: Observation, prior: ChannelPrior, backend: Bac
         best = max(best, turn, key=explained)
     # Far from the plain alignment, little of what that explains would be left.
     distance = min(1, abs(best.carrier) * length / 2 + abs(best.late) / length)
-    least = explained(plain) + (_BETTER + distance / 2) * abs(explained(plain)) + _NATS
+    # Fewer samples are easier to explain, so the opposite shift must do clearly worse too.
+    rival = max(explained(plain), explained(Alignment(-best.late)))
+    least = rival + (_BETTER + distance / 2) * abs(rival) + _NATS
     return best if explained(best) > least else plain
 
 

@@ -104,3 +104,14 @@ class Expected:
     def matrix(self, values: Tensor) -> Tensor:
         """[batch, ap, symbol, symbol]: U·diag(values)·Uᴴ."""
         return (self.directions * values[..., None, :]) @ self.directions.mH
+
+
+def explained_nats(
+    observation: Observation, log_odds: Tensor, prior: ChannelPrior, held: int | None = None
+) -> float:
+    """How much likelier these senders make the samples than white noise, less what naming them
+    takes. It compares answers under different priors; `held` is as in `gain_over_white`."""
+    book = observation.codebook
+    gain = Expected.of(observation, log_odds, prior).gain_over_white(held or book.window_length)
+    senders = probabilities(book, log_odds).sum(1)
+    return float(gain - (senders * (1 + (book.num_columns / (senders + 1)).log())).sum())

@@ -10,7 +10,7 @@ from gfra_torch.data.observation import Observation, spread_windows
 from gfra_torch.diagnosis import samples
 from gfra_torch.diagnosis.aps import ap_health, dc_faults, sample_faults
 from gfra_torch.diagnosis.common_alignment import common_alignment
-from gfra_torch.diagnosis.expected import Expected
+from gfra_torch.diagnosis.expected import Expected, explained_nats
 from gfra_torch.diagnosis.health import ApHealth, Fault, described, samples_off
 from gfra_torch.diagnosis.residual import Residual
 from gfra_torch.errors import COUNTED, InputError, require, warn
@@ -31,11 +31,11 @@ WINDOWS, SAMPLE_WINDOWS = 24, 256
 _RUN = 8
 # Fewer are taken where the covariances, or the samples, would have more numbers than this.
 _NUMBERS = 2**21
-# The shares of the signal that may lie outside the flat model: in any case, and where `evidence`
-# also reports UEs that `robust` rejects. Flat channels show 0.01.
+# The shares of the signal that may lie outside the flat model: in any case, and where `robust`
+# also explains the samples better than `evidence`. Flat channels show 0.01.
 _DELAYED, _HARMFULLY_DELAYED = 0.03, 0.013
-# Two receivers contradict each other where their log-odds lie this far to either side of 0.
-_SURE = 2.0
+# One receiver explains the samples better than another by this share, and these nats beyond.
+_BETTER, _NATS = 0.02, 20.0
 _OTHER_CAUSES = (
     "other pilots, APs or UEs in another order, windows cut at the wrong sample or rate, "
     "long delays, or gains and noise_power in another unit"
@@ -222,18 +222,17 @@ class _Examination:
     def _not_flat(self, fit: Residual, faulty: list[int]) -> str | None:
         share = 100 * fit.delayed / max(fit.whole - 1, 1e-9)
         delays = f"delays or carrier offsets, with {share:.0f} % of the signal"
-        if fit.delayed_by(_DELAYED):
+        if faulty:  # which misleads `evidence` by itself
+            return delays if fit.delayed_by(_DELAYED) else None
+        observation = self.observation
+        with observation.device:
+            flat = as_helper(Evidence(), self.backend)
+        by_flat = explained_nats(observation, flat(observation).column_score, flat.channel_prior)
+        lead = explained_nats(observation, fit.column_score, self.receiver.channel_prior) - by_flat
+        clear = _NATS + _BETTER * abs(by_flat)
+        if fit.delayed_by(_DELAYED if lead <= clear else _HARMFULLY_DELAYED) and lead > -clear:
             return delays
-        harmful = fit.delayed_by(_HARMFULLY_DELAYED)
-        if faulty or (not harmful and fit.guesses):
-            return None
-        # Loud signals make even faint delays harmful: `evidence` reports what `robust` rejects.
-        with self.observation.device:
-            flat = as_helper(Evidence(), self.backend)(self.observation).score
-        found = int((fit.score > 0).sum()) + 1
-        if harmful and ((flat > 0) & (fit.score < 0)).sum() > 3 + 0.15 * found:
-            return delays
-        if ((flat > _SURE) & (fit.score < -_SURE)).sum() > 4 + 0.03 * found:
+        if lead > clear:
             return "faint delays under loud signals, or gains and noise_power that are off"
         return None
 

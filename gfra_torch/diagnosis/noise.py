@@ -65,7 +65,8 @@ def power_misfit(
 ) -> str | None:
     """`check_power`'s message, if any.
 
-    For a receiver that `adapts`, only far too little power counts: delays look like too much.
+    Delays look like too much power. So for a receiver that `adapts`, only far too little counts,
+    and far more than all UEs together would bring.
     """
     slack = 10 if adapts else 1
     needs_double(observation)  # refuses a level beyond the limit, in whichever window it lies
@@ -78,6 +79,12 @@ def power_misfit(
         return _message(finding, level[quietest])
     if some.snr is None:
         return None
+    ceiling = 1 + some.snr.sum(2).mean(0) / some.codebook.window_length
+    if some.extra_noise is not None:
+        ceiling = ceiling + some.extra_noise.mean(0)
+    excess = (power(some.received).mean((0, 2, 3)) / ceiling).median()
+    if adapts and excess > 2 * slack:
+        return _message("the samples' power is far above that of all UEs together", excess)
     windows, variance = senders(some, backend)
     posterior = Kernel()(windows, variance)
     weighted = variance * posterior.precision * windows.num_antennas

@@ -40,6 +40,8 @@ _HEAT, _COOLING = 0.1, 0.4
 _TONE_CHUNKS = 8
 # The factor on the gains of an AP that is left out.
 _UNHEARD = 1e-12
+# Extra noise of this many times the samples' power says that an AP is not to be heard.
+_DROWNED = 100.0
 _NO_WINDOWS = "traffic holds no windows, or only zeros"
 
 
@@ -85,8 +87,8 @@ def fit_site(
         checker = as_helper(SiteReceiver(start), backend).to(first.device)
         require_same_aps(checker, SitePrior(start).in_unit(first, unit))
     site = _first_guess(parts, start, estimate_noise)
-    toned = _aps_with_a_tone(parts)
-    site = first_guess = _without(toned, site) if start is None else site
+    unused = _aps_with_a_tone(parts) | _deaf_aps(parts)
+    site = first_guess = _without(unused, site) if start is None else site
     count = site.num_windows - (start.num_windows if start else 0)
     done = 0
     for number in range(num_passes):
@@ -100,14 +102,14 @@ def fit_site(
         total = None
         for chunk in _chunks(parts):
             heated = _heated(prior.in_unit(chunk, unit), _HEAT * _COOLING**number)
-            lost = dropouts(chunk) | toned.to(chunk.device)
+            lost = dropouts(chunk) | unused.to(chunk.device)
             found = statistics(receiver.to(chunk.device), deafened(heated, lost))
             total = found if total is None else Statistics(*map(torch.add, total, found))
             done += len(chunk)
             if progress is not None:
                 progress(done, count * num_passes)
         assert total is not None
-        site = _as_before(toned, updated(site, total, start, estimate_noise), first_guess)
+        site = _as_before(unused, updated(site, total, start, estimate_noise), first_guess)
     return site
 
 
@@ -123,6 +125,18 @@ def _aps_with_a_tone(parts: Iterable[Observation]) -> Tensor:
     if named:
         warn(f"the site learns nothing at {named}{COUNTED}, where there is a steady tone")
     return toned
+
+
+def _deaf_aps(parts: Iterable[Observation]) -> Tensor:
+    """[ap], bool: those whose stated extra noise drowns their samples in every window."""
+    deaf = torch.ones((), dtype=torch.bool, device="cpu")
+    for chunk in _chunks(parts):
+        extra = 0 if chunk.extra_noise is None else chunk.extra_noise
+        deaf = deaf & (extra > _DROWNED * power(chunk.received).mean((2, 3))).all(0).cpu()
+        if not deaf.any():
+            break
+    require(not deaf.all(), "extra_noise_power drowns the samples at every AP: nothing to learn")
+    return deaf
 
 
 def _without(aps: Tensor, site: Site) -> Site:

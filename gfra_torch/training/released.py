@@ -26,6 +26,7 @@ def as_it_began(folder: Path, saved: Record, model: UnfoldedModel) -> None:
             weights = copy.deepcopy(model.state_dict())
             model._starts[folder.resolve()] = Start(saved["start"], weights)
     elif stated.any_array is None and isinstance(model.network, Robust):
+        del model.network.ap_fit  # or the empty place would stay among its modules
         model.network.ap_fit = None
     else:
         return

@@ -82,5 +82,5 @@ assert gfra.main("detect r.npz --backend compiled --out c.npz".split()) == 2
         [sys.executable, "-c", code, *SMALL_FLAGS], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("(back end: torch)") == 2
+    assert done.stdout.count("back end: torch)") == 2
     assert done.stderr.count("warning: Numba does not work") == 1

@@ -4,7 +4,16 @@ import dataclasses
 
 import pytest
 import torch
-from helpers import DETECTORS, GENIES, SMALL, campus, estimate, relative_error, windows_of
+from helpers import (
+    ALGORITHMS,
+    DETECTORS,
+    GENIES,
+    SMALL,
+    campus,
+    estimate,
+    relative_error,
+    windows_of,
+)
 
 import gfra_torch as gfra
 from gfra_torch.kernel.dictionary import Dictionary
@@ -94,7 +103,7 @@ def test_silence_is_finite_and_reports_nobody(name):
     assert not found.active.any()
 
 
-@pytest.mark.parametrize("name", DETECTORS)
+@pytest.mark.parametrize("name", ALGORITHMS)
 def test_no_tensor_strays_from_the_inputs_device(name):
     """On the meta device, mixing in any CPU tensor raises."""
     observation = SMALL.sample(2).observation

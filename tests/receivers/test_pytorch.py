@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import DETECTORS, SMALL, estimate
+from helpers import ALGORITHMS, DETECTORS, SMALL, estimate
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gfra_torch as gfra
@@ -147,7 +147,7 @@ class Waits(TorchDispatchMode):
         return function(*arguments, **options or {})
 
 
-@pytest.mark.parametrize("name", DETECTORS)
+@pytest.mark.parametrize("name", ALGORITHMS)
 def test_a_gpu_would_be_waited_for_once_in_eight_rounds_and_never_for_each_window(
     name, monkeypatch
 ):
