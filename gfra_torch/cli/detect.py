@@ -72,8 +72,10 @@ def run(words: list[str]) -> None:
     diagnosis = diagnose(seen, judged, settings.device)
     remark = ""
     if isinstance(detector, Auto):
-        name, detector, reason = detector.choice(diagnosis)
-        remark = f"auto chose it{f' for {reason}' if reason else ''}; "
+        choice = detector.choice(diagnosis, seen.received.shape[3])
+        name = choice.name
+        detector = choice.module
+        remark = f"auto chose it{f' for {choice.reason}' if choice.reason else ''}; "
     rest = Pipeline(detector, decoder=pipeline.decoder)
     if found := power_misfit(seen, rest.models_delays(), helper_backend(rest)):
         warn(found)
@@ -138,7 +140,7 @@ def _detect(
             try:
                 estimate = pipeline(chunk.to(settings.device))
                 result.add(first, estimate)
-                if not isinstance(pipeline.detector, Receiver):  # ours check their own answers
+                if not isinstance(pipeline.stages()[1], Receiver):  # ours check their own answers
                     warn_if_impossible(settings.name, chunk, estimate.cpu())
             except InputError as error:
                 raise InputError(f"from window {first} on: {error}" if first else error) from error

@@ -12,6 +12,7 @@ from gfra_torch.diagnosis.aps import ap_health, dc_faults, sample_faults
 from gfra_torch.diagnosis.common_alignment import common_alignment
 from gfra_torch.diagnosis.expected import Expected, explained_nats
 from gfra_torch.diagnosis.health import ApHealth, Fault, described, samples_off
+from gfra_torch.diagnosis.noise import power_misfit
 from gfra_torch.diagnosis.residual import Residual
 from gfra_torch.errors import COUNTED, InputError, require, warn
 from gfra_torch.kernel.backend import Backend
@@ -232,7 +233,7 @@ class _Examination:
         clear = _NATS + _BETTER * abs(by_flat)
         if fit.delayed_by(_DELAYED if lead <= clear else _HARMFULLY_DELAYED) and lead > -clear:
             return delays
-        if lead > clear:
+        if lead > clear or power_misfit(observation, backend=self.backend):
             return "faint delays under loud signals, or gains and noise_power that are off"
         return None
 

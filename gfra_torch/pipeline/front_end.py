@@ -58,6 +58,18 @@ class StrongestLinks:
         return observation.strongest(self.links_per_ap)
 
 
+@dataclass(frozen=True)
+class IgnoreAps:
+    """These APs, counted from 0, get no say."""
+
+    aps: tuple[int, ...]
+
+    def __call__(self, observation: Observation) -> Observation:
+        lost = observation.received.new_zeros(observation.received.shape[:2], dtype=torch.bool)
+        lost[:, list(self.aps)] = True
+        return deafened(observation, lost)
+
+
 def window_alone(observation: Observation) -> Observation:
     """Leave out the block of packets, which only a decoder reads."""
     return dataclasses.replace(observation, received_data=None)

@@ -132,6 +132,9 @@ class Pipeline(Part):
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.decoder is None):
             seen = self.prepared(observation)
             detector = settled_on(self.stages()[1], seen)
+            if detector is not self.stages()[1]:  # a choice may bring front-end steps of its own
+                seen = as_pipeline(detector).prepared(seen)
+                detector = as_pipeline(detector).stages()[1]
             if self.decoder is None:
                 found = run(detector, seen)
             else:

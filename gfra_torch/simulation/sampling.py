@@ -10,7 +10,7 @@ from gfra_torch.codebook import Codebook
 from gfra_torch.data.links import at_links, best_link
 from gfra_torch.data.observation import Observation
 from gfra_torch.data.truth import Arrivals, Batch, Truth
-from gfra_torch.pipeline.front_end import deafened
+from gfra_torch.pipeline.front_end import IgnoreAps
 from gfra_torch.seeds import Draw, complex_normal, normal, uniform
 from gfra_torch.simulation import pilots
 from gfra_torch.simulation.channel import Links, choose_active, transmit
@@ -89,9 +89,7 @@ class Sampler:
             rows = along(rows, slots)
             snr = along(snr, slots)
         if settings.lose_aps:
-            lost = torch.zeros(self.count, settings.num_aps, dtype=torch.bool)
-            lost[:, settings.aps_at_fault(settings.num_aps)] = True
-            observation = deafened(observation, lost)
+            observation = IgnoreAps(tuple(settings.aps_at_fault(settings.num_aps)))(observation)
         observation = observation.to(dtype)
         channels = rows.to(dtype) * (observation.channel_unit / told**0.5)
         timing = sent.offset.double() + (0 if delays is None else delays.timing)

@@ -81,7 +81,7 @@ def test_a_dc_offset_is_removed_and_nothing_else_is():
         ({"num_aps": 1, "num_antennas": 4, "num_active": 16, "max_power_mw": 1e6}, "evidence"),
         ({"profile": "urban"}, "robust"),
         ({"gain_bias_db": -10}, "robust"),
-        ({"swap_iq": True}, "robust"),
+        ({"iq_image_db": -10}, "robust"),
     ],
     ids=["flat", "flat and crowded", "delays", "wrong gains", "faulty"],
 )
@@ -92,6 +92,14 @@ def test_auto_gives_the_answer_of_the_receiver_that_it_names(settings, expected)
     assert auto.ran == expected
     assert torch.equal(found.score, own.score)
     assert torch.equal(found.active, own.active)
+
+
+@pytest.mark.filterwarnings("ignore:faulty samples")
+def test_auto_leaves_out_an_ap_that_hears_something_else():
+    with pytest.warns(gfra.InputWarning, match="auto leaves out AP 2 "):
+        found = gfra.receiver("auto")(recorded(faulty_aps=[2], swap_iq=True))
+    lost = gfra.Robust()(recorded(faulty_aps=[2], lose_aps=True))
+    torch.testing.assert_close(found.score, lost.score, rtol=1e-3, atol=1e-3)
 
 
 def test_detect_says_what_ran_and_what_it_found(cli, capsys):
