@@ -44,6 +44,9 @@ from .sweeps.sweep import evaluate
 from .training.data import SimulatedData
 from .training.fit import train
 from .training.module import UnfoldedModel
+from .waveforms.base import Waveform
+from .waveforms.ofdm import Ofdm
+from .waveforms.single_carrier import SingleCarrier
 
 __all__: list[str]
 __version__: str

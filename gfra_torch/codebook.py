@@ -10,6 +10,9 @@ from torch import Tensor
 from gfra_torch.errors import plain_numbers, require, require_count
 from gfra_torch.limits import require_memory
 from gfra_torch.tensors import Numbers, differentiated, numeric, power, require_finite
+from gfra_torch.waveforms.base import Waveform
+from gfra_torch.waveforms.single_carrier import SingleCarrier, shifted
+from gfra_torch.waveforms.stated import require_waveform
 
 T = TypeVar("T")
 _MAX_DERIVED = 24
@@ -24,6 +27,7 @@ class Codebook:
         pilot_lengths: [ue]. By default, up to each row's last non-zero.
         offset_bits: UEs send data by their choice of offset, so only the first 2**num_bits
             offsets of each are in use.
+        waveform: How the symbols are sent, such as `Ofdm`. By default, on a single carrier.
 
     Attributes:
         matrix: [symbol, column], the dictionary D, with unit-norm columns.
@@ -38,8 +42,12 @@ class Codebook:
         window_length: int,
         pilot_lengths: Numbers | None = None,
         offset_bits: bool = False,
+        waveform: Waveform | None = None,
     ) -> None:
         require_count("window_length", window_length)
+        if waveform is not None:
+            require_waveform(waveform, window_length)
+        self.waveform = waveform
         self.pilots = numeric("pilots", pilots).to(torch.complex128)
         self.pilot_lengths = _checked_lengths(self.pilots, pilot_lengths, window_length)
         self.pilot_energy = power(self.pilots).sum(-1)
@@ -72,13 +80,13 @@ class Codebook:
 
     def __repr__(self) -> str:
         sizes = f"{self.num_ues} UEs, {self.num_columns} columns, {self.window_length} symbols"
-        return f"Codebook({sizes})"
+        return f"Codebook({sizes}{'' if self.waveform is None else f', {self.waveform}'})"
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_derived": {}}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        for name, value in state.items():
+        for name, value in ({"waveform": None} | state).items():
             setattr(self, name, value)
         self._derived = {}
 
@@ -125,9 +133,16 @@ class Codebook:
 
     def shifted(self, lags: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
         """[column, symbol, lag]: each column later by each lag, and cut to the window."""
-        symbol = self._range(self.window_length)[:, None] - lags
-        inside = (symbol >= 0) & (symbol < self.window_length)
-        return self.matrix.T[columns][..., symbol.clamp(0, self.window_length - 1)] * inside
+        return shifted(self.matrix.T[columns], lags)
+
+    def sent_on(self, roll_off: float = SingleCarrier.roll_off) -> Waveform:
+        """The waveform, or else a single carrier with the pulse that the caller assumes."""
+        return self.waveform or SingleCarrier(roll_off)
+
+    def middle_time(self, ues: Tensor, offset: Tensor) -> Tensor:
+        """[...]: when these UEs' pilots are half sent, on the clock of `Waveform.times`."""
+        times = self.sent_on().times(self.window_length, self.pilots)
+        return (times[offset] + times[offset + self.pilot_lengths[ues] - 1]) / 2
 
     def support(self, offset: Tensor) -> Tensor:
         """Mark the columns in use: offsets [..., ue], −1 where silent, to bool [..., column]."""

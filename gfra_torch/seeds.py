@@ -23,6 +23,7 @@ Stream = Literal[
     "payload",
     "far",
     "faults",
+    "drops",
 ]
 
 

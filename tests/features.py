@@ -60,6 +60,11 @@ CHANGING = {
     "power rule": feature("power_control", {"power_control": "fractional", "power_exponent": 0.8}),
     "calibration": feature("false_alarm", step="calibration"),
     "threshold": feature("threshold", threshold=1.5),
+    "grid": feature(
+        "num_subcarriers",
+        {"num_subcarriers": 4, "subcarrier_spacing_hz": 60e3, "timing_error_ns": 400},
+        name="robust",
+    ),
     "faulty AP": feature("tone_db", {"tone_db": 3.0, "faulty_aps": (1,)}),
     "lost AP": feature("lose_aps", {"lose_aps": True, "faulty_aps": (1,)}),
 }

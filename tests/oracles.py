@@ -102,3 +102,30 @@ def through_matched_filter(symbols, delay, roll_off, per_symbol=16):
     spectrum = np.fft.fft(np.convolve(impulses, pulse), 4096)
     late = np.fft.ifft(spectrum * np.exp(-2j * np.pi * np.fft.fftfreq(4096) * delay * per_symbol))
     return np.convolve(late, pulse)[len(pulse) :: per_symbol][: len(symbols)]
+
+
+def ofdm_signal(grid, fft_size, prefixes, first_bin):
+    """A transmitter: [OFDM symbol, subcarrier] to samples, by a unitary IFFT, with prefixes."""
+    pieces = []
+    for row, prefix in zip(grid, np.resize(prefixes, len(grid)), strict=True):
+        bins = np.zeros(fft_size, complex)
+        bins[(first_bin + np.arange(len(row))) % fft_size] = row
+        body = np.fft.ifft(bins, norm="ortho")
+        pieces += [body[fft_size - prefix :], body]
+    return np.concatenate(pieces)
+
+
+def ofdm_link(grid, fft_size, prefix, late, cycles):
+    """That signal `late` whole samples later and turned by `cycles` a sample, as a receiver finds
+    it whose FFT starts a third of the prefix early. Its clock starts after the first prefix."""
+    count, size = grid.shape
+    bins = np.arange(size) - size // 2
+    sent = ofdm_signal(grid, fft_size, prefix, bins[0])
+    time = np.arange(len(sent))
+    source = time - late
+    arrived = np.where((source >= 0) & (source < len(sent)), sent[source.clip(0, len(sent) - 1)], 0)
+    arrived = arrived * np.exp(2j * np.pi * cycles * (time - prefix))
+    early = prefix // 3
+    windows = arrived.reshape(count, -1)[:, prefix - early :][:, :fft_size]
+    found = np.fft.fft(windows, norm="ortho")[:, bins]
+    return found * np.exp(2j * np.pi * bins * early / fft_size)

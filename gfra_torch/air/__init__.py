@@ -1,1 +1,1 @@
-"""The pulse, the delays that a receiver expects, and the waveforms that they make of a pilot."""
+"""The delays that a receiver expects, and the waveforms that they make of a pilot."""

@@ -1,21 +1,25 @@
-"""The delays and carrier offsets that a receiver expects, as covariances of a link's taps."""
+"""The delays and carrier offsets that a receiver expects, and each class of link's draws."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from gfra_torch.air.profiles import PROFILES, Profile
-from gfra_torch.air.pulse import pulse_taps
 from gfra_torch.errors import require_choice, require_number
 from gfra_torch.records import Record
+from gfra_torch.waveforms.base import Waveform
 
 #: A link's class is the number of these edges, in dB below its UE's best link, that it passes.
 CLASS_EDGES_DB = (1e-6, 3.0, 6.0, 9.0, 12.0, 16.0, 20.0, 26.0, 32.0)
 # Random drops with the textbook's urban path loss say how much later a weaker link is.
 _DB_PER_DECADE, _SHADOWING_DB, _DROPS, _APS = 36.7, 4.0, 1024, 20
+# Where the sample rate is known: the usual delay spread and timing error in ns and carrier offset
+# in Hz, as in a profile, and the usual travel time in ns.
+_USUAL, _TRAVEL_NS = (220.0, 600.0, 1000.0), 350.0
+_LONGEST, _FASTEST = 16, 0.1
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Expectation:
         timing_error, carrier_offset: Uniform within plus or minus these.
         travel_time: The mean from a UE to its master AP. Weaker links are later in proportion.
         known_delays: If given, the classes are these delays, not the gains below the best link.
+        profile, stated: Where the values came from: a profile, and the names of those given.
     """
 
     delay_spread: float = 0.22
@@ -35,17 +40,29 @@ class Expectation:
     travel_time: float = 0.35
     roll_off: float = 0.25
     known_delays: tuple[float, ...] = ()
+    profile: Profile | None = None
+    stated: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         for name in ("delay_spread", "timing_error", "travel_time"):
-            require_number(f"{name}, in symbols,", vars(self)[name], 0, 16)
-        require_number("carrier_offset, in cycles a symbol,", self.carrier_offset, 0, 0.1)
+            require_number(f"{name}, in symbols,", vars(self)[name], 0, _LONGEST)
+        require_number("carrier_offset, in cycles a symbol,", self.carrier_offset, 0, _FASTEST)
         require_number("roll_off", self.roll_off, 0, 1)
+
+    def on(self, waveform: Waveform) -> "Expectation":
+        """If the waveform has a sample rate, all that was not stated follows from seconds."""
+        if (rate := waveform.sample_rate_hz) is None:
+            return self
+        spread_ns, timing_ns, carrier_hz = PROFILES[self.profile] if self.profile else _USUAL
+        times = {"delay_spread": spread_ns, "timing_error": timing_ns, "travel_time": _TRAVEL_NS}
+        values: Record = {name: min(ns * 1e-9 * rate, _LONGEST) for name, ns in times.items()}
+        values["carrier_offset"] = min(carrier_hz / rate, _FASTEST)
+        return replace(self, **{k: v for k, v in values.items() if k not in self.stated})
 
 
 @lru_cache(16)
-def tap_covariances(expected: Expectation) -> tuple[Tensor, Tensor, Tensor]:
-    """The lags, each class's covariance of the taps [class, lag, lag], and its share of power."""
+def class_delays(expected: Expectation) -> tuple[list[Tensor], Tensor]:
+    """Delays as each class of link has them, and each class's share of the power."""
     with torch.inference_mode(False), torch.device("cpu"):
         # Evenly spread points stand in for random numbers, so no seed is involved.
         points = torch.quasirandom.SobolEngine(4 * _APS).draw(_DROPS, dtype=torch.float64)
@@ -67,11 +84,7 @@ def tap_covariances(expected: Expectation) -> tuple[Tensor, Tensor, Tensor]:
             members = [classes == place for place in range(len(CLASS_EDGES_DB) + 1)]
             groups = [delays[m] for m in members]
             weights = torch.stack([share[m].sum() for m in members])
-        centres = [float(group.mean()) for group in groups]
-        reach = 2 + expected.timing_error + 3 * expected.delay_spread
-        lags = torch.arange(math.floor(min(centres) - reach), math.ceil(max(centres) + reach) + 1)
-        taps = (pulse_taps(group, lags, expected.roll_off) for group in groups)
-        return lags, torch.stack([t @ t.T / t.shape[1] for t in taps]), weights / weights.sum()
+        return groups, weights / weights.sum()
 
 
 def link_classes(snr: Tensor, best: Tensor) -> Tensor:
@@ -95,7 +108,8 @@ def expectation_of(
             timing_error=timing_ns / 1e3,
             carrier_offset=carrier_hz / 1e6,
             roll_off=roll_off,
+            profile=profile,
         )
     given = {name: value for name, value in stated.items() if value is not None}
-    values: Record = {**vars(expected), **given}
+    values: Record = {**vars(expected), **given, "stated": frozenset(given)}
     return Expectation(**values)

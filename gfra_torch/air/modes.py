@@ -7,12 +7,36 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.air.expectation import Expectation, tap_covariances
+from gfra_torch.air.expectation import Expectation, class_delays
 from gfra_torch.codebook import Codebook
+from gfra_torch.errors import warn
 from gfra_torch.tensors import power
+from gfra_torch.waveforms.base import Waveform
+from gfra_torch.waveforms.expansion import CarrierBasis, DelayBasis
 
-_CARRIER_SHAPES, _COLUMNS_AT_ONCE = 3, 2048
+_NUMBERS_AT_ONCE = 2**21
 _TAP_FILTERS = 4
+# The modes should hold this much of the power of a UE's best link.
+_ENOUGH = 0.85
+
+
+class _Expansion(NamedTuple):
+    """What a waveform makes of the expected paths.
+
+    Attributes:
+        strengths, filters: The eigenvalues, falling, and eigenvectors [part, filter] of the
+            classes' mean covariance.
+    """
+
+    delays: DelayBasis
+    carriers: CarrierBasis
+    strengths: Tensor
+    filters: Tensor
+
+    def shares(self, count: int) -> Tensor:
+        """[class, filter]: each class's power on the first filters."""
+        filters = self.filters[:, :count]
+        return (filters.conj() * (self.delays.covariances @ filters)).real.sum(1)
 
 
 class TapBasis(NamedTuple):
@@ -43,17 +67,20 @@ def codebook_modes(
 ) -> Modes:
     """The modes of every column, kept with the codebook.
 
-    With X the pilot at each lag, T a class's tap covariance and F the carrier's coherence, a link's
-    waveform has the covariance R = (X·T·Xᴴ) ∘ F. The modes are the strongest components of the
-    classes' mean R, made orthonormal. R's own eigenvectors detect no better, cost more, and have
-    neither a finite gradient everywhere nor the same order in every column.
+    With X the parts of the delayed pilot, T a class's covariance of them and B the matrices of the
+    carrier offset, a link's waveform has the covariance R = Σ B·X·T·Xᴴ·Bᴴ. The modes are the
+    strongest components of the classes' mean R, made orthonormal. R's own eigenvectors detect no
+    better, cost more, and have neither a finite gradient everywhere nor the same order in every
+    column.
     """
 
     def build() -> Modes:
+        _warn_of_misfit(codebook, expected, num_modes)
         columns = torch.arange(codebook.num_columns, device=codebook.matrix.device)
+        size = codebook.window_length * len(_expansion_for(codebook, expected).delays.lags)
         parts = [
             some_modes(codebook, some, expected, num_modes, dtype)
-            for some in columns.split(_COLUMNS_AT_ONCE)
+            for some in columns.split(max(1, _NUMBERS_AT_ONCE // size))
         ]
         shapes = torch.cat([p[0] for p in parts])
         shares = torch.cat([p[1] for p in parts], -1)
@@ -63,50 +90,66 @@ def codebook_modes(
     return codebook.derived(("modes", expected, num_modes, dtype), build)
 
 
-def leading_filters(expected: Expectation) -> tuple[Tensor, Tensor]:
-    """The eigenvalues, falling, and eigenvectors [lag, filter] of the classes' mean covariance."""
-    _, covariances, weights = tap_covariances(expected)
-    # Strong links count for more than their power, so that the first mode stays near the pilot.
-    weights = weights**1.5 / (weights**1.5).sum()
-    values, vectors = torch.linalg.eigh((covariances * weights[:, None, None]).sum(0))
-    return values.flip(0).clamp_min(0), vectors.flip(1)
-
-
 def some_modes(
     codebook: Codebook, columns: Tensor, expected: Expectation, num_modes: int, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """The `shapes` and `shares` of some columns."""
-    device = codebook.matrix.device
-    real = dtype.to_real()
-    lags, covariances, _ = tap_covariances(expected)
-    strengths, filters = leading_filters(expected)
-    turn_strengths, turns = _carrier_shapes(codebook.window_length, expected.carrier_offset)
-    # R = Σ a·aᴴ over these components: each is the pilot through one filter, times one turn.
-    ranked = (turn_strengths[:, None] * strengths).flatten().argsort(descending=True, stable=True)
-    ranked = ranked[:num_modes]
-    turn = ranked // len(strengths)
-    filter_ = ranked % len(strengths)
-    shifted = codebook.shifted(lags.to(device), columns).to(dtype)
-    weighted = (filters * strengths.sqrt())[:, filter_].to(device, dtype)
-    components = (shifted @ weighted * turns[turn].T.to(device, real)).mT
-    modes = _orthonormal(components)
+    delays, carriers, strengths, filters = _expansion_for(codebook, expected)
+    pilots = codebook.matrix.T[columns].to(dtype)
+    copies = codebook.sent_on(expected.roll_off).copies(pilots, delays.lags.to(pilots.device))
+    parts = copies @ delays.mix.to(pilots)  # [column, symbol, part]
+    turns = carriers.matrices.to(pilots)
+    # R = Σ a·aᴴ over these components: each is the pilot through one filter, and then one turn.
+    products = carriers.strengths[:, None] * strengths
+    ranked = products.flatten().argsort(descending=True, stable=True)[:num_modes]
+    filtered = parts @ (filters * strengths.sqrt())[:, ranked % len(strengths)].to(pilots)
+    modes = _orthonormal(torch.einsum("mst,ctm->cms", turns[ranked // len(strengths)], filtered))
 
-    turned = (modes[:, :, None] * turns.to(device, real)).flatten(1, 2)
-    seen = (turned.conj() @ shifted).unflatten(1, (modes.shape[1], -1))  # [column, mode, turn, lag]
-    seen = torch.cat([seen.real, seen.imag], 2)
-    whole = torch.cat([shifted.real, shifted.imag], 1)
-    outer = torch.cat([seen.mT @ seen, (whole.mT @ whole)[:, None]], 1)
-    shares = (outer.flatten(2) @ covariances.flatten(1).T.to(device, real)).permute(2, 1, 0)
+    turned = torch.einsum("cms,ust->cmut", modes.conj(), turns)
+    seen = (turned.flatten(1, 2) @ parts).unflatten(1, turned.shape[1:3])
+    outer = torch.cat([seen.mT @ seen.conj(), (parts.mT @ parts.conj())[:, None]], 1)
+    shares = (outer.flatten(2) @ delays.covariances.flatten(1).T.to(pilots)).real.permute(2, 1, 0)
     kept = shares[:, :-1].clamp_min(0)
     return modes, torch.cat([kept, (shares[:, -1:] - kept.sum(1, keepdim=True)).clamp_min(0)], 1)
 
 
-def _carrier_shapes(length: int, bound: float) -> tuple[Tensor, Tensor]:
-    """Strengths [turn] and vectors [turn, symbol] whose outer products add up to F."""
-    time = torch.arange(length, dtype=torch.float64, device="cpu")
-    values, vectors = torch.linalg.eigh((2 * bound * (time[:, None] - time)).sinc())
-    values = values.flip(0)[:_CARRIER_SHAPES].clamp_min(0)
-    return values / length, (vectors.flip(1)[:, :_CARRIER_SHAPES] * values.sqrt()).T
+def tap_basis(codebook: Codebook, expected: Expectation) -> TapBasis:
+    """The few filters that all expected links are made of."""
+    expansion = _expansion_for(codebook, expected)
+    filters = expansion.delays.mix @ expansion.filters[:, :_TAP_FILTERS]
+    return TapBasis(expansion.delays.lags, filters, expansion.shares(_TAP_FILTERS))
+
+
+def _expansion_for(codebook: Codebook, expected: Expectation) -> _Expansion:
+    waveform = codebook.sent_on(expected.roll_off)
+    return _expansion(waveform, expected.on(waveform), codebook.window_length)
+
+
+@lru_cache(32)
+def _expansion(waveform: Waveform, expected: Expectation, length: int) -> _Expansion:
+    with torch.inference_mode(False), torch.device("cpu"):
+        groups, weights = class_delays(expected)
+        margin = expected.timing_error + 3 * expected.delay_spread
+        delays = waveform.delay_basis(groups, margin, length)
+        # Strong links count for more than their power, so that the first mode stays near the pilot.
+        weights = weights**1.5 / (weights**1.5).sum()
+        values, vectors = torch.linalg.eigh((delays.covariances * weights[:, None, None]).sum(0))
+        carriers = waveform.carrier_basis(expected.carrier_offset, length)
+        return _Expansion(delays, carriers, values.flip(0).clamp_min(0), vectors.flip(1))
+
+
+def _warn_of_misfit(codebook: Codebook, expected: Expectation, num_modes: int) -> None:
+    """Of what a stated waveform makes of the receiver's options."""
+    if codebook.waveform is None:
+        return
+    if expected.roll_off != Expectation.roll_off:
+        warn("the receiver's roll_off has no effect where the waveform is stated")
+    held = float(_expansion_for(codebook, expected).strengths[:num_modes].sum())
+    if held < _ENOUGH and not expected.stated:
+        warn(
+            f"on so wide a band, {num_modes} modes hold only {held:.0%} of a link's power under "
+            "the usual delays; raise num_modes, or state a smaller timing_error and delay_spread"
+        )
 
 
 def _orthonormal(vectors: Tensor) -> Tensor:
@@ -118,12 +161,3 @@ def _orthonormal(vectors: Tensor) -> Tensor:
             vector = vector - other * (other.conj() * vector).sum(-1, keepdim=True)
         done.append(vector * (power(vector).sum(-1, keepdim=True) + floor).rsqrt())
     return torch.stack(done, 1)
-
-
-@lru_cache(16)
-def tap_basis(expected: Expectation) -> TapBasis:
-    """The few filters that the taps of all expected links are made of."""
-    with torch.inference_mode(False), torch.device("cpu"):
-        lags, covariances, _ = tap_covariances(expected)
-        filters = leading_filters(expected)[1][:, :_TAP_FILTERS]
-        return TapBasis(lags, filters, shares=(filters * (covariances @ filters)).sum(1))

@@ -1,27 +1,28 @@
 """The delay, within a symbol, that a pilot's estimated waveform shows."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from gfra_torch.air.pulse import raised_cosine
+from gfra_torch.air.expectation import Expectation
 from gfra_torch.codebook import Codebook
 from gfra_torch.tensors import power
 
-# Delays are tried this far apart, in symbols, and this many to either side.
-_STEP, _STEPS = 0.125, 8
-_PULSE_REACH = 4
-_COLUMNS_AT_ONCE = 4096
+# Delays are tried this many to a symbol.
+_STEPS = 8
+_NUMBERS_AT_ONCE = 2**22
 
 
-def delay_templates(codebook: Codebook, shapes: Tensor, roll_off: float) -> Tensor:
+def delay_templates(codebook: Codebook, shapes: Tensor, expected: Expectation) -> Tensor:
     """[column, delay, mode]: the pilot at each delay, in these modes, conjugated, of norm 1."""
-    device = shapes.device
-    lags = torch.arange(-_PULSE_REACH, _PULSE_REACH + 1, device=device)
-    grid = _STEP * torch.arange(-_STEPS, _STEPS + 1, device=device)
-    taps = raised_cosine(grid[:, None] - lags, roll_off).to(shapes)
-    pieces = torch.arange(codebook.num_columns, device=device).split(_COLUMNS_AT_ONCE)
-    seen = [codebook.shifted(lags, some).to(shapes).mH @ shapes[some].mT for some in pieces]
-    paths = taps @ torch.cat(seen)
+    waveform = codebook.sent_on(expected.roll_off)
+    expected = expected.on(waveform)
+    reach = _STEPS * max(1, math.ceil(expected.timing_error + expected.delay_spread))
+    grid = torch.arange(-reach, reach + 1, device=shapes.device) / _STEPS
+    size = max(1, _NUMBERS_AT_ONCE // (shapes.shape[2] * (len(grid) + 2 * shapes.shape[2])))
+    pieces = zip(codebook.matrix.T.to(shapes).split(size), shapes.split(size), strict=True)
+    paths = torch.cat([waveform.copies(pilots, grid).mH @ modes.mT for pilots, modes in pieces])
     return paths * (power(paths).sum(-1, keepdim=True) + 1e-12).rsqrt()
 
 
@@ -35,4 +36,4 @@ def fine_delay(templates: Tensor, rows: Tensor) -> Tensor:
     shift = ((after - before) / (2 * (2 * peak - before - after)).clamp_min(1e-30)).clamp(-1, 1)
     # With one mode, or nothing heard, every delay fits alike.
     telling = fit.amin(-1, keepdim=True) < 0.99 * peak
-    return (_STEP * (best + 1 - _STEPS + shift) * telling)[..., 0]
+    return ((best + 1 - fit.shape[-1] // 2 + shift) * telling / _STEPS)[..., 0]

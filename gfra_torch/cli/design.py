@@ -27,7 +27,8 @@ def run(words: list[str]) -> None:
     require(settings.num_active is not None, "--num-active is missing; expected senders a window")
     out = writable(settings.out, SUFFIXES, [plan, *map(str, arguments.files)])
     with progress_bar("steps") as report:
-        design = design_pilots(plan, progress=report, **{n: settings[n] for n in DESIGN_OPTIONS})
+        names = *DESIGN_OPTIONS, "num_subcarriers", "subcarrier_spacing_hz"
+        design = design_pilots(plan, progress=report, **{name: settings[name] for name in names})
     design.save(out)
     low, high = design.power_mw.aminmax()
     print(f"{design}, at {low:.3g} to {high:.3g} mW; wrote {out}, for --scenario.plan")

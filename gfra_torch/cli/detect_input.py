@@ -20,7 +20,9 @@ def read_observation(settings: DetectSettings, site: Site | None, packets: bool)
     for name in ("blind", "estimate_noise", "noise_power"):
         require(site is None or not vars(settings)[name], f"{name} has no effect with a site")
     received = data = None
-    captures = settings.opened_captures(site, with_gains=not settings.blind, with_blocks=packets)
+    captures, grid = settings.opened_captures(
+        site, with_gains=not settings.blind, with_blocks=packets
+    )
     if captures is not None:
         received, data = np.split(captures.whole(), [settings.window_length or 0], 2)
     unstated = site is not None and not states_noise_power(path)
@@ -34,6 +36,7 @@ def read_observation(settings: DetectSettings, site: Site | None, packets: bool)
         offset_bits=settings.offset_bits,
         packets=packets,
         received_data=data if packets else None,
+        waveform=grid,
     )
     if not settings.keep_dc:
         observation = without_dc(observation)

@@ -88,12 +88,14 @@ def run(words: list[str]) -> None:
     unknown = settings.estimate_noise or (
         settings.noise_power is None and not states_noise_power(path)
     )
+    captures, grid = settings.opened_captures(start, with_gains=False)
     parts = RecordingParts(
         path,
         noise_power="unknown" if unknown else settings.noise_power,
         num_antennas=settings.num_antennas,
         offset_bits=settings.offset_bits,
-        captures=settings.opened_captures(start, with_gains=False),
+        captures=captures,
+        waveform=grid,
     )
     offsets = None if settings.keep_dc else dc_offsets(parts)
     if offsets is not None:

@@ -1,23 +1,30 @@
 """The settings that say where a recording's samples are, for `detect` and `fit`."""
 
+import math
 import sys
 from dataclasses import dataclass, fields
 
+import numpy as np
 from jsonargparse import Namespace
 
 from gfra_torch.errors import require
-from gfra_torch.files.recordings.captures import Captures
+from gfra_torch.files.recordings.captures import Captures, demodulator_of
 from gfra_torch.files.recordings.raw_files import RawType
 from gfra_torch.files.recordings.recording import (
     read_packet_format,
     stated_block_length,
     stated_num_aps,
+    stated_scalars,
 )
 from gfra_torch.files.recordings.sigmf_files import SUFFIXES as SIGMF_SUFFIXES
 from gfra_torch.kernel.backend import Backend
 from gfra_torch.options.arguments import Arguments
 from gfra_torch.records import Record
 from gfra_torch.site.model import Site
+from gfra_torch.waveforms.ofdm import Ofdm
+from gfra_torch.waveforms.stated import grid_of, grid_scalars
+
+_OF_OFDM = ("fft_size", "prefix_length", "first_subcarrier")
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,8 @@ class RecordingSettings:
             shape that could be read two ways.
         offset_bits: Offsets carry data: search only those in use, and decode them.
         keep_dc: Leave any DC offset in the samples; by default, one that shows is removed.
+        num_subcarriers: Of an OFDM grid, in place of the recording's.
+        subcarrier_spacing_hz: Likewise. Captures that state their sample rate need none.
         device: Where the receiver runs, such as cuda.
         backend: torch or compiled; by default compiled wherever that can run.
         captures: SigMF or headerless I/Q files, one for each AP or for each antenna. The recording
@@ -48,6 +57,10 @@ class RecordingSettings:
         ignore_times: Take the captures to start together and to have no gaps.
         sample_type: Of headerless captures whose suffix does not say.
         num_aps: Among which the captures are shared; by default, those of the gains or the site.
+        fft_size: Demodulate the captures as OFDM. first_sample is then where a prefix starts.
+        prefix_length: In samples; or a list, with one for each OFDM symbol from a window's start.
+        first_subcarrier: The grid's lowest bin, negative below the captures' centre; by default
+            the grid lies around that centre.
     """
 
     recording: str | None = None
@@ -56,6 +69,8 @@ class RecordingSettings:
     num_antennas: int | None = None
     offset_bits: bool | None = None
     keep_dc: bool = False
+    num_subcarriers: int | None = None
+    subcarrier_spacing_hz: float | None = None
     device: str = "cpu"
     backend: Backend = "auto"
     captures: list[str] | None = None
@@ -70,6 +85,9 @@ class RecordingSettings:
     ignore_times: bool | None = None
     sample_type: RawType | None = None
     num_aps: int | None = None
+    fft_size: int | None = None
+    prefix_length: int | list[int] | None = None
+    first_subcarrier: int | None = None
 
     def __post_init__(self) -> None:
         require(self.recording, "the recording is missing; expected a .npz or .mat file")
@@ -89,26 +107,37 @@ class RecordingSettings:
 
     def opened_captures(
         self, site: Site | None, *, with_gains: bool, with_blocks: bool = False
-    ) -> Captures | None:
-        """The captures' windows. The recording says whether a block of packets follows each.
+    ) -> tuple[Captures | None, Ofdm | None]:
+        """The captures' windows, and the grid. The recording says whether packets follow each.
 
         Args:
             site: It knows the numbers of APs and antennas.
             with_gains: The recording's gains will be used, so they say how many APs there are.
             with_blocks: Read those blocks too, and do not step over them.
         """
-        if self.captures is None:
-            return None
         path = str(self.recording)
+        grid = self._grid(site)
+        if self.captures is None:
+            return None, grid_of(**grid)
         stated = stated_num_aps(path) if with_gains and site is None else None
         options: Record = {
             "num_aps": stated if site is None else len(site.noise_power),
             "num_antennas": self.num_antennas or (None if site is None else site.num_antennas),
             **self._of_captures(),
         }
+        # Blocks have the same length at any spacing, which the captures may yet state.
+        layout = (
+            grid_of(**{"subcarrier_spacing_hz": 1} | grid) if "num_subcarriers" in grid else None
+        )
+        ofdm = [options.pop(name, None) for name in _OF_OFDM]
+        if any(value is not None for value in ofdm):
+            size = None if layout is None else layout.num_subcarriers
+            options["demodulator"] = demodulator_of(size, *ofdm)
+        elif layout is not None:
+            _note("without --fft-size, the captures are taken to hold the grid, and not a signal")
         if with_blocks:
-            options["window_length"] += read_packet_format(path).block_length
-        elif self.window_step is None and (gap := stated_block_length(path)):
+            options["window_length"] += read_packet_format(path).on(layout).block_length
+        elif self.window_step is None and (gap := stated_block_length(path, layout)):
             options["gap"] = gap
             _note(
                 f"{path} states packets, so {gap} symbols after each window are stepped over; "
@@ -120,7 +149,28 @@ class RecordingSettings:
         if len(first) > 1 or first[0].data.suffix not in SIGMF_SUFFIXES:
             names = ", ".join(capture.name for capture in first)
             _note(f"captures: {num_aps} AP(s) of {num_antennas} antenna(s), the first in {names}")
-        return captures
+        if self.fft_size and captures.rate_hz:
+            spacing_hz = captures.rate_hz / self.fft_size
+            stated_hz = float(np.ravel(grid.setdefault("subcarrier_spacing_hz", spacing_hz))[0])
+            require(
+                math.isclose(stated_hz, spacing_hz, rel_tol=1e-3),
+                f"subcarrier_spacing_hz is {stated_hz:g}, but the captures' sample rate over "
+                f"fft_size is {spacing_hz:g}",
+            )
+        return captures, grid_of(**grid)
+
+    def _grid(self, site: Site | None) -> Record:
+        """Its scalars: from the flags, or else the recording, or else the site."""
+        given: Record = {
+            "num_subcarriers": self.num_subcarriers,
+            "subcarrier_spacing_hz": self.subcarrier_spacing_hz,
+        }
+        if self.fft_size and self.prefix_length:
+            given["cyclic_prefix"] = int(np.min(self.prefix_length)) / self.fft_size
+        own = stated_scalars(str(self.recording)) | {
+            k: v for k, v in given.items() if v is not None
+        }
+        return (grid_scalars(site.waveform) if site else {}) | own
 
     def _of_captures(self) -> Record:
         names = [field.name for field in fields(RecordingSettings)]

@@ -5,6 +5,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from gfra_torch.waveforms.base import PacketWaveform, Waveform
+
 
 class BlockFormat(Protocol):
     """The part of `PacketFormat` that an `Observation` carries along."""
@@ -22,8 +24,13 @@ class BlockFormat(Protocol):
     def block_length(self) -> int: ...
 
     @property
+    def prefix_length(self) -> int: ...
+
+    @property
     def code_name(self) -> str: ...
 
     def decode(self, log_odds: Tensor, ues: Tensor) -> tuple[Tensor, Tensor, Tensor]: ...
+
+    def require_suits(self, waveform: Waveform) -> PacketWaveform: ...
 
     def prepare(self, device: torch.device) -> None: ...

@@ -11,7 +11,7 @@ from torch import Tensor
 from gfra_torch.data.links import local_columns
 from gfra_torch.data.observation import Observation
 from gfra_torch.data.windowed import Windowed
-from gfra_torch.errors import require
+from gfra_torch.errors import InputError, require
 from gfra_torch.tensors import along
 
 E = TypeVar("E", bound="Estimate")
@@ -129,6 +129,13 @@ class Estimate(Windowed):
         """
         unit = observation.noise_power.sqrt()[:, None, None, None].to(self.score.dtype)
         return self.normalised_waveforms(observation) * unit
+
+    def timing_s(self, observation: Observation) -> Tensor:
+        """[batch, ue]: by how many seconds each sender was late at its master AP; 0 if silent."""
+        rate = observation.codebook.sent_on().sample_rate_hz
+        if rate is None:
+            raise InputError("timing in seconds needs a grid, or a waveform with a sample_rate_hz")
+        return (self.timing - self.offset) / rate
 
     def normalised_waveforms(self, observation: Observation) -> Tensor:
         """`waveforms` in the unit of `observation.received`."""

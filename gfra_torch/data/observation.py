@@ -14,6 +14,8 @@ from gfra_torch.data.links import best_link, unlinked_noise
 from gfra_torch.data.windowed import Windowed, distinct
 from gfra_torch.errors import InputError, plain_numbers, require, require_count
 from gfra_torch.tensors import Numbers, numeric, require_finite
+from gfra_torch.waveforms.base import Waveform
+from gfra_torch.waveforms.stated import grid_of
 
 #: The settings of a scenario that an observation shows, and that a network is trained for.
 SIZES = ("num_aps", "num_antennas", "num_ues", "window_length")
@@ -71,6 +73,7 @@ class Observation(Windowed):
         if self.received_data is not None:
             if self.packet_format is None:
                 raise InputError("received_data needs its payload_bits and num_symbols")
+            self.packet_format.require_suits(self.codebook.sent_on())
             shapes["received_data"] = [*shape[:2], self.packet_format.block_length, shape[3]]
         for name, wanted in shapes.items():
             if (values := vars(self)[name]) is not None:
@@ -103,6 +106,9 @@ class Observation(Windowed):
         known_offset: Numbers | None = None,
         received_data: Numbers | None = None,
         packet_format: BlockFormat | None = None,
+        num_subcarriers: int | None = None,
+        subcarrier_spacing_hz: float | None = None,
+        waveform: Waveform | None = None,
     ) -> "Observation":
         """Check and normalise arrays or tensors in the user's own units.
 
@@ -119,7 +125,12 @@ class Observation(Windowed):
             extra_noise_power: [batch, ap] or [ap], beside `noise_power` and in its unit.
             activity_probability, known_offset: [ue] or [batch, ue].
             received_data, packet_format: The block of packets, in the unit of `received`.
+            num_subcarriers, subcarrier_spacing_hz: Of an OFDM grid. Samples and pilots then run
+                through the subcarriers of one OFDM symbol, then the next.
+            waveform: In place of those two: an `Ofdm` with another prefix, or your own.
         """
+        grid = grid_of(num_subcarriers, subcarrier_spacing_hz)
+        require(grid is None or waveform is None, "give num_subcarriers or waveform, not both")
         samples = numeric("received", received)
         require(
             samples.ndim in (3, 4) and samples.numel(),
@@ -134,7 +145,7 @@ class Observation(Windowed):
         pilots = numeric("pilots", pilots, device)
         by_ue = None if links is not None else gains if gains_db is None else gains_db
         checks.require_pilots_in_rows(pilots, length, by_ue)
-        codebook = Codebook(pilots, length, pilot_lengths, offset_bits)
+        codebook = Codebook(pilots, length, pilot_lengths, offset_bits, grid or waveform)
         noise = checks.checked_noise(numeric("noise_power", noise_power, device), num_aps)
         shape = batch, num_aps, codebook.num_ues
         energy = codebook.pilot_energy

@@ -16,10 +16,12 @@ class Arrivals(Windowed):
         delays, shares: [batch, ap, ue, path]: each path's delay after the UE's offset, and its
             share of the link's mean power. Silent UEs have them too.
         senders: [batch, ap, sender], places on the UE axis, filled up with silent UEs.
-        taps: [batch, ap, sender, lag, antenna], normalised, for lags from 1 − W to W − 1.
+        taps: [batch, ap, sender, lag, antenna], normalised, for lags from 1 − W to W − 1. Only a
+            single carrier has them.
         waveforms: [batch, ap, sender, symbol, antenna], each pilot without noise, in units of the
             true noise.
         roll_off: Of the raised-cosine pulse.
+        amplitudes: [batch, ap, sender, path, antenna], normalised.
     """
 
     delays: Tensor
@@ -28,6 +30,7 @@ class Arrivals(Windowed):
     taps: Tensor
     waveforms: Tensor
     roll_off: float
+    amplitudes: Tensor
 
 
 @dataclass(frozen=True, repr=False)

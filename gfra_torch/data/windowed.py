@@ -157,7 +157,8 @@ default_collate_fn_map[Windowed] = collate
 
 def _same(one: object, other: object) -> bool:
     if isinstance(one, Codebook) and isinstance(other, Codebook):
-        return _same(one.pilots, other.pilots) and _same(one.num_offsets, other.num_offsets)
+        names = "pilots", "num_offsets", "waveform"
+        return all(_same(vars(one)[name], vars(other)[name]) for name in names)
     if isinstance(one, Tensor) and isinstance(other, Tensor):
         return torch.equal(one, other)
     return one == other

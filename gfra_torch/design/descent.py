@@ -18,6 +18,7 @@ from gfra_torch.limits import MAX_SNR_DB, require_memory
 from gfra_torch.priors.delays import DelayPrior
 from gfra_torch.seeds import Draw
 from gfra_torch.tensors import power
+from gfra_torch.waveforms.stated import grid_of
 
 DESIGN_OPTIONS = (
     "num_active",
@@ -47,6 +48,8 @@ def design_pilots(
     num_steps: int = 300,
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
+    num_subcarriers: int | None = None,
+    subcarrier_spacing_hz: float | None = None,
 ) -> Plan:
     """The plan with pilots and powers that miss fewer senders, for no more energy in all.
 
@@ -63,8 +66,12 @@ def design_pilots(
         num_steps: Of gradient descent.
         seed: Of the senders that it draws.
         progress: Called with the steps done and their total.
+        num_subcarriers: Design for this OFDM grid, in place of the plan's waveform.
+        subcarrier_spacing_hz: Of that grid.
     """
     plan = plan if isinstance(plan, Plan) else Plan.load(plan)
+    if (grid := grid_of(num_subcarriers, subcarrier_spacing_hz)) is not None:
+        plan = dataclasses.replace(plan, waveform=grid)
     (num_aps, num_ues) = plan.path_gains.shape
     length = plan.window_length
     for name, count in (
@@ -108,7 +115,8 @@ def design_pilots(
         optimiser = torch.optim.Adam(groups, betas=(0.9, 0.98))
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, num_steps)
         for step in range(num_steps):
-            codebook = Codebook(choice.pilots(), length, plan.pilot_lengths.clone())
+            lengths = plan.pilot_lengths.clone()
+            codebook = Codebook(choice.pilots(), length, lengths, waveform=plan.waveform)
             loss = log_miss_bound(
                 codebook,
                 unit.clone() * choice.power_mw(),

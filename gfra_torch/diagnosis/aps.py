@@ -54,10 +54,11 @@ def without_dc(observation: Observation) -> Observation:
 def sample_faults(observation: Observation) -> tuple[Fault, ...]:
     """What shows without gains and senders."""
     received = observation.received
-    pilots = observation.codebook.matrix.T
+    in_time = observation.codebook.sent_on().in_time
+    pilots = in_time(observation.codebook.matrix.T)
     toned, frequency = samples.tones(observation)
     clipped = samples.clipped_share(received)
-    image = samples.image_ratio(received)
+    image = samples.image_ratio(in_time(received, 2))
     image = image * (pilots.square().sum(1).abs().mean() < _REAL_PILOTS)
     return (
         *(Fault(ap, "clipping", float(clipped[ap])) for ap in _marked(clipped)),

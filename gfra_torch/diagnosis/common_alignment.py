@@ -28,11 +28,15 @@ def common_alignment(observation: Observation, prior: ChannelPrior, backend: Bac
     """The alignment whose senders make the samples likeliest; the plain one unless it is clear."""
     some = spread_windows(observation, _WINDOWS)
     length = some.codebook.window_length
+    waveform = some.codebook.sent_on()
+    in_time = waveform.in_time(some.received, 2)
 
     @cache
     def explained(alignment: Alignment) -> float:
         """Scaled to whole windows."""
-        undone = dataclasses.replace(some, received=alignment.undone(some.received))
+        undone = dataclasses.replace(
+            some, received=waveform.from_time(alignment.undone(in_time), 2)
+        )
         own = _PartlyHeld(prior, alignment) if alignment.late else prior
         with some.device:
             receiver = as_helper(Robust(channel_prior=own, num_iterations=_ROUNDS), backend)
@@ -62,7 +66,8 @@ def _proposed(observation: Observation) -> tuple[Alignment, Alignment]:
     """The shift, and the carrier offset, under which a correlator's outputs are most skewed."""
     book = observation.codebook
     length = book.window_length
-    received = observation.received[:, :_APS, :, :_ANTENNAS].to(torch.complex64)
+    in_time = book.sent_on().in_time
+    received = in_time(observation.received[:, :_APS, :, :_ANTENNAS], 2).to(torch.complex64)
     level = power(received).mean((2, 3))[..., None] + 1e-30
     received = received * level.rsqrt()[..., None]
     weight = torch.ones_like(level)
@@ -70,7 +75,7 @@ def _proposed(observation: Observation) -> tuple[Alignment, Alignment]:
         snr = book.per_column(observation.snr[:, :_APS]).float()
         weight = snr / (snr + level * length / 4)
     weight = weight / (weight.square().sum(1, keepdim=True) + 1e-30).sqrt()
-    pilots = book.matrix.to(received)
+    pilots = in_time(book.matrix, 0).to(received)
     adjoint = pilots.conj().resolve_conj()
 
     @cache
@@ -96,8 +101,10 @@ class _PartlyHeld(ChannelPrior):
         self.expected = whole.expected
 
     def basis(self, windows: Windows) -> Basis:
-        shapes = self.whole.basis(windows).shapes
-        return Basis(windows, shapes * self.alignment.held(shapes.shape[-1], shapes.device))
+        waveform = windows.codebook.sent_on()
+        shapes = waveform.in_time(self.whole.basis(windows).shapes)
+        held = self.alignment.held(shapes.shape[-1], shapes.device)
+        return Basis(windows, waveform.from_time(shapes * held))
 
     def link_shares(self, windows: Windows) -> tuple[Tensor, Tensor]:
         return self.whole.link_shares(windows)

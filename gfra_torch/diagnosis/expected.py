@@ -21,7 +21,8 @@ _NOISE_STEPS = 12
 
 @dataclass(frozen=True)
 class Expected:
-    """Samples Z and their covariance C = noise·I + U·diag(signal)·Uᴴ, in double precision.
+    """Samples Z and their covariance C = noise·I + U·diag(signal)·Uᴴ, in double precision, and in
+    the order of time.
 
     Attributes:
         samples: [batch, ap, symbol, antenna].
@@ -50,9 +51,13 @@ class Expected:
         )
         columns = places if windows.columns is None else windows.columns.gather(2, places)
         waveforms = (basis.shapes[columns] * kept.mT.sqrt()[..., None]).flatten(2, 3)
+        in_time = observation.codebook.sent_on().in_time
+        waveforms = in_time(waveforms)
         signal, directions = torch.linalg.eigh(waveforms.mT @ waveforms.conj())
         rest = (variances.sum((2, 3)) - kept.sum((2, 3))).clamp_min(0) / length
-        return cls(windows.received, directions, signal.clamp_min(0), 1 + rest[..., None])
+        return cls(
+            in_time(windows.received, 2), directions, signal.clamp_min(0), 1 + rest[..., None]
+        )
 
     @cached_property
     def energies(self) -> Tensor:

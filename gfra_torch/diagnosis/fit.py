@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from gfra_torch.data.observation import Observation, spread_windows
 from gfra_torch.diagnosis import samples
@@ -32,6 +32,8 @@ WINDOWS, SAMPLE_WINDOWS = 24, 256
 _RUN = 8
 # Fewer are taken where the covariances, or the samples, would have more numbers than this.
 _NUMBERS = 2**21
+# And fewer, down to one run, where a round takes more multiplications than this for each window.
+_USUAL_WORK = 2**24
 # The shares of the signal that may lie outside the flat model: in any case, and where `robust`
 # also explains the samples better than `evidence`. Flat channels show 0.01.
 _DELAYED, _HARMFULLY_DELAYED = 0.03, 0.013
@@ -127,7 +129,10 @@ def diagnose(
 
 def _runs(observation: Observation, most: int) -> Observation:
     """At most this many windows, in runs that are spread over the recording."""
-    count, num_aps, length, _ = observation.received.shape
+    count, num_aps, length, num_antennas = observation.received.shape
+    columns = observation.codebook.num_columns if observation.links is None else 1
+    work = num_aps * columns * length * (length + num_antennas)
+    most = min(most, max(_RUN, most * _USUAL_WORK // work))
     most = max(1, min(most, _NUMBERS // (num_aps * length**2)))
     if count <= most:
         return observation
@@ -200,15 +205,11 @@ class _Examination:
     def _misaligned(self, fit: Residual) -> str | None:
         """A mistake that all APs share, if the senders fit far better once it is undone."""
         if self.blind or fit.fails:
-            received = self.observation.received.conj().resolve_conj()
-            other = Residual.of(
-                self.receiver, dataclasses.replace(self.observation, received=received)
-            )
-            if dataclasses.replace(other, counts=fit.counts).left < 0.6 * fit.left - fit.chance:
-                return (
-                    "the pilots are conjugated (MATLAB's ' conjugates, and .' does not), or I and "
-                    "Q are swapped at every AP"
-                )
+            for cause, received in _conjugates(self.observation):
+                mended = dataclasses.replace(self.observation, received=received)
+                other = dataclasses.replace(Residual.of(self.receiver, mended), counts=fit.counts)
+                if other.left < 0.6 * fit.left - fit.chance:
+                    return cause
         if not (self.blind or fit.fails or fit.guesses or fit.delayed_by(_HARMFULLY_DELAYED)):
             return None
         late, carrier, _ = common_alignment(
@@ -236,6 +237,18 @@ class _Examination:
         if lead > clear or power_misfit(observation, backend=self.backend):
             return "faint delays under loud signals, or gains and noise_power that are off"
         return None
+
+
+def _conjugates(observation: Observation) -> list[tuple[str, Tensor]]:
+    """Two mistakes, with the samples that undo them. On a single carrier they are one."""
+    pilots = "the pilots are conjugated (MATLAB's ' conjugates, and .' does not)"
+    swapped = "I and Q are swapped at every AP"
+    waveform = observation.codebook.sent_on()
+    plain = observation.received.conj().resolve_conj()
+    mirrored = waveform.from_time(waveform.in_time(observation.received, 2).conj(), 2)
+    if torch.equal(plain, mirrored):
+        return [(f"{pilots}, or {swapped}", plain)]
+    return [(pilots, plain), (swapped, mirrored)]
 
 
 def _with_even_gains(observation: Observation) -> Observation:

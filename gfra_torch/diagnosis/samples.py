@@ -93,8 +93,9 @@ def steady_tone(spectra: Tensor, narrowest: float = 0.0) -> tuple[Tensor, Tensor
 
 def tones(observation: Observation) -> tuple[Tensor, Tensor]:
     """`steady_tone` of the samples as they are."""
-    pilots = periodogram(observation.codebook.matrix.T[..., None])
-    return steady_tone(periodogram(observation.received), float(pilots.max()))
+    in_time = observation.codebook.sent_on().in_time
+    pilots = periodogram(in_time(observation.codebook.matrix.T)[..., None])
+    return steady_tone(periodogram(in_time(observation.received, 2)), float(pilots.max()))
 
 
 def _by_converter(received: Tensor) -> Tensor:

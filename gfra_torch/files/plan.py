@@ -10,14 +10,16 @@ from torch import Tensor
 
 from gfra_torch.codebook import Codebook
 from gfra_torch.data.checks import checked_noise
-from gfra_torch.errors import require
+from gfra_torch.errors import require, warn
 from gfra_torch.files.arrays.named import SUFFIXES, named_arrays, write_arrays
 from gfra_torch.files.paths import PathLike, existing, writable
 from gfra_torch.records import Record
 from gfra_torch.tensors import Numbers, numeric, require_finite
+from gfra_torch.waveforms.base import Waveform
+from gfra_torch.waveforms.stated import GRID, grid_of, grid_scalars
 
-# Version 2 adds the distances. A file is written in the oldest that holds it.
-FORMAT_VERSION = 2
+# Version 2 adds the distances, and 3 the grid. A file is written in the oldest that holds it.
+FORMAT_VERSION = 3
 _FILLED_IN = cast(Tensor, None)
 
 
@@ -33,6 +35,7 @@ class Plan:
         noise_power: Scalar or [ap], in mW.
         pilot_lengths: [ue]. By default, up to each pilot's last non-zero.
         distance_m: [ap, ue], from which a scenario takes the travel time; optional.
+        waveform: Such as `Ofdm`; by default a single carrier. A file holds a grid as its scalars.
     """
 
     pilots: Tensor
@@ -42,6 +45,7 @@ class Plan:
     noise_power: Tensor
     pilot_lengths: Tensor = _FILLED_IN
     distance_m: Tensor | None = None
+    waveform: Waveform | None = None
 
     def __post_init__(self) -> None:
         length = numeric("window_length", self.window_length).reshape(-1).real
@@ -49,7 +53,8 @@ class Plan:
         lengths = (
             None if self.pilot_lengths is None else _vector("pilot_lengths", self.pilot_lengths)
         )
-        book = Codebook(numeric("pilots", self.pilots).detach().cpu(), int(length), lengths)
+        pilots = numeric("pilots", self.pilots).detach().cpu()
+        book = Codebook(pilots, int(length), lengths, waveform=self.waveform)
         gains = numeric("path_gains", self.path_gains).detach().cpu()
         require(
             gains.ndim == 2
@@ -89,16 +94,23 @@ class Plan:
         """Read a .npz, .mat or .h5 file whose arrays are named like the attributes."""
         names = [field.name for field in dataclasses.fields(cls)]
         arrays: Record = named_arrays(
-            existing(path, "plan"), names[:-2], names[-2:], FORMAT_VERSION, "a plan"
+            existing(path, "plan"), names[:-3], [*names[-3:-1], *GRID], FORMAT_VERSION, "a plan"
         )
-        return cls(**arrays)
+        grid = grid_of(*(arrays.pop(name, None) for name in GRID))
+        return cls(**arrays, waveform=grid)
+
+    def arrays(self) -> Record:
+        """What its file holds."""
+        own = {k: v for k, v in vars(self).items() if v is not None and k != "waveform"}
+        return own | grid_scalars(self.waveform)
 
     def save(self, path: PathLike) -> None:
         """Write a .npz or .mat file."""
-        arrays = {
-            name: np.asarray(value) for name, value in vars(self).items() if value is not None
-        }
-        version = 1 if self.distance_m is None else FORMAT_VERSION
+        arrays = {name: np.asarray(value) for name, value in self.arrays().items()}
+        on_grid = GRID[0] in arrays
+        if self.waveform is not None and not on_grid:
+            warn("a plan's file cannot hold your own waveform; give it to the scenario again")
+        version = FORMAT_VERSION if on_grid else 1 if self.distance_m is None else 2
         write_arrays(writable(path, SUFFIXES), arrays | {"format_version": version})
 
 

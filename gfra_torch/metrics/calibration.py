@@ -56,7 +56,8 @@ def calibrate_threshold(
             `robust` finds in the observation's windows: the false-alarm rate depends on the load.
         num_windows: How many to simulate. By default, enough for 150 false alarms.
         progress: Called with the windows done and their total.
-        profile: Add this profile's delay spread, timing error and carrier offset, at 1 MHz.
+        profile: Add this profile's delay spread, timing error and carrier offset. A single
+            carrier is taken to have 1 MHz.
     """
     require_number("false_alarm", false_alarm, 0, 1, strict=True)
     require(not declared(receiver).reads_truth, "a genie or a bound has no threshold to set")

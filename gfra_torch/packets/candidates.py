@@ -1,16 +1,15 @@
 """The UEs of each window whose packets are being decoded, with their pilots and priors."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gfra_torch.data.estimate import Estimate
-from gfra_torch.packets.equaliser import turns
-from gfra_torch.packets.format import PREFIX
+from gfra_torch.packets.block import Block
 from gfra_torch.packets.frames import Frames
 from gfra_torch.tensors import along, first_marked
+from gfra_torch.waveforms.base import phasor
 
 
 class Taps(NamedTuple):
@@ -32,12 +31,6 @@ class Taps(NamedTuple):
         return cls(estimate.offset.new_zeros(1), like.new_ones(1, 1), is_flat=True)
 
 
-def responses(lags: Tensor, count: int, like: Tensor) -> Tensor:
-    """[frequency, lag]: what a tap at each lag does to each of a block's frequencies."""
-    phase = -2 * math.pi / count * torch.arange(count, device=lags.device)[:, None] * lags
-    return (1j * phase).exp().to(like)
-
-
 class Candidates:
     """The marked UEs of each window, filled up with others whose variances are 0.
 
@@ -45,7 +38,7 @@ class Candidates:
         ues, in_use, columns: [batch, candidate].
         variances: [batch, ap, candidate, filter].
         filters: [batch, frequency, candidate, filter], at the pilot's power a symbol.
-        time: [batch, candidate, symbol], of the block's symbols from the pilot's middle.
+        block: How their symbols reach the frequencies.
     """
 
     def __init__(
@@ -65,18 +58,20 @@ class Candidates:
         self.variances = (snr * (weight.gather(1, self.ues) * self.in_use)[:, None])[..., None]
         if not taps.is_flat:
             self.variances = self.variances * along(frames.detected.tap_shares, self.ues[:, None])
-        self._pilots = codebook.shifted(taps.lags, self.columns).to(like) @ taps.filters
+        waveform = frames.waveform
+        pilots = codebook.matrix.T[self.columns].to(like)
+        self._pilots = (waveform.copies(pilots, taps.lags) @ taps.filters).mT
         self.amplitude = lengths.rsqrt()
-        by_frequency = responses(taps.lags, count, like) @ taps.filters
+        by_frequency = waveform.response(taps.lags, count).to(like) @ taps.filters
         self.filters = by_frequency[:, None] * self.amplitude[:, None, :, None]
-        middle = start + (lengths - 1) / 2
-        time = torch.arange(length + PREFIX + count, device=like.device) - middle[..., None]
-        self._pilot_time = time[..., :length]
-        self.time = time[..., length + PREFIX :]
+        self._middle = codebook.middle_time(self.ues, start).to(like.real)
+        times = waveform.times(length + frames.format.prefix_length + 1, like)
+        self.block = Block(waveform, times[-1] - times[0] - self._middle)
 
     def pilots(self, carrier: Tensor) -> Tensor:
         """[batch, symbol, candidate, filter]: each pilot through each filter, and turned."""
-        return (self._pilots * turns(carrier, self._pilot_time)[..., None]).transpose(1, 2)
+        turned = self.block.waveform.turned(self._pilots, carrier[..., None])
+        return (turned * phasor(-carrier * self._middle)[..., None, None]).permute(0, 3, 1, 2)
 
     def own(self, values: Tensor) -> Tensor:
         """The candidates' entries of [batch, ue, ...]."""

@@ -1,10 +1,6 @@
-"""The 5G polar and LDPC codes, from Sionna. Nothing else here imports it."""
+"""The 5G polar and LDPC codes, from Sionna."""
 
-import importlib
-import random
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.errors import InputError, reason
+from gfra_torch.sionna_modules import sionna_module
 
 _LIST_SIZE, _LDPC_ITERATIONS = 8, 25
 
@@ -20,15 +17,9 @@ class ChannelCode:
     """One code of `length` bits that carries `size`, on one device."""
 
     def __init__(self, name: str, size: int, length: int, device: str) -> None:
-        with _random_state_kept(), torch.inference_mode(False), warnings.catch_warnings():
+        need = "packets need Sionna's channel codes"
+        with sionna_module("sionna.phy.fec", need, "packets") as fec, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # remarks on 5G's own choices for short words
-            try:
-                fec = importlib.import_module("sionna.phy.fec")
-            except ImportError as error:
-                raise InputError(
-                    "packets need Sionna's channel codes: install this package with its packets "
-                    "extra, as in pip install '.[packets]' (Python 3.11 or later)"
-                ) from error
             where = {"device": device, "precision": "single"}
             self._repeats: tuple[Tensor, Tensor] | None = None
             try:
@@ -79,15 +70,3 @@ def _later_repeats(order: np.ndarray, mother_length: int, device: str) -> tuple[
 def channel_code(name: str, size: int, length: int, device: str) -> ChannelCode:
     """A code, built once: that takes longer than decoding a window."""
     return ChannelCode(name, size, length, device)
-
-
-@contextmanager
-def _random_state_kept() -> Iterator[None]:
-    """Importing Sionna reseeds the global generators, of every device."""
-    states = random.getstate(), np.random.get_state()
-    with torch.random.fork_rng(range(torch.cuda.device_count())):
-        try:
-            yield
-        finally:
-            random.setstate(states[0])
-            np.random.set_state(states[1])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gfra_torch.packets.block import Block, spectrum_of, symbols_of
 from gfra_torch.packets.constellation import demodulate, log_likelihood
 from gfra_torch.part import Part
 from gfra_torch.tensors import power
@@ -51,7 +52,7 @@ class Equaliser(Part, builtin=True):
         noise: Tensor,
         before: Symbols,
         known: Tensor,
-        time: Tensor,
+        block: Block,
         bits_per_symbol: int,
         finds_carrier: bool,
     ) -> Symbols:
@@ -61,7 +62,6 @@ class Equaliser(Part, builtin=True):
             spectrum, noise: [batch, ap, frequency, antenna] and [batch, ap].
             response: As in `Channels`.
             known: [batch, candidate], bool: these keep the symbols of `before`, and are cancelled.
-            time: [batch, candidate, symbol], from each pilot's middle.
             finds_carrier: Search each candidate's carrier frequency offset.
         """
         root = noise.rsqrt()[..., None, None]
@@ -72,55 +72,47 @@ class Equaliser(Part, builtin=True):
         matched = white.conj() @ (spectrum * root).transpose(1, 2).flatten(2)[..., None]
         carrier = before.carrier
         identity = torch.eye(gram.shape[-1], device=gram.device)
-        mean = before.mean * turns(carrier, time) * known[..., None]
-        variance = (~known).to(noise)
+        waveform = block.waveform
+        mean = block.turned(before.mean, carrier) * known[..., None]
+        variance = (~known).to(noise)[..., None]  # [batch, candidate, symbol or 1], like the gain
         for iteration in range(self.num_iterations):
-            residual = matched - gram @ torch.fft.fft(mean, norm="ortho").mT[..., None]
-            inverse = torch.linalg.inv_ex(identity + gram * variance[:, None, None]).inverse
-            covariance = variance[:, None, :, None] * inverse
-            gain = (inverse * gram.mT).sum(-1).real.mean(1).clamp_min(1e-9)
-            seen = (
-                mean
-                + torch.fft.ifft((inverse @ residual)[..., 0].mT, norm="ortho") / gain[..., None]
-            )
+            residual = matched - gram @ spectrum_of(waveform, mean).mT[..., None]
+            inverse = torch.linalg.inv_ex(identity + gram * variance.mT[:, :, None]).inverse
+            covariance = variance.mT[..., None] * inverse
+            gain = block.pooled((inverse * gram.mT).sum(-1).real.mT).clamp_min(1e-9)
+            seen = mean + symbols_of(waveform, (inverse @ residual)[..., 0].mT) / gain
             sinr = gain / (1 - variance * gain).clamp_min(1e-6)
             if finds_carrier and not iteration:
-                carrier = _likeliest_carrier(seen, sinr, before.mean, known, time, bits_per_symbol)
-            turn = turns(carrier, time)
+                carrier = _likeliest_carrier(seen, sinr, before.mean, known, block, bits_per_symbol)
             log_odds, posterior, spread = demodulate(
-                seen * turn.conj(), sinr[..., None], bits_per_symbol
+                block.turned(seen, -carrier), sinr, bits_per_symbol
             )
             posterior = before.mean.where(known[..., None], posterior)
-            spread = spread.mean(-1) * ~known
+            turned = block.turned(posterior, carrier)
+            spread = block.pooled(spread) * ~known[..., None]
             # What the constellation adds to what the equaliser said is the next prior.
             share = (spread * sinr).clamp_max(0.95)
-            added = (posterior * turn - share[..., None] * seen) / (1 - share)[..., None]
-            mean = mean + _DAMPING * (added - mean)
+            added = (turned - share * seen) / (1 - share)
+            mean = turned.where(known[..., None], mean + _DAMPING * (added - mean))
             variance = variance.lerp((spread / (1 - share)).clamp_max(1), _DAMPING)
-            mean = (before.mean * turn).where(known[..., None], mean)
         # The equaliser's correlations between the errors, at the constellation's variances.
-        size = (spread / covariance.diagonal(dim1=-2, dim2=-1).real.mean(1).clamp_min(1e-12)).sqrt()
-        covariance = covariance * (size[:, :, None] * size[:, None])[:, None]
+        own = block.pooled(covariance.diagonal(dim1=-2, dim2=-1).real.mT)
+        size = (spread / own.clamp_min(1e-12)).sqrt().mT
+        covariance = covariance * (size[..., None] * size[..., None, :])
         echo = torch.einsum("bfjc,blfja->blfca", covariance, response)
-        return Symbols(posterior, spread, carrier, log_odds, echo)
-
-
-def turns(carrier: Tensor, time: Tensor) -> Tensor:
-    """e^(2πi·f·t) for carrier offsets [...] and times [..., symbol]."""
-    phase = 2 * math.pi * carrier[..., None] * time
-    return torch.complex(phase.cos(), phase.sin())
+        return Symbols(posterior, spread.mean(-1), carrier, log_odds, echo)
 
 
 def _likeliest_carrier(
-    seen: Tensor, sinr: Tensor, sent: Tensor, known: Tensor, time: Tensor, bits_per_symbol: int
+    seen: Tensor, sinr: Tensor, sent: Tensor, known: Tensor, block: Block, bits_per_symbol: int
 ) -> Tensor:
     # One step turns the block's end by about a fifth of a radian.
-    step = 0.04 / (time.shape[-1] + 24)
+    step = 0.04 / (seen.shape[-1] + 24)
     count = min(60, math.ceil(_LARGEST_CARRIER / step))
     grid = step * torch.arange(-count, count + 1, device=seen.device).to(sinr)
-    undone = seen[:, :, None] * turns(-grid, time[:, :, None])
-    blind = log_likelihood(undone, sinr[..., None, None], bits_per_symbol).sum(-1)
-    told = -power(undone - sent[:, :, None]).sum(-1) * sinr[..., None]
+    undone = block.turned(seen[:, :, None], -grid)
+    blind = log_likelihood(undone, sinr[:, :, None], bits_per_symbol).sum(-1)
+    told = -(power(undone - sent[:, :, None]) * sinr[:, :, None]).sum(-1)
     prior = ((-0.5 * (grid / _USUAL_CARRIER).square()).exp() + _UNUSUAL_ODDS).log()
     fit = told.where(known[..., None], blind) + prior * ~known[..., None]
     best = fit[..., 1:-1].argmax(-1, keepdim=True)

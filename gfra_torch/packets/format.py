@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,10 +10,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from gfra_torch.errors import checks_names, require, require_choice, require_count
+from gfra_torch.errors import (
+    InputError,
+    checks_names,
+    require,
+    require_choice,
+    require_count,
+    require_flags,
+)
 from gfra_torch.packets.codes import ChannelCode, channel_code
 from gfra_torch.packets.constellation import modulate
 from gfra_torch.tensors import Numbers, numeric
+from gfra_torch.waveforms.base import PacketWaveform, Waveform
 
 Modulation = Literal["qpsk", "16qam"]
 Code = Literal["auto", "polar", "ldpc"]
@@ -47,14 +55,18 @@ class PacketFormat:
         modulation: qpsk or 16qam.
         code: 5G's polar or ldpc. "auto" is polar up to 512 coded bits, and where LDPC's rate
             would fall below its least, a fifth.
+        cyclic: False leaves out the prefix and the suffix: on an OFDM grid the symbols fill the
+            subcarriers, and each OFDM symbol has its own prefix.
     """
 
     payload_bits: int = 80
     num_symbols: int = 96
     modulation: Modulation = "qpsk"
     code: Code = "auto"
+    cyclic: bool = True
 
     def __post_init__(self) -> None:
+        require_flags(cyclic=self.cyclic)
         require_count("payload_bits", self.payload_bits, 12)
         require_count("num_symbols", self.num_symbols, 16)
         require_choice("modulation", self.modulation, get_args(Modulation))
@@ -96,7 +108,12 @@ class PacketFormat:
     @property
     def block_length(self) -> int:
         """Symbols sent, with the prefix and the suffix."""
-        return PREFIX + self.num_symbols + SUFFIX
+        return self.num_symbols + (PREFIX + SUFFIX) * self.cyclic
+
+    @property
+    def prefix_length(self) -> int:
+        """Symbols sent before the first."""
+        return PREFIX * self.cyclic
 
     @property
     def code_name(self) -> str:
@@ -105,6 +122,25 @@ class PacketFormat:
             return self.code
         thin = 5 * (self.payload_bits + _CHECK_BITS["ldpc"]) < self.coded_bits <= _MAX_POLAR_LENGTH
         return "polar" if self.coded_bits <= _AUTO_POLAR_LENGTH or thin else "ldpc"
+
+    def on(self, waveform: Waveform | None) -> "PacketFormat":
+        """The same packets as this waveform sends them; None is the single carrier."""
+        if waveform is None:
+            return replace(self, cyclic=True)
+        suited = replace(self, cyclic=isinstance(waveform, PacketWaveform) and waveform.spreads)
+        suited.require_suits(waveform)
+        return suited
+
+    def require_suits(self, waveform: Waveform) -> PacketWaveform:
+        """The waveform, unless it cannot carry these packets."""
+        if not isinstance(waveform, PacketWaveform):
+            raise InputError("payload_bits needs a single carrier or a grid, not your own waveform")
+        require(
+            self.cyclic == waveform.spreads,
+            f"on this waveform, packet_format needs cyclic={waveform.spreads}",
+        )
+        waveform.require_fits(self.num_symbols, "num_symbols")
+        return waveform
 
     def encode(self, bits: Numbers, ues: Numbers | None = None) -> Tensor:
         """Payloads [..., ue, payload_bits] to blocks [..., ue, block], at mean power 1 a symbol.
@@ -130,6 +166,8 @@ class PacketFormat:
         )
         sent = self._sent_bits(payload.flatten(0, -2) == 1, numbers.long().expand(shape).flatten())
         symbols = modulate(sent, self.bits_per_symbol).unflatten(0, shape)
+        if not self.cyclic:
+            return symbols
         return torch.cat([symbols[..., -PREFIX:], symbols, symbols[..., :SUFFIX]], -1)
 
     def decode(self, log_odds: Tensor, ues: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -12,8 +12,9 @@ from gfra_torch.data.truth import Truth
 from gfra_torch.data.windowed import Windowed
 from gfra_torch.errors import InputError, require
 from gfra_torch.kernel.precision import needs_double
-from gfra_torch.packets.format import PREFIX
+from gfra_torch.packets.block import spectrum_of
 from gfra_torch.tensors import power
+from gfra_torch.waveforms.base import PacketWaveform
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +31,7 @@ class Frames(Windowed):
     observation: Observation
     detected: Estimate
     format: BlockFormat
+    waveform: PacketWaveform
     snr: Tensor
     spectrum: Tensor
     noise: Tensor
@@ -44,14 +46,16 @@ class Frames(Windowed):
         )
         work = observation.double() if needs_double(observation).any() else observation
         block, packets, snr = decodable(work)
-        symbols = block[:, :, PREFIX : PREFIX + packets.num_symbols]
+        waveform = packets.require_suits(work.codebook.sent_on())
+        symbols = block.narrow(2, packets.prefix_length, packets.num_symbols)
         extra = work.extra_noise
         return cls(
             observation=work,
             detected=detected,
             format=packets,
+            waveform=waveform,
             snr=snr,
-            spectrum=torch.fft.fft(symbols, dim=2, norm="ortho"),
+            spectrum=spectrum_of(waveform, symbols.mT).mT,
             noise=snr.new_ones(snr.shape[:2]) if extra is None else 1 + extra,
             truth=truth,
         )

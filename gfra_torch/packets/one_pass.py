@@ -11,9 +11,10 @@ from torch.nn.functional import softplus
 
 from gfra_torch.data.estimate import Estimate
 from gfra_torch.data.observation import Observation
+from gfra_torch.packets.block import spectrum_of
 from gfra_torch.packets.candidates import Candidates, Taps
 from gfra_torch.packets.channels import ChannelEstimator, Channels
-from gfra_torch.packets.equaliser import Equaliser, Symbols, turns
+from gfra_torch.packets.equaliser import Equaliser, Symbols
 from gfra_torch.packets.frames import Frames
 from gfra_torch.packets.progress import Progress
 from gfra_torch.packets.responses import flat_response, true_response
@@ -105,7 +106,7 @@ class Pass:
             frames.noise + error + state.noise,
             symbols,
             known,
-            chosen.time,
+            chosen.block,
             frames.format.bits_per_symbol,
             finds_carrier=not self.taps.is_flat,
         )
@@ -196,4 +197,5 @@ def _with_delivered(soft: Symbols, chosen: Candidates, state: Progress) -> Symbo
 
 
 def _spectra(symbols: Symbols, chosen: Candidates) -> Tensor:
-    return torch.fft.fft(symbols.mean * turns(symbols.carrier, chosen.time), norm="ortho").mT
+    block = chosen.block
+    return spectrum_of(block.waveform, block.turned(symbols.mean, symbols.carrier)).mT

@@ -63,7 +63,8 @@ def improved(
     score = state.score.to(first.score)
     active = score > threshold
     column = codebook.first_column + state.offset
-    shapes = (codebook.shifted(taps.lags).to(like) @ taps.filters.to(like)).mT
+    copies = codebook.sent_on().copies(codebook.matrix.T.to(like), taps.lags)
+    shapes = (copies @ taps.filters.to(like)).mT
     overlap = (shapes * codebook.matrix.T[:, None].conj().to(like)).sum(-1)
     rows = state.rows.transpose(1, 2).to(like) * active[:, None, :, None, None]
     single = (rows * overlap[column][:, None, :, :, None]).sum(3)

@@ -1,6 +1,5 @@
 """Finding and removing the constant that a direct-conversion radio adds to its samples."""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.data.observation import Observation, require_observation
-from gfra_torch.pipeline.front_end import dropouts, frame_of
+from gfra_torch.pipeline.front_end import dropouts, frame_of, with_frame
 from gfra_torch.tensors import power
 
 # A mean's power over its variance is 1 by chance. It counts from this, where one antenna shows it.
@@ -41,12 +40,9 @@ class DcOffsets(NamedTuple):
             return observation
         offset = self.values.to(observation.received)[:, None]
         offset = offset * ~dropouts(observation)[..., None, None]
-        block = observation.received_data
-        return dataclasses.replace(
-            observation,
-            received=observation.received - offset,
-            received_data=None if block is None else block - offset,
-        )
+        frame = frame_of(observation)
+        frame = frame - observation.codebook.sent_on().from_time(offset.expand_as(frame), 2)
+        return with_frame(observation, frame)
 
 
 class _Sums(NamedTuple):
@@ -81,7 +77,8 @@ def dc_offsets(recording: Observation | Iterable[Observation]) -> DcOffsets:
     mean = spectrum[:, 0]
 
     # With few windows, it may be the pilot of the largest mean that stands out in them.
-    worst = float(power(observation.codebook.matrix.sum(0)).max())
+    book = observation.codebook
+    worst = float(power(book.sent_on().in_time(book.matrix, 0).sum(0)).max())
     white = (1 + max(0, worst - 1) * heard.rsqrt()) / (weight * length)
     scatter = sums.powers - 2 * (mean.conj() * sums.means).real + power(mean) * sums.squares
     elsewhere = power(spectrum[:, 1:]).sum(1) / max(1, length - 1)
@@ -102,7 +99,7 @@ def remove_dc(observation: Observation) -> Observation:
 
 
 def _sums(observation: Observation) -> _Sums:
-    frame = frame_of(observation).to(torch.complex128)
+    frame = observation.codebook.sent_on().in_time(frame_of(observation).to(torch.complex128), 2)
     mean = frame.mean(2)
     variance = power(frame - mean[:, :, None]).mean((2, 3))[..., None]
     weight = variance.reciprocal().where(variance > 0, 0)

@@ -33,12 +33,7 @@ class Quantiser:
 
     def __call__(self, observation: Observation) -> Observation:
         rounded, error = quantised(frame_of(observation), self.bits)
-        window, block = rounded.tensor_split([observation.codebook.window_length], 2)
-        return dataclasses.replace(
-            observation,
-            received=window.contiguous(),
-            received_data=None if observation.received_data is None else block.contiguous(),
-        ).with_more_noise(error)
+        return with_frame(observation, rounded).with_more_noise(error)
 
     def frame_bits(self, observation: Observation) -> int:
         """What one AP sends for one frame."""
@@ -96,3 +91,13 @@ def frame_of(observation: Observation) -> Tensor:
     if observation.received_data is None:
         return observation.received
     return torch.cat([observation.received, observation.received_data], 2)
+
+
+def with_frame(observation: Observation, frame: Tensor) -> Observation:
+    """The reverse of `frame_of`."""
+    window, block = frame.tensor_split([observation.codebook.window_length], 2)
+    return dataclasses.replace(
+        observation,
+        received=window.contiguous(),
+        received_data=None if observation.received_data is None else block.contiguous(),
+    )

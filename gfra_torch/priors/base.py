@@ -29,7 +29,7 @@ class Basis:
         pilots = windows.dictionary
         self.dictionary = pilots
         self.shapes = pilots.matrix.T[:, None]
-        self._templates: dict[float, Tensor] = {}
+        self._templates: dict[Expectation, Tensor] = {}
         if shapes is not None:
             wanted = [self.shapes.shape[0], self.shapes.shape[2]]
             require(
@@ -50,12 +50,12 @@ class Basis:
         pilots = self.dictionary.codebook.matrix.T[:, None].conj().to(self.shapes)
         return (self.shapes * pilots).sum(-1)
 
-    def templates(self, roll_off: float) -> Tensor:
+    def templates(self, expected: Expectation) -> Tensor:
         """The `delay_templates` of these modes."""
-        if roll_off not in self._templates:
+        if expected not in self._templates:
             codebook = self.dictionary.codebook
-            self._templates[roll_off] = delay_templates(codebook, self.shapes, roll_off)
-        return self._templates[roll_off]
+            self._templates[expected] = delay_templates(codebook, self.shapes, expected)
+        return self._templates[expected]
 
 
 class LinkShares(NamedTuple):

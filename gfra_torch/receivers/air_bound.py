@@ -5,8 +5,6 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from gfra_torch.air.pulse import all_lags, carrier_turns, pulse_taps
-from gfra_torch.codebook import Codebook
 from gfra_torch.data.estimate import Estimate
 from gfra_torch.data.observation import Observation
 from gfra_torch.data.truth import Batch, Truth
@@ -64,8 +62,7 @@ def _one_window(batch: Batch) -> tuple[Tensor, Tensor]:
     received = batch.observation.received[0]
     senders = truth.active[0].nonzero()[:, 0]
     used = codebook.first_column[senders] + truth.offset[0, senders]
-    taps = _path_taps(batch)
-    paths = _paths(codebook, taps, truth, used)
+    paths = _paths(batch, used)
     own = paths @ paths.mH
     identity = torch.eye(codebook.window_length).to(received)
     covariance = identity + own.sum(0)
@@ -82,44 +79,34 @@ def _one_window(batch: Batch) -> tuple[Tensor, Tensor]:
         silent = (fits & ~truth.active[0]).nonzero()[:, 0]
         sending = fits[senders]
         for ues, inverse in ((silent, whitener[None]), (senders[sending], whiteners[sending])):
+            if not len(ues):
+                continue
             columns = codebook.first_column[ues] + offset
-            white = torch.einsum("klst,kltp->klsp", inverse, _paths(codebook, taps, truth, columns))
+            white = torch.einsum("klst,kltp->klsp", inverse, _paths(batch, columns))
             evidence[columns] = _ratios(white, inverse @ received).sum(1)
     waveforms = received.new_zeros(len(received), codebook.num_columns, *received.shape[1:])
     waveforms[:, used] = (own @ (whitener.mH @ (whitener @ received))).transpose(0, 1)
     return evidence, waveforms
 
 
-def _path_taps(batch: Batch) -> Tensor:
-    """[ue, lag, ap, path]: each path's taps, at its mean amplitude."""
-    arrivals = batch.truth.arrivals
-    snr = batch.observation.snr
-    assert snr is not None
-    lags = all_lags(batch.observation.codebook.window_length, snr.device)
-    amplitude = snr[0].sqrt()[..., None, None]
-    if arrivals is None:
-        return (amplitude * (lags == 0)[:, None]).permute(1, 2, 0, 3)
-    taps = pulse_taps(arrivals.delays[0].double(), lags, arrivals.roll_off)
-    return (
-        (taps * (amplitude * arrivals.shares[0, :, :, None].sqrt()))
-        .permute(1, 2, 0, 3)
-        .contiguous()
-    )
-
-
-def _paths(codebook: Codebook, taps: Tensor, truth: Truth, columns: Tensor) -> Tensor:
+def _paths(batch: Batch, columns: Tensor) -> Tensor:
     """A of these columns: [column, ap, symbol, path]."""
-    assert truth.carrier is not None
+    codebook = batch.observation.codebook
+    snr, carrier, arrivals = batch.observation.snr, batch.truth.carrier, batch.truth.arrivals
+    assert snr is not None and carrier is not None
     ues = codebook.column_ue[columns]
-    length = codebook.window_length
-    turns = carrier_turns(truth.carrier[0, ues].double(), taps.new_zeros(len(ues)), length)
-    shifted = codebook.shifted(all_lags(length, taps.device), columns) * turns[..., None]
-    own = taps[ues].flatten(2)
-    return (
-        torch.complex(shifted.real @ own, shifted.imag @ own)
-        .unflatten(2, taps.shape[2:])
-        .transpose(1, 2)
-    )
+    pilots = codebook.matrix.T[columns]
+    amplitude = snr[0].T[ues].sqrt()[..., None]  # [column, ap, path]
+    waveform = codebook.sent_on()
+    copies = pilots[:, None]
+    if arrivals is not None:
+        waveform = codebook.sent_on(arrivals.roll_off)
+        delays, shares = (x[0].transpose(0, 1)[ues] for x in (arrivals.delays, arrivals.shares))
+        amplitude = amplitude * shares.sqrt()
+        copies = waveform.copies(pilots, delays.flatten(1)).mT
+    if carrier[0, ues].any():
+        copies = waveform.turned(copies, carrier[0, ues, None].double())
+    return (copies * amplitude.flatten(1)[..., None]).unflatten(1, amplitude.shape[1:]).mT
 
 
 def _ratios(paths: Tensor, samples: Tensor) -> Tensor:

@@ -208,15 +208,17 @@ class Evidence(Receiver, builtin=True):
         if prior.expected is None:
             return more
         if found.mode_mean is not None:
-            templates = basis.templates(prior.expected.roll_off)[codebook.first_column + offset]
+            templates = basis.templates(prior.expected)[codebook.first_column + offset]
             more["timing"] = offset + fine_delay(
                 templates, _at_master(windows, found.mode_mean, own)
             )
-        taps = tap_basis(prior.expected)
+        taps = tap_basis(codebook, prior.expected)
         real = observation.received.real
         return more | {
             "tap_lags": taps.lags.to(real.device),
-            "tap_filters": taps.filters.to(real),
+            "tap_filters": taps.filters.to(
+                observation.received if taps.filters.is_complex() else real
+            ),
             "tap_shares": taps.shares.to(real)[prior.delay_classes(windows)],
         }
 

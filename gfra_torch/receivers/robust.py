@@ -41,10 +41,10 @@ class Robust(Evidence, builtin=True):
     AP, from making it too sure.
 
     Times are in symbols, and the carrier offset in cycles a symbol. Whatever you leave out gets a
-    value that suits most radios.
+    value that suits most radios. On a grid a symbol is a sample, 1/(subcarriers·spacing) long.
 
     Args:
-        profile: Expect the simulator's profile of this name, at 1 MHz.
+        profile: Expect the simulator's profile of this name, at the grid's rate or else 1 MHz.
         delay_spread: Of a link's paths.
         timing_error, carrier_offset: A UE's lie within plus or minus these.
         travel_time: The mean from a UE to its master AP; 0 where all APs stand together.

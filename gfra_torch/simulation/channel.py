@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.air.pulse import all_lags, carrier_turns, pulse_taps
 from gfra_torch.codebook import Codebook
 from gfra_torch.data.links import at_links
 from gfra_torch.data.truth import Arrivals
@@ -15,8 +14,9 @@ from gfra_torch.simulation.delays import Delays
 from gfra_torch.simulation.inputs import Paths
 from gfra_torch.simulation.settings.system import Settings
 from gfra_torch.tensors import along, first_marked, pick
+from gfra_torch.waveforms.base import Waveform, phasor
 
-# Pulse values worked out at once: a city's would not fit in memory.
+# Numbers worked out at once: a city's would not fit in memory.
 _TAPS_AT_ONCE = 2**21
 
 
@@ -89,21 +89,22 @@ def transmit(
     streams = codebook.matrix.T[codebook.first_column + offset]
     if blocks is not None:
         streams = torch.cat([streams, blocks / codebook.pilot_lengths.double().sqrt()[:, None]], -1)
-    middle = offset + (codebook.pilot_lengths - 1) / 2
-    turns = carrier_turns(carrier, middle, streams.shape[-1]) if carrier.any() else None
+    waveform = codebook.sent_on(settings.roll_off)
+    middle = codebook.middle_time(torch.arange(num_ues), offset)
+    turn = _Turn(waveform, pick(carrier, ues), pick(middle, ues))
+    streams = pick(streams, ues)
     arrivals = None
     if links.delays is None:
         rows = paths[:, :, :, 0]
-        turned = streams if turns is None else streams * turns
-        received = pick(turned, ues).mT @ rows
+        received = turn(streams[..., None])[..., 0].mT @ rows
     else:
         delays = along(links.delays.paths, senders)
-        received, taps, waveforms = _delayed(
-            streams, turns, ues, paths, delays, length, settings.roll_off
-        )
-        rows = (pick(streams[..., :length], ues).conj()[..., None] * waveforms).sum(3)
+        received, taps, waveforms = _delayed(streams, turn, paths, delays, length)
+        rows = (streams[..., :length, None].conj() * waveforms).sum(3)
         everywhere = senders.expand(rows.shape[:3])
-        arrivals = Arrivals(*links.delays[:2], everywhere, taps, waveforms, settings.roll_off)
+        arrivals = Arrivals(
+            *links.delays[:2], everywhere, taps, waveforms, settings.roll_off, amplitudes=paths
+        )
 
     noise = draw.generator("noise")
     parts = [
@@ -114,39 +115,38 @@ def transmit(
     return Sent(torch.cat(parts, 2), offset.where(active, -1), carrier, all_rows, arrivals)
 
 
+class _Turn(NamedTuple):
+    """The senders' carrier offsets [batch, ap or 1, sender]. They turn from the middle of each
+    pilot, so that a channel is the mean over its pilot."""
+
+    waveform: Waveform
+    carrier: Tensor
+    middle: Tensor
+
+    def __call__(self, arrived: Tensor, aps: slice = slice(None)) -> Tensor:
+        """Of [batch, ap or 1, sender, symbol, antenna], at these APs."""
+        if not self.carrier.any():
+            return arrived
+        carrier, middle = (_at(aps, values)[..., None] for values in (self.carrier, self.middle))
+        return (self.waveform.turned(arrived.mT, carrier) * phasor(-carrier * middle)[..., None]).mT
+
+
+def _at(aps: slice, values: Tensor) -> Tensor:
+    return values if values.shape[1] == 1 else values[:, aps]
+
+
 def _delayed(
-    streams: Tensor,
-    turns: Tensor | None,
-    ues: Tensor,
-    paths: Tensor,
-    delays: Tensor,
-    length: int,
-    roll_off: float,
+    streams: Tensor, turn: _Turn, paths: Tensor, delays: Tensor, length: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The sum of the senders' streams through their taps; those taps; and each pilot's waveform."""
-    lags = all_lags(length, streams.device)
-    size = streams.shape[-1] + length
-
-    def through(spectra: Tensor, response: Tensor, some: Tensor, count: int) -> Tensor:
-        # The transform is long enough that nothing wraps into the samples that are kept.
-        arrived = torch.fft.ifft(pick(spectra, some)[..., None] * response, dim=3)
-        arrived = arrived[:, :, :, length - 1 : length - 1 + count]
-        return arrived if turns is None else arrived * pick(turns, some)[..., :count, None]
-
-    whole, pilots = (
-        torch.fft.fft(part, size + length) for part in (streams, streams[..., :length])
-    )
-    step = max(1, _TAPS_AT_ONCE // (delays[:, 0].numel() * len(lags)))
+    """The sum of the senders' streams over their paths; any taps; and each pilot's waveform."""
+    step = max(1, _TAPS_AT_ONCE // (delays[:, 0].numel() * (length + streams.shape[-1])))
     found = []
     for first in range(0, paths.shape[1], step):
         aps = slice(first, first + step)
-        some = ues if ues.shape[1] == 1 else ues[:, aps]
-        pulses = pulse_taps(delays[:, aps], lags, roll_off)
-        taps = torch.complex(pulses @ paths[:, aps].real, pulses @ paths[:, aps].imag)
-        response = torch.fft.fft(taps, size + length, dim=3)
-        waveforms = arrived = through(pilots, response, some, length)
+        through, taps = turn.waveform.multipath(delays[:, aps], paths[:, aps], length)
+        waveforms = arrived = turn(through(_at(aps, streams)[..., :length]), aps)
         if streams.shape[-1] > length:
-            arrived = through(whole, response, some, streams.shape[-1])
+            arrived = turn(through(_at(aps, streams)), aps)
         found.append((arrived.sum(2), taps.to(torch.complex64), waveforms))
     received, taps, waveforms = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
     return received, taps, waveforms

@@ -12,7 +12,7 @@ from gfra_torch.simulation.inputs import Paths
 from gfra_torch.simulation.settings.system import Settings
 from gfra_torch.tensors import power
 
-_LIGHT_M_PER_S = 299_792_458.0
+LIGHT_M_PER_S = 299_792_458.0
 
 
 class Delays(NamedTuple):
@@ -48,7 +48,7 @@ def draw_delays(
         return Delays(paths, shares.expand_as(paths), timing)
     if travels and site.distance_m is not None:
         further = site.distance_m - _at_master(site, site.distance_m, settings.num_ues)
-        paths = paths + further[..., None] * (settings.bandwidth_hz / _LIGHT_M_PER_S)
+        paths = paths + further[..., None] * (settings.bandwidth_hz / LIGHT_M_PER_S)
     if spread:
         paths = paths - spread * ((-uniform(generator, *shape, settings.num_paths)).log1p() + 1)
     return Delays(paths, paths.new_tensor(1 / paths.shape[-1]).expand_as(paths), timing)
@@ -58,7 +58,7 @@ def path_lengths_m(site: Deployment) -> Tensor | None:
     """[batch, ap, ue]: each link's distance, or the mean length of its traced paths."""
     if site.paths is None or site.paths.tau is None:
         return site.distance_m
-    return _LIGHT_M_PER_S * (site.paths.tau * _path_shares(site.paths, site.gains)).sum(-1)
+    return LIGHT_M_PER_S * (site.paths.tau * _path_shares(site.paths, site.gains)).sum(-1)
 
 
 def _path_shares(paths: Paths, gains: Tensor) -> Tensor:

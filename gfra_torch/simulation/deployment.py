@@ -59,22 +59,13 @@ def dropped(
     ap_positions: Tensor | None,
     ue_positions: Tensor | None,
 ) -> Deployment:
-    """APs and UEs where they are given, and otherwise uniform on a square."""
+    """The gains of the path-loss law and its shadowing, between `placed` APs and UEs."""
     side = settings.area_side_m
-    aps = side * uniform(generator, 2, count, settings.num_aps)
-    ues = side * uniform(generator, 2, count, settings.num_ues)
-    given = [rows for rows in (ap_positions, ue_positions) if rows is not None]
+    given = ap_positions is not None or ue_positions is not None
+    aps, ues = placed(settings, count, settings.num_ues, generator, ap_positions, ue_positions)
     height: Tensor | float = settings.ap_height_m
-    if given:  # the square lies around them, and has edges
-        corner = (given[0].amin(0) + given[0].amax(0) - side)[:2, None, None] / 2
-        aps = aps + corner
-        ues = ues + corner
-        if ap_positions is not None:
-            aps = ap_positions.T[:, None].expand(-1, count, -1)
-        if ue_positions is not None:
-            ues = ue_positions.T[:, own_rows(len(ue_positions), settings.num_ues, count, generator)]
-        if len(aps) == 3:
-            height = aps[2, :, :, None] - (ues[2, :, None] if len(ues) == 3 else 0)
+    if len(aps) == 3:
+        height = aps[2, :, :, None] - (ues[2, :, None] if len(ues) == 3 else 0)
     neighbours = None
     if drawn_links(settings) < settings.num_ues:
         neighbours = _nearest(aps, ues, drawn_links(settings), side)
@@ -89,6 +80,30 @@ def dropped(
     gains = from_db(gains_db + settings.shadowing_db * normal(generator, *gains_db.shape))
     far = None if neighbours is None else _far_gain(settings, squared[..., -1])
     return Deployment(gains, squared.sqrt(), None, neighbours, far)
+
+
+def placed(
+    settings: Settings,
+    count: int,
+    num_ues: int,
+    generator: torch.Generator,
+    ap_positions: Tensor | None,
+    ue_positions: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """APs and UEs [coordinate, batch, ·]: where they are given, and else uniform on a square."""
+    side = settings.area_side_m
+    aps = side * uniform(generator, 2, count, settings.num_aps)
+    ues = side * uniform(generator, 2, count, num_ues)
+    given = ue_positions if ap_positions is None else ap_positions
+    if given is not None:  # the square lies around them, and has edges
+        corner = (given.amin(0) + given.amax(0) - side)[:2, None, None] / 2
+        aps = aps + corner
+        ues = ues + corner
+    if ap_positions is not None:
+        aps = ap_positions.T[:, None].expand(-1, count, -1)
+    if ue_positions is not None:
+        ues = ue_positions.T[:, own_rows(len(ue_positions), num_ues, count, generator)]
+    return aps, ues
 
 
 def own_rows(num_rows: int, num_ues: int, count: int, generator: torch.Generator) -> Tensor:

@@ -1,4 +1,4 @@
-"""What decides the path gains: a random drop, a table, traced paths or a plan."""
+"""What decides the path gains: a random drop, a table, traced paths, a plan or a standard model."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from gfra_torch.files.plan import Plan
+from gfra_torch.seeds import Draw
 from gfra_torch.simulation.deployment import Deployment, dropped, own_rows, random_rows
 from gfra_torch.simulation.inputs import Inputs, Paths
 from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.tr38901 import StandardChannels
 
 
 class Geometry(Protocol):
@@ -69,8 +71,10 @@ class PlannedSite:
         )
 
 
-def geometry_of(settings: Settings, inputs: Inputs) -> Geometry:
+def geometry_of(settings: Settings, inputs: Inputs, draw: Draw) -> Geometry:
     """The source of gains that is set, or else the random drop."""
+    if settings.channel_model is not None:
+        return StandardChannels(settings, inputs["ap_positions"], inputs["ue_positions"], draw)
     if inputs["plan"] is not None:
         return PlannedSite(inputs["plan"])
     if inputs["gain_table"] is not None:

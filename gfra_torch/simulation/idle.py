@@ -2,6 +2,7 @@
 
 from gfra_torch.errors import require
 from gfra_torch.simulation.inputs import Inputs
+from gfra_torch.simulation.settings.channel_model import HALL_SIDES_M
 from gfra_torch.simulation.settings.system import Settings
 
 
@@ -12,11 +13,12 @@ def idle_settings(settings: Settings, inputs: Inputs) -> dict[str, str]:
     delayed = (
         spread
         or settings.symbols("timing_error_ns")
-        or settings.paths is not None
+        or settings.gain_source in ("paths", "channel_model")
         or (settings.travels and _has_distances(settings, inputs))
     )
     turned = settings.in_force("frequency_offset_hz") or settings.ap_frequency_offset_hz
     planned = inputs["plan"] is not None
+    stated = settings.stated_waveform
     rules = [
         (
             "max_power_mw",
@@ -24,18 +26,23 @@ def idle_settings(settings: Settings, inputs: Inputs) -> dict[str, str]:
             "with mean_power_mw",
         ),
         ("roll_off", not delayed, "without delays, such as a profile's"),
+        ("roll_off", stated is not None, "with num_subcarriers or waveform"),
+        ("num_drops", settings.deployment_seed is not None, "with deployment_seed"),
+        ("wrap_around", settings.channel_model in HALL_SIDES_M, "in a factory's hall"),
         ("num_paths", not spread, "without delay_spread_ns or a profile"),
         ("antenna_correlation", settings.num_antennas == 1, "where num_antennas is 1"),
         ("faulty_aps", not settings.has_faults, "without a fault, such as tone_db"),
         ("deployment_seed", planned, "with plan"),
         (
             "bandwidth_hz",
-            planned and not (delayed or turned),
+            planned and not (delayed or turned or stated),
             "with plan, where there are no delays",
         ),
         (
             "area_side_m",
-            aps is not None and inputs["ue_positions"] is not None,
+            aps is not None
+            and inputs["ue_positions"] is not None
+            and settings.channel_model not in HALL_SIDES_M,
             "with ap_positions and ue_positions",
         ),
         ("ap_height_m", aps is not None and aps.shape[1] == 3, "where ap_positions has heights"),
@@ -63,4 +70,5 @@ def remarks(settings: Settings, inputs: Inputs) -> list[str]:
 
 def _has_distances(settings: Settings, inputs: Inputs) -> bool:
     plan = inputs["plan"]
-    return settings.gain_source is None or (plan is not None and plan.distance_m is not None)
+    placed = settings.gain_source in (None, "channel_model")
+    return placed or (plan is not None and plan.distance_m is not None)

@@ -36,8 +36,8 @@ class Paths(NamedTuple):
 
     @property
     def gains(self) -> Tensor:
-        """[position, ap]: the mean of |h|² over the antennas and the paths' phases."""
-        return power(self.a).mean(2).sum(-1)
+        """The mean of |h|² over the last two axes: the antennas, and the paths' phases."""
+        return power(self.a).mean(-2).sum(-1)
 
 
 class Inputs(TypedDict):
@@ -74,7 +74,8 @@ def read_input(settings: Settings, name: str) -> Any:
         )
         return Pilots(arrays[name], None if lengths is None else lengths.reshape(-1))
     if name == "paths":
-        return _paths(**_arrays(source, name, ["a", "tau"]))
+        num_aps = settings.num_aps if settings.is_set("num_aps") else None
+        return _paths(num_aps, **_arrays(source, name, ["a", "tau"]))
     values = _arrays(source, name, [name])[name]
     if name == "channels":
         return _channels(values)
@@ -116,16 +117,38 @@ def _channels(values: Tensor) -> Paths:
     return _checked(Paths(amplitudes.where(~amplitudes.isnan(), 0), None), "channels")
 
 
-def _paths(a: Tensor, tau: Tensor) -> Paths:
-    given = f"got {list(a.shape)} and {list(tau.shape)}"
-    if a.ndim == 6:  # Sionna RT's [receiver, its antenna, transmitter, its antenna, path, time]
+def _from_sionna(a: Tensor, tau: Tensor, num_aps: int | None, given: str) -> tuple[Tensor, Tensor]:
+    """Of [batch, receiver, its antenna, transmitter, its antenna, path, time], or of Sionna RT's,
+    which has no batch. The first time counts, and each batch entry brings further positions."""
+    traced = a.ndim == 6
+    a, tau = (a[None], tau[None]) if traced else (a, tau)
+    tau = tau[:, :, 0, :, 0] if tau.ndim == 6 else tau
+    _, receivers, receiving, transmitters, sending, _, _ = a.shape
+    require(
+        a.numel() and tau.shape == (len(a), receivers, transmitters, a.shape[5]),
+        f"paths from Sionna need a tau of shape [batch, receivers, transmitters, paths], {given}",
+    )
+    require(1 in (receiving, sending), f"paths from Sionna need UEs of one antenna, {given}")
+    if receiving != sending:
+        uplink = receiving > 1
+    elif receivers != transmitters and num_aps in (receivers, transmitters):
+        uplink = num_aps == receivers
+    else:
         require(
-            a.shape[1] == 1,
-            "paths from Sionna RT must have the APs as transmitters and UEs of one "
-            f"antenna, {given}",
+            traced or receivers != transmitters,
+            f"paths has as many receivers as transmitters, all of one antenna, so it does not show "
+            f"which are the APs; give a as [positions, APs, antennas, paths], {given}",
         )
-        a = a[:, 0, ..., 0]
-        tau = tau[:, 0, :, 0] if tau.ndim == 5 else tau
+        uplink = not traced and receivers < transmitters
+    if uplink:
+        a, tau = a.permute(0, 3, 4, 1, 2, 5, 6), tau.transpose(1, 2)
+    return a[:, :, 0, ..., 0].flatten(0, 1), tau.flatten(0, 1)
+
+
+def _paths(num_aps: int | None, a: Tensor, tau: Tensor) -> Paths:
+    given = f"got {list(a.shape)} and {list(tau.shape)}"
+    if a.ndim in (6, 7):
+        a, tau = _from_sionna(a, tau, num_aps, given)
     if tau.ndim == 2 and a.ndim in (2, 3):  # one path, whose axis MATLAB has dropped
         a = a[..., None]
         tau = tau[..., None]

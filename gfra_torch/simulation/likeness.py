@@ -41,7 +41,14 @@ def windows_like(
         rate = float(loads.double().mean()) / num_ues
         site, white = _with_unlinked(own, rate, draw.generator("gains"))
         antennas = own.received.shape[-1]
-        settings = Settings(num_antennas=antennas, profile=profile, num_ues=num_ues, num_active=0)
+        rate_hz = own.codebook.sent_on().sample_rate_hz or Settings.bandwidth_hz
+        settings = Settings(
+            num_antennas=antennas,
+            profile=profile,
+            num_ues=num_ues,
+            num_active=0,
+            bandwidth_hz=rate_hz,
+        )
         delays = draw_delays(settings, site, count, draw.generator("air"))
         links = Links(site.gains, delays, neighbours=site.neighbours)
         received = transmit(own.codebook, links, active, draw, settings, own.known_offset).received

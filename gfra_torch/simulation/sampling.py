@@ -17,7 +17,7 @@ from gfra_torch.simulation.channel import Links, choose_active, transmit
 from gfra_torch.simulation.delays import draw_delays
 from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.faults import with_faults
-from gfra_torch.simulation.geometry import Geometry, geometry_of
+from gfra_torch.simulation.geometry import geometry_of
 from gfra_torch.simulation.inputs import Inputs, Pilots
 from gfra_torch.simulation.power import Uplink, powers_of
 from gfra_torch.simulation.settings.system import Settings
@@ -35,7 +35,7 @@ class Sampler:
         planned = None if plan is None else Pilots(plan.pilots, plan.pilot_lengths)
         self.codebook = self._codebook(inputs["pilots"] or planned)
         self.active = self._activity()
-        self.site = self._deployment(geometry_of(settings, inputs))
+        self.site = self._deployment(inputs)
         noise = torch.full((settings.num_aps,), settings.noise_power_mw, dtype=torch.float64)
         self.noise_mw = noise if plan is None else plan.noise_power
         best_gain = best_link(self.site.gains, self.site.neighbours, settings.num_ues)
@@ -60,11 +60,7 @@ class Sampler:
         links = Links(snr, delays, paths, site.neighbours)
         sent = transmit(codebook, links, self.active, draw, settings, known_offset, blocks)
         received, extra = self._with_far_senders(sent.received, energy)
-        if settings.has_faults:
-            received = with_faults(received, settings, draw)
-        if settings.adc_bits is not None:
-            received, error = quantised(received, settings.adc_bits)
-            extra = error if extra is None else extra + error
+        received, extra = self._through_radios(received, extra)
 
         told = 10 ** (settings.noise_error_db / 10)  # the stated noise power over the true one
         window, block = (received / told**0.5).tensor_split([codebook.window_length], 2)
@@ -125,7 +121,25 @@ class Sampler:
             symbols = family(lengths, longest, generator)
         energy = lengths if settings.pilot_energy == "per-symbol" else 1
         symbols = symbols * (energy / power(symbols).sum(-1)).sqrt()[:, None]
-        return Codebook(symbols, settings.window_length, lengths, settings.offset_bits)
+        return Codebook(
+            symbols, settings.window_length, lengths, settings.offset_bits, settings.stated_waveform
+        )
+
+    def _through_radios(
+        self, received: Tensor, extra: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Faults and converters act on the samples in time."""
+        settings = self.settings
+        if not settings.has_faults and settings.adc_bits is None:
+            return received, extra
+        waveform = self.codebook.sent_on()
+        received = waveform.in_time(received, 2)
+        if settings.has_faults:
+            received = with_faults(received, settings, self.draw)
+        if settings.adc_bits is not None:
+            received, error = quantised(received, settings.adc_bits)
+            extra = error if extra is None else extra + error
+        return waveform.from_time(received, 2), extra
 
     def _activity(self) -> Tensor:
         settings = self.settings
@@ -149,11 +163,10 @@ class Sampler:
         )
         return chance.where(~scheduled, 1).expand(shape), (scheduled.long() - 1).expand(shape)
 
-    def _deployment(self, geometry: Geometry) -> Deployment:
-        if (seed := self.settings.deployment_seed) is None:
-            site = geometry(self.count, self.draw.generator("gains"))
-        else:
-            site = geometry(1, Draw(seed).generator("gains"))
+    def _deployment(self, inputs: Inputs) -> Deployment:
+        seed = self.settings.deployment_seed
+        draw, count = (self.draw, self.count) if seed is None else (Draw(seed), 1)
+        site = geometry_of(self.settings, inputs, draw)(count, draw.generator("gains"))
         shape = self.count, -1, -1
         neighbours = None if site.neighbours is None else site.neighbours.expand(shape)
         return site._replace(gains=site.gains.expand(shape), neighbours=neighbours)
@@ -216,4 +229,5 @@ def _kept(arrivals: Arrivals, slots: Tensor) -> Arrivals:
         senders=senders.clamp_min(0),
         taps=arrivals.taps * kept,
         waveforms=arrivals.waveforms * kept,
+        amplitudes=arrivals.amplitudes * kept,
     )

@@ -32,18 +32,30 @@ from gfra_torch.simulation.inputs import Inputs, Paths, Pilots, read_input
 from gfra_torch.simulation.power import powers_of, require_rule_in_force
 from gfra_torch.simulation.sampling import Sampler
 from gfra_torch.simulation.settings.air import AirSettings
+from gfra_torch.simulation.settings.channel_model import HALL_SIDES_M, ChannelModelSettings
 from gfra_torch.simulation.settings.faults import FaultSettings
 from gfra_torch.simulation.settings.geometry import TABLE_SETTINGS
 from gfra_torch.simulation.settings.packets import PacketSettings
 from gfra_torch.simulation.settings.sources import FILE_SETTINGS, SourceSettings
 from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.settings.waveform import WaveformSettings
+from gfra_torch.simulation.tr38901 import NUM_PATHS
 from gfra_torch.tensors import numeric, usable_device
+from gfra_torch.waveforms.base import Waveform
+from gfra_torch.waveforms.stated import grid_scalars, signature
 
 #: Descriptions leave these out at their defaults, so version 1's still describe the same scenarios.
 OPTIONAL = {
     *(
         field.name
-        for group in (AirSettings, SourceSettings, PacketSettings, FaultSettings)
+        for group in (
+            AirSettings,
+            SourceSettings,
+            PacketSettings,
+            FaultSettings,
+            WaveformSettings,
+            ChannelModelSettings,
+        )
         for field in dataclasses.fields(group)
     ),
     *("num_scheduled", "power_exponent", "mean_power_mw", "table_no_link"),
@@ -66,17 +78,14 @@ class Scenario(Settings):
         if isinstance(chance, Sized) and not isinstance(chance, str):
             listed = numeric("activity_probability", chance).reshape(-1).tolist()
             object.__setattr__(self, "activity_probability", listed)
+        if self.num_subcarriers is None and (grid := grid_scalars(self.waveform)):
+            for name, value in (grid | {"waveform": None}).items():
+                object.__setattr__(self, name, value)
         for name, size, source in self._sizes():
-            given = vars(self)[name]
-            require(
-                given == size or not (self.is_set(name) or name in self._taken),
-                f"{name} is {given}, but {source} has {size}{' APs' * (name == 'num_aps')}; "
-                f"leave {name} out"
-                + ", or choose APs with table_columns"
-                * (source == "gain_table"),
-            )
-            self._taken.add(name)
-            object.__setattr__(self, name, size)
+            self._take(name, size, source)
+        stated = self.stated_waveform
+        if isinstance(stated, Waveform) and stated.sample_rate_hz is not None:
+            self._take("bandwidth_hz", stated.sample_rate_hz, "the grid or waveform")
         super().__post_init__()
         powers_of(self, self.inputs)  # refuses what would replace a plan's powers unasked
         for remark in remarks(self, self.inputs):
@@ -96,20 +105,25 @@ class Scenario(Settings):
 
     def replace(self, **changes: object) -> "Scenario":
         """A copy with some settings changed."""
-        values = self._values()
+        values = self.given()
         for name in changes:
             require_choice("scenario setting", name, values)
         copy = object.__new__(type(self))
         stale = {"gain_table" if name in TABLE_SETTINGS else name for name in changes}
         object.__setattr__(copy, "_read", {k: v for k, v in self.inputs.items() if k not in stale})
-        values |= {name: self.default(name) for name in self._taken}
         values.update(changes)
         type(self).__init__(copy, **values)
         return copy
 
+    def given(self) -> Record:
+        """The arguments that make this scenario: without what it took from other settings."""
+        return self._values() | {name: self.default(name) for name in self._taken}
+
     def describe(self) -> Record:
         """The settings as plain values, with a digest of each file's or array's numbers."""
         values = self._values()
+        if self.waveform is not None:
+            values["waveform"] = signature(self.waveform, self.window_length)
         for name, content in self.inputs.items():
             if content is None:
                 continue
@@ -134,8 +148,8 @@ class Scenario(Settings):
         if isinstance(content, Paths | Pilots):
             parts = content._asdict()
         elif isinstance(content, Plan):
-            parts = vars(content)
-        return {k: torch.as_tensor(v).contiguous() for k, v in parts.items() if v is not None}
+            parts = content.arrays()
+        return {k: _tensor(v) for k, v in parts.items() if v is not None}
 
     @plain_numbers
     def sample(
@@ -189,6 +203,7 @@ class Scenario(Settings):
             noise_power=drawn.noise_mw,
             pilot_lengths=book.pilot_lengths,
             distance_m=None if distance_m is None else distance_m[0],
+            waveform=self.stated_waveform,
         )
 
     @property
@@ -199,7 +214,8 @@ class Scenario(Settings):
         traced = self.inputs["paths"] or self.inputs["channels"]
         size: float = (links + self.num_aps * self.window_length) * (64 + 48 * antennas)
         length = self.window_length + (0 if self.payload_bits is None else self.num_symbols)
-        size += links * (0 if traced is None else traced.a.shape[-1] * (32 + 48 * antennas))
+        paths = NUM_PATHS if self.channel_model else 0 if traced is None else traced.a.shape[-1]
+        size += links * paths * (32 + 48 * antennas)
         if (
             self.travels
             or self.paths is not None
@@ -217,13 +233,25 @@ class Scenario(Settings):
         """The sizes that were taken from the user's arrays."""
         return set()
 
+    def _take(self, name: str, value: object, source: str) -> None:
+        given = vars(self)[name]
+        require(
+            given == value or not (self.is_set(name) or name in self._taken),
+            f"{name} is {given}, but {source} has {value}{' APs' * (name == 'num_aps')}; "
+            f"leave {name} out" + ", or choose APs with table_columns" * (source == "gain_table"),
+        )
+        self._taken.add(name)
+        object.__setattr__(self, name, value)
+
     def _values(self) -> Record:
         return {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
 
-    def _sizes(self) -> list[tuple[str, int, str]]:
+    def _sizes(self) -> list[tuple[str, object, str]]:
         """Each size that an input fixes, with that input's name."""
         inputs = self.inputs
-        found = []
+        found: list[tuple[str, object, str]] = []
+        if self.channel_model in HALL_SIDES_M and not self.is_set("area_side_m"):
+            found.append(("area_side_m", HALL_SIDES_M[str(self.channel_model)], "channel_model"))
         if (table := inputs["gain_table"]) is not None:
             found.append(("num_aps", table.gains.shape[1], "gain_table"))
         if (traced := inputs["channels"] or inputs["paths"]) is not None:
@@ -236,6 +264,8 @@ class Scenario(Settings):
             found.append(("num_aps", len(plan.path_gains), "plan"))
             found.append(("num_ues", len(plan.pilots), "plan"))
             found.append(("window_length", plan.window_length, "plan"))
+            own = {} if plan.waveform is None else {"waveform": plan.waveform}
+            found += [(k, v, "plan") for k, v in (grid_scalars(plan.waveform) or own).items()]
         if (pilots := inputs["pilots"]) is not None:
             found.append(("num_ues", len(pilots.pilots), "pilots"))
         if (aps := inputs["ap_positions"]) is not None:
@@ -247,6 +277,11 @@ class Scenario(Settings):
         if rows is not None and open_ and len(rows) < self.num_ues:
             found.append(("num_ues", len(rows), "the positions"))
         return found
+
+
+def _tensor(value: object) -> torch.Tensor:
+    exact = torch.float64 if isinstance(value, float) else None
+    return torch.as_tensor(value, dtype=exact).contiguous()
 
 
 def require_varied(name: str, scenarios: Sequence[Scenario]) -> None:

@@ -83,6 +83,7 @@ def fit_site(
         if first is None:
             raise InputError(_NO_WINDOWS)
         start.require_same(first)
+        start = dataclasses.replace(start, waveform=first.codebook.waveform)  # a file has no code
         unit = unit_of(start, first)
         checker = as_helper(SiteReceiver(start), backend).to(first.device)
         require_same_aps(checker, SitePrior(start).in_unit(first, unit))
@@ -231,4 +232,5 @@ def _empty_site(chunk: Observation) -> Site:
         offset_bits=book.offset_bits,
         num_antennas=chunk.received.shape[-1],
         num_windows=0,
+        waveform=book.waveform,
     )

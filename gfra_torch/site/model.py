@@ -16,11 +16,21 @@ from gfra_torch.files.checkpoint import read_checkpoint, write_checkpoint
 from gfra_torch.files.paths import PathLike, as_path, reading, writable
 from gfra_torch.records import Record
 from gfra_torch.tensors import power
+from gfra_torch.waveforms.base import Waveform
+from gfra_torch.waveforms.stated import (
+    Signed,
+    grid_of,
+    grid_scalars,
+    named,
+    same_waveform,
+    signature,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 1
+# Version 2 adds the waveform. A file is written in the oldest that holds it.
+FORMAT_VERSION = 2
 #: A UE that was heard in fewer windows than this has gains that are little more than a guess.
 RARE = 4.0
 #: The modes that a site's variances belong to. They are part of its format.
@@ -38,7 +48,7 @@ class Site:
             against new.
         noise_power: [ap], in the recording's unit.
         windows_heard: [ue], the windows in which each UE was found, weighted by its probability.
-        pilots, pilot_lengths, window_length, offset_bits: As in the `Codebook`.
+        pilots, pilot_lengths, window_length, offset_bits, waveform: As in the `Codebook`.
         num_antennas, num_windows: Of the traffic that it was fitted to.
     """
 
@@ -52,6 +62,7 @@ class Site:
     offset_bits: bool
     num_antennas: int
     num_windows: int
+    waveform: Waveform | None = None
 
     def __repr__(self) -> str:
         num_aps, num_ues = self.gains.shape
@@ -79,7 +90,7 @@ class Site:
         return (self.windows_heard < RARE).nonzero()[:, 0].tolist()
 
     def require_same(self, observation: Observation) -> None:
-        """Refuse windows from other APs, or with other pilots."""
+        """Refuse windows from other APs, or with other pilots or another waveform."""
         book = observation.codebook
         (_, num_aps, length, num_antennas) = observation.received.shape
         sizes = {
@@ -90,6 +101,11 @@ class Site:
         }
         for what, (own, given) in sizes.items():
             require(own == given, f"the site has {own} {what}, but the recording has {given}")
+        require(
+            same_waveform(self.waveform, book.waveform, length),
+            f"the site was fitted on {named(self.waveform)}, but the recording has another "
+            f"waveform: {named(book.waveform)}",
+        )
         ours, theirs = (
             torch.nn.functional.pad(p.cpu(), (0, length - p.shape[1]))
             for p in (self.pilots, book.pilots.detach())
@@ -106,7 +122,9 @@ class Site:
 
     def codebook(self) -> Codebook:
         """The site's pilots."""
-        return Codebook(self.pilots, self.window_length, self.pilot_lengths, self.offset_bits)
+        return Codebook(
+            self.pilots, self.window_length, self.pilot_lengths, self.offset_bits, self.waveform
+        )
 
     def figure(self, health: ApHealth | None = None) -> "Figure":
         """The learned gains and activity, and any `health` of the APs, as a Matplotlib figure."""
@@ -118,9 +136,12 @@ class Site:
     def save(self, path: PathLike) -> None:
         """Write a .safetensors file."""
         tensors = {k: v for k, v in vars(self).items() if isinstance(v, Tensor)}
-        sizes = {k: v for k, v in vars(self).items() if k not in tensors}
+        sizes = {k: v for k, v in vars(self).items() if k not in (*tensors, "waveform")}
+        if (waveform := self.waveform) is not None:
+            sizes["waveform"] = grid_scalars(waveform) or signature(waveform, self.window_length)
+        version = 1 if waveform is None else FORMAT_VERSION
         tensors["pilots"] = torch.view_as_real(self.pilots)
-        write_checkpoint(writable(path, [".safetensors"]), "site", tensors, sizes, FORMAT_VERSION)
+        write_checkpoint(writable(path, [".safetensors"]), "site", tensors, sizes, version)
 
     @classmethod
     def load(cls, path: PathLike) -> "Site":
@@ -128,4 +149,8 @@ class Site:
         tensors, sizes = read_checkpoint(path, "site", FORMAT_VERSION)
         with reading(as_path(path), "a site"):
             fields: Record = sizes | tensors | {"pilots": torch.view_as_complex(tensors["pilots"])}
+            stored = fields.get("waveform", {})
+            fields["waveform"] = (
+                Signed(tuple(stored)) if isinstance(stored, list) else grid_of(**stored)
+            )
             return cls(**{field.name: fields[field.name] for field in dataclasses.fields(cls)})

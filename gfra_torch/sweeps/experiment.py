@@ -154,7 +154,7 @@ class Experiment:
 
         values = {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
         names = [name for name in self.scenario.describe() if not name.endswith("_sha256")]
-        values["scenario"] = stored({name: vars(self.scenario)[name] for name in names})
+        values["scenario"] = stored({name: self.scenario.given()[name] for name in names})
         if type(self.scenario) is not Scenario:  # no file can name it, so none may pass for it
             values["scenario"]["python_subclass"] = type(self.scenario).__name__
         return plain(values | {"cases": {name: stored(case) for name, case in self.cases.items()}})

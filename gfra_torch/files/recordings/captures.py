@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gfra_torch.errors import (
 )
 from gfra_torch.files.paths import PathLike
 from gfra_torch.files.recordings.arrangement import arranged
+from gfra_torch.files.recordings.demodulator import Demodulator
 from gfra_torch.files.recordings.raw_files import RawType
 from gfra_torch.files.recordings.stream import Capture
 from gfra_torch.files.recordings.timeline import Timeline, timelines
@@ -22,6 +24,14 @@ from gfra_torch.files.recordings.tuning import common_frequency
 from gfra_torch.limits import require_memory
 
 _SAMPLES_AT_ONCE = 2**20
+
+
+class _ToSymbols(Protocol):
+    """Makes a window's symbols of a capture's samples, reading `margin` more to either side."""
+
+    margin: int
+
+    def symbols(self, samples: np.ndarray, times: np.ndarray, length: int) -> np.ndarray: ...
 
 
 def read_captures(
@@ -39,6 +49,10 @@ def read_captures(
     sample_type: RawType | None = None,
     num_aps: int | None = None,
     num_antennas: int | None = None,
+    num_subcarriers: int | None = None,
+    fft_size: int | None = None,
+    prefix_length: int | Sequence[int] | None = None,
+    first_subcarrier: int | None = None,
 ) -> np.ndarray:
     """Samples [window, ap, symbol, antenna] from captures. Integers have a full scale of 1.
 
@@ -58,6 +72,10 @@ def read_captures(
         sample_type: Of headerless files whose suffix does not say: cf32, cs16, cs8 or cu8.
         num_aps: Where each has several files.
         num_antennas: At each AP, where a headerless file interleaves them.
+        num_subcarriers, fft_size, prefix_length: Demodulate OFDM. `first_sample` is then where a
+            prefix starts. Its length is in samples; a list has one for each OFDM symbol.
+        first_subcarrier: The grid's lowest bin, negative below the capture's centre. By default
+            the grid lies around that centre.
     """
     return Captures(
         paths,
@@ -73,7 +91,25 @@ def read_captures(
         sample_type=sample_type,
         num_aps=num_aps,
         num_antennas=num_antennas,
+        demodulator=demodulator_of(num_subcarriers, fft_size, prefix_length, first_subcarrier),
     ).whole()
+
+
+@plain_numbers
+def demodulator_of(
+    num_subcarriers: int | None,
+    fft_size: int | None,
+    prefix_length: int | Sequence[int] | None,
+    first_subcarrier: int | None,
+) -> Demodulator | None:
+    """For the arguments of `read_captures`; None if there are none."""
+    if num_subcarriers is None or fft_size is None or prefix_length is None:
+        require(
+            all(x is None for x in (num_subcarriers, fft_size, prefix_length, first_subcarrier)),
+            "demodulating OFDM needs all of num_subcarriers, fft_size and prefix_length",
+        )
+        return None
+    return Demodulator(num_subcarriers, fft_size, prefix_length, first_subcarrier)
 
 
 class Captures:
@@ -101,27 +137,40 @@ class Captures:
         sample_type: RawType | None = None,
         num_aps: int | None = None,
         num_antennas: int | None = None,
+        demodulator: Demodulator | None = None,
     ) -> None:
         require_count("window_length", window_length)
         require_flags(keep_order=keep_order, ignore_times=ignore_times)
         self.by_ap = arranged(paths, keep_order, sample_type, num_aps, num_antennas)
         captures = [capture for own in self.by_ap for capture in own]
-        self.ratio = _ratio(captures, samples_per_symbol, symbol_rate_hz)
+        ratio = oversampling = _ratio(captures, samples_per_symbol, symbol_rate_hz)
         self.length = window_length
-        self.filter = None
-        if self.ratio == 1:
-            step = window_length + gap if window_step is None else window_step
+        self.rate_hz = next((capture.rate for capture in captures if capture.rate), None)
+        self.span = (window_length - 1) * ratio + 1
+        self.filter: _ToSymbols | None = demodulator
+        frame = window_length + gap
+        if demodulator is not None:
+            require(ratio == 1, "give fft_size, or samples_per_symbol or symbol_rate_hz, not both")
+            require(
+                window_step is not None or demodulator.repeats_within(frame),
+                "prefix_length does not start anew with each window; give window_step",
+            )
+            self.span = demodulator.span(window_length)
+            frame = demodulator.span(frame)
+            oversampling, roll_off = demodulator.oversampling, 0
+        if ratio == 1:
+            step = frame if window_step is None else window_step
             require_count("window_step", step)
             require_count("first_sample", first_sample, 0)
         else:
             from gfra_torch.files.recordings.matched_filter import MatchedFilter  # slow to load
 
-            step = (window_length + gap) * self.ratio if window_step is None else window_step
+            step = frame * ratio if window_step is None else window_step
             require_number("window_step", step, 1)
             require_number("first_sample", first_sample, 0)
             require_number("roll_off", roll_off, 0, 1)
-            self.filter = MatchedFilter(self.ratio, roll_off)
-        self.frequency_hz = common_frequency(captures, self.ratio, roll_off)
+            self.filter = MatchedFilter(ratio, roll_off)
+        self.frequency_hz = common_frequency(captures, oversampling, roll_off)
         self.lines = timelines(captures, ignore_times)
         self.times = self._whole_windows(first_sample, step, num_windows)
         antennas = len(self.by_ap[0]) * captures[0].num_channels
@@ -149,7 +198,7 @@ class Captures:
     def _cut(self, line: Timeline, times: np.ndarray) -> np.ndarray:
         margin = 0 if self.filter is None else self.filter.margin + 1
         first = int(times[0]) - margin
-        end = math.ceil(times[-1] + self.length * self.ratio) + margin
+        end = math.ceil(times[-1] + self.span) + 2 * margin
         samples = line.read(first, end, self.frequency_hz)
         if self.filter is None:
             return samples[(times - first)[:, None] + np.arange(self.length)]
@@ -159,7 +208,7 @@ class Captures:
         """The times of the windows that every capture holds."""
         if count is not None:
             require_count("num_windows", count)
-        span = (self.length - 1) * self.ratio + 1
+        span = self.span
         shortest = min(self.lines, key=lambda line: line.ends[-1])
         ends = [math.floor((line.ends[-1] - first - span) / step + 1e-9) + 1 for line in self.lines]
         # Only windows that start within the first capture's segments can be whole.

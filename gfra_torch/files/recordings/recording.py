@@ -15,9 +15,12 @@ from gfra_torch.files.recordings.matlab_shapes import restored
 from gfra_torch.packets.format import Code, Modulation, PacketFormat
 from gfra_torch.records import Record
 from gfra_torch.tensors import Numbers, numeric
+from gfra_torch.waveforms.base import Waveform
+from gfra_torch.waveforms.stated import GRID, grid_of
 
-# Version 2 adds `LATER` and the packets. A file is written in the oldest that holds it.
-FORMAT_VERSION = 2
+# Version 2 adds `LATER` and the packets, and 3 the grid. A file is written in the oldest that
+# holds it.
+FORMAT_VERSION = 3
 LATER = ("links", "extra_noise_power", "activity_probability", "known_offset")
 _NAMES = ("received", "pilots", "pilot_lengths", "gains", "gains_db", "noise_power", "offset_bits")
 _PACKETS = ("received_data", "payload_bits", "num_symbols")
@@ -41,6 +44,7 @@ def read_recording(
     offset_bits: bool | None = None,
     packets: bool | None = None,
     received_data: np.ndarray | None = None,
+    waveform: Waveform | None = None,
 ) -> Observation:
     """Read a .npz, .mat or .h5 recording, in single precision whatever the file's.
 
@@ -52,6 +56,7 @@ def read_recording(
         offset_bits: In place of the file's flag, which is false by default.
         packets: Whether to read the block of packets; by default, if there is one.
         received_data: That block from elsewhere.
+        waveform: An `Ofdm` or your own, in place of the file's grid or single carrier.
     """
     source = _source(path)
     if packets is None:
@@ -63,9 +68,15 @@ def read_recording(
         "received_data": received_data,
     }
     arrays = _arrays(source, given, blind, packets)
-    return _observation(
-        source, arrays, num_antennas, read_packet_format(source) if packets else None
-    )
+    waveform = waveform or grid_of(**stated_scalars(source))
+    stated = read_packet_format(source).on(waveform) if packets else None
+    return _observation(source, arrays, num_antennas, stated, waveform)
+
+
+def stated_scalars(path: PathLike) -> Record:
+    """Those of a grid that a recording holds, beside its pilots."""
+    found = read_arrays(_source(path), [*GRID, "pilots"], ["pilots"])
+    return {name: found[name] for name in GRID if found.get(name) is not None}
 
 
 def read_packet_format(path: PathLike) -> PacketFormat:
@@ -84,10 +95,10 @@ def read_packet_format(path: PathLike) -> PacketFormat:
     return PacketFormat(given["payload_bits"], given["num_symbols"], modulation, code)
 
 
-def stated_block_length(path: PathLike) -> int:
+def stated_block_length(path: PathLike, waveform: Waveform | None) -> int:
     """The symbols of the block that follows each window; 0 if the recording states no packets."""
     stated = set(_PACKETS[1:]) <= read_arrays(_source(path), []).keys()
-    return read_packet_format(path).block_length if stated else 0
+    return read_packet_format(path).on(waveform).block_length if stated else 0
 
 
 def stated_num_aps(path: PathLike) -> int | None:
@@ -113,7 +124,7 @@ class RecordingParts:
     Samples stream from .npz and HDF5 files. A .mat file before version 7.3 is read whole.
 
     Args:
-        noise_power, num_antennas, offset_bits: As for `read_recording`.
+        noise_power, num_antennas, offset_bits, waveform: As for `read_recording`.
         part_windows: Windows in each part.
         captures: For the command line: unread captures in place of the file's samples.
     """
@@ -128,6 +139,7 @@ class RecordingParts:
         offset_bits: bool | None = None,
         part_windows: int = 256,
         captures: Captures | None = None,
+        waveform: Waveform | None = None,
     ) -> None:
         require_count("part_windows", part_windows)
         self.path = _source(path)
@@ -138,10 +150,11 @@ class RecordingParts:
         given = {"received": first, "noise_power": noise_power, "offset_bits": offset_bits}
         self.arrays = _arrays(self.path, given, blind=True, packets=False)
         self.streams = first is not None
+        self.waveform = waveform or grid_of(**stated_scalars(self.path))
 
     def __iter__(self) -> Iterator[Observation]:
         if not self.streams:
-            yield _observation(self.path, self.arrays, self.num_antennas, None)
+            yield _observation(self.path, self.arrays, self.num_antennas, None, self.waveform)
             return
         first = 0
         codebook = None
@@ -155,7 +168,7 @@ class RecordingParts:
                 if name in widths and values.shape[1:] == (widths[name],) and len(values) > 1
             }
             arrays = self.arrays | own | {"received": received}
-            part = _observation(self.path, arrays, self.num_antennas, None)
+            part = _observation(self.path, arrays, self.num_antennas, None, self.waveform)
             codebook = codebook or part.codebook  # which keeps what receivers derive from it
             yield dataclasses.replace(part, codebook=codebook)
 
@@ -207,7 +220,11 @@ def _arrays(source: Path, given: Record, blind: bool, packets: bool) -> Record:
 
 
 def _observation(
-    source: Path, arrays: Record, num_antennas: int | None, packets: PacketFormat | None
+    source: Path,
+    arrays: Record,
+    num_antennas: int | None,
+    packets: PacketFormat | None,
+    waveform: Waveform | None,
 ) -> Observation:
     arrays = dict(arrays)
     unknown_noise = isinstance(arrays["noise_power"], str) and arrays["noise_power"] == "unknown"
@@ -222,7 +239,7 @@ def _observation(
         level = float(np.mean(np.abs(samples), dtype=float)) ** 2 if samples.size else 1
         arrays["noise_power"] = np.array(level if 0 < level < np.inf else 1.0)
     observation = Observation.from_arrays(
-        **arrays, offset_bits=bool(flag[0]), packet_format=packets
+        **arrays, offset_bits=bool(flag[0]), packet_format=packets, waveform=waveform
     )
     antennas = observation.received.shape[-1]
     require(

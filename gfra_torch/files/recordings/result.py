@@ -26,6 +26,7 @@ class ResultFile:
     def __init__(self, path: Path, observation: Observation) -> None:
         self.path = path
         self.codebook = observation.codebook.to("cpu")
+        self.observation = observation
         self.links = observation.links
         self.num_windows = len(observation)
         self.arrays: dict[str, np.ndarray] = {}
@@ -42,6 +43,8 @@ class ResultFile:
             fields["channels"] = estimate.channels.to(torch.complex64)
         if estimate.modes.numel():
             fields["timing"] = estimate.timing.float()
+            if self.codebook.sent_on().sample_rate_hz is not None:
+                fields["timing_s"] = estimate.timing_s(self.observation).float()
         if isinstance(estimate, Delivery):
             fields |= {"delivered": estimate.delivered, "payload": estimate.payload}
         for name, values in fields.items():
@@ -97,6 +100,5 @@ class ResultFile:
                 f"0b{offset:0{width}b}" if width and offset >= 0 else None
                 for offset, width in zip(columns["offset"], widths, strict=True)
             ]
-        if "timing" in self.arrays:
-            columns["timing"] = self.arrays["timing"][at]
+        columns |= {n: self.arrays[n][at] for n in ("timing", "timing_s") if n in self.arrays}
         write_csv(self.path, list(columns), zip(*columns.values(), strict=True))

@@ -11,6 +11,7 @@ from gfra_torch.data.truth import Batch
 from gfra_torch.files.arrays.named import write_arrays
 from gfra_torch.files.recordings.recording import FORMAT_VERSION
 from gfra_torch.records import Record
+from gfra_torch.waveforms.stated import grid_scalars
 
 
 def truth_path(recording: Path) -> Path:
@@ -44,6 +45,8 @@ def write_recording(path: Path, batch: Batch, settings: Record) -> None:
         known["bits"] = codebook.decode(truth.offset)
     if truth.arrivals is not None:
         known["timing"] = truth.timing
+        if truth.timing is not None and (rate := codebook.sent_on().sample_rate_hz):
+            known["timing_s"] = (truth.timing - truth.offset) / rate
     packets = observation.packet_format
     block = observation.received_data
     if packets is not None and block is not None and truth.payload is not None:
@@ -55,6 +58,7 @@ def write_recording(path: Path, batch: Batch, settings: Record) -> None:
         later["ldpc"] = packets.code_name == "ldpc"
     later = {name: value for name, value in later.items() if value is not None}
     known |= {"settings": json.dumps(settings), "format_version": 1}
-    arrays |= later | {"format_version": FORMAT_VERSION if later else 1}
+    grid = grid_scalars(codebook.waveform)
+    arrays |= later | grid | {"format_version": FORMAT_VERSION if grid else 2 if later else 1}
     for target, values in ((truth_path(path), known), (path, arrays)):
         write_arrays(target, {name: np.asarray(value) for name, value in values.items()})

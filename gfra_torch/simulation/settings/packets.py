@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from gfra_torch.packets.format import Code, Modulation, PacketFormat
 from gfra_torch.simulation.settings.subject import Subject
+from gfra_torch.waveforms.base import Waveform
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,10 +23,9 @@ class PacketSettings(Subject):
     modulation: Modulation = "qpsk"
     code: Code = "auto"
 
-    @property
-    def packet_format(self) -> PacketFormat | None:
-        """The packets' format, if there are any."""
+    def _packet_format(self, waveform: Waveform | None) -> PacketFormat | None:
         if self.payload_bits is not None:
-            return PacketFormat(self.payload_bits, self.num_symbols, self.modulation, self.code)
+            sizes = self.payload_bits, self.num_symbols
+            return PacketFormat(*sizes, self.modulation, self.code).on(waveform)
         self._require_unset(["num_symbols", "modulation", "code"], "without payload_bits")
         return None

@@ -23,7 +23,7 @@ class PowerSettings(Subject):
         mean_power_mw: If set, all powers are scaled to this mean over the UEs' pilot symbols, so
             that rules compare at equal energy.
         noise_density_dbm_hz: The noise's spectral density.
-        bandwidth_hz: The noise bandwidth and the symbol rate.
+        bandwidth_hz: The noise bandwidth and the symbol rate. A grid sets it.
     """
 
     max_power_mw: float = 100.0

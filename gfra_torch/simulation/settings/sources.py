@@ -6,9 +6,9 @@ from gfra_torch.records import FileOrArray
 from gfra_torch.simulation.settings.subject import Subject
 
 #: Each of these replaces the random drop, so only one may be set.
-GAIN_SOURCES = ("gain_table", "channels", "paths", "plan")
+GAIN_SOURCES = ("gain_table", "channels", "paths", "plan", "channel_model")
 #: Settings whose value is a file or an array.
-FILE_SETTINGS = (*GAIN_SOURCES, "pilots", "ap_positions", "ue_positions", "power_mw")
+FILE_SETTINGS = (*GAIN_SOURCES[:-1], "pilots", "ap_positions", "ue_positions", "power_mw")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +23,7 @@ class SourceSettings(Subject):
             antennas, without the transmit power.
         paths: Ray-traced paths in place of the drop: a file with the amplitudes a (positions by
             APs by antennas by paths) and the delays tau in seconds, or the pair of arrays.
+            The shapes of Sionna RT and Sionna PHY serve as they are.
         plan: A plan or a design, which sets the gains, distances, pilots, powers, window and noise.
         power_mw: Each UE's transmit power, in place of power control.
         links_per_ap: Each AP keeps this many of its strongest UEs, and counts the rest as noise.

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 from gfra_torch.errors import require, require_count
+from gfra_torch.packets.format import PacketFormat
 from gfra_torch.simulation.settings.activity import ActivitySettings
 from gfra_torch.simulation.settings.air import AirSettings
+from gfra_torch.simulation.settings.channel_model import ChannelModelSettings
 from gfra_torch.simulation.settings.faults import FaultSettings
 from gfra_torch.simulation.settings.geometry import DROP_SETTINGS, GeometrySettings
 from gfra_torch.simulation.settings.mismatch import MismatchSettings
@@ -12,20 +14,25 @@ from gfra_torch.simulation.settings.packets import PacketSettings
 from gfra_torch.simulation.settings.pilots import LENGTH_SETTINGS, PILOT_FAMILIES, PilotSettings
 from gfra_torch.simulation.settings.power import PowerSettings
 from gfra_torch.simulation.settings.sources import GAIN_SOURCES, SourceSettings
+from gfra_torch.simulation.settings.waveform import WaveformSettings
 
 _DROP = (*DROP_SETTINGS, "ap_positions", "ue_positions")
 _FADING = ("rician_factor", "antenna_correlation", "delay_spread_ns", "num_paths")
+_TRACED = ("channels", "paths", "channel_model")
 #: The settings that each source of gains replaces.
 _REPLACED = {
     "gain_table": _DROP,
     "channels": (*_DROP, *_FADING),
     "paths": (*_DROP, *_FADING),
     "plan": (*_DROP, "noise_density_dbm_hz", "pilot_energy"),
+    "channel_model": ("gain_at_1km_db", "path_loss_exponent", "shadowing_db", *_FADING),
 }
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(
+    ChannelModelSettings,
+    WaveformSettings,
     FaultSettings,
     PacketSettings,
     SourceSettings,
@@ -51,6 +58,8 @@ class Settings(
         require_count("num_antennas", self.num_antennas)
         self._check_activity()
         self._check_window()
+        self._check_waveform(self.window_length)
+        self._check_channel_model()
         self._check_pilots()
         self._check_power()
         self._check_geometry()
@@ -59,6 +68,11 @@ class Settings(
         self._check_faults(self.num_aps)
         self._check_sources()
         _ = self.packet_format
+
+    @property
+    def packet_format(self) -> PacketFormat | None:
+        """The packets' format, if there are any."""
+        return self._packet_format(self.stated_waveform)
 
     @property
     def gain_source(self) -> str | None:
@@ -76,12 +90,14 @@ class Settings(
 
     def symbols(self, name: str) -> float:
         """`timing_error_ns` or `delay_spread_ns` in symbols. Traced paths have their own spread."""
-        traced = name == "delay_spread_ns" and self.gain_source in ("channels", "paths")
+        traced = name == "delay_spread_ns" and self.gain_source in _TRACED
         return 0.0 if traced else self.in_force(name) * 1e-9 * self.bandwidth_hz
 
     @property
     def travels(self) -> bool:
         """Whether the distances between UEs and APs, where they are known, delay the signals."""
+        if self.channel_model is not None:
+            return self.travel_time is not False
         wanted = self.profile is not None if self.travel_time is None else self.travel_time
         return bool(wanted) and self.gain_source in (None, "plan")
 

@@ -46,12 +46,3 @@ def pulse_taps(delays: Tensor, lags: Tensor, roll_off: float) -> Tensor:
     below = time.addcmul(time.square(), time, value=-4 * roll_off**2)
     near = (below.abs() < 1e-4).nonzero(as_tuple=True)
     return taps.div_(below).index_put_(near, raised_cosine(time[near], roll_off))
-
-
-def carrier_turns(carrier: Tensor, middle: Tensor, length: int) -> Tensor:
-    """[..., symbol]: e^(2πi·f·n), with n counted from the pilot's middle.
-
-    So a channel is the mean over its pilot, whatever the carrier offset f [...].
-    """
-    time = torch.arange(length, device=carrier.device) - middle[..., None]
-    return (2j * math.pi * carrier[..., None] * time).exp()

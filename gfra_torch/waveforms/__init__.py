@@ -1,0 +1,1 @@
+"""Waveforms: what a path's delay and carrier offset do to the samples."""
