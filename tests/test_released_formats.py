@@ -123,3 +123,12 @@ def test_a_network_for_any_array_opens_and_its_run_goes_on(cli):
     printed = cli("train", "run/settings.yaml", "--out", "run")
     assert "step 4:" in printed
     assert "step 2:" not in printed
+
+
+def test_a_recording_a_site_and_a_plan_on_a_grid_open():
+    observation, stored = gfra.read_recording(V1_3 / "grid.npz"), np.load(V1_3 / "grid-result.npz")
+    found = gfra.receiver(V1_3 / "grid-site.safetensors")(observation)
+    assert np.array_equal(found.offset, stored["offset"])
+    np.testing.assert_allclose(found.score, stored["score"], rtol=2e-2, atol=2e-2)
+    np.testing.assert_allclose(found.timing_s(observation), stored["timing_s"], atol=1e-8)
+    assert gfra.Plan.load(V1_3 / "grid-plan.npz").waveform == gfra.Ofdm(6, 60e3)

@@ -17,7 +17,7 @@ from gfra_torch.waveforms.expansion import CarrierBasis, DelayBasis
 _NUMBERS_AT_ONCE = 2**21
 _TAP_FILTERS = 4
 # The modes should hold this much of the power of a UE's best link.
-_ENOUGH = 0.85
+_ENOUGH = 0.8
 
 
 class _Expansion(NamedTuple):
@@ -75,7 +75,6 @@ def codebook_modes(
     """
 
     def build() -> Modes:
-        _warn_of_misfit(codebook, expected, num_modes)
         columns = torch.arange(codebook.num_columns, device=codebook.matrix.device)
         size = codebook.window_length * len(_expansion_for(codebook, expected).delays.lags)
         parts = [
@@ -138,8 +137,8 @@ def _expansion(waveform: Waveform, expected: Expectation, length: int) -> _Expan
         return _Expansion(delays, carriers, values.flip(0).clamp_min(0), vectors.flip(1))
 
 
-def _warn_of_misfit(codebook: Codebook, expected: Expectation, num_modes: int) -> None:
-    """Of what a stated waveform makes of the receiver's options."""
+def warn_of_misfit(codebook: Codebook, expected: Expectation, num_modes: int) -> None:
+    """Of a receiver's options that do not suit a stated waveform."""
     if codebook.waveform is None:
         return
     if expected.roll_off != Expectation.roll_off:
@@ -148,7 +147,7 @@ def _warn_of_misfit(codebook: Codebook, expected: Expectation, num_modes: int) -
     if held < _ENOUGH and not expected.stated:
         warn(
             f"on so wide a band, {num_modes} modes hold only {held:.0%} of a link's power under "
-            "the usual delays; raise num_modes, or state a smaller timing_error and delay_spread"
+            "the usual delays; give robust more num_modes, or state smaller delays"
         )
 
 

@@ -25,6 +25,7 @@ _TIMED = {
     "unfolded-robust": "urban",
 }
 _PRODUCTS = 10
+_SPACING_HZ = 30e3
 
 
 class Floors(NamedTuple):
@@ -65,6 +66,26 @@ def receiver_floors(scenario: Scenario, num_windows: int, repeats: int) -> dict[
             busy["2"] / busy["1"],
         )
     return found
+
+
+@torch.no_grad()
+def grid_seconds(scenario: Scenario, num_windows: int, repeats: int) -> dict[str, float]:
+    """`robust`'s time for an urban window on one thread, on each waveform at the same bandwidth."""
+    module = receiver("robust")
+    length = scenario.window_length
+    rate_hz = length * _SPACING_HZ
+    urban = scenario.replace(profile=scenario.profile or "urban", bandwidth_hz=rate_hz)
+    scenarios = {"single carrier": urban}
+    for count in (count for count in (1, 2) if length % count == 0):
+        scenarios[f"{length // count} × {count}"] = urban.replace(
+            num_subcarriers=length // count, subcarrier_spacing_hz=count * _SPACING_HZ
+        )
+    jobs: dict[str, Callable[[], object]] = {
+        name: partial(module, each.sample(num_windows).observation)
+        for name, each in scenarios.items()
+    }
+    with one_thread():
+        return {name: time / num_windows for name, time in median_seconds(jobs, repeats).items()}
 
 
 def _one_at_a_time(module: nn.Module, windows: list[Observation]) -> None:

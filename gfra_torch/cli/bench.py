@@ -8,7 +8,7 @@ import torch
 
 from gfra_torch.bench import memory
 from gfra_torch.bench import receivers as whole
-from gfra_torch.bench.floors import receiver_floors
+from gfra_torch.bench.floors import grid_seconds, receiver_floors
 from gfra_torch.bench.iteration import TUNED, iteration_seconds
 from gfra_torch.builder import receiver
 from gfra_torch.catalog import RECEIVERS
@@ -23,6 +23,7 @@ _PARTS = (
     "iteration",
     "receivers",
     "floors",
+    "grids",
     "packets",
     "city",
     "growth",
@@ -77,6 +78,12 @@ def run(words: list[str]) -> None:
     if "floors" in settings.parts:
         titles = ("One thread", "ms a window", "floors", "one at a time", "two threads, busy core")
         _print(titles, [(k, *v) for k, v in receiver_floors(scenario, count, repeats).items()])
+    if "grids" in settings.parts:
+        times = grid_seconds(scenario, count, repeats)
+        _print(
+            ("robust, on", "ms a window", "over a single carrier"),
+            [(name, 1e3 * time, time / times["single carrier"]) for name, time in times.items()],
+        )
     if "packets" in settings.parts:
         _print(
             ("Packets, with", "seconds a window"),

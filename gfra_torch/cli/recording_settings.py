@@ -165,8 +165,9 @@ class RecordingSettings:
             "num_subcarriers": self.num_subcarriers,
             "subcarrier_spacing_hz": self.subcarrier_spacing_hz,
         }
-        if self.fft_size and self.prefix_length:
-            given["cyclic_prefix"] = int(np.min(self.prefix_length)) / self.fft_size
+        if self.fft_size and self.prefix_length is not None:
+            shortest = np.min(self.prefix_length, initial=self.fft_size)
+            given["cyclic_prefix"] = int(shortest) / self.fft_size
         own = stated_scalars(str(self.recording)) | {
             k: v for k, v in given.items() if v is not None
         }

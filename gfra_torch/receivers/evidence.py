@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.air.modes import tap_basis
+from gfra_torch.air.modes import tap_basis, warn_of_misfit
 from gfra_torch.air.timing import fine_delay
 from gfra_torch.data.estimate import Estimate
 from gfra_torch.data.links import best_link
@@ -212,6 +212,8 @@ class Evidence(Receiver, builtin=True):
             more["timing"] = offset + fine_delay(
                 templates, _at_master(windows, found.mode_mean, own)
             )
+        if self._warns and prior.builtin:
+            warn_of_misfit(codebook, prior.expected, prior.num_modes)
         taps = tap_basis(codebook, prior.expected)
         real = observation.received.real
         return more | {

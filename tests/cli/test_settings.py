@@ -108,6 +108,7 @@ def test_bench_prints_every_row(cli):
         "receivers",
         "growth",
         "floors",
+        "grids",
         *SMALL_FLAGS,
     )
     for row in (
@@ -119,6 +120,7 @@ def test_bench_prints_every_row(cli):
         "windows per second",
         "10 times the APs",
         "unfolded-robust, urban",
+        "6 × 2",
     ):
         assert row in printed
 

@@ -1,6 +1,7 @@
 """Every feature on a grid, and on a waveform of the user's own."""
 
 import csv
+import json
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -95,7 +96,7 @@ def test_what_cannot_be_sent_is_refused(settings, message):
 
 def test_a_wide_grid_says_that_it_needs_more_modes():
     wide = GRID.replace(num_ues=10, num_active=1, subcarrier_spacing_hz=240e3)
-    with pytest.warns(gfra.InputWarning, match="raise num_modes"):
+    with pytest.warns(gfra.InputWarning, match="more num_modes"):
         estimate("robust", wide.sample(1))
 
 
@@ -242,6 +243,25 @@ def test_captures_that_cannot_be_demodulated_are_refused(tmp_path, options, mess
     options = {"num_subcarriers": 12, "fft_size": 128, "prefix_length": 9} | options
     with pytest.raises(gfra.InputError, match=message):
         gfra.read_captures([tmp_path / "a.cf32"], 24, **options)
+
+
+def test_sigmf_captures_state_the_spacing(cli):
+    pytest.importorskip("sigmf")
+    cli("simulate", "--out", "r.npz", "--num-windows", 2, *FLAGS, "--scenario.num_antennas=1")
+    arrays = {k: v for k, v in np.load("r.npz").items() if k != "subcarrier_spacing_hz"}
+    for ap, grid in enumerate(arrays.pop("received")[..., 0].swapaxes(0, 1)):
+        ofdm_signal(grid, 128, [9], -12).astype("<c8").tofile(f"ap{ap}.sigmf-data")
+        stated = {"core:datatype": "cf32_le", "core:sample_rate": 3.84e6, "core:version": "1.2.0"}
+        meta = {"global": stated, "captures": [{"core:sample_start": 0}], "annotations": []}
+        Path(f"ap{ap}.sigmf-meta").write_text(json.dumps(meta))
+    np.savez("bare.npz", **arrays)
+    flags = "--window-length=24", "--fft-size=128", "--prefix-length=9", "--captures"
+    command = "detect", "bare.npz", "--out=b.npz", "--receiver=robust", *flags
+    command += tuple(f"ap{ap}.sigmf-meta" for ap in range(8))
+    cli("detect", "r.npz", "--receiver=robust", "--out=a.npz")
+    cli(*command)
+    np.testing.assert_allclose(*(np.load(f"{n}.npz")["timing_s"] for n in "ab"), atol=2e-9)
+    assert "over fft_size is 30000" in cli(*command, "--subcarrier-spacing-hz=15e3", fails=True)
 
 
 @pytest.mark.parametrize("waveform", [STATED, {"waveform": Reversed()}], ids=["grid", "own"])
