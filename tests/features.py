@@ -65,7 +65,7 @@ CHANGING = {
         {"num_subcarriers": 4, "subcarrier_spacing_hz": 60e3, "timing_error_ns": 400},
         name="robust",
     ),
-    "faulty AP": feature("tone_db", {"tone_db": 3.0, "faulty_aps": (1,)}),
+    "faulty AP": feature("tone_db", {"tone_db": 3.0, "faulty_aps": (1,)}, name="robust"),
     "lost AP": feature("lose_aps", {"lose_aps": True, "faulty_aps": (1,)}),
 }
 NEUTRAL = {

@@ -13,11 +13,13 @@ from gfra_torch.simulation.channel import Links, choose_active, transmit
 from gfra_torch.simulation.delays import draw_delays
 from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.tensors import power
 
 # For each link that an AP kept, this many that it left out are simulated. The rest are white noise.
 _GUESSED_PER_LINK = 6
 # A link's gain falls with its rank to a power within these, found in this many halvings.
 _SLOWEST, _FASTEST, _HALVINGS = 0.5, 12.0, 16
+_MOST_NOISE = 100.0
 
 
 def windows_like(
@@ -53,6 +55,8 @@ def windows_like(
         links = Links(site.gains, delays, neighbours=site.neighbours)
         received = transmit(own.codebook, links, active, draw, settings, own.known_offset).received
         if white is not None:
+            # An AP that is to have no say states far more noise than receivers take as samples.
+            white = white.minimum(_MOST_NOISE * power(own.received).mean((2, 3)))
             more = complex_normal(draw.generator("far"), *received.shape)
             received = received + white.sqrt()[..., None, None] * more
         received = received * ~dropouts(own)[..., None, None]
