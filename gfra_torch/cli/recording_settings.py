@@ -134,6 +134,10 @@ class RecordingSettings:
             size = None if layout is None else layout.num_subcarriers
             options["demodulator"] = demodulator_of(size, *ofdm)
         elif layout is not None:
+            require(
+                not (self.samples_per_symbol or self.symbol_rate_hz),
+                "a matched filter is for a single carrier; for a grid, give fft_size instead",
+            )
             _note("without --fft-size, the captures are taken to hold the grid, and not a signal")
         if with_blocks:
             options["window_length"] += read_packet_format(path).on(layout).block_length
@@ -168,10 +172,9 @@ class RecordingSettings:
         if self.fft_size and self.prefix_length is not None:
             shortest = np.min(self.prefix_length, initial=self.fft_size)
             given["cyclic_prefix"] = int(shortest) / self.fft_size
-        own = stated_scalars(str(self.recording)) | {
-            k: v for k, v in given.items() if v is not None
-        }
-        return (grid_scalars(site.waveform) if site else {}) | own
+        given = {name: value for name, value in given.items() if value is not None}
+        learned = grid_scalars(site.waveform) if site else {}
+        return learned | stated_scalars(str(self.recording), [*learned, *given]) | given
 
     def _of_captures(self) -> Record:
         names = [field.name for field in fields(RecordingSettings)]

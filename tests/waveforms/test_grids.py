@@ -179,6 +179,9 @@ def test_flags_give_a_recording_its_grid(cli):
     flags = "detect", "bare.npz", "--receiver", "robust", "--out", "b.npz", "--num-subcarriers"
     cli(*flags, 24, "--subcarrier-spacing-hz", 30e3)
     np.testing.assert_array_equal(np.load("a.npz")["score"], np.load("b.npz")["score"])
+    np.savez("half.npz", **np.load("bare.npz"), num_subcarriers=24, cyclic_prefix=16)
+    with pytest.warns(gfra.InputWarning, match="no subcarrier_spacing_hz"):
+        assert gfra.read_recording("half.npz").codebook.waveform is None
     assert "does not divide" in cli(*flags, 5, "--subcarrier-spacing-hz", 30e3, fails=True)
 
 

@@ -1,13 +1,13 @@
 """Reading recordings: what the APs received, with the pilots, the gains and the noise power."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from gfra_torch.data.observation import Observation
-from gfra_torch.errors import plain_numbers, require, require_count
+from gfra_torch.errors import plain_numbers, require, require_count, warn
 from gfra_torch.files.arrays.named import READABLE, array_slices, named_arrays, read_arrays
 from gfra_torch.files.paths import PathLike, existing, require_version
 from gfra_torch.files.recordings.captures import Captures
@@ -73,10 +73,15 @@ def read_recording(
     return _observation(source, arrays, num_antennas, stated, waveform)
 
 
-def stated_scalars(path: PathLike) -> Record:
-    """Those of a grid that a recording holds, beside its pilots."""
+def stated_scalars(path: PathLike, given: Collection[str] = ()) -> Record:
+    """Those of a grid that a recording holds beside its pilots, if with the `given` ones they are
+    enough. A lone one may be a workspace's own variable."""
     found = read_arrays(_source(path), [*GRID, "pilots"], ["pilots"])
-    return {name: found[name] for name in GRID if found.get(name) is not None}
+    own = {name: found[name] for name in GRID if found.get(name) is not None}
+    missing = [name for name in GRID[:2] if name not in (*own, *given)]
+    if len(missing) == 1 and not given:
+        warn(f"{path} has a part of a grid but no {missing[0]}, so it is read as a single carrier")
+    return {} if missing and not given else own
 
 
 def read_packet_format(path: PathLike) -> PacketFormat:
