@@ -31,7 +31,7 @@ def recording(profile, rng):
 
 
 if __name__ == "__main__":
-    runs, seed = (*map(int, sys.argv[1:]), *(100, 33)[len(sys.argv) - 1 :])
+    runs, seed = (*map(int, sys.argv[1:]), *(100, 35)[len(sys.argv) - 1 :])
     rng, auto = random.Random(seed), gfra.receiver("auto")
     for profile in (None, "urban", "unsynchronised", "cheap-oscillators"):
         chosen, warned = Counter(), 0

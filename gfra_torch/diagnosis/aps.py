@@ -27,6 +27,8 @@ _LOUD_TONE = 3.0
 _MATCHED, _BETTER = 8.0, 6.0
 # An AP that has less than this of the usual match hears something else.
 _UNMATCHED = 0.3
+# That takes this many windows times antennas: with fewer, its loudest sender may have faded.
+_FADES = 12
 # In dB: one jump of the level, its swings between windows, and a lasting error.
 _JUMP, _SWING, _WRONG_LEVEL = 3.0, 8.0, 7.0
 # Pilots whose square has a larger mean look like an imbalance by themselves.
@@ -87,6 +89,7 @@ class _Judge:
     def __init__(self, expected: Expected, rim: Tensor) -> None:
         self.expected = expected
         self.rim = rim
+        self.num_antennas = expected.samples.shape[3]
         self.count = expected.hears.sum(0)
         self.noise = expected.likeliest_noise()
         stated = expected.noise[..., 0]
@@ -117,7 +120,8 @@ class _Judge:
             return
         match = self.matches[ap]
         wanted = match.wanted * self.usual_match
-        unmatched = wanted > 1.5 * _MATCHED and match.as_is < _UNMATCHED * wanted
+        telling = wanted > 1.5 * _MATCHED and self.count[ap] * self.num_antennas >= _FADES
+        unmatched = bool(telling) and match.as_is < _UNMATCHED * wanted
         misfits = bool(self.noisy[ap]) or unmatched
         aligned = list(_misalignments(ap, match, misfits and not named))
         # In a few windows, one far sender can make a stream look a sample late.
@@ -131,7 +135,7 @@ class _Judge:
             yield Fault(ap, "wrapping")
         elif not unmatched and (level := self._level(ap)) is not None:
             yield level
-        elif misfits:
+        elif misfits and len(self.count) > 1:  # a lone AP's misfit may be the detector's own
             yield Fault(ap, "unknown")
 
     def _level(self, ap: int) -> Fault | None:

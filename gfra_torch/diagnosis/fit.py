@@ -12,7 +12,6 @@ from gfra_torch.diagnosis.aps import ap_health, dc_faults, sample_faults
 from gfra_torch.diagnosis.common_alignment import common_alignment
 from gfra_torch.diagnosis.expected import Expected, explained_nats
 from gfra_torch.diagnosis.health import ApHealth, Fault, described, samples_off
-from gfra_torch.diagnosis.noise import power_misfit
 from gfra_torch.diagnosis.residual import Residual
 from gfra_torch.errors import COUNTED, InputError, require, warn
 from gfra_torch.kernel.backend import Backend
@@ -20,6 +19,7 @@ from gfra_torch.kernel.precision import needs_double
 from gfra_torch.pipeline.dc_offset import dc_offsets
 from gfra_torch.pipeline.front_end import ignore_dropouts
 from gfra_torch.pipeline.stages import as_pipeline
+from gfra_torch.priors.base import ChannelPrior
 from gfra_torch.receivers.base import as_helper
 from gfra_torch.receivers.detector import declared, helper_backend
 from gfra_torch.receivers.evidence import Evidence
@@ -39,6 +39,7 @@ _USUAL_WORK = 2**24
 _DELAYED, _HARMFULLY_DELAYED = 0.03, 0.013
 # One receiver explains the samples better than another by this share, and these nats beyond.
 _BETTER, _NATS = 0.02, 20.0
+_LEVELS = 0.25, 4.0
 _OTHER_CAUSES = (
     "other pilots, APs or UEs in another order, windows cut at the wrong sample or rate, "
     "long delays, or gains and noise_power in another unit"
@@ -234,9 +235,16 @@ class _Examination:
         clear = _NATS + _BETTER * abs(by_flat)
         if fit.delayed_by(_DELAYED if lead <= clear else _HARMFULLY_DELAYED) and lead > -clear:
             return delays
-        if lead > clear or power_misfit(observation, backend=self.backend):
+        if lead > clear or self._at_other_levels(fit, flat.channel_prior) > by_flat + clear:
             return "faint delays under loud signals, or gains and noise_power that are off"
         return None
+
+    def _at_other_levels(self, fit: Residual, prior: ChannelPrior) -> float:
+        """The most that `robust`'s senders explain if all gains are well above or below."""
+        snr = self.observation.snr
+        assert snr is not None
+        others = (dataclasses.replace(self.observation, snr=snr * factor) for factor in _LEVELS)
+        return max(explained_nats(other, fit.column_score, prior) for other in others)
 
 
 def _conjugates(observation: Observation) -> list[tuple[str, Tensor]]:

@@ -63,6 +63,14 @@ def test_clean_windows_show_no_fault(profile, sizes):
         assert not gfra.check_fit(recorded(profile=profile, **sizes), gfra.Robust())
 
 
+def test_a_deep_fade_in_a_few_windows_is_no_fault():
+    observation = recorded(num_antennas=1, max_power_mw=2000)[:4]
+    noise = SITE.replace(num_antennas=1, num_active=0).sample(4).observation.received
+    faded = observation.received.where(torch.arange(8)[:, None, None] != 3, noise)
+    found = gfra.diagnose_aps(dataclasses.replace(observation, received=faded))
+    assert "unknown" not in [fault.cause for fault in found.faults]
+
+
 def test_a_dc_offset_is_removed_and_nothing_else_is():
     clean = recorded()
     assert gfra.remove_dc(clean) is clean
@@ -81,9 +89,10 @@ def test_a_dc_offset_is_removed_and_nothing_else_is():
         ({"num_aps": 1, "num_antennas": 4, "num_active": 16, "max_power_mw": 1e6}, "evidence"),
         ({"profile": "urban"}, "robust"),
         ({"gain_bias_db": -10}, "robust"),
+        ({"num_antennas": 16, "max_power_mw": 1, "gain_bias_db": -6}, "robust"),
         ({"iq_image_db": -10}, "robust"),
     ],
-    ids=["flat", "flat and crowded", "delays", "wrong gains", "faulty"],
+    ids=["flat", "flat and crowded", "delays", "wrong gains", "faint, wrong gains", "faulty"],
 )
 @pytest.mark.filterwarnings("ignore:faulty samples")
 def test_auto_gives_the_answer_of_the_receiver_that_it_names(settings, expected):

@@ -8,6 +8,8 @@ from oracles import ofdm_link
 
 import gfra_torch as gfra
 from gfra_torch.air.expectation import class_delays
+from gfra_torch.packets.block import Block
+from gfra_torch.packets.equaliser import Equaliser, Symbols
 
 FFT, PREFIX = 8192, 576
 
@@ -88,3 +90,22 @@ def test_time_and_grid_are_a_unitary_pair():
     torch.testing.assert_close(grid.from_time(grid.in_time(values)), values)
     centre = torch.eye(12, dtype=torch.complex128)[6]
     torch.testing.assert_close(grid.in_time(centre), torch.full_like(centre, 12**-0.5))
+
+
+def test_each_subcarrier_is_equalised_by_itself():
+    """One sender's bits have the log-odds of maximum-ratio combining on their own subcarrier."""
+    response, spectrum = torch.from_numpy(symbols(2, 48)).view(2, 1, 1, 24, 2)
+    zero = torch.zeros(1, 1, dtype=torch.float64)
+    found = Equaliser()(
+        spectrum,
+        response[:, :, :, None],
+        zero + 0.5,
+        Symbols(torch.zeros(1, 1, 24, dtype=torch.complex128), zero + 1, zero, zero),
+        zero > 0,
+        Block(gfra.Ofdm(12, 30e3), zero),
+        bits_per_symbol=2,
+        finds_carrier=False,
+    )
+    matched = (response.conj() * spectrum).sum(-1)
+    expected = torch.view_as_real(matched).flatten(2) * 8**0.5 / 0.5
+    torch.testing.assert_close(found.log_odds.abs(), expected.abs())
