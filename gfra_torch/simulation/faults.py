@@ -8,6 +8,7 @@ from torch import Tensor
 from gfra_torch.seeds import Draw, uniform
 from gfra_torch.simulation.settings.system import Settings
 from gfra_torch.tensors import power
+from gfra_torch.waveforms.base import phasor
 
 
 def with_faults(frames: Tensor, settings: Settings, draw: Draw) -> Tensor:
@@ -20,13 +21,13 @@ def with_faults(frames: Tensor, settings: Settings, draw: Draw) -> Tensor:
     tone_phase, dc_phase = uniform(generator, 2, len(aps), 1, stream.shape[2])
     frequency = uniform(generator, len(aps), 1, 1)
 
-    stream = stream * _turn(time * settings.ap_frequency_offset_hz / settings.bandwidth_hz)
+    stream = stream * phasor(time * settings.ap_frequency_offset_hz / settings.bandwidth_hz)
     if settings.tone_db is not None:
-        stream = stream + rms * _amplitude(settings.tone_db) * _turn(frequency * time + tone_phase)
+        stream = stream + rms * _amplitude(settings.tone_db) * phasor(frequency * time + tone_phase)
     if settings.iq_image_db is not None:
         stream = stream + _amplitude(settings.iq_image_db) * stream.conj()
     if settings.dc_offset_db is not None:
-        stream = stream + rms * _amplitude(settings.dc_offset_db) * _turn(dc_phase)
+        stream = stream + rms * _amplitude(settings.dc_offset_db) * phasor(dc_phase)
     stream[:, len(frames) // 2 * frames.shape[2] :] *= _amplitude(settings.level_jump_db)
 
     parts = torch.stack([stream.real, stream.imag])
@@ -46,7 +47,3 @@ def with_faults(frames: Tensor, settings: Settings, draw: Draw) -> Tensor:
 
 def _amplitude(level_db: float) -> float:
     return math.pow(10, level_db / 20)
-
-
-def _turn(cycles: Tensor) -> Tensor:
-    return (2j * math.pi * cycles).exp()
