@@ -1,7 +1,7 @@
 """The real numbers that each receiver moves per AP and window, at the paper's setting."""
 
 import gfra_torch as gfra
-from gfra_torch.metrics.fronthaul import fronthaul
+from gfra_torch.experiments.metrics.message_sizes import fronthaul
 
 print(f"{'':24}{'rounds':>8}{'up':>8}{'down':>8}")
 for name, (rounds, up, down) in fronthaul(gfra.Scenario(), num_windows=64, seed=18).items():

@@ -7,8 +7,8 @@ and paper-beyond under those names. By default they are the published ones.
 import sys
 from pathlib import Path
 
-from gfra_torch.sweeps.crossing import power_for
-from gfra_torch.sweeps.published import Published
+from gfra_torch.experiments.windows.crossing import power_for
+from gfra_torch.experiments.windows.published import Published
 
 MISS_RATE = 8e-4
 

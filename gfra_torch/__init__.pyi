@@ -2,54 +2,54 @@
 from .builder import receiver
 from .catalog import RECEIVERS
 from .cli.main import main
-from .codebook import Codebook
-from .data.estimate import Delivery, Estimate
-from .data.observation import Observation
-from .data.truth import Batch, Truth
-from .design.descent import design_pilots
-from .diagnosis.fit import check_fit, diagnose_aps
-from .diagnosis.health import ApHealth
-from .diagnosis.noise import check_power, estimate_noise
-from .errors import InputError, InputWarning
-from .files.plan import Plan
-from .files.recordings.captures import read_captures
-from .files.recordings.recording import RecordingParts, read_recording
-from .kernel.exact import Kernel
-from .kernel.gamp import GampKernel
-from .kernel.posterior import Posterior
-from .kernel.windows import Windows
-from .metrics.calibration import calibrate_threshold
+from .core.codebook import Codebook
+from .core.errors import InputError, InputWarning
+from .core.estimate import Delivery, Estimate
+from .core.observation import Observation
+from .core.truth import Batch, Truth
+from .core.waveforms.ofdm import Ofdm
+from .core.waveforms.single_carrier import SingleCarrier
+from .core.waveforms.waveform import Waveform
+from .detection.architecture import Architecture
+from .detection.constant import Constant
+from .detection.decision import Decision
+from .detection.ep.evidence import Evidence
+from .detection.ep.evidence_fusion import ConsensusFusion, EvidenceFusion, MasterFusion
+from .detection.ep.robust import Robust
+from .detection.ep.short_fusion import ShortFusion
+from .detection.posterior.gamp import GampKernel
+from .detection.posterior.gaussian import Posterior
+from .detection.posterior.kernel import Kernel
+from .detection.priors.channel_prior import Basis, ChannelPrior
+from .detection.receiver import Receiver
+from .detection.vb.algorithm1 import VariationalBayes
+from .detection.vb.faster_steps import FastUpdate, PaperUpdate, Start
+from .detection.windows import Windows
+from .experiments.engine.sweep import evaluate
+from .experiments.metrics.calibration import calibrate_threshold
+from .experiments.windows.experiment import Experiment
+from .experiments.windows.results import Results, load_results
+from .io.plan import Plan
+from .io.recordings.captures import read_captures
+from .io.recordings.recording import RecordingParts, read_recording
 from .packets.format import PacketFormat
-from .packets.receiver import PacketReceiver
+from .packets.packet_receiver import PacketReceiver
 from .pipeline.dc_offset import remove_dc
+from .pipeline.diagnosis.examination import check_fit, diagnose_aps
+from .pipeline.diagnosis.health import ApHealth
+from .pipeline.diagnosis.noise import check_power, estimate_noise
 from .pipeline.stages import Pipeline
-from .prach.base import PrachDetection
+from .planning.design.descent import design_pilots
+from .planning.site.fitting import fit_site
+from .planning.site.site_model import Site
+from .planning.site.site_receiver import SiteReceiver
 from .prach.cell import PrachCell
-from .prach.detector import PrachDetector
-from .priors.base import Basis, ChannelPrior
-from .receivers.base import Receiver
-from .receivers.evidence import Evidence
-from .receivers.robust import Robust
-from .receivers.unfolded import Architecture
-from .receivers.variational import VariationalBayes
+from .prach.preamble_detector import PrachDetector
+from .prach.preamble_receiver import PrachDetection
 from .simulation.scenario import Scenario
-from .site.fitting import fit_site
-from .site.model import Site
-from .site.receiver import SiteReceiver
-from .steps.constant import Constant
-from .steps.decision import Decision
-from .steps.fusion import ConsensusFusion, EvidenceFusion, MasterFusion
-from .steps.short_fusion import ShortFusion
-from .steps.updates import FastUpdate, PaperUpdate, Start
-from .sweeps.experiment import Experiment
-from .sweeps.results import Results, load_results
-from .sweeps.sweep import evaluate
-from .training.data import SimulatedData
-from .training.fit import train
-from .training.module import UnfoldedModel
-from .waveforms.base import Waveform
-from .waveforms.ofdm import Ofdm
-from .waveforms.single_carrier import SingleCarrier
+from .training.simulated_data import SimulatedData
+from .training.training_run import train
+from .training.unfolded_model import UnfoldedModel
 
 __all__: list[str]
 __version__: str

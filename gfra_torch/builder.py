@@ -9,8 +9,7 @@ from typing import Literal, cast, get_args
 from torch import nn
 
 from gfra_torch import catalog
-from gfra_torch.data.observation import Observation
-from gfra_torch.errors import (
+from gfra_torch.core.errors import (
     InputError,
     plain_number,
     require,
@@ -18,20 +17,21 @@ from gfra_torch.errors import (
     require_count,
     require_flags,
 )
-from gfra_torch.files.checkpoint import checkpoint_kind
-from gfra_torch.files.paths import PathLike, as_path
-from gfra_torch.kernel.backend import Backend, require_backend
+from gfra_torch.core.observation import Observation
+from gfra_torch.detection.detector import declared
+from gfra_torch.detection.ep.short_fusion import ShortFusion
+from gfra_torch.detection.receiver import Receiver, ask_for_backend
+from gfra_torch.io.checkpoint import checkpoint_kind
+from gfra_torch.io.paths import PathLike, as_path
 from gfra_torch.packets.decoder import PacketDecoder
-from gfra_torch.packets.receiver import PacketGenie
+from gfra_torch.packets.packet_receiver import PacketGenie
 from gfra_torch.pipeline.dc_offset import remove_dc
 from gfra_torch.pipeline.front_end import FrontEnd, Quantiser, StrongestLinks, window_alone
 from gfra_torch.pipeline.stages import Pipeline
-from gfra_torch.receivers.base import Receiver, ask_for_backend
-from gfra_torch.receivers.detector import declared
-from gfra_torch.site.fitting import fit_site
-from gfra_torch.site.model import Site
-from gfra_torch.site.receiver import LEARNED
-from gfra_torch.steps.short_fusion import ShortFusion
+from gfra_torch.planning.site.fitting import fit_site
+from gfra_torch.planning.site.site_model import Site
+from gfra_torch.planning.site.site_receiver import LEARNED
+from gfra_torch.runtime.backend import Backend, require_backend
 
 Decode = Literal["joint", "once", "genie"]
 _SEND_BITS = 4

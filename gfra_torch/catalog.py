@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 from torch import nn
 
-from gfra_torch.diagnosis import auto
-from gfra_torch.errors import (
+from gfra_torch.core.errors import (
     InputError,
     reason,
     require,
@@ -22,23 +21,24 @@ from gfra_torch.errors import (
     require_flags,
     require_number,
 )
-from gfra_torch.files.networks import load_network, trained_sizes
-from gfra_torch.files.paths import PathLike, as_path, shipped
-from gfra_torch.kernel.gamp import GampKernel
-from gfra_torch.receivers.air_bound import AirBound
-from gfra_torch.receivers.amp import Amp
-from gfra_torch.receivers.base import UNHEARD, Receiver
-from gfra_torch.receivers.bounds import DetectionBound, MmseGenie, VbGenie
-from gfra_torch.receivers.correlator import Correlator
-from gfra_torch.receivers.covariance import CovarianceMl
-from gfra_torch.receivers.evidence import Evidence
-from gfra_torch.receivers.oamp import OrthogonalAmp
-from gfra_torch.receivers.robust import Robust
-from gfra_torch.receivers.somp import SimultaneousOmp
-from gfra_torch.receivers.unfolded import STEPS
-from gfra_torch.receivers.variational import VariationalBayes
-from gfra_torch.site.model import Site
-from gfra_torch.site.receiver import SiteReceiver
+from gfra_torch.detection.architecture import STEPS
+from gfra_torch.detection.baselines.amp import Amp
+from gfra_torch.detection.baselines.correlator import Correlator
+from gfra_torch.detection.baselines.covariance_ml import CovarianceMl
+from gfra_torch.detection.baselines.oamp import OrthogonalAmp
+from gfra_torch.detection.baselines.somp import SimultaneousOmp
+from gfra_torch.detection.bounds.air_bound import AirBound
+from gfra_torch.detection.bounds.genies import DetectionBound, MmseGenie, VbGenie
+from gfra_torch.detection.ep.evidence import Evidence
+from gfra_torch.detection.ep.robust import Robust
+from gfra_torch.detection.posterior.gamp import GampKernel
+from gfra_torch.detection.receiver import UNHEARD, Receiver
+from gfra_torch.detection.vb.algorithm1 import VariationalBayes
+from gfra_torch.io.networks import load_network, trained_sizes
+from gfra_torch.io.paths import PathLike, as_path, shipped
+from gfra_torch.pipeline.diagnosis import auto
+from gfra_torch.planning.site.site_model import Site
+from gfra_torch.planning.site.site_receiver import SiteReceiver
 
 Options = Mapping[str, object]
 

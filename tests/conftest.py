@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import gfra_torch as gfra
-from gfra_torch.kernel.patience import expect_long_work
+from gfra_torch.runtime.compiler import expect_long_work
 
 expect_long_work()  # so that no test depends on what is cached
 

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import gfra_torch as gfra
-from gfra_torch.kernel.dictionary import Dictionary
-from gfra_torch.receivers.detector import run
+from gfra_torch.detection.detector import run
+from gfra_torch.detection.posterior.dictionary import Dictionary
 
 ROOT = Path(__file__).parents[1]
 SIZES = {

@@ -5,7 +5,7 @@ import torch
 from helpers import SMALL
 
 import gfra_torch as gfra
-from gfra_torch.files.networks import describe_network, save_network
+from gfra_torch.io.networks import describe_network, save_network
 
 
 @pytest.fixture

@@ -8,28 +8,21 @@ from helpers import ROOT, SMALL_FLAGS
 import gfra_torch as gfra
 
 LAYERS = [
-    "air",
-    "kernel",
-    "priors",
-    "steps",
-    "neural",
-    "receivers",
+    "moved",
+    "core",
+    "runtime",
+    "channel",
+    "detection",
     "pipeline",
     "packets",
-    "diagnosis",
-    "files",
+    "io",
     "simulation",
-    "site",
-    "design",
+    "planning",
     "catalog",
     "builder",
-    "options",
-    "metrics",
-    "plots",
     "prach",
-    "sweeps",
+    "experiments",
     "training",
-    "bench",
     "cli",
     "__init__",
     "__main__",
@@ -46,13 +39,18 @@ def python(code, *arguments, **options):
 
 def test_imports_run_one_way():
     def layer(name):
-        return LAYERS.index(name) if name in LAYERS else -1
+        return LAYERS.index(name)
 
     for path in (ROOT / "gfra_torch").rglob("*.py"):
         own = path.relative_to(ROOT / "gfra_torch").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("gfra_torch."):
                 assert layer(node.module.split(".")[1]) <= layer(own), f"{path}: {node.module}"
+
+
+def test_no_two_files_have_one_name():
+    names = [path.name for path in (ROOT / "gfra_torch").rglob("[!_]*.py")]
+    assert len(names) == len(set(names))
 
 
 def test_every_public_name_exists_and_is_documented():
@@ -109,13 +107,13 @@ print(gfra.__file__)
 
 def test_only_parsers_ask_objects_what_they_have_and_nothing_chooses_by_a_name():
     parsers = (
-        "errors.py",
-        "records.py",
+        "core/errors.py",
+        "core/plain.py",
         "catalog.py",
-        "files/arrays/",
-        "options/",
+        "io/arrays/",
+        "io/arguments.py",
         "simulation/inputs.py",
-        "receivers/detector.py",
+        "detection/detector.py",
     )
 
     def calls(node, *names):

@@ -6,7 +6,7 @@ import torch
 import yaml
 
 import gfra_torch as gfra
-from gfra_torch.kernel.precision import needs_double
+from gfra_torch.runtime.precision import needs_double
 
 for recipe in sorted(Path(__file__).parent.glob("unfolded-*.yaml")):
     settings = yaml.safe_load(recipe.read_text("utf-8"))["data"]

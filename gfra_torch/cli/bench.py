@@ -6,22 +6,21 @@ from collections.abc import Iterable, Sequence
 
 import torch
 
-from gfra_torch.bench import memory
-from gfra_torch.bench import receivers as whole
-from gfra_torch.bench.first_use import first_use_seconds
-from gfra_torch.bench.floors import grid_seconds, one_array_floors, receiver_floors
-from gfra_torch.bench.iteration import FLOOR, TUNED, iteration_seconds
-from gfra_torch.bench.prach import REAL_TIME_S, prach_seconds
 from gfra_torch.builder import receiver
 from gfra_torch.catalog import RECEIVERS
-from gfra_torch.errors import require, require_choice, require_count
-from gfra_torch.kernel.dictionary import Dictionary
-from gfra_torch.kernel.patience import expect_long_work
-from gfra_torch.kernel.portable import table_fits
-from gfra_torch.metrics.text_tables import text_table
-from gfra_torch.options.parsing import new_parser, parse, scenario_of
+from gfra_torch.core.errors import require, require_choice, require_count
+from gfra_torch.core.tensors import usable_device
+from gfra_torch.detection.posterior.dictionary import Dictionary
+from gfra_torch.detection.posterior.portable import table_fits
+from gfra_torch.experiments.bench import memory, receiver_times
+from gfra_torch.experiments.bench.first_use import first_use_seconds
+from gfra_torch.experiments.bench.floors import grid_seconds, one_array_floors, receiver_floors
+from gfra_torch.experiments.bench.preamble_times import REAL_TIME_S, prach_seconds
+from gfra_torch.experiments.bench.vb_iteration import FLOOR, TUNED, iteration_seconds
+from gfra_torch.experiments.metrics.text_tables import text_table
+from gfra_torch.io.parsing import new_parser, parse
+from gfra_torch.runtime.compiler import expect_long_work
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.tensors import usable_device
 
 _PARTS = (
     "iteration",
@@ -55,7 +54,7 @@ def run(words: list[str]) -> None:
     )
     parser.add_class_arguments(Scenario, "scenario", instantiate=False)
     settings, _ = parse(parser, words)
-    scenario = scenario_of(settings)
+    scenario = Scenario(**settings.as_dict()["scenario"])
     count = settings.num_windows
     repeats = settings.repeats
     require_count("num_windows", count)
@@ -84,10 +83,10 @@ def run(words: list[str]) -> None:
         _iteration(scenario, count, repeats)
     if "receivers" in settings.parts:
         batched, alone = (
-            whole.receiver_seconds(scenario, settings.receivers, n, repeats, device)
+            receiver_times.receiver_seconds(scenario, settings.receivers, n, repeats, device)
             for n in (count, 1)
         )
-        ran = whole.backends(scenario, settings.receivers, device)
+        ran = receiver_times.backends(scenario, settings.receivers, device)
         rows = [(name, 1 / batched[name], 1e3 * alone[name], ran.get(name)) for name in batched]
         _print(("Receiver", "windows per second", "one window, ms", "back end"), rows)
     if "floors" in settings.parts:
@@ -122,7 +121,7 @@ def run(words: list[str]) -> None:
     if "packets" in settings.parts:
         _print(
             ("Packets, with", "seconds a window"),
-            whole.packet_seconds(scenario, count, repeats).items(),
+            receiver_times.packet_seconds(scenario, count, repeats).items(),
         )
     if "city" in settings.parts:
         cities = {f"{n}, {km} km²": memory.city(n, km) for n, km in itertools.product(*_CITIES)}
@@ -131,10 +130,10 @@ def run(words: list[str]) -> None:
             [(name, *times, peak and peak / 2**30) for name, (*times, peak) in cities.items()],
         )
     if "growth" in settings.parts:
-        ratios = whole.growth(scenario, count, repeats)
+        ratios = receiver_times.growth(scenario, count, repeats)
         _print(("Time grows by", *ratios["vb"]), [(k, *v.values()) for k, v in ratios.items()])
     if "forms" in settings.parts:
-        forms = whole.form_seconds(repeats).items()
+        forms = receiver_times.form_seconds(repeats).items()
         _print(
             ("Window length", "table, ms", "factored, ms"),
             [(length, *(1e3 * s for s in both.values())) for length, both in forms],

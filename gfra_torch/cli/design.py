@@ -1,11 +1,11 @@
 """`gfra design`."""
 
 from gfra_torch.cli.terminal import progress_bar
-from gfra_torch.design.descent import DESIGN_OPTIONS, design_pilots
-from gfra_torch.errors import require
-from gfra_torch.files.arrays.named import SUFFIXES
-from gfra_torch.files.paths import writable
-from gfra_torch.options.parsing import new_parser, parse
+from gfra_torch.core.errors import require
+from gfra_torch.io.arrays.named import SUFFIXES
+from gfra_torch.io.parsing import new_parser, parse
+from gfra_torch.io.paths import writable
+from gfra_torch.planning.design.descent import DESIGN_OPTIONS, design_pilots
 
 
 def run(words: list[str]) -> None:

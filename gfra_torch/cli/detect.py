@@ -12,24 +12,24 @@ from gfra_torch.cli.detect_input import read_observation, without_dropouts
 from gfra_torch.cli.detect_settings import DetectSettings
 from gfra_torch.cli.recording_settings import with_recording
 from gfra_torch.cli.terminal import progress_bar
-from gfra_torch.data.observation import Observation, spread_windows
-from gfra_torch.diagnosis.auto import Auto
-from gfra_torch.diagnosis.fit import diagnose
-from gfra_torch.diagnosis.health import ApHealth
-from gfra_torch.diagnosis.noise import power_misfit
-from gfra_torch.errors import InputError, require, warn
-from gfra_torch.files.paths import atomic, writable
-from gfra_torch.files.recordings.result import SUFFIXES, ResultFile
-from gfra_torch.kernel.backend import backend_beside
-from gfra_torch.metrics.calibration import calibrate_threshold
-from gfra_torch.options.parsing import new_parser, parse
+from gfra_torch.core.errors import InputError, require, warn
+from gfra_torch.core.observation import Observation, spread_windows
+from gfra_torch.core.tensors import usable_device
+from gfra_torch.detection.detector import declared, helper_backend
+from gfra_torch.detection.plausibility import warn_if_impossible
+from gfra_torch.detection.receiver import Receiver, give_work_space
+from gfra_torch.experiments.metrics.calibration import calibrate_threshold
+from gfra_torch.io.parsing import new_parser, parse
+from gfra_torch.io.paths import atomic, writable
+from gfra_torch.io.recordings.result_file import SUFFIXES, ResultFile
+from gfra_torch.pipeline.diagnosis.auto import Auto
+from gfra_torch.pipeline.diagnosis.examination import diagnose
+from gfra_torch.pipeline.diagnosis.health import ApHealth
+from gfra_torch.pipeline.diagnosis.noise import power_misfit
 from gfra_torch.pipeline.stages import Pipeline, as_pipeline
-from gfra_torch.receivers.base import Receiver, give_work_space
-from gfra_torch.receivers.detector import declared, helper_backend
-from gfra_torch.receivers.plausibility import warn_if_impossible
-from gfra_torch.site.matching import require_same_aps
-from gfra_torch.site.receiver import SiteReceiver
-from gfra_torch.tensors import usable_device
+from gfra_torch.planning.site.matching import require_same_aps
+from gfra_torch.planning.site.site_receiver import SiteReceiver
+from gfra_torch.runtime.backend import backend_beside
 
 # The most windows whose gains the threshold is set on; only these move to the device at once.
 _CALIBRATION_WINDOWS = 1024
@@ -169,8 +169,10 @@ def _check(misfit: str | None, observation: Observation, result: ResultFile) -> 
 def _draw(
     result: ResultFile, threshold: float, title: str, window: int, health: ApHealth, path: Path
 ) -> None:
-    from gfra_torch.plots.style import literal  # Matplotlib loads only when it is needed
-    from gfra_torch.plots.window_picture import window_picture
+    from gfra_torch.experiments.plots.style import (
+        literal,  # Matplotlib loads only when it is needed
+    )
+    from gfra_torch.experiments.plots.window_picture import window_picture
 
     score, offset = (result.arrays[name][window] for name in ("score", "offset"))
     figure = window_picture(score, offset, threshold, result.codebook, literal(title), health)

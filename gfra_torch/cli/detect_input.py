@@ -5,14 +5,14 @@ import sys
 import numpy as np
 
 from gfra_torch.cli.detect_settings import DetectSettings
-from gfra_torch.data.observation import Observation
-from gfra_torch.diagnosis.aps import without_dc
-from gfra_torch.diagnosis.noise import estimate_noise
-from gfra_torch.errors import require, warn
-from gfra_torch.files.recordings.recording import read_recording, states_noise_power
-from gfra_torch.kernel.backend import backend_beside
+from gfra_torch.core.errors import require, warn
+from gfra_torch.core.observation import Observation
+from gfra_torch.io.recordings.recording import read_recording, states_noise_power
+from gfra_torch.pipeline.diagnosis.aps import without_dc
+from gfra_torch.pipeline.diagnosis.noise import estimate_noise
 from gfra_torch.pipeline.front_end import dropouts, ignore_dropouts
-from gfra_torch.site.model import Site
+from gfra_torch.planning.site.site_model import Site
+from gfra_torch.runtime.backend import backend_beside
 
 
 def read_observation(settings: DetectSettings, site: Site | None, packets: bool) -> Observation:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from gfra_torch.air.profiles import Profile
 from gfra_torch.builder import ReceiverEntry
+from gfra_torch.channel.profiles import Profile
 from gfra_torch.cli.recording_settings import RecordingSettings
-from gfra_torch.errors import require, require_count, require_number, warn
-from gfra_torch.records import Record
+from gfra_torch.core.errors import require, require_count, require_number, warn
+from gfra_torch.core.plain import Record
 
 
 @dataclass(frozen=True)

@@ -6,21 +6,21 @@ from pathlib import Path
 from jsonargparse import Namespace
 
 from gfra_torch.cli.terminal import duration, progress_bar, say_tables
-from gfra_torch.errors import require, require_choice
-from gfra_torch.files.checkpoint import digest
-from gfra_torch.files.paths import as_path, reading
-from gfra_torch.options.arguments import Arguments
-from gfra_torch.options.parsing import parse
-from gfra_torch.plots import FIGURES
-from gfra_torch.sweeps.crossing import carried_loads
-from gfra_torch.sweeps.experiment import Experiment
-from gfra_torch.sweeps.ledger import RECORD
-from gfra_torch.sweeps.options import split_settings, sweep_parser
-from gfra_torch.sweeps.published import Published
-from gfra_torch.sweeps.released import released_identity
-from gfra_torch.sweeps.report import write_figures, write_report
-from gfra_torch.sweeps.results import Results, load_results
-from gfra_torch.sweeps.sweep import evaluate
+from gfra_torch.core.errors import require, require_choice
+from gfra_torch.experiments.engine.ledger import RECORD
+from gfra_torch.experiments.engine.sweep import evaluate
+from gfra_torch.experiments.plots import FIGURES
+from gfra_torch.experiments.windows.crossing import carried_loads
+from gfra_torch.experiments.windows.experiment import Experiment
+from gfra_torch.experiments.windows.published import Published
+from gfra_torch.experiments.windows.released_sweeps import released_identity
+from gfra_torch.experiments.windows.report import write_figures, write_report
+from gfra_torch.experiments.windows.results import Results, load_results
+from gfra_torch.experiments.windows.sweep_options import split_settings, sweep_parser
+from gfra_torch.io.arguments import Arguments
+from gfra_torch.io.checkpoint import digest
+from gfra_torch.io.parsing import parse
+from gfra_torch.io.paths import as_path, reading
 
 
 def run(words: list[str]) -> None:

@@ -3,13 +3,13 @@
 from dataclasses import asdict
 
 from gfra_torch.cli.terminal import progress_bar
-from gfra_torch.files.csv_output import write_csv
-from gfra_torch.files.paths import as_path, writable
-from gfra_torch.files.settings_file import write_settings
-from gfra_torch.metrics.text_tables import LEGEND, rate_text, text_table
-from gfra_torch.options.parsing import new_parser, parse
-from gfra_torch.prach.conformance import Conformance
-from gfra_torch.records import Record
+from gfra_torch.core.plain import Record
+from gfra_torch.experiments.metrics.text_tables import LEGEND, rate_text, text_table
+from gfra_torch.experiments.occasions.conformance import Conformance
+from gfra_torch.io.csv_output import write_csv
+from gfra_torch.io.parsing import new_parser, parse
+from gfra_torch.io.paths import as_path, writable
+from gfra_torch.io.settings_file import write_settings
 
 _TITLES = (
     *("cell", "case", "APs x\nantennas", "SNR\ndB", "occasions"),

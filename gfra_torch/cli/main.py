@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gfra_torch import __version__
-from gfra_torch.errors import COUNTED, InputError, Terminated, is_out_of_memory, reason
+from gfra_torch.core.errors import COUNTED, InputError, Terminated, is_out_of_memory, reason
 
 COMMANDS = {
     "eval": ("evaluate", "sweep settings over receivers; write a table and figures"),

@@ -7,22 +7,22 @@ from dataclasses import dataclass, fields
 import numpy as np
 from jsonargparse import Namespace
 
-from gfra_torch.errors import require
-from gfra_torch.files.recordings.captures import Captures, demodulator_of
-from gfra_torch.files.recordings.raw_files import RawType
-from gfra_torch.files.recordings.recording import (
+from gfra_torch.core.errors import require
+from gfra_torch.core.plain import Record
+from gfra_torch.core.waveforms.ofdm import Ofdm
+from gfra_torch.core.waveforms.stated import grid_of, grid_scalars
+from gfra_torch.io.arguments import Arguments
+from gfra_torch.io.recordings.captures import Captures, demodulator_of
+from gfra_torch.io.recordings.raw_files import RawType
+from gfra_torch.io.recordings.recording import (
     read_packet_format,
     stated_block_length,
     stated_num_aps,
     stated_scalars,
 )
-from gfra_torch.files.recordings.sigmf_files import SUFFIXES as SIGMF_SUFFIXES
-from gfra_torch.kernel.backend import Backend
-from gfra_torch.options.arguments import Arguments
-from gfra_torch.records import Record
-from gfra_torch.site.model import Site
-from gfra_torch.waveforms.ofdm import Ofdm
-from gfra_torch.waveforms.stated import grid_of, grid_scalars
+from gfra_torch.io.recordings.sigmf_files import SUFFIXES as SIGMF_SUFFIXES
+from gfra_torch.planning.site.site_model import Site
+from gfra_torch.runtime.backend import Backend
 
 _OF_OFDM = ("fft_size", "prefix_length", "first_subcarrier")
 

@@ -1,13 +1,13 @@
 """`gfra simulate`."""
 
 from gfra_torch.cli.terminal import say_tables
-from gfra_torch.errors import require
-from gfra_torch.files.arrays.named import SUFFIXES
-from gfra_torch.files.paths import writable
-from gfra_torch.files.recordings.simulated import truth_path, write_recording
-from gfra_torch.options.parsing import new_parser, parse, scenario_of
+from gfra_torch.core.errors import require
+from gfra_torch.io.arrays.named import SUFFIXES
+from gfra_torch.io.parsing import new_parser, parse
+from gfra_torch.io.paths import writable
+from gfra_torch.io.recordings.simulated import truth_path, write_recording
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.settings.sources import FILE_SETTINGS
+from gfra_torch.simulation.settings.source_settings import FILE_SETTINGS
 
 
 def run(words: list[str]) -> None:
@@ -27,7 +27,7 @@ def run(words: list[str]) -> None:
         settings.out or settings.plan,
         "--out is missing; expected the recording's path, such as recording.npz",
     )
-    scenario = scenario_of(settings)
+    scenario = Scenario(**settings.as_dict()["scenario"])
     named = (vars(scenario)[name] for name in FILE_SETTINGS)
     inputs = [*map(str, arguments.files), *(name for name in named if isinstance(name, str))]
     out, plan = (

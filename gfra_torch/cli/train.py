@@ -10,15 +10,15 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 
 from gfra_torch.catalog import working_folder_searched
-from gfra_torch.files.paths import as_path, shipped
-from gfra_torch.files.settings_file import with_absolute_paths
-from gfra_torch.options.arguments import Arguments
-from gfra_torch.options.parsing import input_errors, parser_options, shipped_names
-from gfra_torch.records import Record
-from gfra_torch.training.data import SimulatedData
-from gfra_torch.training.fit import TRAINER_DEFAULTS, build_trainer, fit
-from gfra_torch.training.module import UnfoldedModel
-from gfra_torch.training.released import earlier_recipe
+from gfra_torch.core.plain import Record
+from gfra_torch.io.arguments import Arguments
+from gfra_torch.io.parsing import input_errors, parser_options, shipped_names
+from gfra_torch.io.paths import as_path, shipped
+from gfra_torch.io.settings_file import with_absolute_paths
+from gfra_torch.training.released_runs import earlier_recipe
+from gfra_torch.training.simulated_data import SimulatedData
+from gfra_torch.training.training_run import TRAINER_DEFAULTS, build_trainer, fit
+from gfra_torch.training.unfolded_model import UnfoldedModel
 
 
 class _Cli(LightningCLI):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gfra_torch.waveforms.base import PacketWaveform, phasor
+from gfra_torch.core.waveforms.waveform import PacketWaveform, phasor
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.data.estimate import Estimate
+from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.tensors import along, first_marked
+from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.packets.block import Block
 from gfra_torch.packets.frames import Frames
-from gfra_torch.tensors import along, first_marked
-from gfra_torch.waveforms.base import phasor
 
 
 class Taps(NamedTuple):

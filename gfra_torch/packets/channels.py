@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.part import Part
-from gfra_torch.tensors import power
+from gfra_torch.core.base_module import Part
+from gfra_torch.core.tensors import power
 
 
 class Channels(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gfra_torch.errors import InputError, reason
-from gfra_torch.sionna_modules import sionna_module
+from gfra_torch.core.errors import InputError, reason
+from gfra_torch.core.sionna_modules import sionna_module
 
 _LIST_SIZE, _LDPC_ITERATIONS = 8, 25
 

@@ -6,21 +6,21 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.data.estimate import Delivery, Estimate
-from gfra_torch.data.observation import Observation
-from gfra_torch.data.truth import Truth
-from gfra_torch.errors import require_count, require_flags
-from gfra_torch.kernel.precision import without_autocast
-from gfra_torch.kernel.threads import one_thread, shared
-from gfra_torch.limits import require_memory
+from gfra_torch.core.base_module import Part, is_builtin
+from gfra_torch.core.errors import require_count, require_flags
+from gfra_torch.core.estimate import Delivery, Estimate
+from gfra_torch.core.limits import require_memory
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.truth import Truth
+from gfra_torch.detection.detector import declared, run
 from gfra_torch.packets.candidates import Taps
 from gfra_torch.packets.channels import ChannelEstimator
 from gfra_torch.packets.equaliser import Equaliser
 from gfra_torch.packets.frames import Frames, decodable
 from gfra_torch.packets.one_pass import PER_ANTENNA, Pass
 from gfra_torch.packets.progress import Progress, improved
-from gfra_torch.part import Part, is_builtin
-from gfra_torch.receivers.detector import declared, run
+from gfra_torch.runtime.precision import without_autocast
+from gfra_torch.runtime.threads import one_thread, shared
 
 NUM_PASSES = 8
 # Windows at once, and the bytes that they may take.

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gfra_torch.core.base_module import Part
+from gfra_torch.core.tensors import highest, power
 from gfra_torch.packets.block import Block, spectrum_of, symbols_of
 from gfra_torch.packets.constellation import demodulate, log_likelihood
 from gfra_torch.packets.mmse import mmse
-from gfra_torch.part import Part
-from gfra_torch.tensors import highest, power
 
 _DAMPING = 0.7
 # Carrier offsets that are tried, in cycles a symbol. Most radios' lie within a few `_USUAL`.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from gfra_torch.errors import (
+from gfra_torch.core.errors import (
     InputError,
     checks_names,
     require,
@@ -18,10 +18,10 @@ from gfra_torch.errors import (
     require_count,
     require_flags,
 )
+from gfra_torch.core.tensors import Numbers, numeric
+from gfra_torch.core.waveforms.waveform import PacketWaveform, Waveform
 from gfra_torch.packets.codes import ChannelCode, channel_code
 from gfra_torch.packets.constellation import modulate
-from gfra_torch.tensors import Numbers, numeric
-from gfra_torch.waveforms.base import PacketWaveform, Waveform
 
 Modulation = Literal["qpsk", "16qam"]
 Code = Literal["auto", "polar", "ldpc"]

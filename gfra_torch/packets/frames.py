@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gfra_torch.data.block_format import BlockFormat
-from gfra_torch.data.estimate import Estimate
-from gfra_torch.data.observation import Observation
-from gfra_torch.data.truth import Truth
-from gfra_torch.data.windowed import Windowed
-from gfra_torch.errors import InputError, require
-from gfra_torch.kernel.precision import needs_double
+from gfra_torch.core.block_format import BlockFormat
+from gfra_torch.core.errors import InputError, require
+from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.tensors import power
+from gfra_torch.core.truth import Truth
+from gfra_torch.core.waveforms.waveform import PacketWaveform
+from gfra_torch.core.windowed import Windowed
 from gfra_torch.packets.block import spectrum_of
-from gfra_torch.tensors import power
-from gfra_torch.waveforms.base import PacketWaveform
+from gfra_torch.runtime.precision import needs_double
 
 
 @dataclass(frozen=True, repr=False)

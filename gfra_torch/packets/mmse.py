@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from gfra_torch.kernel.portable import cholesky_factor, identity_like
+from gfra_torch.detection.posterior.portable import cholesky_factor, identity_like
 
 
 class Solved(NamedTuple):

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from gfra_torch.data.estimate import Estimate
-from gfra_torch.data.observation import Observation
+from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.tensors import power
+from gfra_torch.detection.activity_prior import CERTAIN
 from gfra_torch.packets.block import spectrum_of
 from gfra_torch.packets.candidates import Candidates, Taps
 from gfra_torch.packets.channels import ChannelEstimator, Channels
@@ -18,8 +20,6 @@ from gfra_torch.packets.equaliser import Equaliser, Symbols
 from gfra_torch.packets.frames import Frames
 from gfra_torch.packets.progress import Progress
 from gfra_torch.packets.responses import flat_response, true_response
-from gfra_torch.steps.activity import CERTAIN
-from gfra_torch.tensors import power
 
 #: Candidates that are not yet decoded, for each antenna in all.
 PER_ANTENNA = 3

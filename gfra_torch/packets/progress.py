@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gfra_torch.data.estimate import Estimate
-from gfra_torch.data.observation import Observation
-from gfra_torch.data.windowed import Windowed
+from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.windowed import Windowed
+from gfra_torch.detection.activity_prior import CERTAIN
 from gfra_torch.packets.candidates import Taps
 from gfra_torch.packets.frames import Frames
-from gfra_torch.steps.activity import CERTAIN
 
 
 @dataclass(frozen=True, repr=False)

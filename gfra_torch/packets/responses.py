@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from gfra_torch.data.observation import Observation
-from gfra_torch.data.truth import Truth
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.tensors import along
+from gfra_torch.core.truth import Truth
+from gfra_torch.core.waveforms.pulse import all_lags
 from gfra_torch.packets.candidates import Candidates
-from gfra_torch.tensors import along
-from gfra_torch.waveforms.pulse import all_lags
 
 
 def flat_response(observation: Observation, channels: Tensor, chosen: Candidates) -> Tensor:

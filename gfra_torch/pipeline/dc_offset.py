@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.data.observation import Observation, require_observation
+from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.core.tensors import power
 from gfra_torch.pipeline.front_end import dropouts, frame_of, with_frame
-from gfra_torch.tensors import power
 
 # A mean's power over its variance is 1 by chance. It counts from this, where one antenna shows it.
 _SURE = 20.0

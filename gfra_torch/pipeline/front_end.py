@@ -7,9 +7,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from gfra_torch.air.quantiser import MAX_BITS, SCALE_BITS, quantised
-from gfra_torch.data.observation import Observation
-from gfra_torch.errors import require_count, require_number
+from gfra_torch.channel.quantiser import MAX_BITS, SCALE_BITS, quantised
+from gfra_torch.core.errors import require_count, require_number
+from gfra_torch.core.observation import Observation
 
 # Extra noise under which no link can be heard: 120 dB is the loudest that receivers take.
 _DEAF = 1e18

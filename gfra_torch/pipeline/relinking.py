@@ -5,10 +5,10 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from gfra_torch.data.estimate import Estimate
-from gfra_torch.data.links import local_columns
-from gfra_torch.data.observation import Observation
-from gfra_torch.tensors import along
+from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.links import local_columns
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.tensors import along
 
 
 def on_links(estimate: Estimate, made_on: Observation, wanted: Observation) -> Estimate:

@@ -6,15 +6,15 @@ from typing import Protocol, TypeVar
 import torch
 from torch import nn
 
-from gfra_torch.data.estimate import Delivery, Estimate
-from gfra_torch.data.observation import Observation, require_observation
-from gfra_torch.errors import require
-from gfra_torch.kernel.backend import Backend
-from gfra_torch.part import Part
+from gfra_torch.core.base_module import Part
+from gfra_torch.core.errors import require
+from gfra_torch.core.estimate import Delivery, Estimate
+from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.detection.detector import declared, run, settled_on
+from gfra_torch.detection.receiver import ask_for_backend
 from gfra_torch.pipeline.front_end import FrontEnd
 from gfra_torch.pipeline.relinking import on_links
-from gfra_torch.receivers.base import ask_for_backend
-from gfra_torch.receivers.detector import declared, run, settled_on
+from gfra_torch.runtime.backend import Backend
 
 P = TypeVar("P", bound="Pipeline")
 

@@ -5,12 +5,18 @@ import math
 import torch
 from torch import Tensor
 
-from gfra_torch.errors import checks_names, require, require_choice, require_count, require_number
-from gfra_torch.prach import tables
+from gfra_torch.core.errors import (
+    checks_names,
+    require,
+    require_choice,
+    require_count,
+    require_number,
+)
+from gfra_torch.core.tensors import Numbers
+from gfra_torch.core.waveforms.waveform import phasor
+from gfra_torch.prach import standard_tables as tables
 from gfra_torch.prach.demodulation import Layout, demodulate
-from gfra_torch.prach.tables import NUM_PREAMBLES
-from gfra_torch.tensors import Numbers
-from gfra_torch.waveforms.base import phasor
+from gfra_torch.prach.standard_tables import NUM_PREAMBLES
 
 
 @checks_names("setting")

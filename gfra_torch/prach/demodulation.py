@@ -7,9 +7,9 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from gfra_torch.errors import plain_numbers, require, require_number
-from gfra_torch.tensors import Numbers, numeric, require_finite
-from gfra_torch.waveforms.base import phasor
+from gfra_torch.core.errors import plain_numbers, require, require_number
+from gfra_torch.core.tensors import Numbers, numeric, require_finite
+from gfra_torch.core.waveforms.waveform import phasor
 
 # In samples: a length this near to a whole number is that number.
 _ROUNDING = 1e-6

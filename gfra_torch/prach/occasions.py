@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gfra_torch.errors import require, require_count, require_number, warn
-from gfra_torch.files.recordings.stream import Capture
-from gfra_torch.files.recordings.timeline import Timeline, timelines
-from gfra_torch.files.recordings.tuning import common_frequency
+from gfra_torch.core.errors import require, require_count, require_number, warn
+from gfra_torch.io.recordings.stream import Capture
+from gfra_torch.io.recordings.timeline import Timeline, timelines
+from gfra_torch.io.recordings.tuning import common_frequency
 from gfra_torch.prach.cell import PrachCell
 from gfra_torch.prach.demodulation import demodulate
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from gfra_torch.data.windowed import Windowed
-from gfra_torch.kernel.portable import cholesky_factor
-from gfra_torch.prach.paths import NUM_SHAPES, Path
-from gfra_torch.prach.tables import NUM_PREAMBLES
+from gfra_torch.core.tensors import power
+from gfra_torch.core.windowed import Windowed
+from gfra_torch.detection.posterior.portable import cholesky_factor
+from gfra_torch.prach.path_model import NUM_SHAPES, Path
+from gfra_torch.prach.standard_tables import NUM_PREAMBLES
 from gfra_torch.prach.zones import Zones, mean_power
-from gfra_torch.tensors import power
 
 # Paths that lie close are nearly dependent. This leaves of them 10⁻⁸ of their energy.
 _RIDGE = 1e-4

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gfra_torch.prach.tables import NUM_PREAMBLES
+from gfra_torch.core.seeds import Draw, complex_normal
+from gfra_torch.core.waveforms.waveform import phasor
+from gfra_torch.prach.standard_tables import NUM_PREAMBLES
 from gfra_torch.prach.zones import OVERSAMPLING, Zones, usual_snr
-from gfra_torch.seeds import Draw, complex_normal
-from gfra_torch.waveforms.base import phasor
 
 # Large arrays get fewer draws, down to a quarter, as each takes longer.
 _NUM_DRAWS, _ANTENNAS_AT_ONCE = 6144, 256

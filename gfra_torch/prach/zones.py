@@ -6,9 +6,9 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from gfra_torch.kernel.portable import cholesky_factor
+from gfra_torch.core.tensors import highest, power
+from gfra_torch.detection.posterior.portable import cholesky_factor
 from gfra_torch.prach.cell import PrachCell
-from gfra_torch.tensors import highest, power
 
 OVERSAMPLING, _STRIDE = 4, 2
 # A zone begins this many samples early, or a quarter of its length if that is less.

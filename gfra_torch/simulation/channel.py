@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.codebook import Codebook
-from gfra_torch.data.links import at_links
-from gfra_torch.data.truth import Arrivals
-from gfra_torch.seeds import Draw, complex_normal, uniform
-from gfra_torch.simulation.delays import Delays
+from gfra_torch.core.codebook import Codebook
+from gfra_torch.core.links import at_links
+from gfra_torch.core.seeds import Draw, complex_normal, uniform
+from gfra_torch.core.tensors import along, first_marked, pick
+from gfra_torch.core.truth import Arrivals
+from gfra_torch.core.waveforms.waveform import Waveform, phasor
 from gfra_torch.simulation.inputs import Paths
-from gfra_torch.simulation.settings.system import Settings
-from gfra_torch.tensors import along, first_marked, pick
-from gfra_torch.waveforms.base import Waveform, phasor
+from gfra_torch.simulation.path_delays import Delays
+from gfra_torch.simulation.settings.all_settings import Settings
 
 # Numbers worked out at once: a city's would not fit in memory.
 _TAPS_AT_ONCE = 2**21

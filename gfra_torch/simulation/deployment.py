@@ -8,11 +8,11 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from gfra_torch.data.links import at_links
-from gfra_torch.seeds import normal, uniform
+from gfra_torch.core.links import at_links
+from gfra_torch.core.seeds import normal, uniform
+from gfra_torch.core.tensors import from_db
 from gfra_torch.simulation.inputs import Paths
-from gfra_torch.simulation.settings.system import Settings
-from gfra_torch.tensors import from_db
+from gfra_torch.simulation.settings.all_settings import Settings
 
 # Beyond this many rows, shuffling them all costs much and two UEs hardly ever share one.
 _MAX_SHUFFLED_ROWS = 50_000

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from gfra_torch.seeds import Draw, uniform
-from gfra_torch.simulation.settings.system import Settings
-from gfra_torch.tensors import power
-from gfra_torch.waveforms.base import phasor
+from gfra_torch.core.seeds import Draw, uniform
+from gfra_torch.core.tensors import power
+from gfra_torch.core.waveforms.waveform import phasor
+from gfra_torch.simulation.settings.all_settings import Settings
 
 
 def with_faults(frames: Tensor, settings: Settings, draw: Draw) -> Tensor:

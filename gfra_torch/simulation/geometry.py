@@ -6,11 +6,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from gfra_torch.files.plan import Plan
-from gfra_torch.seeds import Draw
+from gfra_torch.core.seeds import Draw
+from gfra_torch.io.plan import Plan
 from gfra_torch.simulation.deployment import Deployment, dropped, own_rows, random_rows
 from gfra_torch.simulation.inputs import Inputs, Paths
-from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.settings.all_settings import Settings
 from gfra_torch.simulation.tr38901 import StandardChannels
 
 

@@ -1,9 +1,9 @@
 """Settings that others leave without effect, or with only a part of theirs."""
 
-from gfra_torch.errors import require
+from gfra_torch.core.errors import require
 from gfra_torch.simulation.inputs import Inputs
-from gfra_torch.simulation.settings.channel_model import HALL_SIDES_M
-from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.channel_model_settings import HALL_SIDES_M
 
 
 def idle_settings(settings: Settings, inputs: Inputs) -> dict[str, str]:

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple, TypedDict
 import torch
 from torch import Tensor
 
-from gfra_torch.errors import require, require_choice
-from gfra_torch.files.arrays.named import named_arrays, read_arrays
-from gfra_torch.files.paths import as_path, existing
-from gfra_torch.files.plan import Plan
-from gfra_torch.files.tables.gain_table import GainTable, read_gain_table
-from gfra_torch.simulation.settings.geometry import TABLE_SETTINGS
-from gfra_torch.simulation.settings.pilots import PILOT_FAMILIES
-from gfra_torch.simulation.settings.system import Settings
-from gfra_torch.tensors import numeric, power, require_finite
+from gfra_torch.core.errors import require, require_choice
+from gfra_torch.core.tensors import numeric, power, require_finite
+from gfra_torch.io.arrays.named import named_arrays, read_arrays
+from gfra_torch.io.paths import as_path, existing
+from gfra_torch.io.plan import Plan
+from gfra_torch.io.tables.gain_table import GainTable, read_gain_table
+from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.geometry_settings import TABLE_SETTINGS
+from gfra_torch.simulation.settings.pilot_settings import PILOT_FAMILIES
 
 
 class Pilots(NamedTuple):

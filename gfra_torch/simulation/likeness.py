@@ -5,15 +5,15 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from gfra_torch.air.profiles import Profile
-from gfra_torch.data.observation import Observation
+from gfra_torch.channel.profiles import Profile
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.seeds import Draw, complex_normal, uniform
+from gfra_torch.core.tensors import power
 from gfra_torch.pipeline.front_end import dropouts
-from gfra_torch.seeds import Draw, complex_normal, uniform
 from gfra_torch.simulation.channel import Links, choose_active, transmit
-from gfra_torch.simulation.delays import draw_delays
 from gfra_torch.simulation.deployment import Deployment
-from gfra_torch.simulation.settings.system import Settings
-from gfra_torch.tensors import power
+from gfra_torch.simulation.path_delays import draw_delays
+from gfra_torch.simulation.settings.all_settings import Settings
 
 # For each link that an AP kept, this many that it left out are simulated. The rest are white noise.
 _GUESSED_PER_LINK = 6

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from gfra_torch.seeds import complex_normal, uniform
+from gfra_torch.core.seeds import complex_normal, uniform
 
 
 def gaussian(lengths: Tensor, width: int, generator: torch.Generator) -> Tensor:

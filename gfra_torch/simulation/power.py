@@ -6,12 +6,12 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from gfra_torch.codebook import Codebook
-from gfra_torch.errors import require
-from gfra_torch.files.plan import Plan, checked_power
+from gfra_torch.core.codebook import Codebook
+from gfra_torch.core.errors import require
+from gfra_torch.io.plan import Plan, checked_power
 from gfra_torch.simulation.inputs import Inputs
-from gfra_torch.simulation.settings.power import PowerSettings
-from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.power_settings import PowerSettings
 
 _OTHER_WAYS = (
     "scale them with mean_power_mw, or replace them with a power_control other than all "

@@ -5,23 +5,23 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from gfra_torch.air.quantiser import quantised
-from gfra_torch.codebook import Codebook
-from gfra_torch.data.links import at_links, best_link
-from gfra_torch.data.observation import Observation
-from gfra_torch.data.truth import Arrivals, Batch, Truth
+from gfra_torch.channel.quantiser import quantised
+from gfra_torch.core.codebook import Codebook
+from gfra_torch.core.links import at_links, best_link
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.seeds import Draw, complex_normal, normal, uniform
+from gfra_torch.core.tensors import along, from_db, power
+from gfra_torch.core.truth import Arrivals, Batch, Truth
 from gfra_torch.pipeline.front_end import IgnoreAps
-from gfra_torch.seeds import Draw, complex_normal, normal, uniform
 from gfra_torch.simulation import pilots
 from gfra_torch.simulation.channel import Links, choose_active, transmit
-from gfra_torch.simulation.delays import draw_delays
 from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.faults import with_faults
 from gfra_torch.simulation.geometry import geometry_of
 from gfra_torch.simulation.inputs import Inputs, Pilots
+from gfra_torch.simulation.path_delays import draw_delays
 from gfra_torch.simulation.power import Uplink, powers_of
-from gfra_torch.simulation.settings.system import Settings
-from gfra_torch.tensors import along, from_db, power
+from gfra_torch.simulation.settings.all_settings import Settings
 
 
 class Sampler:

@@ -10,8 +10,7 @@ from typing import ClassVar, cast
 
 import torch
 
-from gfra_torch.data.truth import Batch
-from gfra_torch.errors import (
+from gfra_torch.core.errors import (
     checks_names,
     plain_numbers,
     require,
@@ -19,30 +18,31 @@ from gfra_torch.errors import (
     require_count,
     warn,
 )
-from gfra_torch.files.checkpoint import digest
-from gfra_torch.files.plan import Plan
-from gfra_torch.files.tables.gain_table import GainTable
-from gfra_torch.limits import require_memory
-from gfra_torch.records import Record
-from gfra_torch.seeds import Draw, Split
-from gfra_torch.simulation.delays import path_lengths_m
+from gfra_torch.core.limits import require_memory
+from gfra_torch.core.plain import Record
+from gfra_torch.core.seeds import Draw, Split
+from gfra_torch.core.tensors import numeric, usable_device
+from gfra_torch.core.truth import Batch
+from gfra_torch.core.waveforms.stated import grid_scalars, signature
+from gfra_torch.core.waveforms.waveform import Waveform
+from gfra_torch.io.checkpoint import digest
+from gfra_torch.io.plan import Plan
+from gfra_torch.io.tables.gain_table import GainTable
 from gfra_torch.simulation.deployment import drawn_links
 from gfra_torch.simulation.idle import idle_settings, remarks
 from gfra_torch.simulation.inputs import Inputs, Paths, Pilots, read_input
+from gfra_torch.simulation.path_delays import path_lengths_m
 from gfra_torch.simulation.power import powers_of, require_rule_in_force
 from gfra_torch.simulation.sampling import Sampler
-from gfra_torch.simulation.settings.air import AirSettings
-from gfra_torch.simulation.settings.channel_model import HALL_SIDES_M, ChannelModelSettings
-from gfra_torch.simulation.settings.faults import FaultSettings
-from gfra_torch.simulation.settings.geometry import TABLE_SETTINGS
-from gfra_torch.simulation.settings.packets import PacketSettings
-from gfra_torch.simulation.settings.sources import FILE_SETTINGS, SourceSettings
-from gfra_torch.simulation.settings.system import Settings
-from gfra_torch.simulation.settings.waveform import WaveformSettings
+from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.channel_model_settings import HALL_SIDES_M, ChannelModelSettings
+from gfra_torch.simulation.settings.fault_settings import FaultSettings
+from gfra_torch.simulation.settings.geometry_settings import TABLE_SETTINGS
+from gfra_torch.simulation.settings.impairment_settings import AirSettings
+from gfra_torch.simulation.settings.packet_settings import PacketSettings
+from gfra_torch.simulation.settings.source_settings import FILE_SETTINGS, SourceSettings
+from gfra_torch.simulation.settings.waveform_settings import WaveformSettings
 from gfra_torch.simulation.tr38901 import NUM_PATHS
-from gfra_torch.tensors import numeric, usable_device
-from gfra_torch.waveforms.base import Waveform
-from gfra_torch.waveforms.stated import grid_scalars, signature
 
 #: Descriptions leave these out at their defaults, so version 1's still describe the same scenarios.
 OPTIONAL = {

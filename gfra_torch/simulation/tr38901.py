@@ -8,15 +8,15 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from gfra_torch.errors import require
-from gfra_torch.records import Record, Untyped
-from gfra_torch.seeds import Draw, uniform
-from gfra_torch.simulation.delays import LIGHT_M_PER_S
+from gfra_torch.core.errors import require
+from gfra_torch.core.plain import Record, Untyped
+from gfra_torch.core.seeds import Draw, uniform
+from gfra_torch.core.sionna_modules import seeded_sionna
 from gfra_torch.simulation.deployment import Deployment, own_rows, placed
 from gfra_torch.simulation.inputs import Paths
-from gfra_torch.simulation.settings.channel_model import HALL_SIDES_M
-from gfra_torch.simulation.settings.system import Settings
-from gfra_torch.sionna_modules import seeded_sionna
+from gfra_torch.simulation.path_delays import LIGHT_M_PER_S
+from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.channel_model_settings import HALL_SIDES_M
 
 #: The most paths that a link has.
 NUM_PATHS = 29

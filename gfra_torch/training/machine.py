@@ -10,11 +10,11 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tensorboard.summary.writer.event_file_writer import _AsyncWriterThread as Writer
 
-from gfra_torch.errors import InputError, Terminated, is_out_of_memory, reason, require
-from gfra_torch.limits import free_bytes
-from gfra_torch.receivers.unfolded import Network
-from gfra_torch.training.data import SimulatedData
-from gfra_torch.training.module import UnfoldedModel
+from gfra_torch.core.errors import InputError, Terminated, is_out_of_memory, reason, require
+from gfra_torch.core.limits import free_bytes
+from gfra_torch.detection.architecture import Network
+from gfra_torch.training.simulated_data import SimulatedData
+from gfra_torch.training.unfolded_model import UnfoldedModel
 
 _ADVICE = "set gradient_checkpointing, or lower batch_size or num_layers"
 

@@ -3,11 +3,11 @@
 import dataclasses
 import math
 
-from gfra_torch.data.observation import SIZES
-from gfra_torch.data.truth import Batch
-from gfra_torch.errors import plain_number, require, require_number
-from gfra_torch.records import Record
-from gfra_torch.seeds import Draw, Split, uniform
+from gfra_torch.core.errors import plain_number, require, require_number
+from gfra_torch.core.observation import SIZES
+from gfra_torch.core.plain import Record
+from gfra_torch.core.seeds import Draw, Split, uniform
+from gfra_torch.core.truth import Batch
 from gfra_torch.simulation.scenario import Scenario, require_varied
 
 _WHOLE = {field.name for field in dataclasses.fields(Scenario) if field.type in (int, int | None)}

@@ -16,21 +16,21 @@ from lightning.pytorch.utilities.types import STEP_OUTPUT
 from torch import nn
 
 from gfra_torch.builder import receiver
-from gfra_torch.data.estimate import Estimate
-from gfra_torch.data.truth import Batch
-from gfra_torch.metrics.rates import summarise
-from gfra_torch.metrics.tally import Tally
-from gfra_torch.receivers.base import Receiver, as_helper
-from gfra_torch.receivers.detector import run
-from gfra_torch.receivers.evidence import Evidence
-from gfra_torch.receivers.neural import Neural
-from gfra_torch.receivers.unfolded import Network
-from gfra_torch.receivers.variational import VariationalBayes
+from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.truth import Batch
+from gfra_torch.detection.architecture import Network
+from gfra_torch.detection.detector import run
+from gfra_torch.detection.ep.evidence import Evidence
+from gfra_torch.detection.neural.network import Neural
+from gfra_torch.detection.receiver import Receiver, as_helper
+from gfra_torch.detection.vb.algorithm1 import VariationalBayes
+from gfra_torch.experiments.metrics.rates import summarise
+from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.training import pictures
-from gfra_torch.training.data import data_of
-from gfra_torch.training.delays import LinkDelays, delays_picture, inferred_delays
-from gfra_torch.training.module import UnfoldedModel
+from gfra_torch.training import board_pictures as pictures
+from gfra_torch.training.delays_picture import LinkDelays, delays_picture, inferred_delays
+from gfra_torch.training.simulated_data import data_of
+from gfra_torch.training.unfolded_model import UnfoldedModel
 
 # TensorBoard sorts its cards by name, so these come first.
 _OVERVIEW = {

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from gfra_torch import probe
-from gfra_torch.data.truth import Batch
-from gfra_torch.probe import PROBE_WINDOWS, Verdict
-from gfra_torch.receivers.base import ask_for_backend
-from gfra_torch.training.data import SimulatedData
-from gfra_torch.training.module import UnfoldedModel
+from gfra_torch.core import probe
+from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
+from gfra_torch.core.truth import Batch
+from gfra_torch.detection.receiver import ask_for_backend
+from gfra_torch.training.simulated_data import SimulatedData
+from gfra_torch.training.unfolded_model import UnfoldedModel
 
 _OPTIMISER = ("lr", "betas", "momentum", "weight_decay")
 

@@ -7,13 +7,13 @@ from pathlib import Path
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from gfra_torch import __version__
-from gfra_torch.files.networks import save_network
-from gfra_torch.files.settings_file import write_settings
-from gfra_torch.records import Record
-from gfra_torch.training.data import data_of
-from gfra_torch.training.module import UnfoldedModel
+from gfra_torch.core.plain import Record
+from gfra_torch.io.networks import save_network
+from gfra_torch.io.settings_file import write_settings
 from gfra_torch.training.run_probe import record_run
+from gfra_torch.training.simulated_data import data_of
 from gfra_torch.training.state_files import SafeCheckpointIO
+from gfra_torch.training.unfolded_model import UnfoldedModel
 
 BEST, LAST, RESUME = "best.safetensors", "last.safetensors", "resume.safetensors"
 

@@ -3,11 +3,11 @@
 from torch import nn
 
 from gfra_torch.catalog import checkpoint_path, names_a_class, own_module
-from gfra_torch.errors import InputError, require, require_choice
-from gfra_torch.files.networks import load_network
-from gfra_torch.receivers.base import Receiver, give_work_space
-from gfra_torch.receivers.unfolded import Architecture, Blueprint, Network, OwnArchitecture
-from gfra_torch.records import Record
+from gfra_torch.core.errors import InputError, require, require_choice
+from gfra_torch.core.plain import Record
+from gfra_torch.detection.architecture import Architecture, Blueprint, Network, OwnArchitecture
+from gfra_torch.detection.receiver import Receiver, give_work_space
+from gfra_torch.io.networks import load_network
 
 # For an algorithm's few constants, and for the weights of perceptrons.
 _RATES = {"usual": (0.03, 0.003), "gentle": (0.01, 0.0003)}

@@ -9,16 +9,16 @@ import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor
 
-from gfra_torch.files.checkpoint import (
+from gfra_torch.core.plain import Record
+from gfra_torch.detection.architecture import Architecture
+from gfra_torch.io.checkpoint import (
     FORMAT_VERSION,
     checkpoint_kind,
     read_checkpoint,
     write_checkpoint,
 )
-from gfra_torch.files.networks import read_network
-from gfra_torch.files.paths import PathLike, existing, reading
-from gfra_torch.receivers.unfolded import Architecture
-from gfra_torch.records import Record
+from gfra_torch.io.networks import read_network
+from gfra_torch.io.paths import PathLike, existing, reading
 
 
 def read_model(path: PathLike | IO[bytes]) -> Record:

@@ -5,7 +5,7 @@ import yaml
 from helpers import ROOT, SMALL_FLAGS
 
 import gfra_torch as gfra
-from gfra_torch.files.settings_file import read_settings
+from gfra_torch.io.settings_file import read_settings
 
 
 def test_flags_win_over_a_file_as_windows_saves_it(cli):

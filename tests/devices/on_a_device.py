@@ -14,7 +14,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from oracles import prach_signal
 
 import gfra_torch as gfra
-from gfra_torch.kernel.backend import BackendChoice
+from gfra_torch.runtime.backend import BackendChoice
 
 DEVICE = os.environ.get("GFRA_TEST_DEVICE", second_device.NAME)
 if DEVICE == second_device.NAME:

@@ -7,10 +7,10 @@ from helpers import needs_codes, outside_data
 from oracles import prach_signal
 
 import gfra_torch as gfra
-from gfra_torch.prach.conformance import Conformance
-from gfra_torch.prach.correlator import PrachCorrelator
-from gfra_torch.prach.simulation import Senders, simulate
-from gfra_torch.seeds import Draw
+from gfra_torch.core.seeds import Draw
+from gfra_torch.experiments.occasions.conformance import Conformance
+from gfra_torch.prach.preamble_correlator import PrachCorrelator
+from gfra_torch.prach.simulated_occasions import Senders, simulate
 
 CELLS = {
     "0": ("0", None, 22, 13),

@@ -7,7 +7,7 @@ import torch
 from helpers import SMALL, counts, own_site, relative_error, traced_paths
 
 import gfra_torch as gfra
-from gfra_torch.air.quantiser import quantised
+from gfra_torch.channel.quantiser import quantised
 
 LOUD = {"power_control": "none", "max_power_mw": 1e5}
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from gfra_torch.errors import require, require_number
+from gfra_torch.core.errors import require, require_number
 
 
 @dataclass(frozen=True, kw_only=True)

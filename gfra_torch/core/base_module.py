@@ -1,0 +1,77 @@
+"""What each of the library's modules declares about itself."""
+
+from collections.abc import Callable
+from typing import ClassVar, TypeVar
+
+from torch import Tensor, nn
+
+from gfra_torch.core.errors import require
+
+P = TypeVar("P", bound="Part")
+M = TypeVar("M", bound=nn.Module)
+#: The attribute that marks a module whose weights some receiver runs on.
+HELD = "_held_by_a_receiver"
+
+
+class Part(nn.Module):
+    """A module of a pipeline.
+
+    A class that is declared with `builtin=True` promises that threads may share it, and that the
+    compiled loops do what it does. A subclass may change that, and so does not inherit the promise.
+    """
+
+    _builtin: ClassVar[bool] = False
+    #: Whether it runs where each AP keeps only some links.
+    takes_links = True
+
+    def __init_subclass__(cls, builtin: bool = False, **others: object) -> None:
+        super().__init_subclass__(**others)
+        cls._builtin = builtin
+
+    def _keeps_promise(self) -> bool:
+        return self._builtin
+
+    def _apply(self: P, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> P:
+        # `.to(torch.complex64)` asks for a precision: real weights stay real, and complex complex.
+        def same_kind(weight: Tensor) -> Tensor:
+            changed = fn(weight)
+            if changed.is_complex() == weight.is_complex():
+                return changed
+            if changed.is_complex():
+                return changed.real.contiguous()
+            return weight.to(changed.device, changed.dtype.to_complex())
+
+        nn.Module._apply(self, same_kind, recurse)
+        return self
+
+
+def is_builtin(module: nn.Module) -> bool:
+    """Whether a module is made of this library's parts alone, with nothing hooked into them."""
+    return all(
+        (part._keeps_promise() if isinstance(part, Part) else type(part) is nn.ModuleList)
+        and not is_hooked(part)
+        for part in module.modules()
+    )
+
+
+def is_hooked(module: nn.Module) -> bool:
+    """Whether anything beside its class's `forward` runs when a module is called."""
+    return bool(module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
+
+
+def require_not(role: str, step: object, kinds: tuple[type[Part], ...], beside: str) -> None:
+    """Refuse one of our steps where it cannot work. A user's subclass may have changed that."""
+    require(type(step) not in kinds, f"{role} {type(step).__name__} does not go with {beside}")
+
+
+def held(step: M) -> M:
+    """Mark a step as some receiver's, so that loading a checkpoint never overwrites its weights."""
+    if isinstance(step, nn.Module):
+        for part in step.modules():
+            object.__setattr__(part, HELD, True)
+    return step
+
+
+def is_held(step: nn.Module) -> bool:
+    """Whether any of a step's modules has been through `held`."""
+    return any(HELD in vars(part) for part in step.modules())

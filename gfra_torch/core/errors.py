@@ -1,0 +1,144 @@
+"""The error that bad input raises, and the checks that raise it."""
+
+import difflib
+import functools
+import inspect
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+#: Goes with any message that names an AP. The command line prints it once.
+COUNTED = " (APs count from 0)"
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the array or setting and what was expected."""
+
+
+class InputWarning(UserWarning):
+    """Input that can be used but looks mistaken."""
+
+
+class Terminated(SystemExit):
+    """The process got SIGTERM. It exits with the status that shells give for that."""
+
+    def __init__(self) -> None:
+        super().__init__(143)
+
+
+def warn(message: str) -> None:
+    """Issue an `InputWarning` from the nearest line that is not the library's."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, InputWarning, stacklevel=level)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether Python or one of PyTorch's allocators has run out."""
+    signs = "can't allocate memory", "out of memory", "bad_alloc", "not enough memory"
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
+
+
+def require(condition: object, message: str) -> None:
+    """Raise `InputError(message)` unless the condition holds."""
+    if not condition:
+        raise InputError(message)
+
+
+def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
+    """Require one of the known names, and suggest the nearest."""
+    known = list(choices)
+    if value not in known:
+        nearest = difflib.get_close_matches(str(value), known, n=1)
+        hint = f" (did you mean '{nearest[0]}'?)" if nearest else ""
+        raise InputError(f"unknown {what} '{value}'{hint}; expected one of: {', '.join(known)}")
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    """Require a whole number of at least `least`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    require(
+        whole and value >= least,  # type: ignore[operator]
+        f"{name} must be a whole number of at least {least}, got {value!r}",
+    )
+
+
+def require_number(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, strict: bool = False
+) -> float:
+    """Require a finite number from `low` to `high`; `strict` leaves out both ends."""
+    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, got {value!r}")
+    number = float(value)
+    words = ("above", "below") if strict else ("at least", "at most")
+    limits = [f"{w} {x:g}" for w, x in zip(words, (low, high), strict=True) if math.isfinite(x)]
+    require(
+        low < number < high if strict else low <= number <= high,
+        f"{name} must be {' and '.join(limits)}, got {number:g}",
+    )
+    return number
+
+
+def require_flags(**flags: object) -> None:
+    """Require real truth values: the text "no" would count as true."""
+    for name, value in flags.items():
+        flag = isinstance(plain_number(value), bool)
+        require(flag, f"{name} must be true or false, got {value!r}")
+
+
+def plain_number(value: Any) -> Any:
+    """A NumPy or PyTorch scalar as Python's own, within lists and dictionaries too."""
+    if type(value) in (list, tuple):
+        return type(value)(map(plain_number, value))
+    if type(value) is dict:
+        return {key: plain_number(item) for key, item in value.items()}
+    scalar = getattr(value, "ndim", None) == 0 and not getattr(value, "requires_grad", False)
+    return value.item() if scalar else value
+
+
+def plain_numbers(function: F) -> F:
+    """Make a function take NumPy and PyTorch scalars wherever it takes a number."""
+
+    @functools.wraps(function)
+    def converted(*values: Any, **named: Any) -> Any:
+        return function(*plain_number(values), **plain_number(named))
+
+    return cast(F, converted)
+
+
+def checks_names(what: str) -> Callable[[type[T]], type[T]]:
+    """Make a class answer a misspelt keyword with an `InputError` that suggests the right one.
+
+    It takes NumPy and PyTorch scalars as well.
+    """
+
+    def decorate(cls: type[T]) -> type[T]:
+        init = cls.__init__
+        known = list(inspect.signature(init).parameters)[1:]
+
+        @functools.wraps(init)
+        def checked(self: T, *values: Any, **named: Any) -> None:
+            for name in named:
+                require_choice(what, name, known)
+            init(self, *plain_number(values), **plain_number(named))
+
+        cls.__init__ = checked  # type: ignore[method-assign,assignment]
+        return cls
+
+    return decorate
+
+
+def reason(error: BaseException) -> str:
+    """The first line of another library's error, to quote in a message."""
+    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    return text.strip().splitlines()[0] if text.strip() else type(error).__name__

@@ -1,0 +1,59 @@
+"""The sizes and signal levels that the library accepts."""
+
+import math
+from pathlib import Path
+
+from gfra_torch.core.errors import require, require_number
+
+#: The most memory that one array, one batch or the work on one window may take.
+MAX_BYTES = 4 * 2**30
+#: Work space that a kernel aims to stay within; larger jobs are cut into pieces.
+WORK_BYTES = 256 * 2**20
+#: Above this energy over the noise, single precision loses the noise floor in C = I + DΓDᴴ.
+MAX_SINGLE_SNR_DB = 35.0
+#: Up to this, the square-root form of the kernel keeps it.
+MAX_LOUD_SNR_DB = 85.0
+#: Above this, double precision loses it too.
+MAX_SNR_DB = 120.0
+
+
+def require_memory(what: str, num_bytes: float, advice: str, granted: float = 0) -> None:
+    """Refuse a job above `MAX_BYTES`, or what the user has `granted`, before it is allocated."""
+    limit = max(MAX_BYTES, granted)
+    require(
+        num_bytes <= limit,
+        f"{what} would take {num_bytes / 2**30:,.1f} GiB of memory, "
+        f"above the limit of {limit / 2**30:g} GiB; {advice}",
+    )
+
+
+def require_work_space(work_mib: float | None) -> None:
+    """Check a user's setting for `WORK_BYTES`."""
+    if work_mib is not None:
+        require_number("work_mib", work_mib, 1, 2**30)
+
+
+def require_array(path: Path, name: str, shape: tuple[int, ...], item_bytes: int) -> None:
+    """Refuse a file's array from its header."""
+    size = math.prod(map(int, shape)) * item_bytes
+    require_memory(f"array {name} {list(shape)} in {path}", size, "split the file")
+
+
+def free_bytes() -> float:
+    """The memory that this process may still take, on Linux; elsewhere, infinity."""
+
+    def number(path: str, after: str = "", unit: int = 1) -> float:
+        try:
+            return unit * float(Path(path).read_text().split(after or "\0")[-1].split()[0])
+        except (OSError, ValueError):  # no such file, or no limit in it
+            return math.inf
+
+    mapped = number("/proc/self/status", "VmSize:", 1024)
+    address_space = number("/proc/self/limits", "Max address space") - (
+        mapped if mapped < math.inf else 0
+    )
+    return min(
+        number("/proc/meminfo", "MemAvailable:", 1024),
+        number("/sys/fs/cgroup/memory.max"),
+        address_space,
+    )

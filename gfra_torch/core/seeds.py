@@ -1,0 +1,66 @@
+"""Random generators derived from (seed, split, index, stream), so that no two draws repeat."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+import torch
+
+from gfra_torch.core.errors import require_choice, require_count
+
+Split = Literal["test", "train", "validation", "calibration"]
+# A stream's place in this list is part of its seed, so new ones go at the end.
+Stream = Literal[
+    "pilots",
+    "gains",
+    "activity",
+    "fading",
+    "noise",
+    "flaws",
+    "settings",
+    "air",
+    "carrier",
+    "payload",
+    "far",
+    "faults",
+    "drops",
+]
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The address of one batch of random numbers.
+
+    Each quantity has a stream of its own. Changing one setting therefore leaves the other
+    quantities as they were, and the points of a sweep differ only by what is swept.
+    """
+
+    seed: int
+    split: Split = "test"
+    index: int = 0
+
+    def __post_init__(self) -> None:
+        require_count("seed", self.seed, 0)
+        require_choice("split", self.split, get_args(Split))
+        require_count("index", self.index, 0)
+
+    def generator(self, stream: Stream) -> torch.Generator:
+        """A CPU generator, so that a seed means the same windows on every device."""
+        key = get_args(Split).index(self.split), self.index, get_args(Stream).index(stream)
+        state = np.random.SeedSequence(self.seed, spawn_key=key).generate_state(1)
+        return torch.Generator().manual_seed(int(state[0]))
+
+
+def uniform(generator: torch.Generator, *shape: int) -> torch.Tensor:
+    """Uniform on [0, 1), in double precision."""
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+
+
+def normal(generator: torch.Generator, *shape: int) -> torch.Tensor:
+    """N(0, 1). Drawn in single precision, which PyTorch vectorises, and returned in double."""
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").double()
+
+
+def complex_normal(generator: torch.Generator, *shape: int) -> torch.Tensor:
+    """CN(0, 1), in double precision."""
+    return torch.view_as_complex(normal(generator, *shape, 2)) * 0.5**0.5

@@ -1,0 +1,98 @@
+"""One carrier, with a raised-cosine pulse."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import final
+
+import torch
+from torch import Tensor
+
+from gfra_torch.core.errors import require_number
+from gfra_torch.core.waveforms.expansion import TURNS, CarrierBasis, DelayBasis
+from gfra_torch.core.waveforms.pulse import all_lags, pulse_taps
+from gfra_torch.core.waveforms.waveform import Multipath, PacketWaveform, phasor
+
+
+@final
+@dataclass(frozen=True)
+class SingleCarrier(PacketWaveform):
+    """The default waveform, at one sample a symbol: y[n] = e^(2πi·f·n)·Σ x[i]·p(n − i − τ).
+
+    A delay is a filter with taps at whole lags, so its bases have closed forms.
+
+    Args:
+        roll_off: Of the raised-cosine pulse p.
+        sample_rate_hz: The symbol rate, if it is known.
+    """
+
+    roll_off: float = 0.25
+    sample_rate_hz: float | None = None
+
+    spreads = True
+
+    def __post_init__(self) -> None:
+        require_number("roll_off", self.roll_off, 0, 1)
+        if self.sample_rate_hz is not None:
+            require_number("sample_rate_hz", self.sample_rate_hz, 1e-3, 1e12)
+
+    def delayed(self, samples: Tensor, delay: Tensor) -> Tensor:
+        return self.copies(samples, delay[..., None].to(samples.real))[..., 0]
+
+    def copies(self, samples: Tensor, delays: Tensor) -> Tensor:
+        if not delays.is_floating_point():
+            return shifted(samples, delays)
+        lags = all_lags(samples.shape[-1], samples.device)
+        taps = pulse_taps(delays.to(samples.real), lags, self.roll_off)
+        length = samples.shape[-1]
+        if delays.ndim == 1 and samples.numel() >= length * len(delays):  # one product serves all
+            time = torch.arange(length, device=samples.device)
+            matrix = taps[time - time[:, None] + length - 1].flatten(1).to(samples)
+            return (samples @ matrix).unflatten(-1, (length, -1))
+        moved = shifted(samples, lags)
+        parts = (torch.einsum("...sg,...gp->...sp", x, taps) for x in (moved.real, moved.imag))
+        return torch.complex(*parts)
+
+    def multipath(self, delays: Tensor, amplitudes: Tensor, window_length: int) -> Multipath:
+        pulses = pulse_taps(delays, all_lags(window_length, delays.device), self.roll_off)
+        taps = torch.complex(pulses @ amplitudes.real, pulses @ amplitudes.imag)
+
+        def through(streams: Tensor) -> Tensor:
+            count = streams.shape[-1]
+            size = count + 2 * window_length  # so that nothing wraps into the samples that are kept
+            spectra = torch.fft.fft(streams, size)[..., None] * torch.fft.fft(taps, size, dim=-2)
+            return torch.fft.ifft(spectra, dim=-2).narrow(-2, window_length - 1, count)
+
+        return Multipath(through, taps)
+
+    def delay_basis(self, groups: Sequence[Tensor], margin: float, length: int) -> DelayBasis:
+        centres = [float(group.mean()) for group in groups]
+        reach = 2 + margin
+        lags = torch.arange(math.floor(min(centres) - reach), math.ceil(max(centres) + reach) + 1)
+        taps = (pulse_taps(group, lags, self.roll_off) for group in groups)
+        covariances = torch.stack([each @ each.T / each.shape[1] for each in taps])
+        return DelayBasis(lags, torch.eye(len(lags), dtype=torch.float64), covariances)
+
+    def carrier_basis(self, bound: float, length: int) -> CarrierBasis:
+        time = torch.arange(length, dtype=torch.float64)
+        values, vectors = torch.linalg.eigh((2 * bound * (time[:, None] - time)).sinc())
+        values = values.flip(0)[:TURNS].clamp_min(0)
+        turns = (vectors.flip(1)[:, :TURNS] * values.sqrt()).T
+        return CarrierBasis(values / length, turns.diag_embed())
+
+    def response(self, delays: Tensor, count: int) -> Tensor:
+        frequency = torch.arange(count, device=delays.device, dtype=torch.float64)[:, None] / count
+        if not delays.is_floating_point():
+            return phasor(-frequency * delays)
+        lags = all_lags(count, delays.device)
+        taps = pulse_taps(delays, lags, self.roll_off)
+        turns = phasor(-frequency * lags)
+        return torch.complex(turns.real.to(taps) @ taps, turns.imag.to(taps) @ taps)
+
+
+def shifted(samples: Tensor, lags: Tensor) -> Tensor:
+    """[..., symbol, lag]: the samples later by each whole lag, and cut to their length."""
+    length = samples.shape[-1]
+    symbol = torch.arange(length, device=samples.device)[:, None] - lags
+    inside = (symbol >= 0) & (symbol < length)
+    return samples[..., symbol.clamp(0, length - 1)] * inside

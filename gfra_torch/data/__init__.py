@@ -1,1 +1,0 @@
-"""What passes between the stages: the observation, the truth behind it, and the estimate."""

@@ -1,0 +1,263 @@
+"""The description of an unfolded network, from which the fixed algorithm's modules are built."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Literal, get_args
+
+from torch import nn
+
+from gfra_torch.core.base_module import held
+from gfra_torch.core.errors import (
+    InputError,
+    checks_names,
+    require,
+    require_choice,
+    require_count,
+    require_flags,
+)
+from gfra_torch.core.plain import Record
+from gfra_torch.detection.constant import Constant
+from gfra_torch.detection.decision import Decision
+from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
+from gfra_torch.detection.ep.ap_fit import ApFit
+from gfra_torch.detection.ep.evidence import Evidence
+from gfra_torch.detection.ep.evidence_fusion import (
+    ConsensusFusion,
+    EvidenceFusion,
+    MasterFusion,
+    WeightedFusion,
+)
+from gfra_torch.detection.ep.robust import Robust
+from gfra_torch.detection.neural.network import Neural
+from gfra_torch.detection.receiver import Receiver
+from gfra_torch.detection.vb.algorithm1 import VariationalBayes
+from gfra_torch.detection.vb.faster_steps import FastUpdate, PaperUpdate, Start
+
+Network = VariationalBayes | Evidence | Neural
+Algorithm = Literal["vb", "evidence", "robust", "neural"]
+Update = Literal["paper", "fast"]
+Fusion = Literal["master", "consensus", "squashed"]
+TRAINABLE = ("fusion", "threshold", "step", "start")
+_ANTENNA_POWER = 0.4
+_TRAINED_AS = {
+    **dict.fromkeys(("fusion", "doubt"), "fusion"),
+    **dict.fromkeys(("update", "step", "matching", "adaptation", "cooling", "layers"), "step"),
+    **dict.fromkeys(("start", "start_rate", "log_factors", "heat"), "start"),
+    "decision": "threshold",
+}
+#: The steps that each algorithm lets a user swap.
+STEPS = {
+    "vb": ("kernel", "update", "fusion", "start", "decision"),
+    "evidence": ("kernel", "fusion", "decision"),
+    "robust": ("kernel", "fusion", "decision", "doubt", "adaptation"),
+    "neural": ("decision",),
+    "own": ("receiver",),
+}
+
+
+@checks_names("architecture setting")
+@dataclass(frozen=True)
+class Architecture:
+    """An unfolded network. Nothing in it depends on the deployment or the pilots.
+
+    Args:
+        algorithm: The receiver to unfold. neural runs robust, and then layers of perceptrons that
+            infer each link's delays; they train as step.
+        num_layers: Its iterations.
+        update: For vb: the paper's update, or the fast one with the same fixed points.
+        fusion: For vb: with the master AP as in the paper, with the consensus of all APs, or with
+            that consensus squashed to a probability.
+        fuse_every: For vb: layers between fusions. By default 5 with the paper's update, else 1.
+        trainable: Which constants to train, of fusion, threshold, step and start.
+        shared: All layers use the same constants.
+        any_array: Add what arrays of many antennas need: a step that grows with them for vb's fast
+            update, and else robust's fit_aps. By default, for robust; neural always has it.
+    """
+
+    algorithm: Algorithm = "vb"
+    num_layers: int = 8
+    update: Update = "fast"
+    fusion: Fusion = "squashed"
+    fuse_every: int | None = None
+    trainable: list[str] = field(default_factory=lambda: list(TRAINABLE))
+    shared: bool = False
+    any_array: bool | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("algorithm", self.algorithm, get_args(Algorithm))
+        require_choice("update", self.update, get_args(Update))
+        require_choice("fusion", self.fusion, get_args(Fusion))
+        require_count("num_layers", self.num_layers)
+        require_flags(shared=self.shared, any_array=self.for_any_array)
+        require(
+            self.num_layers <= 10_000, f"num_layers must be at most 10000, got {self.num_layers}"
+        )
+        require(not isinstance(self.trainable, str), "trainable must be a list of names")
+        for name in self.trainable:
+            require_choice("trainable constant", name, TRAINABLE)
+        if self.fuse_every is not None:
+            require_count("fuse_every", self.fuse_every)
+        for_vb = (self.update, self.fusion, self.fuse_every)
+        require(
+            self.algorithm == "vb" or for_vb == (Architecture.update, Architecture.fusion, None),
+            "update, fusion and fuse_every apply to algorithm vb only",
+        )
+        require(self.update == "fast" or not self.any_array, "any_array needs the fast update")
+        require(self.algorithm != "neural" or self.for_any_array, "neural always has any_array")
+
+    @property
+    def for_any_array(self) -> bool:
+        """`any_array`, or its default."""
+        usual = self.algorithm in ("robust", "neural")
+        return usual if self.any_array is None else self.any_array
+
+    def describe(self) -> Record:
+        """The settings as plain values, in the oldest form that holds them."""
+        values = asdict(self) | {"any_array": self.for_any_array}
+        return {name: value for name, value in values.items() if name != "any_array" or value}
+
+    @classmethod
+    def described(cls, description: Record) -> "Architecture":
+        """The reverse of `describe`."""
+        settings: Record = {"any_array": False} | description
+        stated = cls(**settings)
+        usual = replace(stated, any_array=None)
+        return usual if usual.for_any_array == stated.any_array else stated
+
+    def answers_to(self, stated: "Blueprint") -> bool:
+        """Whether a program that states this architecture may have saved ours. One that leaves
+        `any_array` open may date from when robust had none."""
+        if isinstance(stated, Architecture) and stated.any_array is None and not self.for_any_array:
+            stated = replace(stated, any_array=False)
+        return self.describe() == stated.describe()
+
+    def build(
+        self,
+        fusion: nn.Module | None = None,
+        gradient_checkpointing: bool = False,
+        **steps: nn.Module | None,
+    ) -> Network:
+        """The untrained network, with the chosen constants trainable and the rest frozen.
+
+        Args:
+            fusion, steps: Your own modules in place of the built-in ones, such as `update=...`.
+                An update or an adaptation trains as "step"; a kernel stays as you made it.
+        """
+        count = 1 if self.shared else self.num_layers
+        builders = {
+            "vb": self._variational,
+            "evidence": self._evidence,
+            "robust": self._robust,
+            "neural": self._neural,
+        }
+        network = builders[self.algorithm](count)
+        for name, module in (steps | {"fusion": fusion}).items():
+            if module is not None:
+                require_choice(f"step of {self.algorithm}:", name, STEPS[self.algorithm])
+                require(
+                    isinstance(module, nn.Module), f"{name} must be an nn.Module, got {module!r}"
+                )
+                setattr(network, name, held(module))
+        network.gradient_checkpointing = gradient_checkpointing
+        for name, part in network.named_children():
+            if name in _TRAINED_AS:
+                part.requires_grad_(_TRAINED_AS[name] in self.trainable)
+        return network
+
+    def _neural(self, count: int) -> Network:
+        return Neural(self.num_layers, shared=count == 1)
+
+    def _evidence(self, count: int) -> Network:
+        network = Evidence(
+            fusion=EvidenceFusion(count),
+            step=_damping(0.5, count),
+            matching=Constant(1.0, count, below=4.0),
+            num_iterations=self.num_layers,
+            tolerance=0,
+        )
+        if self.for_any_array:
+            network.ap_fit = ApFit()
+        return network
+
+    def _robust(self, count: int) -> Network:
+        network = Robust(
+            fusion=WeightedFusion(count),
+            step=_damping(0.7, count),
+            matching=Constant(1.0, count, below=4.0),
+            num_iterations=self.num_layers,
+            tolerance=0,
+            fit_aps=self.for_any_array,
+        )
+        network.doubt = held(GainUncertainty(num_layers=count))
+        network.adaptation = held(Adaptation(network.num_modes, count))
+        network.cooling = Constant(network.pace.cooling, count, below=2.0)
+        return network
+
+    def _variational(self, count: int) -> Network:
+        fast = self.update == "fast"
+        fuse_every = self.fuse_every or (1 if fast else 5)
+        fusions = max(1, count // fuse_every)
+        squash = self.fusion == "squashed"
+        fusion = (
+            MasterFusion(fusions) if self.fusion == "master" else ConsensusFusion(fusions, squash)
+        )
+        stepped = count if "step" in self.trainable else None
+        antenna_power = _ANTENNA_POWER if self.for_any_array else None
+        network = VariationalBayes(
+            start=Start(-3.0, relative=True) if fast else Start(),
+            update=FastUpdate(count, antenna_power=antenna_power)
+            if fast
+            else PaperUpdate(num_layers=stepped),
+            fusion=fusion,
+            # On ln(γ/ρ) a sender lies near 0, so the threshold starts below that.
+            decision=Decision(log_scale=0.7, level=-2.0) if fast else Decision(),
+            num_iterations=self.num_layers,
+            fuse_every=fuse_every,
+            tolerance=0,
+            relative=fast,
+            fused_channels=fast or self.fusion != "master",
+        )
+        if self.for_any_array:
+            network.any_array = True
+        return network
+
+
+@dataclass(frozen=True)
+class OwnArchitecture:
+    """Stands where a user's own receiver is the whole network: its one step, `receiver`."""
+
+    algorithm: Literal["own"] = "own"
+
+    def describe(self) -> Record:
+        """As for `Architecture`."""
+        return asdict(self)
+
+    def answers_to(self, stated: "Blueprint") -> bool:
+        """As for `Architecture`."""
+        return stated == self
+
+    def build(self, **steps: nn.Module | None) -> Receiver:
+        """The receiver itself."""
+        receiver = steps.pop("receiver", None)
+        if not isinstance(receiver, Receiver):
+            raise InputError(f"receiver must be a gfra.Receiver, got {type(receiver).__name__}")
+        require(not receiver.reads_truth, "a genie or a bound cannot be trained")
+        others = [name for name, step in steps.items() if step is not None]
+        require(
+            not others, f"your own receiver brings its own steps; leave out {', '.join(others)}"
+        )
+        return receiver
+
+
+#: What says how to build a network.
+Blueprint = Architecture | OwnArchitecture
+
+
+def blueprint_of(description: Record) -> Blueprint:
+    """The reverse of either kind's `describe`."""
+    own = OwnArchitecture()
+    return own if description == own.describe() else Architecture.described(description)
+
+
+def _damping(value: float, count: int) -> Constant:
+    """The last layer's damped value is never read, so it has no constant."""
+    return Constant(value, max(1, count - 1), below=1.0)

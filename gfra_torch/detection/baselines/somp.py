@@ -1,0 +1,98 @@
+"""Simultaneous orthogonal matching pursuit: a published baseline."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gfra_torch.core.errors import plain_numbers, require_count
+from gfra_torch.core.tensors import power
+from gfra_torch.detection.receiver import Receiver
+from gfra_torch.detection.windows import TINY, Windows
+
+# Noise alone should raise a column in about one window of this many.
+_WINDOWS = 10
+# A column with less than this share of its energy outside the chosen ones adds nothing new.
+_NEW = 1e-4
+
+
+class SimultaneousOmp(Receiver, builtin=True):
+    """After Tropp, Gilbert and Strauss (Signal Processing, 2006), on all APs' n antennas at once.
+    It needs no gains.
+
+    Each step takes the column with the most energy in the residual, of a UE that has none yet, and
+    fits all chosen columns by least squares. It stops once that column's score is below 0. If a
+    column explains e times the noise's energy beyond the other chosen ones, its score is
+    ±n·(e − 1 − ln e) − ln(10·columns): the generalised likelihood ratio, less a margin.
+
+    Args:
+        num_iterations: The most columns to choose. It never takes more than the window has symbols.
+    """
+
+    @plain_numbers
+    def __init__(self, *, num_iterations: int = 1000, threshold: float = 0.0) -> None:
+        super().__init__(threshold=threshold)
+        require_count("num_iterations", num_iterations)
+        self.num_iterations = num_iterations
+
+    def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        codebook = windows.codebook
+        shapes = windows.dictionary.shapes
+        samples = windows.received.transpose(1, 2).flatten(2)  # [batch, symbol, antenna]
+        count = samples.shape[-1]
+        chosen, taken, basis = self._pursued(windows, samples)
+        # The chosen columns are basis·triangle. A step that was not taken has a 1 to itself.
+        triangle = (basis.mH @ shapes[chosen].mT * taken[:, None]).triu()
+        identity = torch.eye(chosen.shape[1], dtype=shapes.dtype, device=shapes.device)
+        inverse = torch.linalg.solve_triangular(
+            triangle + identity * ~taken[:, None], identity, upper=True
+        )
+        fitted = basis.mH @ samples
+        rows = inverse @ fitted
+
+        outside = (1 - power(shapes.conj() @ basis).sum(-1)).clamp_min(_NEW)
+        explained = power(shapes.conj() @ (samples - basis @ fitted)).sum(-1) / outside
+        own = power(rows).sum(-1) / power(inverse).sum(-1)
+        none = torch.zeros_like(explained)
+        is_chosen = none.scatter_add(1, chosen, taken.to(none)) > 0
+        # What the pursuit passed over is never reported at the default threshold.
+        others = _score(explained, count, codebook.num_columns).clamp_max(0)
+        score = _score(none.scatter_add(1, chosen, own), count, codebook.num_columns)
+        mean = rows.new_zeros(len(rows), codebook.num_columns, count)
+        mean = mean.scatter_add(1, chosen[..., None].expand_as(rows), rows)
+        mean = mean.unflatten(2, (-1, windows.num_antennas)).transpose(1, 2)
+        return score.where(is_chosen, others), mean
+
+    def _pursued(self, windows: Windows, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each step's column and whether it was taken, [batch, step], and an orthonormal basis
+        [batch, symbol, step] of those that were."""
+        codebook = windows.codebook
+        shapes = windows.dictionary.shapes
+        basis = samples[..., :0]
+        residual = samples
+        going = samples.new_ones(len(samples), dtype=torch.bool)
+        free = going[:, None].expand(-1, codebook.num_columns)
+        chosen, taken = [], []
+        for _ in range(min(self.num_iterations, codebook.window_length, codebook.num_ues)):
+            column = power(shapes.conj() @ residual).sum(-1).where(free, -1).argmax(1)
+            new = shapes[column, :, None]
+            for _ in range(2):  # once leaves rounding errors along the basis
+                new = new - basis @ (basis.mH @ new)
+            outside = power(new).sum((1, 2))
+            new = new * outside.clamp_min(_NEW).rsqrt()[:, None, None]
+            along = new.mH @ residual
+            score = _score(power(along).sum((1, 2)), samples.shape[-1], codebook.num_columns)
+            going = going & (score > 0) & (outside > _NEW)
+            new = new * going[:, None, None]
+            residual = residual - new @ along
+            basis = torch.cat([basis, new], -1)
+            free = free & (codebook.column_ue != codebook.column_ue[column, None])
+            chosen.append(column)
+            taken.append(going)
+        return torch.stack(chosen, 1), torch.stack(taken, 1), basis
+
+
+def _score(energy: Tensor, num_antennas: int, num_columns: int) -> Tensor:
+    level = energy / num_antennas + TINY
+    ratio = num_antennas * (level - 1 - level.log()) * (level - 1).sign()
+    return ratio - math.log(_WINDOWS * num_columns)

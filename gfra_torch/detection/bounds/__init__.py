@@ -1,0 +1,1 @@
+"""References that read the truth, and so run in simulation only."""

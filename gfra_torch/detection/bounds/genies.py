@@ -1,0 +1,161 @@
+"""References that read the truth, and so run in simulation only."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from gfra_torch.core.errors import InputError, require, require_number
+from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.tensors import power
+from gfra_torch.core.truth import Truth
+from gfra_torch.detection.activity_prior import prior_log_odds
+from gfra_torch.detection.decision import Decision
+from gfra_torch.detection.posterior import formulas
+from gfra_torch.detection.posterior.kernel import Kernel
+from gfra_torch.detection.posterior.portable import covariance_factor
+from gfra_torch.detection.receiver import Receiver
+from gfra_torch.detection.vb.algorithm1 import VariationalBayes
+from gfra_torch.detection.windows import Windows
+
+
+def with_true_levels(observation: Observation, truth: Truth) -> Observation:
+    """The observation with the true gains and the true noise power."""
+    informed = observation.with_noise(observation.noise_power * truth.noise_ratio)
+    return dataclasses.replace(informed, snr=truth.snr)
+
+
+class Genie(Receiver):
+    """A receiver that is told the active columns, the true gains and the true noise power."""
+
+    reads_truth = True
+    detects = False
+
+    def forward(self, observation: Observation, truth: Truth | None = None) -> Estimate:
+        """As for any receiver, but with the batch's truth as a second argument."""
+        if truth is None:
+            raise InputError(
+                f"{type(self).__name__} reads the truth, so it runs in simulation only: "
+                "call it as receiver(batch.observation, batch.truth)"
+            )
+        wanted = (len(observation), observation.codebook.num_ues)
+        require(truth.offset.shape == wanted, "the truth is not that of this observation")
+        informed = with_true_levels(observation, truth)
+        return self._aided(informed, truth).renormalised(informed, observation)
+
+    def _aided(self, observation: Observation, truth: Truth) -> Estimate:
+        return self._estimate(observation, observation.codebook.support(truth.offset))
+
+
+class MmseGenie(Genie, builtin=True):
+    """The posterior mean given the active columns and ρ: the floor for NMSE."""
+
+    takes_links = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.kernel = Kernel()
+
+    def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        return _true_statistic(windows), self.kernel(windows, _true_variance(windows)).mean()
+
+
+class VbGenie(Genie, builtin=True):
+    """`VariationalBayes` over the truly active columns alone: the paper's NMSE reference."""
+
+    def __init__(self, *, num_iterations: int = 250, fuse_every: int = 5) -> None:
+        super().__init__()
+        self.receiver = VariationalBayes(num_iterations=num_iterations, fuse_every=fuse_every)
+
+    def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        return _true_statistic(windows), self.receiver.infer(windows)[1]
+
+
+class DetectionBound(Genie, builtin=True):
+    """Each UE's exact log-odds, given every other UE's activity and offset but not its fading.
+
+    With independent activity, no receiver has fewer misses at the same false-alarm rate. Its
+    posterior mean is that of `MmseGenie`.
+
+    Args:
+        activity_rate: The prior. A sweep fills in the scenario's. It shifts all scores alike.
+    """
+
+    detects = True
+
+    def __init__(self, *, activity_rate: float = 0.1, threshold: float = 0.0) -> None:
+        super().__init__(Decision(log_odds=True), threshold)
+        require_number("activity_rate", activity_rate, 0, 1)
+        self.kernel = Kernel()
+        self.activity_rate = activity_rate
+
+    def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        # A silent UE is absent from the true C already; an active one has to be taken out of it.
+        variance = _true_variance(windows)
+        posterior = self.kernel(windows, variance)
+        evidence = posterior.log_likelihood_ratio(windows.snr).sum(1)
+        window, used = _support(windows).nonzero().T
+        if len(window):
+            columns, in_use = (
+                x[windows.codebook.column_ue[used]] for x in windows.codebook.ue_columns()
+            )
+            own = _without_own_column(windows, variance, posterior.solved, columns)
+            evidence[window[:, None].expand_as(columns)[in_use], columns[in_use]] = own[in_use]
+        rate = evidence.new_full((1,), self.activity_rate)
+        return evidence + prior_log_odds(windows, rate), posterior.mean()
+
+
+def _without_own_column(
+    windows: Windows, variance: Tensor, solved: Tensor, columns: Tensor
+) -> Tensor:
+    """Σλ [sender, offset] for the senders' `columns`, each sender's own term taken out of C.
+
+    With d the column that it used and v = C⁻¹d, that makes the inverse C⁻¹ + ρ·v·vᴴ/(1 − ρ·dᴴv).
+    """
+    support = _support(windows)
+    matrix = windows.dictionary.matrix
+    window, used = support.nonzero().T
+    slot = support.cumsum(1)[window, used] - 1
+    count = int(slot.max()) + 1
+
+    def by_window(values: Tensor) -> Tensor:
+        padded = values.new_zeros(len(windows), count, *values.shape[1:])
+        return padded.index_put((window, slot), values)
+
+    candidates = by_window(matrix.T[columns])  # [batch, sender, offset, symbol]
+    shape = candidates.shape[1:3]
+    factor = covariance_factor(windows.dictionary, variance)
+    whitened = torch.linalg.solve_triangular(
+        factor, candidates.flatten(1, 2).mT[:, None], upper=False
+    )
+    whitened = whitened.mT.unflatten(2, shape)  # [batch, ap, sender, offset, symbol]
+    matched = (candidates.flatten(1, 2).conj()[:, None] @ solved).unflatten(2, shape)
+    whitened = whitened[window, :, slot]
+    matched = matched[window, :, slot]
+
+    sender = torch.arange(len(used), device=used.device)
+    offset = windows.codebook.column_offset[used]
+    precision = power(whitened).sum(-1)
+    snr = windows.snr[window, :, used][..., None]
+    overlap = (whitened.conj() * whitened[sender, :, offset][:, :, None]).sum(-1)
+    boost = snr / formulas.unexplained(snr, precision[sender, :, offset][..., None])
+    precision = precision + boost * power(overlap)
+    matched = matched + (boost * overlap)[..., None] * matched[sender, :, offset][:, :, None]
+    zero = torch.zeros_like(precision)
+    fit, spread = formulas.likelihood_terms(zero, precision, power(matched).sum(-1), snr)
+    return (fit - windows.num_antennas * spread.log()).sum(1)
+
+
+def _support(windows: Windows) -> Tensor:
+    if windows.support is None:
+        raise InputError("a genie needs the active columns")
+    return windows.support
+
+
+def _true_variance(windows: Windows) -> Tensor:
+    return windows.snr * windows.to_aps(_support(windows))
+
+
+def _true_statistic(windows: Windows) -> Tensor:
+    return 2 * _support(windows).to(windows.snr.dtype) - 1

@@ -1,0 +1,234 @@
+"""All rounds of `Evidence` and `Robust` on one window after another, with an AP in each lane.
+
+The modules in `receivers/` and `steps/` define the mathematics, and a test holds this to them. Here
+a sleeping column costs no product, and a window stays in cache from its first round to its last.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gfra_torch.detection.compiled import local_posterior, misfit
+from gfra_torch.detection.compiled.caching import entry_point
+from gfra_torch.detection.compiled.lane_block import energies, invert_and_solve, squared_norms
+from gfra_torch.detection.compiled.local_posterior import Pilots, Work
+from gfra_torch.detection.compiled.misfit import ApRules
+from gfra_torch.detection.compiled.simd import Array, routine
+from gfra_torch.detection.compiled.table_rows import covariance, precisions
+
+__all__ = ["ApRules", "Constants", "Found", "Given", "Pilots", "Rules", "settle"]
+
+
+class Constants(NamedTuple):
+    """Constants with the round as their first axis, and the factors to start from."""
+
+    damping: Array
+    matching: Array
+    cooling: Array
+    fusion_scale: Array
+    fusion_bias: Array
+    tilt: Array
+    scales: Array
+    log_weights: Array
+    adaptation_steps: Array
+    drifts: Array
+    start_factors: Array
+
+
+class Rules(NamedTuple):
+    """Numbers that hold for all rounds, named as in `steps/schedule.py` and `adaptation.py`."""
+
+    tolerance: float
+    start_rate: float
+    heat: float
+    sleep_below: float
+    full_rounds: float
+    look_every: float
+    believed: float
+    calm: float
+    haste: float
+    rounding: float
+    lowest_noise: float
+    lowest_left_out: float
+    lowest_mode: float
+    highest: float
+    adapts: float
+
+
+class Given(NamedTuple):
+    """The windows: Z, each link's ρ, class and faintness, and the terms of the prior."""
+
+    received: Array
+    snr: Array
+    classes: Array
+    faintness: Array
+    fixed_prior: Array
+    common: Array
+
+
+class Found(NamedTuple):
+    """The results. The means come zeroed, and only waking columns are written."""
+
+    log_odds: Array
+    change: Array
+    mean: Array
+    mode_mean: Array
+
+
+@routine
+def _probabilities(log_odds: Array, column_ue: Array, out: Array) -> None:
+    first = 0
+    while first < len(out):
+        last, top = first, 0.0
+        while last < len(out) and column_ue[last] == column_ue[first]:
+            last, top = last + 1, max(top, log_odds[last])
+        total = math.exp(-top) if top else 1.0
+        for m in range(first, last):
+            out[m] = math.exp(log_odds[m] - top) if log_odds[m] - top > -60 else 0.0
+            total += out[m]
+        for m in range(first, last):
+            out[m] = out[m] / total + 1e-24
+        first = last
+
+
+@routine
+def _rate_log_odds(work: Work, column_ue: Array, common: Array, rate: float) -> float:
+    """Of the given rate, or of the counted one if that is negative."""
+    if rate < 0:
+        senders = 1.0
+        for m in range(len(column_ue)):
+            senders += work.belief[m] * common[column_ue[m]]
+        rate = senders / (common.sum() + 2)
+    rate = min(max(rate, 1e-6), 1 - 1e-6)
+    return math.log(rate / (1 - rate))
+
+
+@routine
+def _adapt(work: Work, constants: Constants, rules: Rules, layer: int) -> None:
+    for place in range(len(work.factors)):
+        ratio = (1 + work.fits[0, place]) / (1 + work.fits[1, place])
+        moved = (
+            constants.adaptation_steps[layer, place] * math.log(ratio)
+            + constants.drifts[layer, place]
+        )
+        lowest = (rules.lowest_noise, rules.lowest_left_out, rules.lowest_mode)[min(place, 2)]
+        work.factors[place] = min(max(work.factors[place] * math.exp(moved), lowest), rules.highest)
+
+
+@routine
+def _round(
+    work: Work,
+    pilots: Pilots,
+    constants: Constants,
+    rules: Rules,
+    ap_rules: ApRules,
+    given: Given,
+    window: int,
+    layer: int,
+    heat: float,
+    looks: bool,
+) -> tuple[float, float, bool, bool]:
+    """One round. Returns the largest move, the summed one, and if it was cool and saw all."""
+    block, column_ue, num_modes = work.block, pilots.column_ue, len(work.factors) - 2
+    awake, cool = local_posterior.start_round(
+        work, given.received[window], constants.matching[layer], heat, rules.rounding
+    )
+    fresh = len(column_ue) if looks else awake
+    size = given.received.shape[2]
+    if awake:
+        covariance(block, pilots.table, work.matrices, awake * num_modes, size)
+        invert_and_solve(block, size, True)
+        precisions(block, pilots.table, work.matrices, fresh * num_modes, size)
+    else:
+        squared_norms(block, pilots.interleaved, fresh * num_modes)
+    energies(block, pilots.interleaved, fresh * num_modes)
+    if rules.adapts or ap_rules.fits_aps:
+        misfit.measure(work, ap_rules, awake, size)
+    local_posterior.weigh(
+        work,
+        column_ue,
+        fresh,
+        constants.scales[layer],
+        constants.log_weights[layer],
+        constants.tilt[layer],
+    )
+    if ap_rules.fits_aps:
+        misfit.fit_ap_noise(work, ap_rules, given.received.shape[1])
+    if rules.adapts:
+        misfit.fit_noise(work)
+        _adapt(work, constants, rules, layer)
+
+    common = given.common[window]
+    rate = _rate_log_odds(work, column_ue, common, -1.0 if layer else rules.start_rate)
+    for place in range(fresh):
+        m = work.order[place]
+        fused = constants.fusion_bias[layer] + constants.fusion_scale[layer] * work.evidence[place]
+        work.log_odds[m] = fused + given.fixed_prior[window, m] + common[column_ue[m]] * rate
+    _probabilities(work.log_odds, column_ue, work.wanted)
+    largest = summed = 0.0
+    for m in range(len(column_ue)):
+        gap = work.wanted[m] - work.belief[m]
+        work.belief[m] += constants.damping[layer] * gap
+        largest, summed = max(largest, constants.damping[layer] * abs(gap)), summed + abs(gap)
+        likely = work.log_odds[m] > rules.sleep_below or work.belief[m] > rules.believed
+        work.awake[m] = likely or layer + 1 < rules.full_rounds
+    return largest, summed, cool, fresh == len(column_ue)
+
+
+@entry_point
+def settle(
+    pilots: Pilots,
+    constants: Constants,
+    rules: Rules,
+    ap_rules: ApRules,
+    given: Given,
+    found: Found,
+) -> None:
+    """Run every window until it settles, and then once more for its posterior mean."""
+    column_ue, num_layers, size = (
+        pilots.column_ue,
+        len(constants.damping) - 1,
+        given.received.shape[2],
+    )
+    work = local_posterior.new_work(pilots, given.received[0], given.snr.shape[2])
+    for window in range(len(given.received)):
+        received, common = given.received[window], given.common[window]
+        local_posterior.start_window(
+            work,
+            pilots,
+            received,
+            given.snr[window],
+            given.classes[window],
+            given.faintness[window],
+        )
+        rate = _rate_log_odds(work, column_ue, common, rules.start_rate)
+        for m in range(len(column_ue)):
+            work.log_odds[m] = given.fixed_prior[window, m] + common[column_ue[m]] * rate
+        _probabilities(work.log_odds, column_ue, work.belief)
+        for place in range(len(work.factors)):
+            work.factors[place] = constants.start_factors[place]
+        work.awake.fill(rules.full_rounds > 0)
+        heat, calm, change = rules.heat, False, np.inf
+        for layer in range(num_layers):
+            looks = calm or layer in (0, num_layers - 1) or (layer + 1) % rules.look_every == 0
+            moved, summed, cool, saw_all = _round(
+                work, pilots, constants, rules, ap_rules, given, window, layer, heat, looks
+            )
+            heat *= constants.cooling[layer] * (rules.haste if moved < rules.calm else 1.0)
+            calm = moved < rules.tolerance and cool
+            change = (moved if cool and saw_all else np.inf) if rules.tolerance else summed
+            if change < rules.tolerance:
+                break
+        found.change[window] = change
+        for m in range(len(column_ue)):
+            found.log_odds[window, m] = work.log_odds[m]
+        _probabilities(work.log_odds, column_ue, work.belief)
+        awake, _ = local_posterior.start_round(
+            work, received, constants.matching[num_layers], 0.0, rules.rounding
+        )
+        covariance(work.block, pilots.table, work.matrices, awake * (len(work.factors) - 2), size)
+        invert_and_solve(work.block, size, False)
+        local_posterior.write_means(
+            work, pilots, awake, found.mean[window], found.mode_mean[window]
+        )

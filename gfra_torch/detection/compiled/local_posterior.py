@@ -1,0 +1,263 @@
+"""The APs' part of a compiled round: variances and noise before the kernel, and evidence after."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from gfra_torch.detection.compiled.lane_block import Block, correlate, load_samples, new_block
+from gfra_torch.detection.compiled.simd import (
+    Array,
+    constant,
+    exp,
+    lanes_of,
+    load,
+    log,
+    routine,
+    store,
+    total,
+    vectors,
+)
+from gfra_torch.detection.compiled.table_rows import new_matrices
+from gfra_torch.detection.posterior import formulas
+
+#: The rows of `Work.noise`. The stated noise and what the modes leave out add up to most of NOISE.
+LEVEL, NOISE, STATED, LEFT_OUT, IN_USE, AP_NOISE, SCALE, HEARS, SEEN, EXPECTED = range(10)
+# Below this weight, a column adds less than rounding to the sums of `Adaptation`.
+_NO_SAY = 1e-16
+
+
+class Pilots(NamedTuple):
+    """What all windows share. The dictionary is ordered by mode, and then as `column_ue`."""
+
+    table: Array
+    interleaved: Array
+    shares: Array
+    flat: Array
+    column_ue: Array
+
+
+class Work(NamedTuple):
+    """One window's state. The first five are vectors, [group, entry·lanes].
+
+    Attributes:
+        mode_snr, spread, scale: By column and then mode, as in the receiver's `State`.
+        order: The columns, waking ones first. The block and `evidence` follow this order.
+        fits: [2, factor], the energies seen and expected.
+        ap_levels: [ap], the logarithm of the noise factor that each AP asks for.
+    """
+
+    mode_snr: Array
+    spread: Array
+    scale: Array
+    faintness: Array
+    noise: Array
+    block: Block
+    matrices: Array
+    order: Array
+    awake: Array
+    belief: Array
+    wanted: Array
+    log_odds: Array
+    evidence: Array
+    factors: Array
+    fits: Array
+    terms: Array
+    ap_levels: Array
+
+
+@njit
+def new_work(pilots: Pilots, received: Array, num_ues: int) -> Work:
+    """Room for a window of this shape."""
+    table, count, num_modes = pilots.table, len(pilots.column_ue), pilots.flat.shape[1]
+    groups = -(-len(received) // lanes_of(table))
+    return Work(
+        vectors(groups, count * (num_modes + 1), table),
+        vectors(groups, count * num_modes, table),
+        vectors(groups, count, table),
+        vectors(groups, num_ues, table),
+        vectors(groups, EXPECTED + 1, table),
+        new_block(table, groups, received.shape[1], received.shape[2]),
+        new_matrices(table, len(received)),
+        np.zeros(count, np.intp),
+        np.zeros(count, np.intp),
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(num_modes + 2),
+        np.zeros((2, num_modes + 2)),
+        vectors(1, 2 * num_modes + 3, table)[0],
+        np.zeros(len(received)),
+    )
+
+
+@routine
+def start_window(
+    work: Work, pilots: Pilots, received: Array, snr: Array, classes: Array, faintness: Array
+) -> None:
+    """Spread each link's ρ over its modes."""
+    lanes, parts = lanes_of(snr), pilots.shares.shape[1]
+    for noises in work.noise:
+        store(noises, AP_NOISE * lanes, constant(noises, 1))
+        store(noises, SCALE * lanes, constant(noises, 1))
+    for ap in range(len(snr)):
+        group, lane = divmod(ap, lanes)
+        own = work.mode_snr[group, lane:]
+        for m, ue in enumerate(pilots.column_ue):
+            for part in range(parts):
+                own[np.uintp((m * parts + part) * lanes)] = (
+                    snr[ap, ue] * pilots.shares[classes[ap, ue], part, m]
+                )
+        for ue in range(snr.shape[1]):
+            work.faintness[group, ue * lanes + lane] = faintness[ap, ue]
+        energy = 0.0
+        for value in received[ap].flat:
+            energy += value * value
+        work.noise[group, LEVEL * lanes + lane] = 2 * energy / received[ap].size
+        work.noise[group, IN_USE * lanes + lane] = 1
+    work.spread.fill(1)
+    work.scale.fill(1)
+
+
+@routine
+def start_round(
+    work: Work, received: Array, matching: float, heat: float, rounding: float
+) -> tuple[int, bool]:
+    """Fill the block with γ and Z over each AP's noise. Returns the waking columns' number, and
+    whether the heat is below every AP's noise."""
+    block, count, num_modes = work.block, len(work.order), len(work.factors) - 2
+    lanes, size = lanes_of(received), received.shape[1]
+    awake, asleep, cool = 0, count, True
+    for m in range(count):
+        awake, asleep = awake + work.awake[m], asleep - 1 + work.awake[m]
+        place = awake - 1 if work.awake[m] else asleep
+        work.order[place] = m
+        for mode in range(num_modes):
+            block.columns[place * num_modes + mode] = mode * count + m
+    load_samples(block, received)
+    for group in range(len(work.noise)):
+        mode_snr, variance, noises = work.mode_snr[group], block.variance[group], work.noise[group]
+        zero = left_out = dozing = constant(variance, 0)
+        for place, m in enumerate(work.order):
+            belief, scale = work.belief[m], load(work.scale[group], m * lanes)
+            for mode in range(num_modes):
+                own = (
+                    load(mode_snr, (m * (num_modes + 1) + mode) * lanes)
+                    * scale
+                    * work.factors[2 + mode]
+                )
+                spread = load(work.spread[group], (m * num_modes + mode) * lanes)
+                own = formulas.matched_variance(belief, own, spread, matching)
+                store(variance, (place * num_modes + mode) * lanes, own if place < awake else zero)
+                dozing = dozing if place < awake else dozing + own
+            left_out = left_out + load(mode_snr, (m * (num_modes + 1) + num_modes) * lanes) * belief
+        ap_noise = load(noises, AP_NOISE * lanes)
+        left_out = left_out * ap_noise * (work.factors[1] / max(1, size - num_modes))
+        store(noises, STATED * lanes, ap_noise * work.factors[0])
+        level = load(noises, LEVEL * lanes)
+        stated = left_out + load(noises, STATED * lanes)
+        cool = cool and total(formulas.at_least(level * heat - stated, 0)) == 0
+        noise = formulas.at_least(stated, level * max(heat, rounding)) + dozing / size
+        store(noises, NOISE * lanes, noise)
+        store(noises, LEFT_OUT * lanes, left_out)
+        for at in range(0, awake * num_modes * lanes, lanes):
+            store(variance, at, load(variance, at) / noise)
+        for lane in range(lanes):
+            work.terms[lane] = 1 / math.sqrt(noises[NOISE * lanes + lane])
+        for antenna in range(len(block.samples)):
+            samples = block.samples[antenna, group]
+            for at in range(0, len(samples), lanes):
+                store(samples, at, load(samples, at) * load(work.terms, 0))
+    return awake, cool
+
+
+@routine
+def weigh(
+    work: Work, column_ue: Array, fresh: int, scales: Array, log_weights: Array, tilt: float
+) -> None:
+    """Σ λ over the APs into `evidence`, with new spreads and scales, for `fresh` columns."""
+    block, terms, num_modes = work.block, work.terms, len(work.factors) - 2
+    lanes, num_antennas, sums = lanes_of(terms), len(block.samples), 2 * num_modes
+    work.evidence.fill(0)
+    work.fits.fill(0)
+    for group in range(len(work.noise)):
+        lift = 1 / load(work.noise[group], SCALE * lanes)
+        unit = lift / load(work.noise[group], NOISE * lanes)
+        in_use, zero = load(work.noise[group], IN_USE * lanes), constant(terms, 0)
+        for place in range(fresh):
+            m = work.order[place]
+            for mode in range(num_modes):
+                at = (place * num_modes + mode) * lanes
+                precision = formulas.at_least(load(block.precision[group], at), 0)
+                boost = 1 / formulas.unexplained(load(block.variance[group], at), precision)
+                own = load(work.mode_snr[group], (m * (num_modes + 1) + mode) * lanes)
+                own = own * (unit * work.factors[2 + mode]) * boost
+                store(terms, 2 * mode * lanes, own * precision)
+                energy = load(block.energy[group], at) * lift
+                store(terms, (2 * mode + 1) * lanes, own * boost * energy)
+            top = zero - np.inf
+            for case in range(len(scales)):
+                ratio, product = zero + log_weights[case], zero + 1
+                for mode in range(num_modes):
+                    sinr, matched = (
+                        load(terms, 2 * mode * lanes),
+                        load(terms, (2 * mode + 1) * lanes),
+                    )
+                    fit, spread = formulas.scaled_terms(sinr, matched, scales[case])
+                    ratio, product = ratio + fit, product * spread
+                    if mode % 4 == 3 or mode + 1 == num_modes:  # more factors could overflow
+                        ratio, product = ratio - log(product) * num_antennas, zero + 1
+                store(terms, (sums + case) * lanes, ratio)
+                top = formulas.at_least(ratio, top)
+            scale = zero + 1
+            if len(scales) > 1:
+                weight = scale = zero
+                for case in range(len(scales)):
+                    share = exp(formulas.at_least(load(terms, (sums + case) * lanes) - top, -60))
+                    weight, scale = weight + share, scale + share * scales[case]
+                top, scale = top + log(weight), scale / weight
+            store(work.scale[group], m * lanes, scale)
+            say = work.belief[m] ** 2 * work.awake[m]
+            for mode in range(num_modes):
+                sinr, matched = load(terms, 2 * mode * lanes), load(terms, (2 * mode + 1) * lanes)
+                fit, spread = formulas.scaled_terms(sinr, matched, scale)
+                store(work.spread[group], (m * num_modes + mode) * lanes, spread)
+                if say > _NO_SAY:
+                    work.fits[0, 2 + mode] += say * total(fit / spread)
+                    work.fits[1, 2 + mode] += say * total(scale * sinr / spread) * num_antennas
+            faintness = load(work.faintness[group], column_ue[m] * lanes)
+            work.evidence[place] += total(top * (in_use + faintness * tilt))
+
+
+@routine
+def write_means(work: Work, pilots: Pilots, awake: int, mean: Array, mode_mean: Array) -> None:
+    """γ·q of the waking columns' modes, and what they add to each column's single tap."""
+    block, num_modes, lanes = work.block, len(work.factors) - 2, lanes_of(mean)
+    for antenna in range(mean.shape[2]):
+        first = 0
+        while first < awake * num_modes:
+            taken = correlate(block, pilots.interleaved, antenna, first, awake * num_modes)
+            for ap in range(len(mean)):
+                group, lane = divmod(ap, lanes)
+                root, parts = (
+                    math.sqrt(work.noise[group, NOISE * lanes + lane]),
+                    block.parts[group, lane:],
+                )
+                for row in range(taken):
+                    mode, m = divmod(block.columns[first + row], len(work.order))
+                    weight = root * block.variance[group, (first + row) * lanes + lane]
+                    real, imag = (
+                        weight * parts[2 * row * lanes],
+                        -weight * parts[(2 * row + 1) * lanes],
+                    )
+                    flat_real, flat_imag = pilots.flat[m, mode, 0], pilots.flat[m, mode, 1]
+                    mean[ap, m, antenna, 0] += real * flat_real - imag * flat_imag
+                    mean[ap, m, antenna, 1] += real * flat_imag + imag * flat_real
+                    if mode_mean.shape[2]:
+                        mode_mean[ap, m, mode, antenna, 0], mode_mean[ap, m, mode, antenna, 1] = (
+                            real,
+                            imag,
+                        )
+            first += taken

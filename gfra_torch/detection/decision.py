@@ -1,0 +1,32 @@
+"""From a statistic for each column to a decision for each UE."""
+
+from torch import Tensor
+
+from gfra_torch.core.base_module import Part
+from gfra_torch.core.codebook import Codebook
+from gfra_torch.detection.constant import Constant
+
+
+class Decision(Part, builtin=True):
+    """Score each column as scale·(statistic − level), then pick each UE's score and offset.
+
+    Training the scale and the level is training the threshold.
+
+    Args:
+        log_odds: The statistics are log-odds of offsets that exclude each other, so a UE's score
+            is their log-sum-exp. Otherwise it is their maximum.
+        log_scale, level: The starting values.
+    """
+
+    def __init__(self, log_odds: bool = False, log_scale: float = 0.0, level: float = 0.0) -> None:
+        super().__init__()
+        self.log_odds = log_odds
+        self.log_scale = Constant(log_scale)
+        self.level = Constant(level)
+
+    def forward(self, codebook: Codebook, statistic: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From [batch, column]: column scores, UE scores [batch, ue] and offsets [batch, ue]."""
+        column_score = (statistic - self.level()) * self.log_scale().exp()
+        by_ue = codebook.per_ue(column_score)
+        best, offset = by_ue.max(-1)
+        return column_score, by_ue.logsumexp(-1) if self.log_odds else best, offset

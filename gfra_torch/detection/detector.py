@@ -1,0 +1,98 @@
+"""The joint between a detector and all that runs one: decoders, sweeps and the command line."""
+
+from typing import Protocol, runtime_checkable
+
+from torch import Tensor, nn
+
+from gfra_torch.core.errors import InputError, require
+from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.core.truth import Truth
+from gfra_torch.runtime.backend import Backend
+
+
+@runtime_checkable
+class Detector(Protocol):
+    """What a module that finds senders declares. `Receiver` has each member's meaning."""
+
+    threshold: float
+
+    @property
+    def reads_truth(self) -> bool: ...
+
+    @property
+    def detects(self) -> bool: ...
+
+    def wanted_backend(self) -> Backend: ...
+
+    def models_delays(self) -> bool: ...
+
+    def informed(self, observation: Observation) -> Observation: ...
+
+    def require_supported(self, observation: Observation) -> None: ...
+
+
+@runtime_checkable
+class Chooses(Protocol):
+    """A detector that stands for one of several, and picks it by the samples."""
+
+    def chosen(self, observation: Observation) -> nn.Module: ...
+
+
+def settled_on(module: nn.Module, observation: Observation) -> nn.Module:
+    """The detector itself, or its choice for these windows: for work that runs it many times."""
+    return module.chosen(observation) if isinstance(module, Chooses) else module
+
+
+class _Adopted:
+    """A user's plain module as a `Detector`. Whatever it does not declare gets a default."""
+
+    def __init__(self, module: object) -> None:
+        self.threshold: float = getattr(module, "threshold", 0.0)
+        self.reads_truth: bool = getattr(module, "reads_truth", False)
+        self.detects: bool = getattr(module, "detects", True)
+        self._informed = getattr(module, "informed", None)
+
+    def wanted_backend(self) -> Backend:
+        return "auto"
+
+    def models_delays(self) -> bool:
+        return False
+
+    def informed(self, observation: Observation) -> Observation:
+        return observation if self._informed is None else self._informed(observation)
+
+    def require_supported(self, observation: Observation) -> None:
+        require_observation(observation)
+
+
+def declared(module: nn.Module) -> Detector:
+    """What a receiver, a pipeline or a user's plain module declares."""
+    return module if isinstance(module, Detector) else _Adopted(module)
+
+
+def helper_backend(detector: Detector) -> Backend:
+    """For the receivers that check or calibrate a detector: they compile nothing unless it may."""
+    return "torch" if detector.wanted_backend() == "torch" else "auto"
+
+
+def run(module: nn.Module, observation: Observation, truth: Truth | None = None) -> Estimate:
+    """Call a detector. Only one that declares `reads_truth` is given the truth.
+
+    A module may answer with an `Estimate`, or with one score for each UE.
+    """
+    detector = declared(module)
+    answer = module(observation, truth) if detector.reads_truth else module(observation)
+    if isinstance(answer, Estimate):
+        return answer
+    name = type(module).__name__
+    shape = [len(observation), observation.codebook.num_ues]
+    if not isinstance(answer, Tensor) or list(answer.shape) != shape or answer.is_complex():
+        got = list(answer.shape) if isinstance(answer, Tensor) else type(answer).__name__
+        raise InputError(
+            f"{name} must return an Estimate, or real scores of shape [batch, ue] = {shape}, "
+            f"got {got}"
+        )
+    score = answer.to(observation.received.real)
+    require(score.isfinite().all(), f"{name} returned NaN or infinite scores")
+    return Estimate.of_scores(observation, score, score > detector.threshold)

@@ -1,0 +1,1 @@
+"""Expectation propagation with a Bernoulli–Gaussian prior: `evidence` and `robust`."""

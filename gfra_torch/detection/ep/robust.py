@@ -1,0 +1,188 @@
+"""`Evidence` for signals as they arrive: each column is a few waveforms, and the levels adapt."""
+
+from torch import Tensor, nn
+
+from gfra_torch.channel.basis_expansion import Modes, codebook_modes
+from gfra_torch.channel.delay_statistics import Expectation, expectation_of
+from gfra_torch.channel.profiles import Profile
+from gfra_torch.core.base_module import held
+from gfra_torch.core.errors import (
+    plain_numbers,
+    require,
+    require_count,
+    require_flags,
+    require_number,
+    warn,
+)
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.tensors import Numbers
+from gfra_torch.detection.constant import Constant
+from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
+from gfra_torch.detection.ep.ap_fit import ApFit
+from gfra_torch.detection.ep.evidence import Evidence
+from gfra_torch.detection.ep.schedule import Schedule
+from gfra_torch.detection.priors.channel_prior import Basis, ChannelPrior
+from gfra_torch.detection.priors.delay_prior import DelayPrior
+from gfra_torch.detection.windows import Windows
+
+_SCHEDULE = Schedule(sleep_below=-9.0, full_rounds=2, look_every=4, heat=0.1, cooling=0.5)
+# At a fixed depth, only the first and the last layer see all columns.
+_UNFOLDED_SCHEDULE = _SCHEDULE._replace(full_rounds=0, look_every=10**6)
+_ROLL_OFF, _NUM_MODES, _GAIN_ERROR_DB = 0.25, 4, 5.0
+
+
+class Robust(Evidence, builtin=True):
+    """`Evidence` that copes with delays, timing and carrier errors, and wrong gains or noise.
+
+    A (UE, offset) is a few orthonormal waveforms, its modes, and a link's energy falls on them
+    by how late it is likely to be. What they leave out counts as noise. A column's λ sums
+    its modes, averaged over three scales of the gain. In each window, one factor for each mode and
+    two for the noise are fitted along with the senders. An `ApFit` keeps many antennas, or a faulty
+    AP, from making it too sure.
+
+    Times are in symbols, and the carrier offset in cycles a symbol. Whatever you leave out gets a
+    value that suits most radios. On a grid a symbol is a sample, 1/(subcarriers·spacing) long.
+
+    Args:
+        profile: Expect the simulator's profile of this name, at the grid's rate or else 1 MHz.
+        delay_spread: Of a link's paths.
+        timing_error, carrier_offset: A UE's lie within plus or minus these.
+        travel_time: The mean from a UE to its master AP; 0 where all APs stand together.
+        link_delays: [ap, ue], each link's delay after the UE's offset, where you know it.
+        roll_off: Of the raised-cosine pulse.
+        num_modes: Waveforms for each (UE, offset). Time grows in proportion.
+        gain_error_db: How far each gain may be off; 0 trusts the gains.
+        adapt: Fit the factors; false trusts the noise power, the gains' level and the delays.
+        kernel, fusion, decision, doubt, adaptation: The steps.
+        num_iterations, tolerance, step, matching, start_rate: As for `Evidence`.
+        gradient_checkpointing, threshold: Likewise.
+        channel_prior: Your own `ChannelPrior`, in place of all from profile to num_modes.
+        fit_aps: Weigh each AP's evidence by its own misfit. By default, as `adapt`.
+    """
+
+    @plain_numbers
+    def __init__(
+        self,
+        *,
+        profile: Profile | None = None,
+        delay_spread: float | None = None,
+        timing_error: float | None = None,
+        carrier_offset: float | None = None,
+        travel_time: float | None = None,
+        link_delays: Numbers | None = None,
+        roll_off: float = _ROLL_OFF,
+        num_modes: int = _NUM_MODES,
+        gain_error_db: float = _GAIN_ERROR_DB,
+        adapt: bool = True,
+        kernel: nn.Module | None = None,
+        fusion: nn.Module | None = None,
+        decision: nn.Module | None = None,
+        doubt: nn.Module | None = None,
+        adaptation: nn.Module | None = None,
+        num_iterations: int = 40,
+        tolerance: float = 0.02,
+        step: float | Constant = 0.5,
+        matching: float | Constant = 1.0,
+        start_rate: float = 0.1,
+        gradient_checkpointing: bool = False,
+        threshold: float = 0.0,
+        channel_prior: ChannelPrior | None = None,
+        fit_aps: bool | None = None,
+    ) -> None:
+        require_count("num_modes", num_modes)
+        require_number("num_modes", num_modes, 1, 8)
+        require_number("gain_error_db", gain_error_db, 0)
+        fit_aps = adapt if fit_aps is None else fit_aps
+        require_flags(adapt=adapt, fit_aps=fit_aps)
+        expected = expectation_of(
+            profile,
+            roll_off,
+            delay_spread=delay_spread,
+            timing_error=timing_error,
+            carrier_offset=carrier_offset,
+            travel_time=travel_time,
+        )
+        described = DelayPrior(expected, num_modes, link_delays)
+        require(
+            channel_prior is None or described == DelayPrior(Expectation(), _NUM_MODES),
+            "channel_prior describes the delays itself; leave out profile, delay_spread, "
+            "timing_error, carrier_offset, travel_time, link_delays, roll_off and num_modes",
+        )
+        if doubt is not None and gain_error_db != _GAIN_ERROR_DB:
+            warn("gain_error_db has no effect with your own doubt")
+        if adaptation is not None and not adapt:
+            warn("adapt has no effect with your own adaptation")
+        super().__init__(
+            kernel=kernel,
+            fusion=fusion,
+            decision=decision,
+            num_iterations=num_iterations,
+            tolerance=tolerance,
+            step=step,
+            matching=matching,
+            start_rate=start_rate,
+            gradient_checkpointing=gradient_checkpointing,
+            threshold=threshold,
+            channel_prior=described if channel_prior is None else channel_prior,
+        )
+        self.num_modes = self.channel_prior.num_modes
+        if doubt is not None or gain_error_db:
+            self.doubt = held(GainUncertainty(gain_error_db) if doubt is None else doubt)
+        if adaptation is not None or adapt:
+            self.adaptation = held(Adaptation(self.num_modes) if adaptation is None else adaptation)
+        if fit_aps:
+            self.ap_fit = ApFit()
+        self.log_factors = Constant(0.0, 2 + self.num_modes)
+        self.pace = _SCHEDULE if tolerance else _UNFOLDED_SCHEDULE
+        self.heat = Constant(self.pace.heat, below=4.0)
+        self.cooling = Constant(self.pace.cooling, below=2.0)
+        if (type(self).modes, type(self).link_shares) != (Robust.modes, Robust.link_shares):
+            self.channel_prior = _SubclassPrior(self, self.channel_prior)
+
+    @property
+    def expected(self) -> Expectation:
+        """The delays that it allows for."""
+        return self.channel_prior.expected or Expectation()
+
+    @property
+    def link_classes(self) -> Tensor | None:
+        """[ap, ue]: the class of each of the `link_delays`, if those were given."""
+        prior = self.channel_prior
+        return prior.known_classes if isinstance(prior, DelayPrior) else None
+
+    def modes(self, windows: Windows | Observation) -> Modes:
+        """The modes of the windows' pilots under the expected delays."""
+        dtype = windows.received.dtype
+        return codebook_modes(windows.codebook, self.expected, self.num_modes, dtype)
+
+    def link_shares(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        """A table of shares [class, mode + 1, column], and each link's class [batch, ap, ue]."""
+        prior = self.channel_prior
+        return (prior.given if isinstance(prior, _SubclassPrior) else prior).link_shares(windows)
+
+
+class _SubclassPrior(ChannelPrior):
+    """The prior of a subclass that states it by overriding `modes` or `link_shares`."""
+
+    def __init__(self, receiver: Robust, given: ChannelPrior) -> None:
+        self.receiver = receiver
+        self.given = given
+        self.num_modes = given.num_modes
+        self.expected = given.expected
+
+    def basis(self, windows: Windows) -> Basis:
+        shapes = self.receiver.modes(windows).shapes
+        usual = self.given.basis(windows)
+        return usual if shapes is usual.shapes else Basis(windows, shapes)
+
+    def link_shares(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        table, classes = self.receiver.link_shares(windows)
+        if type(self.receiver).link_shares is Robust.link_shares and type(self.given) is DelayPrior:
+            table = self.receiver.modes(windows).shares
+        return table, classes
+
+    def informed(self, observation: Observation) -> Observation:
+        return self.given.informed(observation)
+
+    def delay_classes(self, windows: Windows) -> Tensor:
+        return self.given.delay_classes(windows)

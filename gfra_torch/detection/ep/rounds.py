@@ -1,0 +1,271 @@
+"""The loop of `Evidence` and `Robust`, in PyTorch. It knows its parts by their calls alone."""
+
+import copy
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from gfra_torch.detection.activity_prior import counted_rate, prior_log_odds, probabilities
+from gfra_torch.detection.constant import Constant
+from gfra_torch.detection.ep.ap_fit import ApFit
+from gfra_torch.detection.ep.joints import AdaptationStep, FusionStep, GainStep, KernelStep
+from gfra_torch.detection.ep.schedule import CALM, HASTE, ROUNDING, Schedule
+from gfra_torch.detection.iteration import iterate
+from gfra_torch.detection.posterior import formulas
+from gfra_torch.detection.posterior.gaussian import Posterior
+from gfra_torch.detection.priors.channel_prior import Basis, LinkShares
+from gfra_torch.detection.windows import Windows
+
+# A window with links may be a city, where some UE always wavers: one column in this many may.
+_WAVERING = 1000
+
+
+@dataclass(frozen=True)
+class Loop:
+    """The parts and the constants of the rounds, for one chunk of windows.
+
+    Attributes:
+        basis, shares: What the channel prior says of these windows.
+        start_factors: [2 + mode], on the noise, on what the modes leave out, and on each mode.
+        start_heat, cooling: The annealing's first level, and its factor for [layer].
+        skips_sleepers: Tell the kernel which columns are awake, and read no others.
+    """
+
+    basis: Basis
+    shares: LinkShares
+    kernel: KernelStep
+    fusion: FusionStep
+    gain_uncertainty: GainStep | None
+    adaptation: AdaptationStep | None
+    ap_fit: ApFit | None
+    schedule: Schedule
+    damping: Constant
+    matching: Constant
+    start_rate: Constant
+    start_factors: Tensor
+    start_heat: Tensor
+    cooling: Tensor
+    num_rounds: int
+    tolerance: float
+    skips_sleepers: bool = False
+
+    @property
+    def num_modes(self) -> int:
+        """Waveforms for each column."""
+        return self.basis.shapes.shape[1]
+
+
+class Outcome(NamedTuple):
+    """Where the rounds ended.
+
+    Attributes:
+        log_odds, change: [batch, column], and how far the last round moved, [batch].
+        mean, mode_mean: As in the `Estimate`. Flat channels have no `mode_mean`.
+    """
+
+    log_odds: Tensor
+    change: Tensor
+    mean: Tensor
+    mode_mean: Tensor | None
+
+
+class _State(NamedTuple):
+    belief: Tensor  # [batch, column], the damped probabilities π
+    log_odds: Tensor  # [batch, column], the last x
+    active_set: Tensor  # [batch, column], bool
+    spread: Tensor  # [batch, ap, mode, column], the last 1 + SINR
+    gain_factor: Tensor  # [batch, ap, column], the posterior mean factor on each gain
+    factors: Tensor  # [batch, 2 + mode], as in `Adaptation`
+    ap_noise: Tensor  # [batch, ap], each AP's own factor on its noise
+    heat: Tensor  # [batch], the annealing's noise floor over each AP's power
+    calm: Tensor  # [batch], bool: the last round moved little, so the next one sees all columns
+    change: Tensor  # [batch], how far the last round moved; infinite if it may not be the last
+
+
+class _Local(NamedTuple):
+    """The APs' part of a round.
+
+    Attributes:
+        belief: [batch, ap or 1, column], π within the active set, and 0 outside.
+        posterior: Of the samples normalised by `noise` [batch, ap].
+        noise_parts: [batch, 2, ap], the stated noise and what the modes leave out.
+        variances: [batch, ap, mode, column], what each mode has if its column is in use.
+        cool: [batch], bool: the annealing no longer raises any AP's noise.
+        scale, hears: As in `Weighed`.
+    """
+
+    belief: Tensor
+    posterior: Posterior
+    noise: Tensor
+    noise_parts: Tensor
+    variances: Tensor
+    cool: Tensor
+    scale: Tensor | float = 1.0
+    hears: Tensor | bool = True
+
+    @property
+    def tested_variances(self) -> Tensor:
+        """`variances` over the noise that columns are tested against."""
+        return self.variances / (self.noise * self.scale)[..., None, None]
+
+
+def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Outcome:
+    """Run each window until it converges, and then once more for its posterior mean.
+
+    Args:
+        recompute: As for `iterate`.
+    """
+    windows = with_mode_snr(windows, loop.shares)
+    log_odds = prior_log_odds(windows, loop.start_rate().to(windows.received.real))
+    ones = windows.full(1.0)
+    each = ones[:, 0, 0]
+    start = _State(
+        belief=probabilities(windows.codebook, log_odds),
+        log_odds=log_odds,
+        active_set=torch.full_like(log_odds, loop.schedule.full_rounds > 0, dtype=torch.bool),
+        spread=ones[:, :, None].expand(-1, -1, loop.num_modes, -1),
+        gain_factor=ones,
+        factors=loop.start_factors.to(each).expand(len(windows), -1),
+        ap_noise=ones[:, :, 0],
+        heat=loop.start_heat.to(each) * each,
+        calm=each < 0,
+        change=each,
+    )
+    state, change = iterate(
+        partial(_round, loop),
+        windows,
+        start,
+        loop.num_rounds,
+        lambda _, new: new.change,
+        loop.tolerance,
+        recompute=recompute,
+    )
+    final = state._replace(belief=probabilities(windows.codebook, state.log_odds), heat=0 * each)
+    local = _local_posterior(
+        loop, windows, final, loop.num_rounds, torch.zeros_like(final.active_set)
+    )
+    rows = local.posterior.mean() * local.noise.sqrt()[..., None, None]
+    if loop.basis.is_flat:
+        return Outcome(state.log_odds, change, mean=rows, mode_mean=None)
+    rows = rows.unflatten(2, (loop.num_modes, -1)).transpose(2, 3)
+    overlap = loop.basis.overlap
+    overlap = overlap if windows.columns is None else overlap[windows.columns]
+    return Outcome(state.log_odds, change, mean=(rows * overlap[..., None]).sum(3), mode_mean=rows)
+
+
+def with_mode_snr(windows: Windows, shares: LinkShares) -> Windows:
+    """The windows with each link's ρ shared among its modes."""
+    every = torch.arange(shares.table.shape[-1], device=shares.table.device)
+    columns = every if windows.columns is None else windows.columns
+    own = shares.table.mT[windows.per_column(shares.classes), columns].mT
+    windows = copy.copy(windows)
+    windows.mode_snr = own.contiguous() * windows.snr[:, :, None]
+    return windows
+
+
+def _round(loop: Loop, windows: Windows, state: _State, layer: int) -> _State:
+    fresh = state.active_set | state.calm[:, None]
+    if loop.schedule.looks(layer, loop.num_rounds):
+        fresh = torch.ones_like(fresh)
+    local = _local_posterior(loop, windows, state, layer, fresh)
+    if loop.ap_fit is not None:
+        normalised = windows.in_noise(local.noise).received
+        posterior, scale, hears = loop.ap_fit(normalised, local.posterior)
+        local = local._replace(posterior=posterior, scale=scale, hears=hears)
+    ratios, spread, gain_factor = _likelihood_ratios(loop, local, layer)
+    rate = counted_rate(windows, state.belief) if layer else loop.start_rate().to(ratios)
+    log_odds = loop.fusion(windows, ratios, layer) + prior_log_odds(windows, rate)
+    log_odds = log_odds.where(fresh, state.log_odds)
+    wanted = probabilities(windows.codebook, log_odds)
+    belief = state.belief.lerp(wanted, loop.damping(layer).to(wanted))
+
+    moves = (belief - state.belief).detach().abs()
+    ignored = 0 if windows.links is None else moves.shape[1] // _WAVERING
+    moved = moves.topk(ignored + 1).values[:, -1] if ignored else moves.amax(1)
+    change = moved.where(local.cool & fresh.all(1), torch.inf)
+    if not loop.tolerance:
+        change = (wanted - state.belief).detach().abs().sum(1)
+    cooling = loop.cooling[layer].to(moved) * torch.where(moved < CALM, HASTE, 1.0)
+    fresh_at_aps = windows.to_aps(fresh)
+    factors, ap_noise = _adapted(loop, local, state, gain_factor, layer)
+    return _State(
+        belief=belief,
+        log_odds=log_odds,
+        active_set=loop.schedule.active_set(log_odds, belief, layer),
+        spread=spread.where(fresh_at_aps[:, :, None], state.spread),
+        gain_factor=gain_factor.where(fresh_at_aps, state.gain_factor),
+        factors=factors,
+        ap_noise=ap_noise,
+        heat=state.heat * cooling,
+        calm=(moved < loop.tolerance) & local.cool,
+        change=change,
+    )
+
+
+def _local_posterior(
+    loop: Loop, windows: Windows, state: _State, layer: int, fresh: Tensor
+) -> _Local:
+    assert windows.mode_snr is not None
+    length = windows.codebook.window_length
+    belief = windows.to_aps(state.belief)
+    active_set = windows.to_aps(state.active_set)[:, :, None]
+    variances = windows.mode_snr[:, :, :-1] * state.factors[:, None, 2:, None]
+    left_out = (belief * windows.mode_snr[:, :, -1]).sum(-1) / max(1, length - loop.num_modes)
+    variance = formulas.matched_variance(
+        belief[:, :, None],
+        variances * state.gain_factor[:, :, None],
+        state.spread,
+        loop.matching(max(0, layer - 1)),
+    )
+    parts = state.factors[:, :2, None] * torch.stack([torch.ones_like(left_out), left_out], 1)
+    parts = parts * state.ap_noise[:, None]
+    stated = parts.sum(1)
+    level = windows.energy[..., 0] / length
+    floor = level * state.heat[:, None]
+    rounding = ROUNDING * torch.finfo(torch.float64 if windows.loud else level.dtype).eps
+    noise = stated.maximum(floor).maximum(level * rounding)
+    noise = noise + variance.where(~active_set, 0).sum((2, 3)) / length
+    seen = windows.in_noise(noise).on_modes(loop.basis.dictionary)
+    posterior = loop.kernel(
+        seen.asking(fresh.repeat(1, loop.num_modes)) if loop.skips_sleepers else seen,
+        (variance.where(active_set, 0) / noise[..., None, None]).flatten(2),
+    )
+    return _Local(
+        belief=belief * active_set[:, :, 0],
+        posterior=posterior,
+        noise=noise,
+        noise_parts=parts,
+        variances=variances,
+        cool=(floor <= stated).all(1),
+    )
+
+
+def _likelihood_ratios(loop: Loop, local: _Local, layer: int) -> tuple[Tensor, Tensor, Tensor]:
+    """λ [batch, ap, column], 1 + SINR of each mode, and the factor on each gain."""
+    variances = local.tested_variances
+    if loop.gain_uncertainty is None:
+        ratios, spread = local.posterior.evidence(variances.flatten(2))
+        ratios = ratios.view_as(variances).sum(2)
+        return ratios, spread.view_as(variances), torch.ones_like(ratios)
+    sinr, energy = (variances * part.view_as(variances) for part in local.posterior.left_out())
+    ratios, gain_factor = loop.gain_uncertainty(sinr, energy, local.posterior.num_antennas, layer)
+    return ratios, 1 + sinr * gain_factor[:, :, None], gain_factor
+
+
+def _adapted(
+    loop: Loop, local: _Local, state: _State, gain_factor: Tensor, layer: int
+) -> tuple[Tensor, Tensor]:
+    """The next `factors` and `ap_noise`."""
+    shares = local.noise_parts * (local.hears / local.noise)[:, None]
+    posterior = local.posterior
+    ap_noise = state.ap_noise
+    if loop.ap_fit is not None:
+        ap_noise, posterior = loop.ap_fit.noise_factors(ap_noise, posterior, shares.sum(1))
+    if loop.adaptation is None:
+        return state.factors, ap_noise
+    variances = local.tested_variances * gain_factor[:, :, None]
+    factors = loop.adaptation(state.factors, posterior, shares, local.belief, variances, layer)
+    return factors, ap_noise

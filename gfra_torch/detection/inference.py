@@ -1,0 +1,109 @@
+"""What `Receiver.infer` returns."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from gfra_torch.core.errors import require
+from gfra_torch.detection.windows import Windows
+
+
+class Inference(tuple[Tensor, Tensor]):
+    """The pair of statistic and mean, with whatever else a receiver has to report.
+
+    Attributes:
+        settled, mode_mean, compiled: As in the `Estimate`, or None.
+        tap_shares: The same, but for each column in place of each UE; 0 where none are inferred.
+    """
+
+    settled: Tensor | None
+    mode_mean: Tensor | None
+    compiled: Tensor | None
+    tap_shares: Tensor | None
+
+    def __new__(
+        cls,
+        statistic: Tensor,
+        mean: Tensor,
+        settled: Tensor | None = None,
+        mode_mean: Tensor | None = None,
+        compiled: Tensor | None = None,
+        tap_shares: Tensor | None = None,
+    ) -> "Inference":
+        pair = super().__new__(cls, (statistic, mean))
+        pair.settled = settled
+        pair.mode_mean = mode_mean
+        pair.compiled = compiled
+        pair.tap_shares = tap_shares
+        return pair
+
+    @classmethod
+    def checked(cls, answer: object, windows: Windows, receiver: str) -> "Inference":
+        """Any of the answers that `infer` may give. With no mean, it gets one with no antennas."""
+        pair = answer if isinstance(answer, tuple | list) else (answer, None)
+        require(
+            len(pair) == 2 and isinstance(pair[0], Tensor) and isinstance(pair[1], Tensor | None),
+            f"{receiver}.infer must return a statistic, or a statistic and the channels' mean",
+        )
+        statistic, mean = pair
+        batch, num_aps, _, num_antennas = windows.received.shape
+        codebook = windows.codebook
+        require(
+            statistic.shape in ((batch, codebook.num_columns), (batch, codebook.num_ues))
+            and not statistic.is_complex(),
+            f"{receiver}.infer must return real scores of shape [batch, column] = "
+            f"[{batch}, {codebook.num_columns}] or [batch, ue] = [{batch}, {codebook.num_ues}], "
+            f"got {list(statistic.shape)}",
+        )
+        shape = batch, num_aps, windows.num_columns
+        require(
+            mean is None or mean.shape == (*shape, num_antennas),
+            f"{receiver}.infer must return None or a mean of shape [batch, ap, column, antenna] = "
+            f"{[*shape, num_antennas]}",
+        )
+        require(
+            mean is None or statistic.shape[1] == codebook.num_columns,
+            f"{receiver}.infer returns channels, so it must score each column and not each UE",
+        )
+        more = answer if isinstance(answer, cls) else cls(statistic, mean)
+        return cls(
+            statistic if statistic.is_floating_point() else statistic.to(windows.received.real),
+            windows.received.new_zeros(*shape, 0) if mean is None else mean.to(windows.received),
+            more.settled,
+            more.mode_mean,
+            statistic.new_full((batch,), int(windows.backend.compiled), dtype=torch.uint8),
+            more.tap_shares,
+        )
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Inference":
+        """`change` of each tensor."""
+        return combined(lambda alone: change(alone[0]), [self])
+
+
+def combined(join: Callable[[list[Tensor]], Tensor], parts: Sequence[Inference]) -> Inference:
+    """`join` of the parts' statistics, of their means, and so on."""
+
+    def optional(values: list[Tensor | None]) -> Tensor | None:
+        there = [each for each in values if each is not None]
+        return join(there) if len(there) == len(values) else None
+
+    return Inference(
+        join([part[0] for part in parts]),
+        join([part[1] for part in parts]),
+        optional([part.settled for part in parts]),
+        optional([part.mode_mean for part in parts]),
+        optional([part.compiled for part in parts]),
+        optional([part.tap_shares for part in parts]),
+    )
+
+
+def in_order(places: Sequence[Tensor], parts: Sequence[Inference], sorted_: bool) -> Inference:
+    """Join chunks whose windows belong at these places."""
+    if len(parts) == 1:
+        return parts[0]
+    joined = combined(torch.cat, parts)
+    if sorted_:
+        return joined
+    order = torch.cat(list(places)).argsort()
+    return joined.mapped(lambda values: values[order])

@@ -1,0 +1,113 @@
+"""`Robust`, and then a network that infers the delays which this window's links have."""
+
+import torch
+from torch import Tensor, nn
+
+from gfra_torch.channel.basis_expansion import warn_of_misfit
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.tensors import along
+from gfra_torch.detection.decision import Decision
+from gfra_torch.detection.ep.robust import Robust
+from gfra_torch.detection.inference import Inference
+from gfra_torch.detection.iteration import advanced
+from gfra_torch.detection.neural.layer import WIDTH, Layer
+from gfra_torch.detection.neural.path_grid import Grid, tap_powers
+from gfra_torch.detection.neural.refinement import Refinement, State
+from gfra_torch.detection.priors.delay_prior import DelayPrior
+from gfra_torch.detection.priors.mode_details import mode_details
+from gfra_torch.detection.receiver import Receiver
+from gfra_torch.detection.windows import Windows
+
+# A decoder's prior is this much of the inferred one, as it may yet move a sender's offset.
+_TRUST = 0.8
+# On a CPU, chunks are this many times smaller than they might be, so that they stay in its cache.
+_CACHED = 4
+
+
+class Neural(Receiver, builtin=True):
+    """`Robust` averages over all the delays that a link might have, where this window's link has
+    one. These layers infer it for the likeliest columns, and score those again.
+
+    Args:
+        num_layers: Each takes the exact posterior, and then a learned step on its priors.
+        shared: All layers have the same weights.
+
+    Attributes:
+        front: The fixed receiver that chooses the candidates. Nothing in it is trained.
+        num_iterations: How many of the layers run.
+        num_modes: Waveforms for each column. No weight depends on it.
+    """
+
+    takes_links = True
+    _sized_by = ("num_antennas", "window_length")
+
+    def __init__(self, num_layers: int, shared: bool = False) -> None:
+        super().__init__(Decision(log_odds=True))
+        generator = torch.Generator().manual_seed(0)
+        self.front = Robust().requires_grad_(False)
+        self.layers = nn.ModuleList(Layer(generator) for _ in range(1 if shared else num_layers))
+        self.num_iterations = num_layers
+        self.num_modes = 6
+        self.gradient_checkpointing = False
+
+    def models_delays(self) -> bool:
+        return True
+
+    def infer(self, windows: Windows) -> Inference:
+        refinement, states, settled = self.refined(windows)
+        candidates = refinement.candidates
+        rows = refinement.mode_mean(states[-1])
+        overlap = self._prior(windows).basis(windows).overlap[candidates.to_aps(candidates.columns)]
+        mean = (rows * overlap[..., None]).sum(3)
+        profile = states[-1].profile.detach().exp()
+        taps = profile @ tap_powers(windows.codebook).to(profile)
+        mean, rows, taps = (
+            candidates.by_column(x, windows.num_columns) for x in (mean, rows, taps)
+        )
+        return Inference(refinement.log_odds(states[-1]), mean, settled, rows, tap_shares=taps)
+
+    def refined(self, windows: Windows) -> tuple[Refinement, list[State], Tensor | None]:
+        """The work on some windows, its state at the start and after each layer, and whether the
+        front settled."""
+        first = Inference.checked(self.front.infer(windows), windows, "front")
+        refinement = Refinement(windows, first[0], self.num_modes)
+
+        def step(_: Windows, state: State, layer: int) -> State:
+            own = self.layers[min(layer, len(self.layers) - 1)]
+            assert isinstance(own, Layer)
+            return refinement.advanced(own, state)
+
+        states = [refinement.start()]
+        recompute = self if self.gradient_checkpointing else None
+        for layer in range(self.num_iterations):
+            states.append(advanced(step, windows, states[-1], layer, recompute))
+        return refinement, states, first.settled
+
+    def _prior(self, windows: Windows | Observation) -> DelayPrior:
+        return DelayPrior(Grid.of(windows.codebook).expected, self.num_modes)
+
+    def _takes_square_root(self, device: torch.device) -> bool:
+        # On a CPU the front is compiled even in training, and that is fastest in double precision.
+        return device.type != "cpu" and self.front._takes_square_root(device)
+
+    def _sizes(self, observation: Observation) -> tuple[int, int]:
+        width, numbers = super()._sizes(observation)
+        _, num_aps, length, _ = observation.received.shape
+        links = num_aps * min(width, 2 * length)  # at a load of about one sender a symbol
+        own = links * (8 * self.num_modes * length + 12 * WIDTH)
+        return width, max(numbers, own * (_CACHED if observation.device.type == "cpu" else 1))
+
+    def _modes_per_column(self) -> int:
+        return self.num_modes
+
+    def _details(
+        self, observation: Observation, found: Inference, own: Tensor, offset: Tensor
+    ) -> dict[str, Tensor]:
+        if self._warns:
+            warn_of_misfit(observation.codebook, self.front.expected, self.front.num_modes)
+        more = mode_details(self._prior(observation), observation, found.mode_mean, own, offset)
+        if found.tap_shares is not None:
+            usual, inferred = more["tap_shares"], along(found.tap_shares, own)
+            trust = _TRUST * inferred.any(-1, keepdim=True).to(usual)
+            more["tap_shares"] = usual.lerp(inferred, trust)
+        return more

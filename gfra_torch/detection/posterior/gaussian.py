@@ -1,0 +1,91 @@
+"""What a kernel returns."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from gfra_torch.core.tensors import power
+from gfra_torch.detection.posterior import formulas
+from gfra_torch.detection.posterior.dictionary import Dictionary
+
+
+class Moments(Protocol):
+    """The part of a posterior that exact and approximate kernels both give."""
+
+    @property
+    def carry(self) -> tuple[Tensor, ...]:
+        """State for the kernel's next call, batch first."""
+
+    def mean(self) -> Tensor:
+        """[batch, ap, column, antenna]."""
+
+    def second_moment(self) -> Tensor:
+        """[batch, ap, column]: E‖g‖²."""
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The exact posterior of G for C = I + D·diag(γ)·Dᴴ, with s = dᴴC⁻¹d and q = dᴴC⁻¹Z.
+
+    Attributes:
+        variance: [batch, ap, column], the prior variances γ.
+        precision: [batch, ap, column], s.
+        energy: [batch, ap, column], ‖q‖².
+        solved: [batch, ap, symbol, antenna], C⁻¹Z.
+        columns: [batch, ap, local], where each AP has its own columns of the dictionary.
+        matched, unexplained: q [batch, ap, column, antenna] and 1 − γs, from a kernel for which
+            the rest would lose them to rounding.
+    """
+
+    variance: Tensor
+    precision: Tensor
+    energy: Tensor
+    solved: Tensor
+    dictionary: Dictionary
+    carry: tuple[Tensor, ...] = ()
+    columns: Tensor | None = None
+    matched: Tensor | None = None
+    unexplained: Tensor | None = None
+
+    @property
+    def num_antennas(self) -> int:
+        """Antennas at each AP."""
+        return self.solved.shape[-1]
+
+    def mean(self) -> Tensor:
+        """[batch, ap, column, antenna]: γ·q."""
+        matched = self.matched
+        if matched is None:
+            matched = self.dictionary.correlate(self.solved, self.columns)
+        return matched * self.variance[..., None]
+
+    def second_moment(self) -> Tensor:
+        """[batch, ap, column]: E‖g‖²."""
+        return formulas.second_moment(self.variance, self.precision, self.energy, self.num_antennas)
+
+    def noise_fit(self) -> tuple[Tensor, Tensor]:
+        """[batch, ap]: ‖C⁻¹Z‖² and its mean, Nr·tr C⁻¹. They are equal at the likeliest noise."""
+        trace = self.solved.shape[2] - (self.variance * self.precision).sum(-1)
+        return power(self.solved).sum((2, 3)), trace.clamp_min(1e-12) * self.num_antennas
+
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """s' and ‖q'‖², [batch, ap, column]: s and ‖q‖² with the column itself left out of C."""
+        rest = self.unexplained
+        if rest is None:
+            rest = formulas.unexplained(self.variance, self.precision)
+        return self.precision / rest, self.energy / rest.square()
+
+    def log_likelihood_ratio(self, snr: Tensor) -> Tensor:
+        """[batch, ap, column]: λ, for variance `snr` against 0, the other columns as they are."""
+        return self.evidence(snr)[0]
+
+    def evidence(self, snr: Tensor) -> tuple[Tensor, Tensor]:
+        """λ, and 1 + ρs': one plus the SINR that each column would have at variance `snr`."""
+        fit, spread = self._likelihood_terms(snr)
+        return fit.sub(spread.log(), alpha=self.num_antennas), spread
+
+    def _likelihood_terms(self, snr: Tensor) -> tuple[Tensor, Tensor]:
+        if self.unexplained is not None:
+            return formulas.scaled_terms(*self.left_out(), snr)
+        return formulas.likelihood_terms(self.variance, self.precision, self.energy, snr)

@@ -1,0 +1,126 @@
+"""What the detector's loop asks of a channel prior."""
+
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from gfra_torch.channel.delay_statistics import Expectation, link_classes
+from gfra_torch.channel.fine_timing import delay_templates
+from gfra_torch.core.errors import require
+from gfra_torch.core.observation import Observation
+from gfra_torch.detection.posterior.dictionary import Dictionary
+from gfra_torch.detection.windows import Windows
+
+
+class Basis:
+    """A basis expansion: the waveforms, or modes, that each column may arrive as.
+
+    What receivers derive from it is built on first use, so keep it from call to call, as with
+    `windows.codebook.derived(key, build)`.
+
+    Args:
+        windows: They give the pilots and the precision.
+        shapes: [column, mode, symbol], orthonormal within each column. By default, the pilot alone.
+    """
+
+    def __init__(self, windows: Windows, shapes: Tensor | None = None) -> None:
+        pilots = windows.dictionary
+        self.dictionary = pilots
+        self.shapes = pilots.matrix.T[:, None]
+        self._templates: dict[Expectation, Tensor] = {}
+        if shapes is not None:
+            wanted = [self.shapes.shape[0], self.shapes.shape[2]]
+            require(
+                shapes.ndim == 3 and list(shapes.shape[::2]) == wanted,
+                f"a basis must have shape [{wanted[0]} columns, modes, {wanted[1]} symbols], "
+                f"got {list(shapes.shape)}",
+            )
+            self.shapes = shapes.to(pilots.matrix)
+            by_mode = self.shapes.transpose(0, 1).flatten(0, 1).T
+            self.dictionary = Dictionary(pilots.codebook, by_mode.dtype, by_mode)
+        self.is_flat = shapes is None
+
+    @cached_property
+    def overlap(self) -> Tensor:
+        """[column, mode], dᴴu: what each mode adds to the single tap at the offset."""
+        if self.is_flat:
+            return torch.ones_like(self.shapes[..., 0])
+        pilots = self.dictionary.codebook.matrix.T[:, None].conj().to(self.shapes)
+        return (self.shapes * pilots).sum(-1)
+
+    def templates(self, expected: Expectation) -> Tensor:
+        """The `delay_templates` of these modes."""
+        if expected not in self._templates:
+            codebook = self.dictionary.codebook
+            self._templates[expected] = delay_templates(codebook, self.shapes, expected)
+        return self._templates[expected]
+
+
+class LinkShares(NamedTuple):
+    """How each link's ρ falls on its column's modes.
+
+    Attributes:
+        table: [class, mode + 1, column]. The last share is what the modes leave out, as noise.
+        classes: [batch, ap, ue], each link's row of the table.
+    """
+
+    table: Tensor
+    classes: Tensor
+
+
+class ChannelPrior(Protocol):
+    """What is believed of the channels before a window arrives.
+
+    Subclass it, set `num_modes`, and write `basis` and `link_shares`.
+
+    Attributes:
+        num_modes: Waveforms for each column.
+        expected: The delays that timing and decoding allow for; None for flat channels.
+    """
+
+    num_modes: int
+    expected: Expectation | None = Expectation()
+    #: As for a `Part`: threads may share it.
+    builtin: bool = False
+
+    def basis(self, windows: Windows) -> Basis:
+        """The modes of the windows' pilots."""
+        ...
+
+    def link_shares(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        """A table of shares [class, mode + 1, column], and each link's class [batch, ap, ue]."""
+        ...
+
+    def informed(self, observation: Observation) -> Observation:
+        """The observation with any gains, noise power or activity that the prior knows itself.
+
+        Informing it a second time must change nothing.
+        """
+        return observation
+
+    def delay_classes(self, windows: Windows) -> Tensor:
+        """[batch, ap, ue]: which of the `expected` tap covariances each link has."""
+        return link_classes(windows.ue_snr, windows.best_snr)
+
+
+def checked_parts(prior: ChannelPrior, windows: Windows) -> tuple[Basis, LinkShares]:
+    """A prior's answers for some windows. The compiled loops would read past a wrong shape."""
+    basis = prior.basis(windows)
+    require(isinstance(basis, Basis), "a channel prior's basis must return a gfra.Basis")
+    table, classes = prior.link_shares(windows)
+    modes = prior.num_modes
+    wanted = [modes + 1, windows.codebook.num_columns]
+    require(
+        basis.shapes.shape[1] == modes and list(table.shape[1:]) == wanted,
+        f"a channel prior of {modes} modes needs that many in its basis, and shares of shape "
+        f"[classes, {wanted[0]}, {wanted[1]}]; got {basis.shapes.shape[1]} and {list(table.shape)}",
+    )
+    require(
+        classes.shape == windows.ue_snr.shape
+        and (prior.builtin or 0 <= classes.min() <= classes.max() < len(table)),
+        f"a channel prior's classes must have shape {list(windows.ue_snr.shape)}, and lie from 0 "
+        f"to {len(table) - 1}",
+    )
+    return basis, LinkShares(table.to(windows.ue_snr), classes.long())

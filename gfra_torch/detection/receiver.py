@@ -1,0 +1,304 @@
+"""What all receivers share: the choice of precision, chunking, checks, and the estimate."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from typing import TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+
+from gfra_torch.core.base_module import Part, held, is_builtin
+from gfra_torch.core.errors import InputError, plain_number, require, require_number, warn
+from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.limits import WORK_BYTES, require_memory, require_work_space
+from gfra_torch.core.links import at_links, first_columns
+from gfra_torch.core.observation import SIZES, Observation, heard, require_observation, sizes_of
+from gfra_torch.core.tensors import along
+from gfra_torch.detection.activity_prior import CERTAIN
+from gfra_torch.detection.chunks import Chunk, chunks, windows_of
+from gfra_torch.detection.decision import Decision
+from gfra_torch.detection.inference import Inference, in_order
+from gfra_torch.detection.iteration import own_weights
+from gfra_torch.detection.plausibility import warn_if_impossible
+from gfra_torch.detection.posterior.kernel import Kernel
+from gfra_torch.detection.windows import Windows
+from gfra_torch.runtime.backend import Backend, BackendChoice, are_plain, require_backend
+from gfra_torch.runtime.compiler import is_worth_compiling
+from gfra_torch.runtime.precision import weights_in, without_autocast
+from gfra_torch.runtime.threads import one_thread, shared
+
+H = TypeVar("H", bound="Receiver")
+R = TypeVar("R", bound=nn.Module)
+#: The score of a UE that no AP can hear: finite, and below any threshold.
+UNHEARD = -1e30
+# A lone window of more numbers than this gains from PyTorch's own threads.
+_LARGE = 10**7
+
+
+class Receiver(Part):
+    """A detector and channel estimator. A subclass writes `infer`.
+
+    Args:
+        decision: Turns the statistic that `infer` returns into scores and offsets.
+        threshold: A UE is reported when its score exceeds this.
+
+    Attributes:
+        work_bytes: Batches are cut into chunks of about this much work space. Raise it on a GPU.
+            Above `MAX_BYTES`, it also lifts that limit on a batch's estimate and a window's work.
+    """
+
+    #: Genies and bounds are handed the truth. No other receiver is.
+    reads_truth = False
+    #: False for references that are told who is active, and so have no error rates.
+    detects = True
+    #: Whether it runs where each AP keeps only some links.
+    takes_links = False
+    _backend: Backend = "auto"
+    #: The least and the most of each size in a network's training, where that is known.
+    _trained_sizes: Mapping[str, Sequence[int]] = {}
+    #: The sizes that its weights may not carry over to.
+    _sized_by: tuple[str, ...] = SIZES
+    _warns = True
+
+    def __init__(self, decision: nn.Module | None = None, threshold: float = 0.0) -> None:
+        super().__init__()
+        require_number("threshold", plain_number(threshold), UNHEARD / 2)
+        self.decision = held(Decision() if decision is None else decision)
+        self.threshold: float = plain_number(threshold)
+        self.work_bytes = WORK_BYTES
+
+    def infer(self, windows: Windows) -> tuple[Tensor, Tensor | None] | Tensor:
+        """A statistic [batch, column] and the posterior mean [batch, ap, column, antenna].
+
+        A receiver that only detects returns the statistic alone, and may give one for each UE.
+        """
+        raise NotImplementedError
+
+    def forward(self, observation: Observation) -> Estimate:
+        """Who sent, when and over which channels, in the observation's precision and device."""
+        return self._estimate(observation, None)
+
+    def use_backend(self: R, backend: Backend) -> R:
+        """Ask for "torch" or "compiled", or leave it to "auto". An estimate says which ran."""
+        return ask_for_backend(self, backend)
+
+    def wanted_backend(self) -> Backend:
+        """What `use_backend` asked for."""
+        return self._backend
+
+    def models_delays(self) -> bool:
+        """Whether it explains delayed pilots, and so is no misfit where there are some."""
+        return False
+
+    def informed(self, observation: Observation) -> Observation:
+        """The observation with any gains, noise power and activity that it knows itself."""
+        return observation
+
+    def require_supported(self, observation: Observation) -> None:
+        """Refuse, before any work, windows that it cannot run on."""
+        require_observation(observation)
+        self._require_links_taken(observation)
+        if observation.links is not None:
+            for step in self.children():
+                if isinstance(step, Part) and not isinstance(step, Receiver):
+                    require(
+                        step.takes_links,
+                        f"{type(step).__name__} needs all links; leave links_per_ap out",
+                    )
+
+    def _require_links_taken(self, observation: Observation) -> None:
+        require(
+            observation.links is None or self.takes_links,
+            f"{type(self).__name__} needs all links; with links_per_ap, use evidence, robust or vb",
+        )
+
+    def _estimate(self, observation: Observation, support: Tensor | None) -> Estimate:
+        require_observation(observation)
+        self._require_links_taken(observation)
+        self._note_sizes(observation)
+        received = observation.received
+        width, numbers = self._sizes(observation)
+        given = [v for v in vars(observation).values() if isinstance(v, Tensor)]
+        plain = are_plain(*given, observation.codebook.matrix, *self.parameters())
+        # Whole chunks go to threads of our own, unless a user's step might not expect that.
+        alone = (len(received) > 1 or numbers < _LARGE) and is_builtin(self) and plain
+        threads = torch.get_num_threads() if alone else 1
+        name = type(self).__name__
+        waits = not plain or is_worth_compiling(len(received) * numbers, self._usual_rounds())
+        with without_autocast(received.device), one_thread() if alone else nullcontext():
+
+            def infer(chunk: Chunk) -> Inference:
+                with (
+                    torch.no_grad() if alone else nullcontext(),
+                    one_thread() if alone else weights_in(chunk.dtype, own_weights(self)),
+                ):
+                    windows = windows_of(observation, chunk, support, width)
+                    windows.backend = BackendChoice(self._backend, waits)
+                    found = Inference.checked(self.infer(windows), windows, name)
+                windows.backend.require_compiled(f"{name} has no compiled form")
+                return found.mapped(lambda values: _like(values, received))
+
+            in_torch = not plain and self._backend != "compiled"
+            square_root = in_torch and self._takes_square_root(received.device)
+            parts = list(chunks(observation, self.work_bytes, numbers, threads, square_root))
+            ordered = parts[0].tier == parts[-1].tier
+            found = in_order(
+                [part.places for part in parts], shared(infer, parts, threads), ordered
+            )
+            self._require_finite(*found)
+            with weights_in(received.dtype, own_weights(self.decision)):
+                estimate = self._decide(observation, _in_own_noise(found, observation))
+        if self._warns and not estimate.score.requires_grad:
+            warn_if_impossible(name, observation, estimate)
+        return estimate
+
+    def _takes_square_root(self, device: torch.device) -> bool:
+        """Whether loud windows may stay in single precision, in training or on an accelerator.
+        Only the exact kernel can see to that, and a user's step may not expect it."""
+        kernels = [part for part in self.children() if isinstance(part, Kernel)]
+        return is_builtin(self) and [kernel.form for kernel in kernels] == ["auto"]
+
+    def _note_sizes(self, observation: Observation) -> None:
+        sizes = sizes_of(observation)
+        outside = [
+            f"{name} is {sizes[name]}, not {low}" + f" to {high}" * (high != low)
+            for name, (low, high) in self._trained_sizes.items()
+            if name in self._sized_by and not low <= sizes[name] <= high
+        ]
+        if outside:
+            warn(
+                f"this network was trained for other sizes, and may do badly: {'; '.join(outside)}"
+            )
+
+    def _usual_rounds(self) -> int:
+        """About how often a call runs the kernel."""
+        return 15
+
+    def _modes_per_column(self) -> int:
+        """Waveforms for each column that the estimate keeps beside its single tap."""
+        return 0
+
+    def _sizes(self, observation: Observation) -> tuple[int, int]:
+        """Columns at each AP, and the real numbers that the work on one window takes."""
+        batch, num_aps, length, num_antennas = observation.received.shape
+        codebook = observation.codebook
+        links = observation.links
+        modes = self._modes_per_column()
+        width = (
+            codebook.num_columns
+            if links is None
+            else int(codebook.num_offsets[links].sum(-1).max())
+        )
+        row_bytes = batch * num_aps * num_antennas * observation.received.element_size()
+        require_memory(
+            f"the estimate of {batch} windows",
+            row_bytes * (2 * width * (1 + modes) + min(width, codebook.num_ues)),
+            "pass fewer windows at a time",
+            self.work_bytes,
+        )
+        numbers = num_aps * (width * max(1, modes) * (24 + 12 * num_antennas) + 12 * length**2)
+        require_memory(
+            "the work on one window",
+            8 * numbers,
+            "use fewer APs, UEs or offsets, or set links_per_ap",
+            self.work_bytes,
+        )
+        return width, numbers
+
+    def _require_finite(self, statistic: Tensor, mean: Tensor) -> None:
+        finite = statistic.isfinite().all(1) & mean.sum((1, 2, 3)).isfinite()
+        if not finite.all():
+            raise InputError(
+                f"{type(self).__name__} diverged on window {int((~finite).nonzero()[0])}; check "
+                "that gains and noise_power describe the samples, or use another receiver"
+            )
+
+    def _decide(self, observation: Observation, found: Inference) -> Estimate:
+        statistic, mean = found
+        codebook = observation.codebook
+        links = observation.links
+        by_column = statistic.shape[1] == codebook.num_columns
+        if not by_column:  # each UE's first column stands for it
+            statistic = codebook.per_column(statistic).where(codebook.column_offset == 0, UNHEARD)
+        elif observation.known_offset is not None:
+            known = codebook.per_column(observation.known_offset)
+            statistic = statistic.where(
+                (known < 0) | (known == codebook.column_offset), -2 * CERTAIN
+            )
+        column_score, score, offset = self.decision(codebook, statistic)
+        if (prior := observation.activity_probability) is not None:
+            score = score.where(prior != 1, CERTAIN).where(prior != 0, UNHEARD)
+        if observation.snr is not None:
+            score = score.where(heard(observation.snr, observation), UNHEARD)
+        active = score > self.threshold
+        if not by_column:
+            alone = Estimate.of_scores(observation, score, active)
+            return dataclasses.replace(alone, compiled=cast(Tensor, found.compiled))
+        own = first_columns(codebook, links, mean.shape[2]) + at_links(offset, links)
+        unit = observation.channel_unit * at_links(active, links)[..., None]
+        reported = {"settled": found.settled, "compiled": found.compiled}
+        more = {name: values for name, values in reported.items() if values is not None}
+        more |= self._details(observation, found, own, offset)
+        if "timing" in more:
+            more["timing"] = more["timing"].where(active, -1)
+        return Estimate(
+            active=active,
+            offset=offset.where(active, -1),
+            score=score,
+            channels=along(mean, own) * unit,
+            mean=mean,
+            column_score=column_score,
+            **more,
+        )
+
+    def _details(
+        self, observation: Observation, found: Inference, own: Tensor, offset: Tensor
+    ) -> dict[str, Tensor]:
+        """Further fields of the estimate. `own` [batch, ap, ue] is each UE's likeliest column."""
+        return {}
+
+
+def ask_for_backend(module: R, backend: Backend) -> R:
+    """Set the back end of every receiver in a module."""
+    require_backend(backend)
+    receivers = [part for part in module.modules() if isinstance(part, Receiver)]
+    require(
+        receivers or backend != "compiled",
+        f"backend compiled cannot run: {type(module).__name__} holds no Receiver",
+    )
+    for part in receivers:
+        part._backend = backend
+    return module
+
+
+def give_work_space(module: R, work_mib: float | None) -> R:
+    """Set `work_bytes` of every receiver in a module. None changes nothing."""
+    require_work_space(work_mib)
+    if work_mib is not None:
+        for part in module.modules():
+            if isinstance(part, Receiver):
+                part.work_bytes = round(work_mib * 2**20)
+    return module
+
+
+def as_helper(receiver: H, backend: Backend | None = None) -> H:
+    """A receiver for the library's own trials, whose wrong answers are no news to the user."""
+    receiver._warns = False
+    return receiver if backend is None else ask_for_backend(receiver, backend)
+
+
+def _like(values: Tensor, received: Tensor) -> Tensor:
+    if values.is_complex() or values.is_floating_point():
+        return values.to(received.dtype if values.is_complex() else received.dtype.to_real())
+    return values
+
+
+def _in_own_noise(found: Inference, observation: Observation) -> Inference:
+    """Undo the normalisation by the extra noise."""
+    if observation.extra_noise is None:
+        return found
+    root = (1 + observation.extra_noise).sqrt().to(found[0])
+    return found.mapped(
+        lambda x: x * root.view(*root.shape, *[1] * (x.ndim - 2)) if x.is_complex() else x
+    )

@@ -1,0 +1,1 @@
+"""Thoota and Larsson's variational Bayes."""

@@ -1,0 +1,213 @@
+"""A chunk of windows in its working precision: what every step of a receiver is handed."""
+
+import copy
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gfra_torch.core.codebook import Codebook
+from gfra_torch.core.errors import InputError
+from gfra_torch.core.links import at_links, best_link, local_columns
+from gfra_torch.core.tensors import power
+from gfra_torch.detection.posterior.dictionary import Dictionary
+from gfra_torch.runtime.backend import BackendChoice
+
+#: Stands in for a ratio of zero under a logarithm; far below any link that can be heard.
+TINY = 1e-12
+
+
+class Windows:
+    """Samples and gains of some windows. Derived tensors are built on first use.
+
+    Where APs keep only some links, the UE and column axes of all [batch, ap, ...] tensors run over
+    each AP's own. `to_aps` and `over_aps` go between those and the [batch, column] of all UEs.
+
+    Attributes:
+        received: [batch, ap, symbol, antenna], complex.
+        dictionary: D in the same precision.
+        support: [batch, column], the truly active columns. None unless the receiver is a genie.
+        activity_probability, known_offset: [batch, ue] or None, as in the `Observation`.
+        links, columns: [batch, ap, local], each AP's own UEs and columns; None if it has all.
+        mode_snr: [batch, ap, mode + 1, column], ρ shared among modes, inside `Evidence`.
+        asked: [batch, column], the only columns whose s and ‖q‖² will be read; None for all.
+        backend: The back end that is wanted for these windows, and what has run so far.
+        loud: They are in single precision, but too loud for C to be formed in it.
+    """
+
+    activity_probability: Tensor | None = None
+    known_offset: Tensor | None = None
+    links: Tensor | None = None
+    columns: Tensor | None = None
+    mode_snr: Tensor | None = None
+    asked: Tensor | None = None
+    loud = False
+
+    def __init__(
+        self,
+        received: Tensor,
+        dictionary: Dictionary,
+        snr: Tensor | None,
+        support: Tensor | None = None,
+    ) -> None:
+        self.received = received
+        self.dictionary = dictionary
+        self.support = support
+        self.backend = BackendChoice()
+        self._snr = snr
+
+    def __len__(self) -> int:
+        return len(self.received)
+
+    def keep_links(self, links: Tensor, width: int | None = None) -> None:
+        """Say that the gains are those of the UEs in `links` [batch, ap, link]."""
+        self.links = links
+        self.columns, self._slot, self._in_use, _ = local_columns(self.codebook, links, width)
+
+    def select(self, keep: Tensor) -> "Windows":
+        """The windows at the given indices, with all that was derived for them."""
+        kept = copy.copy(self)
+        for name, values in vars(self).items():
+            if isinstance(values, Tensor):
+                setattr(kept, name, values[keep])
+        return kept
+
+    def with_snr(self, snr: Tensor | None) -> "Windows":
+        """The same samples with other gains [batch, ap, ue], or with none."""
+        return self._changed(_snr=snr)
+
+    def with_samples(self, received: Tensor) -> "Windows":
+        """The same gains with other samples, such as a residual."""
+        return self._changed(received=received)
+
+    def in_noise(self, noise: Tensor) -> "Windows":
+        """The same, normalised anew by each AP's noise power [batch, ap]."""
+        snr = None if self._snr is None else self._snr / noise[..., None]
+        return self._changed(received=self.received * noise.rsqrt()[..., None, None], _snr=snr)
+
+    def asking(self, columns: Tensor) -> "Windows":
+        """The same, for a kernel that need only look at these columns [batch, column]."""
+        return self._changed(asked=columns)
+
+    def on_modes(self, dictionary: Dictionary) -> "Windows":
+        """The same for a dictionary of modes, ordered by mode and then column: for a kernel."""
+        if dictionary is self.dictionary:
+            return self
+        columns = self.columns
+        count = self.codebook.num_columns
+        if columns is not None:
+            firsts = range(0, dictionary.matrix.shape[1], count)
+            columns = torch.cat([columns + first for first in firsts], -1)
+        return self._changed(dictionary=dictionary, columns=columns)
+
+    def _changed(self, **changes: Tensor | Dictionary | None) -> "Windows":
+        other = copy.copy(self)
+        for name in ("energy", "snr", "log_snr", "master", "log_disadvantage"):
+            if name in vars(other):
+                delattr(other, name)
+        for name, value in changes.items():
+            setattr(other, name, value)
+        return other
+
+    @property
+    def num_columns(self) -> int:
+        """Columns at each AP."""
+        return (self.dictionary.matrix if self.columns is None else self.columns).shape[-1]
+
+    @property
+    def codebook(self) -> Codebook:
+        """The map between columns and UEs."""
+        return self.dictionary.codebook
+
+    @property
+    def num_antennas(self) -> int:
+        """Antennas at each AP."""
+        return self.received.shape[-1]
+
+    @property
+    def blind(self) -> bool:
+        """Whether the gains are unknown."""
+        return self._snr is None
+
+    @property
+    def ue_snr(self) -> Tensor:
+        """[batch, ap, ue]: ρ; 0 where there is no link."""
+        if self._snr is None:
+            raise InputError(
+                "this receiver needs gains (or gains_db); only vb, vb-local, vb-gamp, "
+                "vb-gamp-local and somp run blind"
+            )
+        return self._snr
+
+    @cached_property
+    def energy(self) -> Tensor:
+        """[batch, ap, 1]: the received energy per antenna."""
+        return power(self.received).mean(-1).sum(-1, keepdim=True)
+
+    @cached_property
+    def snr(self) -> Tensor:
+        """[batch, ap, column]: ρ of each column's UE."""
+        return self.per_column(self.ue_snr)
+
+    @cached_property
+    def log_snr(self) -> Tensor:
+        """[batch, ap, column]: ln ρ, finite where there is no link."""
+        return (self.snr + TINY).log()
+
+    @property
+    def best_snr(self) -> Tensor:
+        """[batch, ap or 1, ue]: ρ of each UE at its master AP."""
+        return at_links(best_link(self.ue_snr, self.links, self.codebook.num_ues), self.links)
+
+    @cached_property
+    def master(self) -> Tensor:
+        """[batch, 1, column]: the index of the AP that hears each column's UE best."""
+        if self.links is None:
+            return self.codebook.per_column(self.ue_snr.max(1, keepdim=True).indices)
+        best = self._aps() * (self.ue_snr == self.best_snr)
+        return self.codebook.per_column(best_link(best, self.links, self.codebook.num_ues))[:, None]
+
+    @cached_property
+    def log_disadvantage(self) -> Tensor:
+        """[batch, ap, column]: ln ρ at the master AP minus ln ρ at this one."""
+        return self.at_master(self.log_snr) - self.log_snr
+
+    def per_column(self, values: Tensor) -> Tensor:
+        """Repeat each link's value over its columns: [batch, ap, ue] to [batch, ap, column]."""
+        if self.columns is None:
+            return self.codebook.per_column(values)
+        return values.gather(2, self._slot) * self._in_use
+
+    def to_aps(self, values: Tensor) -> Tensor:
+        """[batch, column] to a shape that broadcasts against [batch, ap, column]."""
+        return at_links(values, self.columns)
+
+    def over_aps(self, values: Tensor) -> Tensor:
+        """Sum over the APs: [batch, ap, column] to [batch, column]."""
+        if self.columns is None:
+            return values.sum(1)
+        none = values.new_zeros(len(self), self.codebook.num_columns)
+        return none.scatter_add(
+            1, self.columns.flatten(1), values.where(self._in_use, 0).flatten(1)
+        )
+
+    def masters(self, values: Tensor) -> Tensor:
+        """Each master AP's entry: [batch, ap, column] to [batch, column]; 0 for a UE with none."""
+        if self.columns is None:
+            return values.gather(1, self.master)[:, 0]
+        return self.over_aps(values * (self.to_aps(self.master[:, 0]) == self._aps()))
+
+    def at_master(self, values: Tensor) -> Tensor:
+        """Pick the master AP's entries: [batch, ap, column] to [batch, 1, column], as `to_aps`."""
+        return self.to_aps(self.masters(values))
+
+    def in_use(self, variance: Tensor) -> Tensor:
+        """Variances with 0 for the padding of an AP's own columns."""
+        return variance if self.columns is None else variance * self._in_use
+
+    def full(self, value: float) -> Tensor:
+        """A real [batch, ap, column] tensor of one value."""
+        return self.received.real.new_full((*self.received.shape[:2], self.num_columns), value)
+
+    def _aps(self) -> Tensor:
+        return torch.arange(self.received.shape[1], device=self.received.device)[:, None]

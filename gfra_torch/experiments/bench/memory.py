@@ -1,0 +1,90 @@
+"""Peak memory, of a large system, of a city and of a long sweep."""
+
+import multiprocessing
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from gfra_torch.builder import receiver
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.plain import Record
+from gfra_torch.experiments.engine.sweep import evaluate
+from gfra_torch.experiments.windows.experiment import Experiment
+from gfra_torch.runtime.compiler import expect_long_work
+from gfra_torch.simulation.scenario import Scenario
+
+T = TypeVar("T")
+LARGE = Scenario(
+    num_ues=2000, num_active=100, window_length=128, min_pilot_length=120, max_pilot_length=128
+)
+_SWEEP_MARKS = (1024, 10_016, 50_016, 100_000)
+
+
+def large_system() -> tuple[float, float | None]:
+    """Seconds and peak bytes for `evidence` on one window of `LARGE`, in a process of its own."""
+    return _in_new_process(_measure_large)
+
+
+def city(name: str, square_km: int) -> tuple[float, float, float | None]:
+    """One window at the paper's density, with 128 links for each AP, in a process of its own:
+    seconds to simulate it, seconds to detect, and peak bytes."""
+    return _in_new_process(partial(_measure_city, name, square_km))
+
+
+def sweep_memory() -> dict[int, float | None]:
+    """Peak bytes of a saved sweep as it passes ever more windows, in a process of its own."""
+    return _in_new_process(_measure_sweep)
+
+
+def _in_new_process(measure: Callable[[], T]) -> T:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), expect_long_work) as pool:
+        return pool.submit(measure).result()
+
+
+def _measure_large() -> tuple[float, float | None]:
+    began = time.perf_counter()
+    receiver("evidence")(LARGE.sample(1).observation)
+    return time.perf_counter() - began, _peak_bytes()
+
+
+def _measure_city(name: str, square_km: int) -> tuple[float, float, float | None]:
+    def window(area: int) -> Observation:
+        sizes: Record = {"num_aps": 20 * area, "num_ues": 200 * area, "num_active": 20 * area}
+        scenario = Scenario(**sizes, area_side_m=1000 * area**0.5, links_per_ap=128)
+        return scenario.sample(1).observation
+
+    module = receiver(name)
+    module(window(1))  # loads the compiled code
+    began = time.perf_counter()
+    observation = window(square_km)
+    drawn = time.perf_counter()
+    module(observation)
+    return drawn - began, time.perf_counter() - drawn, _peak_bytes()
+
+
+def _measure_sweep() -> dict[int, float | None]:
+    peaks: dict[int, float | None] = {}
+
+    def note(done: int, _: int) -> None:
+        if done in _SWEEP_MARKS:
+            peaks[done] = _peak_bytes()
+
+    with tempfile.TemporaryDirectory() as folder:
+        evaluate(
+            Experiment(["unfolded-evidence"], num_windows=_SWEEP_MARKS[-1]), folder, progress=note
+        )
+    return peaks
+
+
+def _peak_bytes() -> float | None:
+    """The most resident memory so far, on Linux.
+
+    Not getrusage's figure: that starts from the peak of the process that launched this one.
+    """
+    status = Path("/proc/self/status")
+    peak = status.read_text().partition("VmHWM:")[2] if status.exists() else ""
+    return 1024 * float(peak.split()[0]) if peak else None

@@ -1,0 +1,63 @@
+"""The cost of one `vb` iteration, from the printed equations down to the floor."""
+
+from collections.abc import Callable
+
+import torch
+
+from gfra_torch.detection.compiled.tuned import tuned_posterior
+from gfra_torch.detection.posterior.dictionary import Dictionary
+from gfra_torch.detection.posterior.gamp import GampKernel
+from gfra_torch.detection.posterior.kernel import Kernel
+from gfra_torch.detection.vb.algorithm1 import VariationalBayes
+from gfra_torch.detection.windows import Windows
+from gfra_torch.experiments.bench.references import plain_update, printed_update
+from gfra_torch.experiments.bench.timing import median_seconds
+from gfra_torch.runtime.threads import one_thread
+from gfra_torch.simulation.scenario import Scenario
+
+TUNED, FLOOR = "tuned path", "floor, PyTorch's products"
+# Plain PyTorch is fastest on batches that stay in cache, so it gets those.
+_PLAIN_WINDOWS = 2
+
+
+@torch.no_grad()
+def iteration_seconds(
+    scenario: Scenario, num_windows: int, dtype: torch.dtype, repeats: int
+) -> dict[str, float]:
+    """Seconds per AP and iteration on one thread. Our paths include fusion and their checks."""
+    observation = scenario.sample(num_windows, dtype=dtype).observation
+    dictionary = Dictionary(observation.codebook, dtype)
+    windows = Windows(observation.received, dictionary, observation.snr)
+    received = windows.received
+    variance = windows.full(1.0)
+    arrays = observation.codebook.matrix, received[0].to(torch.complex128), variance[0].double()
+    pieces = list(zip(received.split(_PLAIN_WINDOWS), variance.split(_PLAIN_WINDOWS), strict=True))
+
+    def ours(kernel: torch.nn.Module, count: int) -> tuple[Callable[[], object], int]:
+        # No window meets this tolerance, so every iteration runs, and so does every check.
+        receiver = VariationalBayes(kernel=kernel, num_iterations=count, tolerance=1e-30)
+        return lambda: receiver.infer(windows), (count + 1) * num_windows
+
+    def repeated(job: Callable[[], object]) -> tuple[Callable[[], object], int]:
+        return lambda: sum(job() is None for _ in range(20)), 20 * num_windows
+
+    jobs: dict[str, tuple[Callable[[], object], int]] = {
+        "printed equations, NumPy": (lambda: printed_update(*(a.numpy() for a in arrays)), 1),
+        "plain batched PyTorch": (
+            lambda: [plain_update(dictionary.matrix, *p) for p in pieces],
+            num_windows,
+        ),
+        "portable path": ours(Kernel("table"), 20),
+        TUNED: ours(Kernel(), 100),
+        "tuned path, kernel alone": repeated(
+            lambda: tuned_posterior(dictionary, received, variance)
+        ),
+        "vb-gamp iteration": ours(GampKernel(), 100),
+        FLOOR: repeated(lambda: variance @ dictionary.table @ dictionary.table.T),
+        "floor, our compiled products": repeated(
+            lambda: tuned_posterior(dictionary, received, variance, products_only=True)
+        ),
+    }
+    with one_thread():
+        seconds = median_seconds({name: job for name, (job, _) in jobs.items()}, repeats)
+    return {name: seconds[name] / (count * scenario.num_aps) for name, (_, count) in jobs.items()}

@@ -1,0 +1,1 @@
+"""Running any job in chunks that are saved, resumed and spread over workers."""

@@ -1,0 +1,115 @@
+"""Setting a threshold for a false-alarm rate, by simulating the user's own pilots and gains."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from gfra_torch.channel.profiles import Profile
+from gfra_torch.core.errors import (
+    InputError,
+    plain_numbers,
+    require,
+    require_count,
+    require_number,
+    warn,
+)
+from gfra_torch.core.observation import Observation, spread_windows
+from gfra_torch.core.seeds import Draw
+from gfra_torch.detection.detector import Chooses, Detector, declared, helper_backend, run
+from gfra_torch.detection.ep.evidence import Evidence
+from gfra_torch.detection.ep.robust import Robust
+from gfra_torch.detection.receiver import UNHEARD, as_helper
+from gfra_torch.experiments.metrics.histogram import Histogram
+from gfra_torch.pipeline.stages import as_pipeline
+from gfra_torch.simulation.likeness import windows_like
+
+# Enough to set the rate within about 20 %, 19 times in 20.
+_EXPECTED_FALSE_ALARMS = 150
+_CHUNK, _LINKS_AT_ONCE = 32, 2**22
+_LOAD_WINDOWS = 128
+_MAX_WINDOWS = 10**6
+
+
+@plain_numbers
+@torch.no_grad()
+def calibrate_threshold(
+    receiver: nn.Module,
+    observation: Observation,
+    false_alarm: float,
+    *,
+    num_active: int | None = None,
+    num_windows: int | None = None,
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+    profile: Profile | None = None,
+) -> float:
+    """The value for `receiver.threshold` at which this share of the silent UEs is reported.
+
+    It simulates Rayleigh fading and white noise under the observation's pilots and gains, and
+    passes them through the receiver's front end. The gains of links that the observation has left
+    out are guessed.
+
+    Args:
+        num_active: Senders in each simulated window. By default, as many as `evidence` or
+            `robust` finds in the observation's windows: the false-alarm rate depends on the load.
+        num_windows: How many to simulate. By default, enough for 150 false alarms.
+        progress: Called with the windows done and their total.
+        profile: Add this profile's delay spread, timing error and carrier offset. A single
+            carrier is taken to have 1 MHz.
+    """
+    require_number("false_alarm", false_alarm, 0, 1, strict=True)
+    require(not declared(receiver).reads_truth, "a genie or a bound has no threshold to set")
+    pipeline = as_pipeline(receiver)
+    steps, detector = pipeline.stages()
+    if pipeline.decoder is not None:
+        warn("false_alarm simulates no packets, so it holds for the detector before decoding")
+    observation = pipeline.informed(observation)
+    if observation.snr is None:
+        raise InputError(
+            "false_alarm simulates the gains, so it needs them; when blind, set threshold"
+        )
+    if isinstance(detector, Chooses):
+        detector = detector.chosen(pipeline.prepared(observation))
+    num_ues = observation.codebook.num_ues
+    loads = _loads(declared(detector), observation, num_active)
+    silent = num_ues - float(loads.double().mean())
+    require(silent > 0, "false_alarm needs silent UEs, but all are active; lower num_active")
+    if num_windows is None:
+        num_windows = max(2 * _CHUNK, math.ceil(_EXPECTED_FALSE_ALARMS / (false_alarm * silent)))
+        require(
+            num_windows <= _MAX_WINDOWS,
+            f"false_alarm {false_alarm:g} would take {num_windows:,} simulated windows, above the "
+            f"limit of {_MAX_WINDOWS:,}; choose a higher rate",
+        )
+    require_count("num_windows", num_windows)
+    require(
+        num_windows * silent * false_alarm >= 1,
+        f"{num_windows} windows hold too few silent UEs for false_alarm {false_alarm:g}",
+    )
+    scores = Histogram.empty()
+    size = max(1, min(_CHUNK, _LINKS_AT_ONCE // observation.snr[0].numel()))
+    for index, first in enumerate(range(0, num_windows, size)):
+        count = min(size, num_windows - first)
+        draw = Draw(seed, "calibration", index)
+        simulated, active = windows_like(observation, loads, count, draw, profile)
+        for step in steps:
+            simulated = step(simulated)
+        scores += Histogram.of(run(detector, simulated).score.cpu().numpy(), ~active.numpy(), False)
+        if progress is not None:
+            progress(first + count, num_windows)
+    return max(scores.threshold(false_alarm), UNHEARD / 2)
+
+
+def _loads(detector: Detector, observation: Observation, num_active: int | None) -> Tensor:
+    """Numbers of senders to draw from."""
+    if num_active is not None:
+        require_count("num_active", num_active, 0)
+        return torch.tensor([num_active], device="cpu")
+    some = spread_windows(observation, _LOAD_WINDOWS)
+    with some.received.device:
+        counter = Robust() if detector.models_delays() else Evidence()
+    as_helper(counter, helper_backend(detector))
+    scores = [counter(some[first : first + _CHUNK]).score for first in range(0, len(some), _CHUNK)]
+    return torch.cat(scores).sigmoid().sum(1).round().long().cpu()

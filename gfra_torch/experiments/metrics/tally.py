@@ -1,0 +1,182 @@
+"""What a receiver got right and wrong, in a form that adds up over chunks."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfra_torch.core.estimate import Delivery, Estimate
+from gfra_torch.core.links import at_links, first_columns
+from gfra_torch.core.tensors import power
+from gfra_torch.core.truth import Batch
+from gfra_torch.experiments.metrics.histogram import Histogram
+
+#: Counted in each window. Saved results rely on this order.
+QUANTITIES = (
+    "windows",
+    "active",
+    "silent",
+    "misses",
+    "false_alarms",
+    "detected",
+    "offset_errors",
+    "bits",
+    "bit_errors",
+    "delivered_bits",
+    "error_energy",
+    "channel_energy",
+)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over windows.
+
+    Attributes:
+        products: [quantity, quantity], Σ of each pair's product. A window counts 1 for "windows",
+            so the first row holds the plain sums.
+        active, silent: The scores of the UEs that sent and of those that did not.
+        seconds: Time spent in the receiver.
+        ratios: Further ratios by name, such as of packets: Σx, Σx², Σx·n, Σn and Σn² of each.
+    """
+
+    products: np.ndarray
+    active: Histogram
+    silent: Histogram
+    seconds: float
+    ratios: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        estimate: Estimate,
+        batch: Batch,
+        seconds: float = 0.0,
+        fronthaul_bits: Tensor | None = None,
+    ) -> "Tally":
+        """Compare an estimate with the truth. `fronthaul_bits` [batch] is the mean over the APs."""
+        truth = batch.truth
+        codebook = batch.observation.codebook
+        # An offset that the receiver did not name is neither right nor wrong.
+        detected = truth.active & estimate.active & estimate.has_offsets
+        right = detected & (estimate.offset == truth.offset)
+        bits = wrong_bits = torch.zeros_like(truth.offset)
+        if codebook.offset_bits:
+            differ = codebook.decode(estimate.offset) != codebook.decode(truth.offset)
+            bits = codebook.num_bits * detected
+            wrong_bits = differ.sum(-1) * detected
+        per_ue = (
+            truth.active,
+            ~truth.active,
+            truth.active & ~estimate.active,
+            estimate.active & ~truth.active,
+            detected,
+            detected & ~right,
+            bits,
+            wrong_bits,
+            bits * right,
+        )
+        energies = channel_errors(estimate.detach(), batch)
+        columns = [torch.ones_like(energies[0]), *(x.sum(1) for x in per_ue), *energies]
+        table = torch.stack([column.double() for column in columns], 1).cpu().numpy()
+        score = estimate.score.detach().cpu().numpy()
+        active = truth.active.cpu().numpy()
+        scores = Histogram.of(score, active, True), Histogram.of(score, ~active, False)
+        pairs = _packet_counts(estimate, batch)
+        if fronthaul_bits is not None:
+            pairs["fronthaul_bits"] = fronthaul_bits, columns[0]
+        return cls(
+            np.einsum("wi,wj->ij", table, table),
+            *scores,
+            seconds,
+            {name: _sums(*pair) for name, pair in pairs.items()},
+        )
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.products + other.products,
+            self.active + other.active,
+            self.silent + other.silent,
+            self.seconds + other.seconds,
+            {
+                name: sums + other.ratios[name]
+                for name, sums in self.ratios.items()
+                if name in other.ratios
+            },
+        )
+
+    def sum(self, quantity: str, times: str = "windows") -> float:
+        """Σ over windows of a quantity, or of its product with another."""
+        return float(self.products[QUANTITIES.index(quantity), QUANTITIES.index(times)])
+
+    @property
+    def num_windows(self) -> int:
+        """Windows counted."""
+        return round(self.sum("windows"))
+
+    def misses_at(self, false_alarm: float) -> int:
+        """Misses at this false-alarm rate; if no UE was silent, at the receiver's own threshold."""
+        if not self.silent.total:
+            return round(self.sum("misses"))
+        return int(self.active.up_to(self.silent.threshold(false_alarm))[0])
+
+
+def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
+    """The error's energy and the truth's in each window, over all APs and UEs.
+
+    These are ‖Ĝ − G‖² and ‖G‖². With delays, or modes, a link has no one coefficient, and they
+    are taken on each UE's waveform. Both are 0 for a receiver that estimates no channels.
+    """
+    if not estimate.has_channels:
+        return (torch.zeros_like(estimate.score[:, 0]),) * 2
+    observation = batch.observation
+    truth = batch.truth
+    codebook = observation.codebook
+    links = observation.links
+    mean = estimate.mean
+    if (arrivals := truth.arrivals) is not None:
+        waveforms = arrivals.waveforms.to(mean.dtype) * truth.noise_ratio**0.5
+        places = arrivals.senders[..., None, None].expand_as(waveforms)
+        error = estimate.normalised_waveforms(observation).scatter_add(2, places, -waveforms)
+        return power(error).sum((1, 2, 3, 4)), power(waveforms).sum((1, 2, 3, 4))
+    rows = (truth.channels / observation.channel_unit).to(mean.dtype)
+    offset = at_links(truth.offset.clamp_min(0), links)
+    if estimate.modes.numel():
+        columns = at_links(codebook.first_column.expand_as(truth.offset), links) + offset
+        waveforms = codebook.matrix.T[columns].to(mean.dtype)[..., None] * rows[..., None, :]
+        error = (estimate.normalised_waveforms(observation) - waveforms).flatten(3)
+    else:
+        first = first_columns(codebook, links, mean.shape[2])
+        error = mean.scatter_add(2, (first + offset)[..., None].expand_as(rows), -rows)
+    return power(error).sum((1, 2, 3)), power(rows).sum((1, 2, 3))
+
+
+def _packet_counts(estimate: Estimate, batch: Batch) -> dict[str, tuple[Tensor, Tensor]]:
+    """Numerators and denominators [batch] of the packets' ratios; none without packets."""
+    observation = batch.observation
+    truth = batch.truth
+    packets = observation.packet_format
+    if not isinstance(estimate, Delivery) or truth.payload is None or packets is None:
+        return {}
+    right = estimate.delivered & truth.active & (estimate.payload.bool() == truth.payload).all(-1)
+    lost = truth.active & ~right
+    symbols = observation.codebook.window_length + packets.block_length
+    counts = {
+        "packet_loss_rate": (lost, truth.active),
+        "wrong_packet_rate": (estimate.delivered & ~right, estimate.delivered),
+        "bits_per_symbol": (
+            right * packets.payload_bits,
+            torch.full_like(truth.offset[:, :1], symbols),
+        ),
+    }
+    if observation.activity_probability is not None:
+        scheduled = observation.activity_probability == 1
+        counts["scheduled_loss_rate"] = lost & scheduled, truth.active & scheduled
+        counts["grant_free_loss_rate"] = lost & ~scheduled, truth.active & ~scheduled
+    return {name: (x.sum(1), n.sum(1)) for name, (x, n) in counts.items()}
+
+
+def _sums(numerator: Tensor, denominator: Tensor) -> np.ndarray:
+    x, n = (values.double().cpu().numpy() for values in (numerator, denominator))
+    return np.array([x.sum(), x @ x, x @ n, n.sum(), n @ n])

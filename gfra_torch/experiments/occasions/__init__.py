@@ -1,0 +1,1 @@
+"""The job of `gfra eval prach`: detectors of preambles on simulated occasions."""

@@ -1,0 +1,210 @@
+"""TS 38.104's test of missed preambles and false alarms, and a crowded cell beside it."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+
+from gfra_torch.core.errors import require, require_choice, require_count
+from gfra_torch.core.plain import Record
+from gfra_torch.core.seeds import Draw, uniform
+from gfra_torch.experiments.metrics.intervals import Ratio, proportion
+from gfra_torch.prach.cell import PrachCell
+from gfra_torch.prach.preamble_correlator import PrachCorrelator
+from gfra_torch.prach.preamble_detector import PrachDetector
+from gfra_torch.prach.preamble_receiver import PrachDetection
+from gfra_torch.prach.simulated_occasions import LAST_PATH_S, STRONGEST_PATH_S, Senders, simulate
+from gfra_torch.prach.standard_tables import LONG, NUM_PREAMBLES
+
+
+class Requirement(NamedTuple):
+    """The pairs are for AWGN and for TDLC300-100.
+
+    Attributes:
+        snr_db: For two antennas and for four.
+        tolerance_us: Of the timing.
+    """
+
+    cell: PrachCell
+    preamble: int
+    snr_db: dict[int, tuple[float, float]]
+    tolerance_us: tuple[float, float]
+
+
+def _short(format: str, spacing_khz: int, *snrs: tuple[float, float]) -> Requirement:
+    shift, tolerance = {15: (23, (0.52, 2.03)), 30: (46, (0.26, 1.77))}[spacing_khz]
+    cell = PrachCell(format, 1e3 * spacing_khz, cyclic_shift=shift)
+    return Requirement(cell, 0, dict(zip((2, 4), snrs, strict=True)), tolerance)
+
+
+REQUIREMENTS = {
+    "0": Requirement(
+        PrachCell("0", root_index=22, cyclic_shift=13),
+        preamble=32,
+        snr_db={2: (-14.5, -6.6), 4: (-16.7, -11.9)},
+        tolerance_us=(1.04, 2.55),
+    ),
+    "A1-15": _short("A1", 15, (-9.3, -2.1), (-11.6, -7.3)),
+    "B4-15": _short("B4", 15, (-16.8, -8.8), (-19.0, -13.8)),
+    "C2-15": _short("C2", 15, (-12.5, -4.9), (-14.1, -10.2)),
+    "A1-30": _short("A1", 30, (-9.1, -2.8), (-11.4, -7.2)),
+    "B4-30": _short("B4", 30, (-16.5, -9.9), (-19.0, -14.5)),
+    "C2-30": _short("C2", 30, (-11.9, -5.6), (-14.1, -10.4)),
+}
+_CROWDED = ("0", "B4-30")
+_OFFSET_HZ, _MARGIN_DB = 400.0, 1.5
+# A crowd's levels above the requirement, and how much weaker a sender may be at its other APs.
+_CROWD_DB, _FARTHER_DB = (0, 5, 10, 15, 20, 25), 20.0
+_CHUNK = 100
+
+
+class Case(NamedTuple):
+    """One row of the results. With no `snr_db` it has noise alone."""
+
+    name: str
+    cell: str
+    num_aps: int
+    num_antennas: int
+    snr_db: float | None = None
+    fading: bool = False
+    crowded: bool = False
+
+    def senders(self, count: int, draw: Draw) -> Senders:
+        """The test's own preamble at each of its delays in turn, or else a random crowd."""
+        cell, preamble, _, _ = REQUIREMENTS[self.cell]
+        if self.crowded:
+            return self._crowd(cell, count, draw)
+        # TS 38.141-1 steps by 0.1 µs: from the zone's middle in long formats, and else from 0.
+        steps, base_s = (10, cell.sample_s * cell.zone / 2) if cell.length == LONG else (9, 0)
+        turn = (_CHUNK * draw.index + torch.arange(count, device="cpu")) % steps
+        ones = torch.ones(count, self.snr_db is not None, 1, device="cpu")
+        return Senders(
+            preamble=preamble * ones[..., 0].long(),
+            carrier_offset_hz=_OFFSET_HZ * self.fading * ones[..., 0],
+            delay_s=(base_s + 1e-7 * turn)[:, None, None] * ones,
+            snr_db=(self.snr_db or 0) * ones,
+        )
+
+    def _crowd(self, cell: PrachCell, count: int, draw: Draw) -> Senders:
+        generator = draw.generator("activity")
+        shape = count, len(_CROWD_DB), self.num_aps
+        loss_db = _FARTHER_DB * uniform(generator, *shape)
+        loss_db = loss_db * (loss_db > loss_db.amin(2, keepdim=True))
+        # The last path ends well within the zone, as a cell is planned.
+        latest_s = (cell.zone - 2.5) * cell.sample_s - LAST_PATH_S
+        levels_db = torch.tensor(_CROWD_DB, device="cpu")[:, None]
+        return Senders(
+            preamble=uniform(generator, count, NUM_PREAMBLES).argsort(1)[:, : shape[1]],
+            carrier_offset_hz=_OFFSET_HZ * (2 * uniform(generator, *shape[:2]) - 1),
+            delay_s=min(latest_s, cell.prefix_s - LAST_PATH_S) * uniform(generator, *shape),
+            snr_db=(self.snr_db or 0) + levels_db - loss_db,
+        )
+
+
+@dataclass(frozen=True)
+class Conformance:
+    """Settings of the test.
+
+    Args:
+        cells: Any of 0, A1-15, B4-15, C2-15, A1-30, B4-30 and C2-30: the format, and the spacing in
+            kHz. 0 and B4-30 have the crowded cases too.
+        num_occasions: In each case with one sender. Noise alone gets five times as many, and a
+            crowd a quarter.
+        false_alarm: The share of occasions that both detectors are held to.
+        seed: Of the occasions.
+    """
+
+    cells: list[str | int] = field(default_factory=lambda: list(REQUIREMENTS))
+    num_occasions: int = 2000
+    false_alarm: float = 1e-3
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require(self.cells, "cells is empty")
+        for name in map(str, self.cells):
+            require_choice("cell", name, REQUIREMENTS)
+        require_count("num_occasions", self.num_occasions)
+        require_count("seed", self.seed, 0)
+
+    def cases(self) -> Iterator[tuple[Case, int]]:
+        """Each case, and its occasions."""
+        count = self.num_occasions
+        for name in map(str, self.cells):
+            for antennas, (plain_db, fading_db) in REQUIREMENTS[name].snr_db.items():
+                yield Case("TDLC300-100", name, 1, antennas, fading_db, fading=True), count
+                yield Case("AWGN", name, 1, antennas, plain_db), count
+                yield Case("AWGN, less", name, 1, antennas, plain_db - _MARGIN_DB), count
+                yield Case("noise alone", name, 1, antennas), 5 * count
+            weakest_db = REQUIREMENTS[name].snr_db[2][1]
+            for num_aps in (1, 4) * (name in _CROWDED):
+                yield Case("six senders", name, num_aps, 2, weakest_db, True, True), -(-count // 4)
+
+    def run(self, progress: Callable[[int, int], None] = lambda *_: None) -> list[Record]:
+        """One row for each case and detector. Both get the same occasions."""
+        rows = []
+        done, total = 0, sum(count for _, count in self.cases())
+        detectors = {
+            name: {
+                "joint": PrachDetector(REQUIREMENTS[name].cell, self.false_alarm),
+                "correlator": PrachCorrelator(REQUIREMENTS[name].cell, self.false_alarm),
+            }
+            for name in map(str, self.cells)
+        }
+        for case, count in self.cases():
+            cell = REQUIREMENTS[case.cell].cell
+            sums = {label: Counter[str]() for label in detectors[case.cell]}
+            for index, first in enumerate(range(0, count, _CHUNK)):
+                # Cells of one size would otherwise all have the same noise.
+                draw = Draw(
+                    len(REQUIREMENTS) * self.seed + list(REQUIREMENTS).index(case.cell), index=index
+                )
+                senders = case.senders(min(_CHUNK, count - first), draw)
+                received = simulate(cell, senders, case.num_antennas, case.fading, draw)
+                for label, detector in detectors[case.cell].items():
+                    sums[label].update(_counts(case, senders, detector(received)))
+                done += len(received)
+                progress(done, total)
+            rows += [_row(case, label, count, counts) for label, counts in sums.items()]
+        return rows
+
+
+def _counts(case: Case, senders: Senders, found: PrachDetection) -> dict[str, int]:
+    """A sender is missed unless it is reported, with the right timing at its best AP."""
+    own = senders.preamble[:, None].expand(-1, case.num_aps, -1)
+    best = found.snr_db.gather(2, own).argmax(1, keepdim=True)
+    error_s = found.delay_s.gather(2, own) - senders.delay_s.mT - STRONGEST_PATH_S * case.fading
+    tolerance_s = 1e-6 * REQUIREMENTS[case.cell].tolerance_us[case.fading]
+    reported = found.active.gather(1, senders.preamble)
+    misses = (~(reported & (error_s.gather(1, best)[:, 0].abs() <= tolerance_s))).sum(1)
+    false = found.active.sum(1) - reported.sum(1)
+    return {
+        "senders": reported.numel(),
+        "misses": int(misses.sum()),
+        "squares": int(misses.square().sum()),
+        "false_preambles": int(false.sum()),
+        "false_occasions": int((false > 0).sum()),
+    }
+
+
+def _row(case: Case, detector: str, count: int, sums: Counter[str]) -> Record:
+    each, misses, alarms = sums["senders"] / count, sums["misses"], sums["false_occasions"]
+    rates = {
+        "miss_rate": Ratio(
+            misses, sums["squares"], each * misses, each * count, each**2 * count, count
+        ),
+        "false_alarm_rate": Ratio(alarms, alarms, alarms, count, count, count),
+    }
+    row: Record = {
+        "cell": case.cell,
+        "case": case.name,
+        "num_aps": case.num_aps,
+        "num_antennas": case.num_antennas,
+        "snr_db": None if case.snr_db is None else round(case.snr_db, 1),
+        "detector": detector,
+        "occasions": count,
+    }
+    for name, ratio in rates.items():
+        row |= dict(zip((name, f"{name}_low", f"{name}_high"), proportion(ratio), strict=True))
+    return row | {name: sums[name] for name in ("senders", "misses", "false_preambles")}

@@ -1,0 +1,1 @@
+"""The job of `gfra eval`: receivers on simulated windows."""

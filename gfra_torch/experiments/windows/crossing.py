@@ -1,0 +1,64 @@
+"""Where a sweep's curve crosses a level: the power for a miss rate, or the load for a loss."""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax
+
+from gfra_torch.core.errors import require
+from gfra_torch.core.plain import Record
+from gfra_torch.experiments.metrics.intervals import Interval
+
+_NEAREST = 3
+
+
+def power_for(rows: list[Record], miss_rate: float) -> Interval:
+    """The power in mW at which one receiver's rows have this miss rate, at its own threshold.
+
+    A power law is fitted to the three rows nearest to that rate. The powers share their windows,
+    so the interval moves all three to the same end of their own: the widest that they allow.
+    """
+    seen = [row for row in rows if row["misses"]]
+    near = sorted(seen, key=lambda row: abs(np.log(row["miss_rate"] / miss_rate)))[:_NEAREST]
+    power, active = (np.array([row[key] for row in near]) for key in ("max_power_mw", "active"))
+    value, *ends = (
+        crossing(power, active * [row["miss_rate" + end] for row in near], active, miss_rate)
+        for end in ("", "_low", "_high")
+    )
+    return Interval(value, min(ends), max(ends))
+
+
+def crossing(power: np.ndarray, misses: np.ndarray, active: np.ndarray, miss_rate: float) -> float:
+    """Where a power law, fitted to the counts by Poisson likelihood, has this miss rate."""
+    require(np.count_nonzero(misses) > 1, "a power law needs misses at two powers or more")
+    level = np.log(power)
+    centre = np.average(np.log(power), weights=misses)
+    slope = brentq(lambda b: softmax(b * level + np.log(active)) @ level - centre, -50, 50)
+    scale = misses.sum() / (active * power**slope).sum()
+    return float((miss_rate / scale) ** (1 / slope))
+
+
+def carried_loads(rows: list[Record], loss: float = 0.01) -> list[str]:
+    """For a sweep of packets over `num_active`: the load at which receivers lose this share."""
+    curves: dict[tuple[str, str], list[tuple[float, float]]] = {}
+    for row in rows:
+        if "num_active" in row and row.get("packets_sent"):
+            # Half a packet stands in for none, so that the logarithm exists.
+            rate = max(row["packets_lost"], 0.5) / row["packets_sent"]
+            curves.setdefault((row.get("case", ""), row["receiver"]), []).append(
+                (row["num_active"], rate)
+            )
+    lines = []
+    for (case, label), points in curves.items():
+        loads, rates = np.array(sorted(points)).T
+        if len(set(loads)) < max(2, len(loads)):
+            continue
+        above = int(np.argmax(np.append(rates, np.inf) > loss))
+        text = f"under {loads[0]:g}" if not above else f"over {loads[-1]:g}"
+        if 0 < above < len(loads):
+            pair = slice(above - 1, above + 1)
+            text = f"{np.interp(np.log(loss), np.log(rates[pair]), loads[pair]):.0f}"
+        lines.append(
+            f"Senders carried at {100 * loss:g} % loss, "
+            f"{', '.join(filter(None, [case, label]))}: {text}"
+        )
+    return lines

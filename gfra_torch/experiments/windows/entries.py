@@ -1,0 +1,172 @@
+"""The receivers of a sweep: their labels, their modules, and what identifies them."""
+
+import copy
+import dataclasses
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from gfra_torch import catalog
+from gfra_torch.builder import ReceiverEntry
+from gfra_torch.core.base_module import is_builtin
+from gfra_torch.core.errors import InputError, require
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.plain import Record
+from gfra_torch.detection.detector import declared
+from gfra_torch.detection.receiver import ask_for_backend
+from gfra_torch.io.fingerprint import fingerprint
+from gfra_torch.pipeline.stages import as_pipeline
+from gfra_torch.runtime.backend import Backend
+from gfra_torch.simulation.scenario import Scenario
+
+_SITE_CHUNK = 32
+# A probe's few windows may not show a change in one of these.
+_LIMITS = ("threshold", "num_iterations", "tolerance", "num_passes")
+
+
+@dataclass(frozen=True)
+class LabelledEntry:
+    """One receiver in a sweep.
+
+    Attributes:
+        module: The entry, built without what it learns at each point.
+        identity: Its settings and a digest of its weights. Its code is known by a probe.
+    """
+
+    label: str
+    entry: ReceiverEntry
+    module: nn.Module
+    identity: Record
+
+    @property
+    def detects(self) -> bool:
+        """Whether it has error rates."""
+        return declared(self.module).detects
+
+    @property
+    def has_own_code(self) -> bool:
+        """Whether a user's class takes part."""
+        return not is_builtin(self.detector)
+
+    @property
+    def detector(self) -> nn.Module:
+        """The module without the stages that its entry put around it."""
+        if isinstance(self.entry.name, nn.Module):
+            return self.entry.name
+        return as_pipeline(self.module).detector
+
+    def check(self, scenario: Scenario) -> None:
+        """Refuse a scenario that its settings rule out."""
+        require(
+            not self.entry.decode or scenario.payload_bits,
+            f"{self.label} has decode, so the scenario needs payload_bits",
+        )
+        if self.entry.site_windows:
+            require_one_site(scenario, "site_windows")
+
+    def require_supported(self, observation: Observation) -> None:
+        """Refuse windows that one of its stages cannot run on."""
+        try:
+            declared(self.module).require_supported(observation)
+        except InputError as error:
+            raise InputError(f"{self.label}: {error}") from error
+
+    def on_backend(self, backend: Backend) -> "LabelledEntry":
+        """The same on a back end, unless its entry names one."""
+        if backend == "auto" or self.entry.backend is not None:
+            return self
+        return dataclasses.replace(
+            self,
+            entry=dataclasses.replace(self.entry, backend=backend),
+            module=ask_for_backend(copy.deepcopy(self.module), backend),
+        )
+
+    def at(self, scenario: Scenario, seed: int, device: torch.device | str = "cpu") -> nn.Module:
+        """The module to run on a scenario. The published baselines are told its activity rate."""
+        entry = self.entry
+
+        def traffic(count: int) -> Iterator[Observation]:
+            for index, first in enumerate(range(0, count, _SITE_CHUNK)):
+                size = min(_SITE_CHUNK, count - first)
+                yield scenario.sample(size, seed, split="train", index=index).observation.to(device)
+
+        if isinstance(entry.name, str) and catalog.takes_activity_rate(entry.name):
+            options = {"activity_rate": scenario.activity_rate, **entry.options}
+            return dataclasses.replace(entry, options=options).build().eval()
+        return entry.build(traffic).eval() if entry.site_windows else self.module
+
+
+def require_one_site(scenario: Scenario, what: str) -> None:
+    """Require that all windows of a scenario have the same gains and the same pilots."""
+    fixed = scenario.deployment_seed is not None or scenario.plan is not None
+    require(
+        fixed and (scenario.pilot_seed is not None or scenario.pilot_family is None),
+        f"{what} needs one site in all windows: set deployment_seed and pilot_seed, or a plan",
+    )
+
+
+def labelled_entries(receivers: Sequence[object]) -> list[LabelledEntry]:
+    """From names, paths and modules, or dictionaries with one as `name`, a `label` and options."""
+    require(
+        isinstance(receivers, list | tuple) and receivers,
+        f"receivers must be a list of at least one receiver, got {receivers!r}",
+    )
+    found = [_labelled(dict(e) if isinstance(e, dict) else {"name": e}) for e in receivers]
+    labels = [each.label for each in found]
+    for label in labels:
+        require(
+            labels.count(label) == 1,
+            f"receivers has {label} twice; tell them apart with {{name: ..., label: ...}}",
+        )
+    return found
+
+
+def _labelled(settings: dict[str, object]) -> LabelledEntry:
+    require("name" in settings, f"a receiver's entry needs a name, got {settings}")
+    label = settings.pop("label", None)
+    # A copy, so that the sweep can move its modules to a device and leave the user's as they are.
+    entry = copy.deepcopy(ReceiverEntry.parse(settings.pop("name"), settings))
+    module = dataclasses.replace(entry, site_windows=None).build().eval()
+    given = {**entry.options, **entry.stage_settings}
+    options = {
+        key: value if isinstance(value, int | float | str | None) else _described(value)
+        for key, value in given.items()
+    }
+    name = entry.name
+    identity: Record = {"name": name, "options": options}
+    if isinstance(name, nn.Module):
+        short = type(name).__name__
+    elif name in catalog.RECEIVERS:
+        short = name
+    else:
+        short = name.partition(":")[2] if catalog.names_a_class(name) else _file_label(Path(name))
+    if name not in catalog.RECEIVERS or entry.site is not None:  # a file may move
+        # The module's own digest covers a site, and the steps that a checkpoint was loaded into.
+        covered = {"site", *(key for key, value in given.items() if isinstance(value, nn.Module))}
+        kept = {key: value for key, value in options.items() if key not in covered}
+        identity = {"name": "own", "options": kept} | _described(module)
+    words = (f"{key}={value}" for key, value in options.items() if not isinstance(value, dict))
+    return LabelledEntry(str(label or " ".join([short, *words])), entry, module, identity)
+
+
+def _file_label(path: Path) -> str:
+    if path.stem in ("best", "last"):
+        return f"{path.parent.name}/{path.stem}".lstrip("/")
+    return path.stem
+
+
+def _described(value: object) -> Record:
+    """What is no plain value, by its numbers."""
+    if not isinstance(value, nn.Module):
+        return {"sha256": fingerprint(value)}
+    weights = [each for each in value.state_dict().values() if isinstance(each, Tensor)]
+    limits = {
+        name: [
+            own for part in value.modules() if isinstance(own := vars(part).get(name), int | float)
+        ]
+        for name in _LIMITS
+    }
+    return {"sha256": fingerprint(weights)} | {k: v for k, v in limits.items() if v}

@@ -1,0 +1,75 @@
+"""How versions 1 and 2 of a saved sweep named its receivers, so that those sweeps go on."""
+
+from torch import Tensor, nn
+
+from gfra_torch import catalog
+from gfra_torch.core.base_module import HELD
+from gfra_torch.core.plain import Record, plain
+from gfra_torch.detection.ep.adaptation import GainUncertainty
+from gfra_torch.detection.ep.ap_fit import ApFit
+from gfra_torch.experiments.windows.entries import LabelledEntry
+from gfra_torch.io.checkpoint import digest
+from gfra_torch.io.fingerprint import fingerprint
+from gfra_torch.packets.packet_receiver import PacketReceiver
+
+#: Version 2 kept a digest of bytecode here, which is no longer taken. For an array, of its values.
+CODE = "code or attributes"
+
+
+def released_identity(each: LabelledEntry) -> Record:
+    """An entry as version 2 described it, without the digests of bytecode."""
+    entry = each.entry
+    stages = entry.stage_settings
+    head = {"label": each.label, "detects": each.detects}
+    if isinstance(entry.name, nn.Module):
+        return plain(head | _described(entry.name) | stages)
+    options = {
+        key: value if isinstance(value, int | float | str | None) else _described(value)
+        for key, value in entry.options.items()
+    }
+    known = entry.name in catalog.RECEIVERS
+    identity: Record = {"name": entry.name if known else "checkpoint", "options": options | stages}
+    if not known or entry.name.startswith("unfolded"):
+        identity["sha256"] = _weights(each.detector)
+    return plain(head | identity)
+
+
+def comparable(saved: Record, new: Record, each: LabelledEntry) -> tuple[Record, Record]:
+    """A saved identity and a `released_identity`, without what cannot be compared any more."""
+    is_named = each.entry.name in catalog.RECEIVERS
+    # A packet receiver has other parts now, and a shipped network may have been trained anew.
+    changed = is_named or any(isinstance(part, PacketReceiver) for part in each.detector.modules())
+    left_out = {CODE, "sha256"} if changed else {CODE}
+    old, now = ({k: v for k, v in x.items() if k not in left_out} for x in (saved, new))
+    for key, value in each.entry.options.items():
+        if isinstance(value, nn.Module) and key in old.get("options", {}):
+            own = {"sha256": old["options"][key].get("sha256")}
+            # A checkpoint's own digest covers the steps that it was loaded into.
+            old["options"] = old["options"] | {key: own if is_named else now["options"][key]}
+    return old, now
+
+
+def has_changed(each: LabelledEntry) -> bool:
+    """Whether this is one of our receivers that answers otherwise than in those versions."""
+    is_shipped = each.entry.name in catalog.RECEIVERS and "unfolded" in str(each.entry.name)
+    return is_shipped or any(isinstance(part, ApFit) for part in each.detector.modules())
+
+
+def _described(value: object) -> Record:
+    if isinstance(value, nn.Module):
+        return {"sha256": _weights(value)}
+    return {CODE: fingerprint(value)}
+
+
+def _weights(module: nn.Module) -> str:
+    """A digest of a module's class names, plain attributes and weights."""
+    parts = {
+        f"{name}:{'GainDoubt' if type(part) is GainUncertainty else type(part).__name__}": {
+            key: value
+            for key, value in vars(part).items()
+            if isinstance(value, int | float | str) and key not in ("training", HELD)
+        }
+        for name, part in module.named_modules()
+        if not isinstance(part, ApFit)
+    }
+    return digest({k: v for k, v in module.state_dict().items() if isinstance(v, Tensor)}, parts)

@@ -1,0 +1,110 @@
+"""A sweep's tallies, as rows, a table and figures."""
+
+import html
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gfra_torch.core.plain import Record
+from gfra_torch.experiments.engine.ledger import Ledger, load_ledger
+from gfra_torch.experiments.metrics.rates import reliability, roc, summarise
+from gfra_torch.experiments.metrics.tally import Tally
+from gfra_torch.experiments.metrics.text_tables import results_table
+from gfra_torch.io.paths import PathLike, as_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHOWN = 20
+_LOG_ODDS_EDGES = (-7, -5.5, -4, -3, -2, -1, 0, 1, 2, 3, 4, 5.5, 7)
+# An ROC keeps this many points for each factor of ten in false alarms.
+_PER_DECADE = 25
+
+
+@dataclass(repr=False)
+class Results:
+    """What a sweep has counted so far.
+
+    Attributes:
+        record: The settings that decide the counts (`identity`), the figures, and the version.
+        tallies: For each point, a tally for each receiver that has run, by its place.
+    """
+
+    record: Record
+    tallies: list[dict[int, Tally]]
+
+    def __str__(self) -> str:
+        return results_table(self.rows, self.identity["false_alarm"])
+
+    def __repr__(self) -> str:
+        rows = self.rows
+        more = f"\n… and {len(rows) - _SHOWN} more rows: print it, or see .rows" * (
+            len(rows) > _SHOWN
+        )
+        return results_table(rows[:_SHOWN], self.identity["false_alarm"]) + more
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def figure(self, name: str = "misses") -> "Figure":
+        """One of the figures that an `Experiment` can name, as a Matplotlib figure."""
+        from gfra_torch.experiments.plots.figures import draw  # loads Matplotlib
+
+        return draw(name, self)
+
+    @property
+    def identity(self) -> Record:
+        """The seed, the receivers and each point's scenario."""
+        return self.record["identity"]
+
+    @property
+    def rows(self) -> list[Record]:
+        """One dictionary for each point and receiver: the rows of results.csv."""
+        points = self.identity["points"]
+        swept = dict.fromkeys(name for point in points for name in point["swept"])
+        rows = []
+        for index, point in enumerate(points):
+            where = {"case": point["case"]} if point["case"] else {}
+            where |= {name: point["scenario"][name] for name in swept}
+            for place in sorted(self.tallies[index]):
+                label = self.identity["receivers"][place]["label"]
+                rows.append(where | {"receiver": label} | self.summary(index, place))
+        columns = dict.fromkeys(name for row in rows for name in row)
+        return [columns | row for row in rows]
+
+    def has(self, point: int, place: int) -> bool:
+        """Whether a receiver has run at a point."""
+        return place in self.tallies[point]
+
+    def curve(self, name: str, point: int, place: int) -> np.ndarray:
+        """The rows of roc.csv or reliability.csv for one receiver at one point."""
+        tally = self.tallies[point][place]
+        if name == "reliability":
+            return np.array(reliability(tally, np.array(_LOG_ODDS_EDGES))).reshape(-1, 3)
+        alarms, misses = roc(tally)
+        kept = np.unique(np.round(_PER_DECADE * np.log10(alarms)), return_index=True)[1]
+        return np.stack([alarms[kept], misses[kept]], 1)
+
+    def summary(self, point: int, place: int) -> Record:
+        """The metrics of one receiver at one point."""
+        return summarise(
+            self.tallies[point][place],
+            self.identity["false_alarm"],
+            self.identity["receivers"][place]["detects"],
+            self.identity["points"][point]["scenario"]["offset_bits"],
+        )
+
+
+def load_results(folder: PathLike) -> Results:
+    """Open the results that a sweep saved, whether or not it has finished."""
+    return results_of(load_ledger(as_path(folder)))
+
+
+def results_of(ledger: Ledger) -> Results:
+    """What a ledger has counted."""
+    tallies = [
+        {place: tally for place, cell in cells.items() if (tally := cell.tally) is not None}
+        for cells in ledger.cells
+    ]
+    return Results(ledger.record, tallies)

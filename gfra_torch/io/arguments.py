@@ -1,0 +1,176 @@
+"""Sorting a command line and its settings files into arguments for jsonargparse.
+
+On its own, jsonargparse reads only clean UTF-8, and suggests no name for a misspelt one.
+"""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import ArgumentParser
+
+from gfra_torch.core.errors import InputError, require, require_choice
+from gfra_torch.io.paths import as_path, shipped
+from gfra_torch.io.settings_file import read_settings
+
+# A switch may stand alone, so only these words count as its value.
+_AFTER_SWITCH = re.compile(r"true|false|yes|no|null|.*\.(png|pdf|svg|jpe?g)", re.IGNORECASE)
+
+
+@dataclass
+class Arguments:
+    """The settings files, the words that belong to no flag, and all settings as flags."""
+
+    files: list[Path] = field(default_factory=list)
+    bare: list[str] = field(default_factory=list)
+    flags: list[str] = field(default_factory=list)
+
+    @classmethod
+    def sort(
+        cls,
+        parser: ArgumentParser,
+        words: list[str],
+        folder: str = "",
+        instead: Mapping[Path, Path | None] | None = None,
+    ) -> "Arguments":
+        """With a `folder`, bare words are settings files, or the names of those shipped in it.
+
+        Args:
+            instead: Files to read in place of some that are named.
+        """
+        known = _Known(parser)
+        found = cls()
+        rest = list(words)
+        inline = []
+
+        def add_file(name: str, group: str = "") -> None:
+            file = _located(name, folder)
+            found.files.append((instead or {}).get(file) or file)
+            settings = read_settings(found.files[-1])
+            typed = known.typed({group: settings} if group else settings)
+            inline.append(f"--config={json.dumps(typed, default=str)}")
+
+        while rest:
+            word = rest.pop(0)
+            if not _is_flag(word):
+                take = add_file if folder else found.bare.append
+                take(word)
+                continue
+            name, joined, value = {"-h": "--help", "-c": "--config"}.get(word, word).partition("=")
+            name = name.lstrip("-").replace("-", "_")
+            hint = known.hint(name.rstrip("+"))
+            values = [value] if joined else _take_values(name, hint, rest)
+            if name == "config":
+                add_file(values[0])
+            elif known.is_group(name) and not values[0].startswith("{"):
+                add_file(values[0], name)
+            elif (hint.startswith("list") or values[1:]) and not re.match(
+                r"[\[{]|null$", values[0]
+            ):
+                found.flags.append(f"--{name}=[{', '.join(map(_quoted, values))}]")
+            elif name.startswith("options."):  # of no stated type
+                found.flags.append(f"--{name}={_whole(values[0], 'int')}")
+            else:
+                found.flags.append("=".join([f"--{name}", *(str(_whole(v, hint)) for v in values)]))
+        found.flags[:0] = inline
+        return found
+
+
+class _Known:
+    """A parser's settings, with each one's type as text; "none" for a flag that takes no value."""
+
+    def __init__(self, parser: ArgumentParser) -> None:
+        self.hints: dict[str, str] = {}
+        for action in parser._actions:
+            text = str(getattr(action, "_typehint", "none" if action.nargs in (0, "?") else "str"))
+            text = "none" if "--print_config" in action.option_strings else text
+            text = re.sub(r"typing\.|Optional\[|<class '", "", text)
+            self.hints |= {name[2:]: text for name in action.option_strings if name[:2] == "--"}
+
+    def is_group(self, name: str) -> bool:
+        return bool(self._names_below(f"{name}."))
+
+    def hint(self, name: str) -> str:
+        """The type of a setting, which may lie in a dictionary or a class. Unknown names raise."""
+        if name in self.hints:
+            return self.hints[name]
+        prefix = ""
+        for part in name.split("."):
+            below = self._names_below(prefix)
+            owner = prefix[:-1]
+            if not below:
+                inside = self.hints.get(owner, "")
+                require(re.search(r"[Dd]ict|\.", inside), f"{owner} has no setting {part}")
+                return "list" if inside.startswith("dict[str, list") else "str"
+            elsewhere = [other for other in self.hints if other.endswith(f".{part}")]
+            if elsewhere and not prefix and part not in below:
+                raise InputError(f"unknown setting '{name}' (did you mean '{elsewhere[0]}'?)")
+            require_choice(f"{owner.rpartition('.')[2]} setting".strip(), part, below)
+            prefix += f"{part}."
+        return "str"
+
+    def typed(self, settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+        """A file's settings with their names checked, 1e5 as a count and one value as a list."""
+        found = {}
+        for key, value in settings.items():
+            name = f"{prefix}{key}"
+            hint = self.hint(name)
+            if isinstance(value, dict) and (
+                self.is_group(name) or hint.startswith("dict[str, list")
+            ):
+                value = self.typed(value, f"{name}.")
+            elif hint.startswith("list") and not isinstance(value, list | None):
+                value = [value]
+            found[key] = _whole(value, hint)
+        return found
+
+    def _names_below(self, prefix: str) -> list[str]:
+        names = (n.removeprefix(prefix).split(".")[0] for n in self.hints if n.startswith(prefix))
+        return [name for name in dict.fromkeys(names) if name != "help" and "+" not in name]
+
+
+def _whole(value: Any, hint: str) -> Any:
+    """A count that was written as 1e5 or 20.0, as an integer."""
+    number = re.fullmatch(r"\d{1,15}(\.\d*)?([eE]\+?\d{1,2})?", str(value))
+    counted = hint.startswith("int") and "float" not in hint and number
+    return int(float(value)) if counted and float(value).is_integer() else value
+
+
+def _quoted(word: str) -> str:
+    """Keep YAML from reading a pattern or a file's name as its own syntax."""
+    if word.startswith(("{", "[", '"', "'")):
+        return word
+    special = re.compile(r"^[*&!%@`|>?#]|[\[\]{}]|: | #")
+    return ", ".join(
+        json.dumps(p) if special.search(p) else p for p in map(str.strip, word.split(","))
+    )
+
+
+def _is_flag(word: str) -> bool:
+    return bool(re.match(r"--[a-zA-Z]|-[a-z]$", word))
+
+
+def _take_values(name: str, hint: str, rest: list[str]) -> list[str]:
+    count = next((place for place, word in enumerate(rest) if _is_flag(word)), len(rest))
+    if hint == "none":
+        return []
+    if hint.startswith("bool") and not (count and _AFTER_SWITCH.fullmatch(rest[0])):
+        return ["true"]
+    require(count, f"--{name} needs a value")
+    several = (hint.startswith("list") or "| list[float" in hint) and not rest[0].startswith("[")
+    return [rest.pop(0) for _ in range(count if several else 1)]
+
+
+def _located(name: str, folder: str) -> Path:
+    path = as_path(name)
+    if not folder or path.is_file():
+        return path
+    known = {file.stem: file for file in sorted(shipped(folder).glob("*.yaml"))}
+    if path.parent in (Path(), Path(folder)) and path.stem in known:
+        return known[path.stem]
+    if not path.suffix and path.parent == Path():
+        require_choice("settings file or shipped name", name, known)
+    return path

@@ -1,0 +1,76 @@
+"""Tensors and a JSON description in one safetensors file, with a version and a checksum."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from gfra_torch.core.errors import require
+from gfra_torch.core.limits import require_memory
+from gfra_torch.core.plain import Record
+from gfra_torch.io.paths import PathLike, atomic, existing, reading, require_version
+
+# Version 2 adds a receiver's own steps and attributes, version 3 a probe, and version 4 any_array,
+# the neural network and a user's whole receiver. A file gets the oldest that holds it.
+FORMAT_VERSION = 4
+
+
+def write_checkpoint(
+    path: Path,
+    kind: str,
+    tensors: Mapping[str, Tensor],
+    description: Mapping[str, object],
+    version: int = 1,
+) -> None:
+    """Write atomically. Each entry of `description` becomes one JSON entry of the metadata."""
+    stored = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    metadata = {name: json.dumps(value) for name, value in description.items()}
+    metadata |= {"format": f"gfra_torch {kind}", "format_version": str(version)}
+    metadata["sha256"] = digest(stored, metadata)
+    with atomic(path) as draft:
+        draft.write_bytes(safetensors.torch.save(stored, metadata))
+
+
+def checkpoint_kind(path: PathLike) -> str | None:
+    """The `kind` that a file was written with, or None if it is none of ours."""
+    try:
+        with safetensors.safe_open(existing(path, "checkpoint"), "pt") as file:
+            found = (file.metadata() or {}).get("format", "")
+    except (safetensors.SafetensorError, OSError):
+        return None
+    return found.removeprefix("gfra_torch ") if found.startswith("gfra_torch ") else None
+
+
+def read_checkpoint(
+    path: PathLike, kind: str, newest: int = FORMAT_VERSION
+) -> tuple[dict[str, Tensor], Record]:
+    """The tensors and the description that `write_checkpoint` stored."""
+    source = existing(path, "checkpoint")
+    require_memory(f"checkpoint {source}", source.stat().st_size, "it is not one of ours")
+    with reading(source, "a safetensors file"), safetensors.safe_open(source, "pt") as file:
+        metadata = file.metadata() or {}
+        found = metadata.get("format", "safetensors file from elsewhere")
+        require(found == f"gfra_torch {kind}", f"{source} is a {found}, not a gfra_torch {kind}")
+        require_version(source, metadata.get("format_version"), newest)
+        tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        require(
+            metadata.pop("sha256", None) == digest(tensors, metadata),
+            f"{source} is damaged: its checksum does not match its contents",
+        )
+        return tensors, {
+            k: json.loads(v) for k, v in metadata.items() if not k.startswith("format")
+        }
+
+
+def digest(tensors: Mapping[str, Tensor], description: Mapping[str, object]) -> str:
+    """SHA-256 of a description and of tensors' names, shapes and bytes."""
+    total = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    for name, value in sorted(tensors.items()):
+        total.update(f"{name}{list(value.shape)}".encode())
+        total.update(value.detach().cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
+    return total.hexdigest()

@@ -1,0 +1,248 @@
+"""Radios' captures, from SigMF or headerless files, cut into windows."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from gfra_torch.core.errors import (
+    plain_numbers,
+    require,
+    require_count,
+    require_flags,
+    require_number,
+    warn,
+)
+from gfra_torch.core.limits import require_memory
+from gfra_torch.io.paths import PathLike
+from gfra_torch.io.recordings.arrangement import arranged
+from gfra_torch.io.recordings.demodulator import Demodulator
+from gfra_torch.io.recordings.raw_files import RawType
+from gfra_torch.io.recordings.stream import Capture
+from gfra_torch.io.recordings.timeline import Timeline, timelines
+from gfra_torch.io.recordings.tuning import common_frequency
+
+_SAMPLES_AT_ONCE = 2**20
+
+
+class _ToSymbols(Protocol):
+    """Makes a window's symbols of a capture's samples, reading `margin` more to either side."""
+
+    margin: int
+
+    def symbols(self, samples: np.ndarray, times: np.ndarray, length: int) -> np.ndarray: ...
+
+
+def read_captures(
+    paths: Sequence[PathLike],
+    window_length: int,
+    first_sample: float = 0,
+    window_step: float | None = None,
+    num_windows: int | None = None,
+    *,
+    samples_per_symbol: float | None = None,
+    symbol_rate_hz: float | None = None,
+    roll_off: float = 0.25,
+    keep_order: bool = False,
+    ignore_times: bool = False,
+    sample_type: RawType | None = None,
+    num_aps: int | None = None,
+    num_antennas: int | None = None,
+    num_subcarriers: int | None = None,
+    fft_size: int | None = None,
+    prefix_length: int | Sequence[int] | None = None,
+    first_subcarrier: int | None = None,
+) -> np.ndarray:
+    """Samples [window, ap, symbol, antenna] from captures. Integers have a full scale of 1.
+
+    Args:
+        paths: A .sigmf-meta or headerless file for each AP, in the order of the gains' rows, or for
+            each antenna, AP by AP; or SigMF archives or collections of those.
+        window_length: In symbols.
+        first_sample: The first window's first symbol, from 0 in the first capture.
+        window_step: Samples from one window's start to the next; by default, its length.
+        num_windows: By default, all the whole windows that every capture holds.
+        samples_per_symbol: Above 1, a matched filter brings it to 1. It need not be whole, and
+            nor need `first_sample` and `window_step` then.
+        symbol_rate_hz: The same, through the captures' core:sample_rate.
+        roll_off: Of that root-raised-cosine filter.
+        keep_order: Take ap1, ap10, ap2 as they are given, and not as the shell's order of 1, 2, 10.
+        ignore_times: Take the captures to start together and to have no gaps.
+        sample_type: Of headerless files whose suffix does not say: cf32, cs16, cs8 or cu8.
+        num_aps: Where each has several files.
+        num_antennas: At each AP, where a headerless file interleaves them.
+        num_subcarriers, fft_size, prefix_length: Demodulate OFDM. `first_sample` is then where a
+            prefix starts. Its length is in samples; a list has one for each OFDM symbol.
+        first_subcarrier: The grid's lowest bin, negative below the capture's centre. By default
+            the grid lies around that centre.
+    """
+    return Captures(
+        paths,
+        window_length,
+        first_sample=first_sample,
+        window_step=window_step,
+        num_windows=num_windows,
+        samples_per_symbol=samples_per_symbol,
+        symbol_rate_hz=symbol_rate_hz,
+        roll_off=roll_off,
+        keep_order=keep_order,
+        ignore_times=ignore_times,
+        sample_type=sample_type,
+        num_aps=num_aps,
+        num_antennas=num_antennas,
+        demodulator=demodulator_of(num_subcarriers, fft_size, prefix_length, first_subcarrier),
+    ).whole()
+
+
+@plain_numbers
+def demodulator_of(
+    num_subcarriers: int | None,
+    fft_size: int | None,
+    prefix_length: int | Sequence[int] | None,
+    first_subcarrier: int | None,
+) -> Demodulator | None:
+    """For the arguments of `read_captures`; None if there are none."""
+    if num_subcarriers is None or fft_size is None or prefix_length is None:
+        require(
+            all(x is None for x in (num_subcarriers, fft_size, prefix_length, first_subcarrier)),
+            "demodulating OFDM needs all of num_subcarriers, fft_size and prefix_length",
+        )
+        return None
+    return Demodulator(num_subcarriers, fft_size, prefix_length, first_subcarrier)
+
+
+class Captures:
+    """The windows of `read_captures`, unread.
+
+    Args:
+        gap: Symbols between one window and the next, unless `window_step` is given.
+    """
+
+    @plain_numbers
+    def __init__(
+        self,
+        paths: Sequence[PathLike] | PathLike,
+        window_length: int,
+        *,
+        gap: int = 0,
+        first_sample: float = 0,
+        window_step: float | None = None,
+        num_windows: int | None = None,
+        samples_per_symbol: float | None = None,
+        symbol_rate_hz: float | None = None,
+        roll_off: float = 0.25,
+        keep_order: bool = False,
+        ignore_times: bool = False,
+        sample_type: RawType | None = None,
+        num_aps: int | None = None,
+        num_antennas: int | None = None,
+        demodulator: Demodulator | None = None,
+    ) -> None:
+        require_count("window_length", window_length)
+        require_flags(keep_order=keep_order, ignore_times=ignore_times)
+        self.by_ap = arranged(paths, keep_order, sample_type, num_aps, num_antennas)
+        captures = [capture for own in self.by_ap for capture in own]
+        ratio = oversampling = _ratio(captures, samples_per_symbol, symbol_rate_hz)
+        self.length = window_length
+        self.rate_hz = next((capture.rate for capture in captures if capture.rate), None)
+        self.span = (window_length - 1) * ratio + 1
+        self.filter: _ToSymbols | None = demodulator
+        frame = window_length + gap
+        if demodulator is not None:
+            require(ratio == 1, "give fft_size, or samples_per_symbol or symbol_rate_hz, not both")
+            require(
+                window_step is not None or demodulator.repeats_within(frame),
+                "prefix_length does not start anew with each window; give window_step",
+            )
+            self.span = demodulator.span(window_length)
+            frame = demodulator.span(frame)
+            oversampling, roll_off = demodulator.oversampling, 0
+        if ratio == 1:
+            step = frame if window_step is None else window_step
+            require_count("window_step", step)
+            require_count("first_sample", first_sample, 0)
+        else:
+            from gfra_torch.io.recordings.matched_filter import MatchedFilter  # slow to load
+
+            step = frame * ratio if window_step is None else window_step
+            require_number("window_step", step, 1)
+            require_number("first_sample", first_sample, 0)
+            require_number("roll_off", roll_off, 0, 1)
+            self.filter = MatchedFilter(ratio, roll_off)
+        self.frequency_hz = common_frequency(captures, oversampling, roll_off)
+        self.lines = timelines(captures, ignore_times)
+        self.times = self._whole_windows(first_sample, step, num_windows)
+        antennas = len(self.by_ap[0]) * captures[0].num_channels
+        self.shape = len(self.times), len(self.by_ap), window_length, antennas
+
+    def whole(self) -> np.ndarray:
+        """All the windows."""
+        require_memory("these captures", 8 * math.prod(self.shape), "take a part with num_windows")
+        return next(self.slices(self.shape[0]))
+
+    def slices(self, size: int) -> Iterator[np.ndarray]:
+        """The windows, this many at a time."""
+        for first in range(0, len(self.times), size):
+            times = self.times[first : first + size]
+            received = np.empty((len(times), *self.shape[1:]), np.complex64)
+            edges = np.flatnonzero(np.diff(times // _SAMPLES_AT_ONCE)) + 1
+            for some in np.split(np.arange(len(times)), edges):
+                for place, line in enumerate(self.lines):
+                    ap, part = divmod(place, len(self.by_ap[0]))
+                    width = line.capture.num_channels
+                    own = slice(part * width, (part + 1) * width)
+                    received[some, ap, :, own] = self._cut(line, times[some])
+            yield received
+
+    def _cut(self, line: Timeline, times: np.ndarray) -> np.ndarray:
+        margin = 0 if self.filter is None else self.filter.margin + 1
+        first = int(times[0]) - margin
+        end = math.ceil(times[-1] + self.span) + 2 * margin
+        samples = line.read(first, end, self.frequency_hz)
+        if self.filter is None:
+            return samples[(times - first)[:, None] + np.arange(self.length)]
+        return self.filter.symbols(samples, times - first, self.length)
+
+    def _whole_windows(self, first: float, step: float, count: int | None) -> np.ndarray:
+        """The times of the windows that every capture holds."""
+        if count is not None:
+            require_count("num_windows", count)
+        span = self.span
+        shortest = min(self.lines, key=lambda line: line.ends[-1])
+        ends = [math.floor((line.ends[-1] - first - span) / step + 1e-9) + 1 for line in self.lines]
+        # Only windows that start within the first capture's segments can be whole.
+        bounds = np.stack([self.lines[0].starts, self.lines[0].ends], 1)
+        bounds = np.ceil((bounds - first) / step).clip(0, max(0, min(ends))).astype(np.int64)
+        numbers = np.concatenate([np.arange(*pair) for pair in bounds])
+        times = first + step * numbers
+        whole = np.all([line.holds(times, times + span - 1e-6) for line in self.lines], 0)
+        numbers = numbers[whole][:count]
+        times = times[whole][:count]
+        require(
+            len(times) >= (count or 1),
+            f"{shortest.capture.name} holds {len(times)} whole windows of {self.length} symbols "
+            f"from sample {first}, beside the others; expected at least {count or 1}",
+        )
+        if missing := int(numbers[-1]) + 1 - len(numbers):
+            warn(
+                f"{missing} windows are left out where a capture has no samples, the first being "
+                f"window {np.argmax(numbers != np.arange(len(numbers)))}; the rest move up"
+            )
+        if count is None and min(ends) < max(ends):
+            warn(
+                f"{shortest.capture.name} ends after {min(ends)} windows, so the rest of the "
+                "others is left out"
+            )
+        return times
+
+
+def _ratio(captures: list[Capture], ratio: float | None, symbol_rate_hz: float | None) -> float:
+    if symbol_rate_hz is not None:
+        require(ratio is None, "give samples_per_symbol or symbol_rate_hz, not both")
+        require_number("symbol_rate_hz", symbol_rate_hz, 0, strict=True)
+        rates = [capture.rate for capture in captures if capture.rate]
+        require(rates, "the captures state no core:sample_rate; give samples_per_symbol")
+        ratio = rates[0] / symbol_rate_hz
+    require_number("samples_per_symbol", 1 if ratio is None else ratio, 1, 256)
+    return ratio or 1

@@ -1,0 +1,254 @@
+"""Reading recordings: what the APs received, with the pilots, the gains and the noise power."""
+
+import dataclasses
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from gfra_torch.core.errors import plain_numbers, require, require_count, warn
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.plain import Record
+from gfra_torch.core.tensors import Numbers, numeric
+from gfra_torch.core.waveforms.stated import GRID, grid_of
+from gfra_torch.core.waveforms.waveform import Waveform
+from gfra_torch.io.arrays.named import READABLE, array_slices, named_arrays, read_arrays
+from gfra_torch.io.paths import PathLike, existing, require_version
+from gfra_torch.io.recordings.captures import Captures
+from gfra_torch.io.recordings.matlab_shapes import restored
+from gfra_torch.packets.format import Code, Modulation, PacketFormat
+
+# Version 2 adds `LATER` and the packets, and 3 the grid. A file is written in the oldest that
+# holds it.
+FORMAT_VERSION = 3
+LATER = ("links", "extra_noise_power", "activity_probability", "known_offset")
+_NAMES = ("received", "pilots", "pilot_lengths", "gains", "gains_db", "noise_power", "offset_bits")
+_PACKETS = ("received_data", "payload_bits", "num_symbols")
+_IF_MISSING = {
+    "received": "expected samples of shape [windows, APs, symbols, antennas]",
+    "pilots": "expected one row for each UE, [UEs, symbols]",
+    "noise_power": "add it, give --noise-power, or estimate it with --estimate-noise",
+    "gains": "add gains or gains_db, learn them with gfra fit, or run vb without them with --blind",
+    "received_data": "decoding needs the packets' samples, [windows, APs, block, antennas]",
+}
+
+
+@plain_numbers
+def read_recording(
+    path: PathLike,
+    *,
+    received: np.ndarray | None = None,
+    noise_power: Numbers | None = None,
+    blind: bool = False,
+    num_antennas: int | None = None,
+    offset_bits: bool | None = None,
+    packets: bool | None = None,
+    received_data: np.ndarray | None = None,
+    waveform: Waveform | None = None,
+) -> Observation:
+    """Read a .npz, .mat or .h5 recording, in single precision whatever the file's.
+
+    Args:
+        received: Samples from elsewhere, such as `read_captures`, in place of the file's.
+        noise_power: In place of the file's. "unknown" stands in for it until `estimate_noise`.
+        blind: Read no gains.
+        num_antennas: Settles a MATLAB shape that could be read two ways.
+        offset_bits: In place of the file's flag, which is false by default.
+        packets: Whether to read the block of packets; by default, if there is one.
+        received_data: That block from elsewhere.
+        waveform: An `Ofdm` or your own, in place of the file's grid or single carrier.
+    """
+    source = _source(path)
+    if packets is None:
+        packets = received_data is not None or set(_PACKETS) <= read_arrays(source, []).keys()
+    given = {
+        "received": received,
+        "noise_power": noise_power,
+        "offset_bits": offset_bits,
+        "received_data": received_data,
+    }
+    arrays = _arrays(source, given, blind, packets)
+    waveform = waveform or grid_of(**stated_scalars(source))
+    stated = read_packet_format(source).on(waveform) if packets else None
+    return _observation(source, arrays, num_antennas, stated, waveform)
+
+
+def stated_scalars(path: PathLike, given: Collection[str] = ()) -> Record:
+    """Those of a grid that a recording holds beside its pilots, if with the `given` ones they are
+    enough. A lone one may be a workspace's own variable."""
+    found = read_arrays(_source(path), [*GRID, "pilots"], ["pilots"])
+    own = {name: found[name] for name in GRID if found.get(name) is not None}
+    missing = [name for name in GRID[:2] if name not in (*own, *given)]
+    if len(missing) == 1 and not given:
+        warn(f"{path} has a part of a grid but no {missing[0]}, so it is read as a single carrier")
+    return {} if missing and not given else own
+
+
+def read_packet_format(path: PathLike) -> PacketFormat:
+    """The format that a recording's payload_bits, num_symbols, bits_per_symbol and ldpc state."""
+    arrays = named_arrays(_source(path), _PACKETS[1:], ["bits_per_symbol", "ldpc"])
+    for name, value in arrays.items():
+        whole = value.size == 1 and np.isrealobj(value) and float(value.item()) % 1 == 0
+        require(whole, f"{name} must be one whole number")
+    given = {name: int(value.item()) for name, value in arrays.items()}
+    bits = given.get("bits_per_symbol", 2)
+    ldpc = given.get("ldpc")
+    require(bits in (2, 4), f"bits_per_symbol must be 2 for QPSK or 4 for 16-QAM, got {bits}")
+    require(ldpc in (None, 0, 1), f"ldpc must be 1, or 0 for the polar code, got {ldpc}")
+    code: Code = "auto" if ldpc is None else "ldpc" if ldpc else "polar"
+    modulation: Modulation = "qpsk" if bits == 2 else "16qam"
+    return PacketFormat(given["payload_bits"], given["num_symbols"], modulation, code)
+
+
+def stated_block_length(path: PathLike, waveform: Waveform | None) -> int:
+    """The symbols of the block that follows each window; 0 if the recording states no packets."""
+    stated = set(_PACKETS[1:]) <= read_arrays(_source(path), []).keys()
+    return read_packet_format(path).on(waveform).block_length if stated else 0
+
+
+def stated_num_aps(path: PathLike) -> int | None:
+    """The APs that a recording's gains are of, if it has gains for all UEs."""
+    wanted = ["gains", "gains_db", "pilots"]
+    arrays = read_arrays(_source(path), wanted, wanted)
+    gains, pilots = arrays.get("gains"), arrays.get("pilots")
+    gains = arrays.get("gains_db") if gains is None else gains
+    if gains is None or pilots is None or gains.ndim < 2 or gains.shape[-1:] != pilots.shape[:1]:
+        return None
+    return int(gains.shape[-2])
+
+
+def states_noise_power(path: PathLike) -> bool:
+    """Whether a recording holds its noise power."""
+    wanted = ["noise_power"]
+    return read_arrays(_source(path), wanted, wanted).get("noise_power") is not None
+
+
+class RecordingParts:
+    """A recording without its gains, read a part at a time and as often as needed, for `fit_site`.
+
+    Samples stream from .npz and HDF5 files. A .mat file before version 7.3 is read whole.
+
+    Args:
+        noise_power, num_antennas, offset_bits, waveform: As for `read_recording`.
+        part_windows: Windows in each part.
+        captures: For the command line: unread captures in place of the file's samples.
+    """
+
+    @plain_numbers
+    def __init__(
+        self,
+        path: PathLike,
+        *,
+        noise_power: Numbers | None = None,
+        num_antennas: int | None = None,
+        offset_bits: bool | None = None,
+        part_windows: int = 256,
+        captures: Captures | None = None,
+        waveform: Waveform | None = None,
+    ) -> None:
+        require_count("part_windows", part_windows)
+        self.path = _source(path)
+        self.size = part_windows
+        self.captures = captures
+        self.num_antennas = num_antennas
+        first = next(self._slices(), None)
+        given = {"received": first, "noise_power": noise_power, "offset_bits": offset_bits}
+        self.arrays = _arrays(self.path, given, blind=True, packets=False)
+        self.streams = first is not None
+        self.waveform = waveform or grid_of(**stated_scalars(self.path))
+
+    def __iter__(self) -> Iterator[Observation]:
+        if not self.streams:
+            yield _observation(self.path, self.arrays, self.num_antennas, None, self.waveform)
+            return
+        first = 0
+        codebook = None
+        for received in self._slices():
+            rows = slice(first, first := first + len(received))
+            widths = dict.fromkeys(LATER, len(self.arrays["pilots"]))
+            widths["extra_noise_power"] = received.shape[1]
+            own = {
+                name: values[rows]
+                for name, values in self.arrays.items()
+                if name in widths and values.shape[1:] == (widths[name],) and len(values) > 1
+            }
+            arrays = self.arrays | own | {"received": received}
+            part = _observation(self.path, arrays, self.num_antennas, None, self.waveform)
+            codebook = codebook or part.codebook  # which keeps what receivers derive from it
+            yield dataclasses.replace(part, codebook=codebook)
+
+    def _slices(self) -> Iterator[np.ndarray]:
+        if self.captures is not None:
+            return self.captures.slices(self.size)
+        return array_slices(self.path, "received", 4, self.size)
+
+
+def _source(path: PathLike) -> Path:
+    source = existing(path, "recording")
+    require(
+        source.suffix.lower() in READABLE, f"recording {source} must be a .npz or .mat file, or .h5"
+    )
+    return source
+
+
+def _arrays(source: Path, given: Record, blind: bool, packets: bool) -> Record:
+    """The file's arrays, with the given ones in their place."""
+    given = {name: value for name, value in given.items() if value is not None}
+    skipped = {*given, *(("gains", "gains_db") if blind else ())}
+    wanted = [n for n in (*_NAMES, *LATER, *_PACKETS[:packets]) if n not in skipped]
+
+    def missing(found: Record) -> list[str]:
+        absent = (n for n in _IF_MISSING if found.get(n) is None and found.get(f"{n}_db") is None)
+        return [name for name in absent if name in wanted]
+
+    found = read_arrays(source, [*wanted, "format_version"])
+    if sought := missing(found):
+        sought += ["gains_db"] * ("gains" in sought)
+        found = read_arrays(source, [*wanted, "format_version"], sought)
+    arrays: Record = {name: value for name, value in found.items() if value is not None}
+    version = np.ravel(arrays.pop("format_version", 1))
+    require_version(source, version[0] if version.size == 1 else version, FORMAT_VERSION)
+    for name in missing(found):
+        held = ", ".join(found) or "nothing"
+        require(False, f"{source} has no array {name} (it holds {held}); {_IF_MISSING[name]}")
+    gains = np.asarray(arrays.get("gains", arrays.get("gains_db", ())))
+    if "links" in arrays and arrays["links"].shape[-1:] != gains.shape[-1:]:
+        links = arrays.pop("links")  # unless blind, a workspace's own variable of that name
+        if blind and links.ndim > 1 and links.shape[-1] < len(arrays["pilots"]):
+            arrays.pop("extra_noise_power", None)  # it stands for UEs that are no longer left out
+    return arrays | {
+        name: value
+        if isinstance(value, str | np.ndarray)
+        else numeric(name, value).numpy(force=True)
+        for name, value in given.items()
+    }
+
+
+def _observation(
+    source: Path,
+    arrays: Record,
+    num_antennas: int | None,
+    packets: PacketFormat | None,
+    waveform: Waveform | None,
+) -> Observation:
+    arrays = dict(arrays)
+    unknown_noise = isinstance(arrays["noise_power"], str) and arrays["noise_power"] == "unknown"
+    if unknown_noise:
+        del arrays["noise_power"]
+    flag = np.ravel(arrays.pop("offset_bits", False))
+    require(flag.size == 1 and flag[0] in (0, 1), "offset_bits must be a single 0 or 1")
+    if source.suffix.lower() == ".mat":
+        arrays = restored(arrays, num_antennas)
+    if unknown_noise:
+        samples = arrays["received"]
+        level = float(np.mean(np.abs(samples), dtype=float)) ** 2 if samples.size else 1
+        arrays["noise_power"] = np.array(level if 0 < level < np.inf else 1.0)
+    observation = Observation.from_arrays(
+        **arrays, offset_bits=bool(flag[0]), packet_format=packets, waveform=waveform
+    )
+    antennas = observation.received.shape[-1]
+    require(
+        num_antennas in (None, antennas),
+        f"num_antennas is {num_antennas}, but received has {antennas} on its antenna axis",
+    )
+    return observation.in_single_precision()

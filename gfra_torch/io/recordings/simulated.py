@@ -1,0 +1,64 @@
+"""Writing simulated windows as a recording, with their truth beside it."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from gfra_torch.core.links import at_links
+from gfra_torch.core.plain import Record
+from gfra_torch.core.truth import Batch
+from gfra_torch.core.waveforms.stated import grid_scalars
+from gfra_torch.io.arrays.named import write_arrays
+from gfra_torch.io.recordings.recording import FORMAT_VERSION
+
+
+def truth_path(recording: Path) -> Path:
+    """Where a simulated recording's truth goes: name.truth.npz beside name.npz."""
+    return recording.with_suffix(f".truth{recording.suffix}")
+
+
+def write_recording(path: Path, batch: Batch, settings: Record) -> None:
+    """Write a simulated batch in physical units, and beside it its truth and its settings."""
+    observation = batch.observation
+    truth = batch.truth
+    codebook = observation.codebook
+    noise = observation.noise_power
+    arrays: Record = {
+        "received": (observation.received * noise.sqrt()[:, None, None]).to(torch.complex64),
+        "pilots": codebook.pilots,
+        "pilot_lengths": codebook.pilot_lengths,
+        "noise_power": noise,
+        "offset_bits": codebook.offset_bits,
+    }
+    if observation.snr is not None:
+        energy = at_links(codebook.pilot_energy.expand(len(batch), -1), observation.links)
+        arrays["gains"] = observation.snr * noise[:, None] / energy
+    later: Record = {
+        name: vars(observation)[name] for name in ("links", "activity_probability", "known_offset")
+    }
+    if observation.extra_noise is not None:
+        later["extra_noise_power"] = observation.extra_noise * noise
+    known: Record = {name: vars(truth)[name] for name in ("active", "offset", "channels")}
+    if codebook.offset_bits:
+        known["bits"] = codebook.decode(truth.offset)
+    if truth.arrivals is not None:
+        known["timing"] = truth.timing
+        if truth.timing is not None and (rate := codebook.sent_on().sample_rate_hz):
+            known["timing_s"] = (truth.timing - truth.offset) / rate
+    packets = observation.packet_format
+    block = observation.received_data
+    if packets is not None and block is not None and truth.payload is not None:
+        known["payload"] = truth.payload.byte()
+        later["received_data"] = (block * noise.sqrt()[:, None, None]).to(torch.complex64)
+        later["payload_bits"] = packets.payload_bits
+        later["num_symbols"] = packets.num_symbols
+        later["bits_per_symbol"] = packets.bits_per_symbol
+        later["ldpc"] = packets.code_name == "ldpc"
+    later = {name: value for name, value in later.items() if value is not None}
+    known |= {"settings": json.dumps(settings), "format_version": 1}
+    grid = grid_scalars(codebook.waveform)
+    arrays |= later | grid | {"format_version": FORMAT_VERSION if grid else 2 if later else 1}
+    for target, values in ((truth_path(path), known), (path, arrays)):
+        write_arrays(target, {name: np.asarray(value) for name, value in values.items()})

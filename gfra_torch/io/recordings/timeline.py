@@ -1,0 +1,121 @@
+"""Putting the samples of several captures on one time axis."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from gfra_torch.core.errors import require, warn
+from gfra_torch.io.recordings.stream import Capture, Segment
+
+_IF_WRONG = "if these stamps are not the radios' own, set ignore_times"
+
+
+class Timeline:
+    """One AP's samples by time. Time counts samples, from the first capture's first.
+
+    Attributes:
+        starts: [segment], rising.
+    """
+
+    def __init__(self, capture: Capture, starts: Sequence[int]) -> None:
+        self.capture = capture
+        self.starts = np.array(starts, np.int64)
+        self.ends = self.starts + [segment.samples for segment in capture.segments]
+
+    def holds(self, first: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Whether no sample is missing from each `first` up to its `end`."""
+        broken = self.starts[1:] > self.ends[:-1]
+        starts = self.starts[np.r_[True, broken]]
+        ends = self.ends[np.r_[broken, True]]
+        run = np.searchsorted(starts, first, "right") - 1
+        return (run >= 0) & (end <= ends[run])
+
+    def read(self, first: int, end: int, frequency_hz: float | None = None) -> np.ndarray:
+        """[sample, channel], as if tuned to this frequency; 0 where there is no sample."""
+        samples = np.zeros((end - first, self.capture.num_channels), np.complex64)
+        for place in np.flatnonzero((self.starts < end) & (self.ends > first)):
+            start = int(self.starts[place])
+            segment = self.capture.segments[place]
+            low = max(first, start)
+            high = min(end, start + segment.samples)
+            if low < high:
+                part = self.capture.read(segment, low - start, high - low)
+                tuned = segment.frequency_hz
+                if frequency_hz is not None and tuned is not None and self.capture.rate:
+                    cycles = (tuned - frequency_hz) / self.capture.rate * np.arange(low, high)
+                    part = part * np.exp(2j * np.pi * cycles)[:, None]
+                samples[low - first : high - first] = part
+        return samples
+
+
+def timelines(captures: Sequence[Capture], ignore_times: bool) -> list[Timeline]:
+    """By each segment's core:global_index, or else its core:datetime."""
+    if ignore_times:
+        return [Timeline(each, [s.first for s in each.segments]) for each in captures]
+    shifts = [_shift(captures[0], capture) for capture in captures]
+    if any(shifts):
+        warn(
+            f"the captures start up to {max(shifts) - min(shifts)} samples apart, by their "
+            f"metadata, and were lined up on {captures[0].name}; {_IF_WRONG}"
+        )
+    return [
+        Timeline(capture, [start + shift for start in _starts(capture)])
+        for capture, shift in zip(captures, shifts, strict=True)
+    ]
+
+
+def _starts(capture: Capture) -> list[int]:
+    """Each segment's time from the capture's first sample."""
+    starts: list[int] = []
+    stamped: tuple[Segment, int] | None = None
+    origin = _origin(capture) if capture.segments[0].place is not None else 0
+    for previous, segment in zip([None, *capture.segments], capture.segments, strict=False):
+        start = next_ = starts[-1] + previous.samples if previous else 0
+        if previous and segment.place is not None:
+            start = segment.place - origin
+        elif stamped and (apart := _apart(capture, stamped[0], segment, next_ - stamped[1])):
+            start = next_ + apart
+        require(
+            start >= next_,
+            f"{capture.name}: its segment at sample {segment.first} goes back in time; {_IF_WRONG}",
+        )
+        starts.append(start)
+        stamped = stamped if segment.time is None else (segment, start)
+    return starts
+
+
+def _shift(first: Capture, capture: Capture) -> int:
+    """How many samples after the first capture this one starts."""
+    one, other = (
+        next((s for s in each.segments if s.time is not None), None) for each in (first, capture)
+    )
+    if one and other and (apart := _apart(capture, one, other, other.first - one.first)):
+        return apart
+    exact = one and other and capture.rate and max(one.tick, other.tick) * capture.rate <= 1.001
+    return 0 if exact else _origin(capture) - _origin(first)
+
+
+def _origin(capture: Capture) -> int:
+    return capture.segments[0].place or 0
+
+
+def _apart(capture: Capture, one: Segment, other: Segment, expected: int) -> int:
+    """By how many samples two time stamps lie further apart than expected."""
+    if one.time is None or other.time is None or (one.time == other.time and not expected):
+        return 0
+    if not capture.rate:
+        if not expected:
+            warn(f"{capture.name} starts at another time, but has no core:sample_rate to place it")
+        return 0
+    rate = Fraction(capture.rate)
+    excess = (other.time - one.time) * rate - expected
+    tick = max(one.tick, other.tick) * rate
+    if abs(excess) < tick or one.time == other.time:
+        return 0
+    if tick > 1.001:
+        warn(
+            f"{capture.name}: core:datetime is about {float(excess):.3g} samples off, but has too "
+            f"few digits to name one sample, so the windows may be misplaced; {_IF_WRONG}"
+        )
+    return round(excess)

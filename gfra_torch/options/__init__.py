@@ -1,1 +1,0 @@
-"""Settings from flags and YAML files, for the command line and `Experiment.load`."""

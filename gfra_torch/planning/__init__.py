@@ -1,0 +1,1 @@
+"""Learning a site, and choosing its pilots and powers."""

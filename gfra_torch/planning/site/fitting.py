@@ -1,0 +1,238 @@
+"""Learning a site: detect with what is known, weigh the variances, and repeat."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from gfra_torch.core.errors import (
+    COUNTED,
+    InputError,
+    plain_numbers,
+    require,
+    require_count,
+    require_flags,
+    warn,
+)
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.tensors import power
+from gfra_torch.detection.receiver import as_helper
+from gfra_torch.pipeline.diagnosis.samples import tones
+from gfra_torch.pipeline.front_end import deafened, dropouts
+from gfra_torch.planning.site.link_statistics import Statistics, statistics
+from gfra_torch.planning.site.matching import require_same_aps
+from gfra_torch.planning.site.site_model import NUM_MODES, Site
+from gfra_torch.planning.site.site_prior import SitePrior
+from gfra_torch.planning.site.site_receiver import SiteReceiver
+from gfra_torch.planning.site.units import unit_of
+from gfra_torch.planning.site.update import updated, usual_profile
+from gfra_torch.runtime.backend import Backend, require_backend
+from gfra_torch.runtime.compiler import expect_long_work
+
+NUM_PASSES = 7
+_CHUNK, _ROUNDS = 32, 10
+# The activity rate that the first pass assumes.
+_START_RATE = 0.1
+# The share of each AP's power that counts as noise in the first pass, and its factor in each next.
+_HEAT, _COOLING = 0.1, 0.4
+_TONE_CHUNKS = 8
+# The factor on the gains of an AP that is left out.
+_UNHEARD = 1e-12
+# Extra noise of this many times the samples' power says that an AP is not to be heard.
+_DROWNED = 100.0
+_NO_WINDOWS = "traffic holds no windows, or only zeros"
+
+
+@plain_numbers
+def fit_site(
+    traffic: Observation | Iterable[Observation],
+    *,
+    start: Site | None = None,
+    estimate_noise: bool = False,
+    num_passes: int = NUM_PASSES,
+    progress: Callable[[int, int], None] | None = None,
+    backend: Backend = "auto",
+) -> Site:
+    """Learn each link's gain and delay profile, and each UE's activity, with no labels.
+
+    Args:
+        traffic: Windows of one site, or parts of them that can be gone through again and again,
+            such as a list. One part at a time is in use. Any gains in them are ignored.
+        start: A site to update. It keeps its unit, and its own traffic its weight beside the new.
+        estimate_noise: Learn each AP's noise power too, whatever the windows state.
+        num_passes: Over the traffic.
+        progress: Called with the windows done and their total, over all passes.
+        backend: As for a receiver's `use_backend`.
+    """
+    require_count("num_passes", num_passes)
+    require_flags(estimate_noise=estimate_noise)
+    parts = [traffic] if isinstance(traffic, Observation) else traffic
+    require(
+        isinstance(parts, Iterable) and not isinstance(parts, Iterator | str),
+        "traffic must be an Observation or a list of them; a generator could be read only once",
+    )
+    require(
+        start is None or isinstance(start, Site), "start must be a Site, such as Site.load(path)"
+    )
+    require_backend(backend)
+    expect_long_work()
+    unit = torch.ones((), device="cpu")
+    if start is not None:
+        first = next(_chunks(parts), None)
+        if first is None:
+            raise InputError(_NO_WINDOWS)
+        start.require_same(first)
+        start = dataclasses.replace(start, waveform=first.codebook.waveform)  # a file has no code
+        unit = unit_of(start, first)
+        checker = as_helper(SiteReceiver(start), backend).to(first.device)
+        require_same_aps(checker, SitePrior(start).in_unit(first, unit))
+    site = _first_guess(parts, start, estimate_noise)
+    unused = _aps_with_a_tone(parts) | _deaf_aps(parts)
+    site = first_guess = _without(unused, site) if start is None else site
+    count = site.num_windows - (start.num_windows if start else 0)
+    done = 0
+    for number in range(num_passes):
+        # The first passes' gains are far off, and would mislead the factors that all APs share.
+        receiver = SiteReceiver(
+            site, num_iterations=_ROUNDS, tolerance=0.05, adapt=False, fit_aps=True
+        )
+        receiver.pace = receiver.pace._replace(sleep_below=-7.0, full_rounds=0, look_every=5)
+        as_helper(receiver, backend)
+        prior = SitePrior(site)
+        total = None
+        for chunk in _chunks(parts):
+            heated = _heated(prior.in_unit(chunk, unit), _HEAT * _COOLING**number)
+            lost = dropouts(chunk) | unused.to(chunk.device)
+            found = statistics(receiver.to(chunk.device), deafened(heated, lost))
+            total = found if total is None else Statistics(*map(torch.add, total, found))
+            done += len(chunk)
+            if progress is not None:
+                progress(done, count * num_passes)
+        assert total is not None
+        site = _as_before(unused, updated(site, total, start, estimate_noise), first_guess)
+    return site
+
+
+def _aps_with_a_tone(parts: Iterable[Observation]) -> Tensor:
+    """[ap], bool. A tone would be learned as UEs that always send, so these APs learn nothing."""
+    chunks = list(islice(_chunks(parts), _TONE_CHUNKS))
+    samples = torch.cat([chunk.received for chunk in chunks])
+    toned = tones(Observation(samples, chunks[0].codebook, None, chunks[0].noise_power))[0].cpu()
+    named = ", ".join(f"AP {ap}" for ap in toned.nonzero()[:, 0].tolist())
+    if toned.all():
+        warn("every AP has a steady tone, which the site will take for senders; filter it out")
+        return ~toned
+    if named:
+        warn(f"the site learns nothing at {named}{COUNTED}, where there is a steady tone")
+    return toned
+
+
+def _deaf_aps(parts: Iterable[Observation]) -> Tensor:
+    """[ap], bool: those whose stated extra noise drowns their samples in every window."""
+    deaf = torch.ones((), dtype=torch.bool, device="cpu")
+    for chunk in _chunks(parts):
+        extra = 0 if chunk.extra_noise is None else chunk.extra_noise
+        deaf = deaf & (extra > _DROWNED * power(chunk.received).mean((2, 3))).all(0).cpu()
+        if not deaf.any():
+            break
+    require(not deaf.all(), "extra_noise_power drowns the samples at every AP: nothing to learn")
+    return deaf
+
+
+def _without(aps: Tensor, site: Site) -> Site:
+    """The site with these APs hearing nobody."""
+    gains = site.mode_gains * torch.where(aps, _UNHEARD, 1.0)[:, None, None]
+    return dataclasses.replace(site, mode_gains=gains)
+
+
+def _as_before(aps: Tensor, site: Site, before: Site) -> Site:
+    return dataclasses.replace(
+        site,
+        mode_gains=before.mode_gains.where(aps[:, None, None], site.mode_gains),
+        information=before.information.where(aps[:, None, None], site.information),
+        noise_power=before.noise_power.where(aps, site.noise_power),
+    )
+
+
+def _chunks(parts: Iterable[Observation]) -> Iterator[Observation]:
+    """A few windows at a time, without gains, and without those that every AP lost."""
+    for part in parts:
+        require(
+            isinstance(part, Observation),
+            f"traffic must hold Observations, got {type(part).__name__}",
+        )
+        blind = part.detach().without_gains()
+        for first in range(0, len(part), _CHUNK):
+            chunk = blind[first : first + _CHUNK]
+            kept = ~dropouts(chunk).all(1)
+            if kept.any():
+                yield chunk if kept.all() else chunk[kept]
+
+
+def _heated(informed: Observation, heat: float) -> Observation:
+    """With enough extra noise that wrong gains do not make a loud AP sure of wrong senders."""
+    extra = (heat * power(informed.received).mean((2, 3)) - 1).clamp_min(0)
+    own = informed.extra_noise
+    return dataclasses.replace(informed, extra_noise=extra if own is None else extra.maximum(own))
+
+
+def _first_guess(parts: Iterable[Observation], start: Site | None, estimate_noise: bool) -> Site:
+    """The same gain for every UE, as high as explains each AP's typical power."""
+    site = start
+    count = 0
+    recorded = log_level = torch.zeros((), device="cpu")
+    lowest = torch.tensor(math.inf, device="cpu")
+    for chunk in map(Observation.cpu, _chunks(parts)):
+        site = site or _empty_site(chunk)
+        site.require_same(chunk)
+        level = power(chunk.received).mean((2, 3)).double() * chunk.noise_power
+        there = ~dropouts(chunk)
+        count += len(chunk)
+        recorded = recorded + there.sum(0)
+        log_level = log_level + level.where(there, 1).log().sum(0)
+        lowest = lowest.minimum(level.where(there, math.inf).amin(0))
+    if site is None or not count:
+        raise InputError(_NO_WINDOWS)
+    worst = int(recorded.argmin())
+    require(recorded.all(), f"received is all zero at AP {worst}: nothing to learn")
+    if lost := count - int(recorded[worst]):
+        warn(f"received is all zero at AP {worst} in {lost} of {count} windows, which it skips")
+    if start is not None:
+        return dataclasses.replace(
+            start,
+            num_windows=start.num_windows + count,
+            windows_heard=start.windows_heard * (1 + count / start.num_windows),
+        )
+    noise = lowest / 2 if estimate_noise else site.noise_power
+    signal = ((log_level / recorded).exp() - noise).maximum(noise / 10)
+    gains = signal[:, None] * site.window_length / (_START_RATE * power(site.pilots).sum())
+    profile = usual_profile(site, gains.expand(-1, len(site.pilots)), middling=True)
+    heard = torch.full_like(site.windows_heard, _START_RATE * count)
+    return dataclasses.replace(
+        site,
+        mode_gains=gains[:, None] * profile,
+        noise_power=noise,
+        windows_heard=heard,
+        num_windows=count,
+    )
+
+
+def _empty_site(chunk: Observation) -> Site:
+    book = chunk.codebook
+    zeros = chunk.noise_power.new_zeros(len(chunk.noise_power), NUM_MODES, book.num_ues)
+    return Site(
+        mode_gains=zeros,
+        information=zeros,
+        noise_power=chunk.noise_power,
+        windows_heard=zeros[0, 0],
+        pilots=book.pilots.detach(),
+        pilot_lengths=book.pilot_lengths,
+        window_length=book.window_length,
+        offset_bits=book.offset_bits,
+        num_antennas=chunk.received.shape[-1],
+        num_windows=0,
+        waveform=book.waveform,
+    )

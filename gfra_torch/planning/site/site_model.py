@@ -1,0 +1,156 @@
+"""What is known of a site, and its file."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from gfra_torch.channel.delay_statistics import Expectation
+from gfra_torch.core.codebook import Codebook
+from gfra_torch.core.errors import require
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.plain import Record
+from gfra_torch.core.tensors import power
+from gfra_torch.core.waveforms.stated import (
+    Signed,
+    grid_of,
+    grid_scalars,
+    named,
+    same_waveform,
+    signature,
+)
+from gfra_torch.core.waveforms.waveform import Waveform
+from gfra_torch.io.checkpoint import read_checkpoint, write_checkpoint
+from gfra_torch.io.paths import PathLike, as_path, reading, writable
+from gfra_torch.pipeline.diagnosis.health import ApHealth
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Version 2 adds the waveform. A file is written in the oldest that holds it.
+FORMAT_VERSION = 2
+#: A UE that was heard in fewer windows than this has gains that are little more than a guess.
+RARE = 4.0
+#: The modes that a site's variances belong to. They are part of its format.
+EXPECTED, NUM_MODES = Expectation(0.22, 0.35, 4e-3, 0.35, 0.25), 4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Site:
+    """The outcome of `fit_site`. `gfra.receiver(path)` of a saved one detects without gains.
+
+    Attributes:
+        mode_gains: [ap, mode, ue]: each link's mean |h|², transmit power included, on each of
+            `Robust`'s modes. This is its delay profile.
+        information: [ap, mode, ue], the inverse of each one's squared error; it weighs old traffic
+            against new.
+        noise_power: [ap], in the recording's unit.
+        windows_heard: [ue], the windows in which each UE was found, weighted by its probability.
+        pilots, pilot_lengths, window_length, offset_bits, waveform: As in the `Codebook`.
+        num_antennas, num_windows: Of the traffic that it was fitted to.
+    """
+
+    mode_gains: Tensor
+    information: Tensor
+    noise_power: Tensor
+    windows_heard: Tensor
+    pilots: Tensor
+    pilot_lengths: Tensor
+    window_length: int
+    offset_bits: bool
+    num_antennas: int
+    num_windows: int
+    waveform: Waveform | None = None
+
+    def __repr__(self) -> str:
+        num_aps, num_ues = self.gains.shape
+        rare = f"{len(self.rarely_heard)} UEs rarely heard"
+        return f"Site({num_aps} APs, {num_ues} UEs, {self.num_windows} windows, {rare})"
+
+    @property
+    def gains(self) -> Tensor:
+        """[ap, ue]: mean |h|² of the part of each pilot that falls in the window."""
+        return self.mode_gains.sum(1)
+
+    @property
+    def activity_probability(self) -> Tensor:
+        """[ue]: each UE's rate, pulled to the common one as far as chance explains their spread."""
+        own = self.windows_heard / self.num_windows
+        common = (self.windows_heard.sum() + 1) / (self.num_windows * len(own) + 2)
+        chance = common * (1 - common) / self.num_windows
+        spread = ((own - common).square().mean() - chance).clamp_min(0)
+        # A UE that was never heard may only be faint, or new: it keeps a fair part of the rate.
+        return common.lerp(own, spread / (spread + chance)).maximum(common / 10).clamp_max(0.99)
+
+    @property
+    def rarely_heard(self) -> list[int]:
+        """The UEs, from 0, that sent too seldom or too faintly for their gains to be learned."""
+        return (self.windows_heard < RARE).nonzero()[:, 0].tolist()
+
+    def require_same(self, observation: Observation) -> None:
+        """Refuse windows from other APs, or with other pilots or another waveform."""
+        book = observation.codebook
+        (_, num_aps, length, num_antennas) = observation.received.shape
+        sizes = {
+            "APs": (len(self.noise_power), num_aps),
+            "antennas at each AP": (self.num_antennas, num_antennas),
+            "UEs": (len(self.pilots), book.num_ues),
+            "symbols in a window": (self.window_length, length),
+        }
+        for what, (own, given) in sizes.items():
+            require(own == given, f"the site has {own} {what}, but the recording has {given}")
+        require(
+            same_waveform(self.waveform, book.waveform, length),
+            f"the site was fitted on {named(self.waveform)}, but the recording has another "
+            f"waveform: {named(book.waveform)}",
+        )
+        ours, theirs = (
+            torch.nn.functional.pad(p.cpu(), (0, length - p.shape[1]))
+            for p in (self.pilots, book.pilots.detach())
+        )
+        other = (power(ours - theirs).sum(1) > 1e-8 * power(ours).sum(1)) | (
+            self.pilot_lengths != book.pilot_lengths.cpu()
+        )
+        require(
+            not other.any(),
+            f"the site was fitted with other pilots: {int(other.sum())} UEs' differ, first UE "
+            f"{int(other.byte().argmax())}'s. Its gains hold only for the same pilots, in the same "
+            "order and scale",
+        )
+
+    def codebook(self) -> Codebook:
+        """The site's pilots."""
+        return Codebook(
+            self.pilots, self.window_length, self.pilot_lengths, self.offset_bits, self.waveform
+        )
+
+    def figure(self, health: ApHealth | None = None) -> "Figure":
+        """The learned gains and activity, and any `health` of the APs, as a Matplotlib figure."""
+        from gfra_torch.planning.site.site_picture import site_picture  # loads Matplotlib
+
+        snr = self.gains * power(self.pilots).sum(1) / self.noise_power[:, None]
+        return site_picture(snr.numpy(), self.windows_heard.numpy(), RARE, health)
+
+    def save(self, path: PathLike) -> None:
+        """Write a .safetensors file."""
+        tensors = {k: v for k, v in vars(self).items() if isinstance(v, Tensor)}
+        sizes = {k: v for k, v in vars(self).items() if k not in (*tensors, "waveform")}
+        if (waveform := self.waveform) is not None:
+            sizes["waveform"] = grid_scalars(waveform) or signature(waveform, self.window_length)
+        version = 1 if waveform is None else FORMAT_VERSION
+        tensors["pilots"] = torch.view_as_real(self.pilots)
+        write_checkpoint(writable(path, [".safetensors"]), "site", tensors, sizes, version)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Site":
+        """Read what `save` or `gfra fit` wrote."""
+        tensors, sizes = read_checkpoint(path, "site", FORMAT_VERSION)
+        with reading(as_path(path), "a site"):
+            fields: Record = sizes | tensors | {"pilots": torch.view_as_complex(tensors["pilots"])}
+            stored = fields.get("waveform", {})
+            fields["waveform"] = (
+                Signed(tuple(stored)) if isinstance(stored, list) else grid_of(**stored)
+            )
+            return cls(**{field.name: fields[field.name] for field in dataclasses.fields(cls)})

@@ -1,0 +1,42 @@
+"""A picture of a learned site."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gfra_torch.core.figure import Picture
+from gfra_torch.pipeline.diagnosis.health import ApHealth
+from gfra_torch.pipeline.diagnosis.health_picture import with_health
+
+_HEIGHT = 5.0
+
+
+def site_picture(
+    snr: np.ndarray, windows_heard: np.ndarray, rare: float, health: ApHealth | None
+) -> Figure:
+    """Each link's ρ [ap, ue], above the windows in which each UE was heard."""
+    whole = Picture(figsize=(10, _HEIGHT), layout="constrained")
+    figure = with_health(whole, health, _HEIGHT)
+    links, heard = figure.subplots(2, 1, sharex=True, height_ratios=(3, 1))
+    decibels = 10 * np.log10(np.maximum(snr, 0.1))
+    image = links.imshow(
+        decibels, aspect="auto", interpolation="nearest", vmin=-10, vmax=max(0, decibels.max())
+    )
+    figure.colorbar(image, ax=links, label="Pilot energy over the noise (dB)")
+    links.set(ylabel="AP")
+    links.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ues = np.arange(len(windows_heard))
+    seldom = windows_heard < rare
+    heard.bar(ues, windows_heard, width=1, color="#999999")
+    if seldom.any():
+        heard.plot(
+            ues[seldom],
+            windows_heard[seldom],
+            "x",
+            color="#D55E00",
+            clip_on=False,
+            label="too rarely heard to learn",
+        )
+        heard.legend(loc="upper right", fontsize=8)
+    heard.set(xlabel="UE", ylabel="Windows heard")
+    return whole

@@ -1,0 +1,150 @@
+"""What the detectors of preambles share, and what they return."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from scipy.special import gammainccinv
+from torch import Tensor, nn
+
+from gfra_torch.core.errors import plain_numbers, require, require_number
+from gfra_torch.core.tensors import Numbers, numeric, require_finite
+from gfra_torch.core.windowed import Windowed, collate
+from gfra_torch.prach.cell import PrachCell
+from gfra_torch.prach.path_model import PathModel
+from gfra_torch.prach.threshold import threshold
+from gfra_torch.prach.zones import Zones, levelled
+from gfra_torch.runtime.precision import without_autocast
+
+#: The SNR in dB of a link that has none.
+NO_SNR_DB = -100.0
+# Correlations are worked out this many values at a time: on a CPU, few enough to stay in cache.
+_VALUES_ON_A_CPU, _VALUES_ELSEWHERE = 2**20, 2**22
+_HEARD_BY_CHANCE = 0.01
+
+
+@dataclass(frozen=True, repr=False)
+class PrachDetection(Windowed):
+    """Which preambles each occasion holds. It indexes by occasion.
+
+    Attributes:
+        active: [occasion, 64], bool.
+        score: [occasion, 64], the log-likelihood ratio less the threshold; above 0 where active.
+        delay_s: [occasion, ap, 64], of the strongest path after the start of the prefix; 0 where
+            the preamble is not active.
+        snr_db: [occasion, ap, 64], on a subcarrier at each antenna; −100 where there is none.
+        carrier_offset_hz: [occasion, ap, 64], of that path.
+        heard: [occasion, ap, 64], bool: this AP's own peak stands out. Where it does not, its delay
+            and offset may be those of noise.
+        settled: [occasion], bool: false if the search ended with paths left over.
+    """
+
+    active: Tensor
+    score: Tensor
+    delay_s: Tensor
+    snr_db: Tensor
+    carrier_offset_hz: Tensor
+    heard: Tensor
+    settled: Tensor
+
+
+class PrachReceiver(nn.Module):
+    """Checks the input, cuts it into chunks, and sets the threshold for each size of array."""
+
+    @plain_numbers
+    def __init__(self, cell: PrachCell, false_alarm: float = 1e-3) -> None:
+        super().__init__()
+        require(isinstance(cell, PrachCell), f"cell must be a PrachCell, got {cell!r}")
+        self.cell = cell
+        self.false_alarm = false_alarm
+        self._rate()
+        self._thresholds: dict[tuple[PrachCell, float, int, int], float] = {}
+        self._parts: dict[tuple[PrachCell, torch.dtype, torch.device], tuple[Zones, PathModel]] = {}
+
+    @torch.no_grad()
+    def forward(self, received: Numbers) -> PrachDetection:
+        """For [occasion, ap, repetition, subcarrier, antenna], in any unit."""
+        values = self._checked(received)
+        zones, paths = self._parts_like(values)
+        _, num_aps, _, _, num_antennas = values.shape
+        most = _VALUES_ON_A_CPU if values.device.type == "cpu" else _VALUES_ELSEWHERE
+        each = max(num_antennas * zones.num_roots, self.cell.num_repetitions) * zones.size
+        size = max(1, most // (num_aps * each))
+        with without_autocast(values.device):
+            level = self._threshold(num_aps, num_antennas)
+            return collate(
+                [self._detect(_scaled(p), zones, paths, level) for p in values.split(size)]
+            )
+
+    @torch.no_grad()
+    def delay_profiles(self, received: Numbers) -> tuple[Tensor, Tensor]:
+        """Delays in seconds [64, delay], and the plain correlation's power at each of them over its
+        mean, [occasion, ap, 64, delay]."""
+        values = _scaled(self._checked(received))
+        zones, _ = self._parts_like(values)
+        energies = zones.energies(levelled(values.sum(3)))
+        return zones.delays * self.cell.sample_s, energies / values.shape[2]
+
+    def _statistic(self, zones: Zones, spectrum: Tensor) -> Tensor:
+        """One AP's for the first preamble, as `threshold` takes it."""
+        raise NotImplementedError
+
+    def _detect(
+        self, values: Tensor, zones: Zones, paths: PathModel, level: float
+    ) -> PrachDetection:
+        """For [occasion, ap, antenna, repetition, subcarrier], and the threshold `level`."""
+        raise NotImplementedError
+
+    def _found(
+        self, score: Tensor, delay: Tensor, snr: Tensor, offset: Tensor, peak: Tensor, antennas: int
+    ) -> PrachDetection:
+        active = score > 0
+        links = active[:, None]
+        by_chance = float(gammainccinv(antennas, _HEARD_BY_CHANCE / (2 * self.cell.zone)))
+        return PrachDetection(
+            active=active,
+            score=score,
+            delay_s=delay * links * self.cell.sample_s,
+            snr_db=10 * (snr * links).clamp_min(10 ** (NO_SNR_DB / 10)).log10(),
+            carrier_offset_hz=offset * links * self.cell.subcarrier_spacing_hz,
+            heard=links & (peak > by_chance),
+            settled=torch.ones_like(active[:, 0]),
+        )
+
+    def _parts_like(self, values: Tensor) -> tuple[Zones, PathModel]:
+        """Kept from call to call: making them takes longer than an occasion."""
+        cell = self.cell
+        if (key := (cell, values.dtype, values.device)) not in self._parts:
+            paths = PathModel(cell.length, cell.num_repetitions, values)
+            self._parts[key] = Zones(cell, values), paths
+        return self._parts[key]
+
+    def _rate(self) -> float:
+        return require_number("false_alarm", self.false_alarm, 1e-9, 0.5)
+
+    def _threshold(self, num_aps: int, num_antennas: int) -> float:
+        key = self.cell, self._rate(), num_aps, num_antennas
+        if key not in self._thresholds:
+            zones, _ = self._parts_like(torch.zeros((), dtype=torch.complex64, device="cpu"))
+            statistic = partial(self._statistic, zones)
+            self._thresholds[key] = threshold(zones, statistic, num_aps, num_antennas, key[1])
+        return self._thresholds[key]
+
+    def _checked(self, received: Numbers) -> Tensor:
+        values = numeric("received", received)
+        wanted = self.cell.num_repetitions, self.cell.length
+        require(
+            values.is_complex() and values.shape[2:-1] == wanted and values.numel(),
+            "received must be complex, of shape [occasion, ap, repetition, subcarrier, antenna] = "
+            f"[any, any, {wanted[0]}, {wanted[1]}, any] in format {self.cell.format}, got "
+            f"{str(values.dtype).removeprefix('torch.')} of shape {list(values.shape)}",
+        )
+        require_finite("received", values)
+        return values.resolve_conj()
+
+
+def _scaled(received: Tensor) -> Tensor:
+    """[occasion, ap, antenna, repetition, subcarrier], with each antenna's peak at 1."""
+    parts = torch.view_as_real(received.permute(0, 1, 4, 2, 3).contiguous())
+    peak = parts.abs().amax((3, 4, 5), keepdim=True)
+    return torch.view_as_complex(parts / peak.clamp_min(torch.finfo(peak.dtype).tiny))

@@ -1,1 +1,0 @@
-"""Whole receivers. They know nothing of simulation, files, Lightning or plots."""

@@ -1,0 +1,66 @@
+"""Settings of the channel impairments: delays, carrier offsets and quantisation."""
+
+from dataclasses import dataclass
+
+from gfra_torch.channel.profiles import PROFILES, Profile
+from gfra_torch.channel.quantiser import MAX_BITS
+from gfra_torch.core.errors import (
+    require,
+    require_choice,
+    require_count,
+    require_flags,
+    require_number,
+)
+from gfra_torch.simulation.settings.subject import Subject
+
+_NAMES = ("delay_spread_ns", "timing_error_ns", "frequency_offset_hz")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AirSettings(Subject):
+    """Delays and quantisation, all off by default.
+
+    Args:
+        profile: Sets travel_time, delay_spread_ns, timing_error_ns and frequency_offset_hz at
+            once. Those that you set yourself win.
+        travel_time: A UE is on time at its master AP, and later or earlier at the others by the
+            difference in distance. It needs positions, drawn or given, or a plan's distances.
+        timing_error_ns: Each UE's timing error is uniform within plus or minus this.
+        delay_spread_ns: Each path is delayed by this times Exp(1) minus 1.
+        frequency_offset_hz: Each UE's carrier offset is uniform within plus or minus this.
+        num_paths: Paths of equal mean power on each link, where there is a delay spread.
+        roll_off: Of the raised-cosine pulse.
+        adc_bits: Bits for each real number, after gain control at each AP.
+    """
+
+    profile: Profile | None = None
+    travel_time: bool | None = None
+    timing_error_ns: float | None = None
+    delay_spread_ns: float | None = None
+    frequency_offset_hz: float = 0.0
+    num_paths: int = 6
+    roll_off: float = 0.25
+    adc_bits: int | None = None
+
+    def in_force(self, name: str) -> float:
+        """A setting that a profile has too: the one given, else the profile's, else 0."""
+        own: float = vars(self)[name]
+        # The carrier offset's default is 0, not None, so a 0 cannot overrule a profile.
+        if own or (own is not None and name != "frequency_offset_hz"):
+            return own
+        return 0.0 if self.profile is None else PROFILES[self.profile][_NAMES.index(name)]
+
+    def _check_air(self) -> None:
+        if self.profile is not None:
+            require_choice("profile", self.profile, PROFILES)
+        if self.travel_time is not None:
+            require_flags(travel_time=self.travel_time)
+        for name in _NAMES[:2]:
+            require_number(name, self.in_force(name), 0, 1e12)
+        require_number("frequency_offset_hz", self.frequency_offset_hz, 0, 1e12)
+        require_count("num_paths", self.num_paths)
+        require(self.num_paths <= 256, f"num_paths must be at most 256, got {self.num_paths}")
+        require_number("roll_off", self.roll_off, 0, 1)
+        if self.adc_bits is not None:
+            require_count("adc_bits", self.adc_bits)
+            require_number("adc_bits", self.adc_bits, 1, MAX_BITS)

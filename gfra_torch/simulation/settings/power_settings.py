@@ -1,0 +1,60 @@
+"""Settings of the transmit powers and the noise."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from gfra_torch.core.errors import require, require_choice, require_number
+from gfra_torch.simulation.settings.subject import Subject
+
+PowerControl = Literal["all", "active", "target", "fractional", "none"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PowerSettings(Subject):
+    """The paper's power control and noise by default.
+
+    Args:
+        max_power_mw: The largest transmit power.
+        power_control: Match the weakest master gain of all UEs or of the active ones; reach
+            target_snr_db where the power allows; go part of the way, by power_exponent; or none.
+        target_snr_db: Per symbol at the master AP, for power_control target.
+        power_exponent: For power_control fractional: power falls with the master gain to this
+            exponent. 0 is no control, and 1 the paper's.
+        mean_power_mw: If set, all powers are scaled to this mean over the UEs' pilot symbols, so
+            that rules compare at equal energy.
+        noise_density_dbm_hz: The noise's spectral density.
+        bandwidth_hz: The noise bandwidth and the symbol rate. A grid sets it.
+    """
+
+    max_power_mw: float = 100.0
+    power_control: PowerControl = "all"
+    target_snr_db: float | None = None
+    power_exponent: float | None = None
+    mean_power_mw: float | None = None
+    noise_density_dbm_hz: float = -169.0
+    bandwidth_hz: float = 1e6
+
+    @property
+    def noise_power_mw(self) -> float:
+        """Per sample."""
+        return 10 ** (self.noise_density_dbm_hz / 10) * self.bandwidth_hz
+
+    def _check_power(self) -> None:
+        require_number("max_power_mw", self.max_power_mw, 1e-12, 1e12)
+        require_number("noise_density_dbm_hz", self.noise_density_dbm_hz, -300, 100)
+        require_number("bandwidth_hz", self.bandwidth_hz, 1e-3, 1e12)
+        require_choice("power_control", self.power_control, get_args(PowerControl))
+        require(
+            (self.power_control == "target") == (self.target_snr_db is not None),
+            "power_control target and target_snr_db go together: set both or neither",
+        )
+        require(
+            (self.power_control == "fractional") == (self.power_exponent is not None),
+            "power_control fractional and power_exponent go together: set both or neither",
+        )
+        if self.power_exponent is not None:
+            require_number("power_exponent", self.power_exponent, 0, 1)
+        if self.mean_power_mw is not None:
+            require_number("mean_power_mw", self.mean_power_mw, 1e-12, 1e12)
+        if self.target_snr_db is not None:
+            require_number("target_snr_db", self.target_snr_db, -100, 200)

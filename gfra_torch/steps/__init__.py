@@ -1,1 +1,0 @@
-"""The modules that receivers are made of, and the loop that runs them."""

@@ -1,1 +1,0 @@
-"""Running receivers over scenarios, in chunks that are saved and resumed."""

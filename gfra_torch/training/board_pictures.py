@@ -1,0 +1,91 @@
+"""The pictures that TensorBoard shows."""
+
+import math
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import nn
+
+from gfra_torch.detection.constant import Constant
+from gfra_torch.detection.ep.evidence_fusion import MasterFusion
+from gfra_torch.experiments.metrics.rates import roc
+from gfra_torch.experiments.metrics.tally import Tally
+from gfra_torch.experiments.plots.style import panels
+
+
+def roc_picture(tallies: dict[str, Tally]) -> Figure:
+    """Misses against false alarms for each receiver."""
+    figure, axes = _figure("False-alarm rate", "Miss rate")
+    axes.set(xscale="log", yscale="log", xlim=(1e-5, 1), ylim=(1e-4, 1))
+    for label, tally in tallies.items():
+        axes.plot(*roc(tally), label=label)
+    axes.legend()
+    return figure
+
+
+def fusion_picture(fusion: nn.Module) -> Figure:
+    """How far each layer pulls an AP towards the others; for other rules, their parameters."""
+    if isinstance(fusion, MasterFusion):
+        figure, axes = _figure("Gain below the master AP's (dB)", "Weight of the fused value")
+        below_db = torch.linspace(0, 30, 61)
+        gap = below_db * math.log(10) / 10
+        count = len(fusion.bias.raw)
+        for layer in range(0, count, math.ceil(count / 10)):
+            weight = fusion.weight(gap.to(fusion.bias.raw), layer).detach().cpu()
+            colour = colormaps["viridis"](layer / count)
+            axes.plot(below_db, weight, color=colour, label=f"fusion {layer + 1}")
+        axes.plot(below_db, gap.sigmoid(), "k--", label="the paper's")
+    else:
+        figure, axes = _figure("Layer", "Value")
+        for name, values in learned_values(fusion, trained_only=False).items():
+            axes.plot(range(1, len(values) + 1), values, "o-", label=name)
+    if axes.lines:
+        axes.legend(fontsize="small", ncols=2)
+    return figure
+
+
+def layers_picture(nmse_db: dict[int, float | None], references: dict[str, float | None]) -> Figure:
+    """NMSE after each layer, with the references as lines."""
+    figure, axes = _figure("Layers run", "NMSE (dB)")
+    axes.plot(list(nmse_db), np.array(list(nmse_db.values()), float), "o-", label="trained")
+    for place, (label, value) in enumerate(references.items()):
+        if value is not None:
+            axes.axhline(value, color=f"C{place + 1}", linestyle="--", label=label)
+    axes.legend()
+    return figure
+
+
+def values_picture(network: nn.Module) -> Figure:
+    """The learned values against the layer, in one panel for each step."""
+    steps: dict[str, dict[str, list[float]]] = {}
+    for name, values in learned_values(network).items():
+        steps.setdefault(name.partition(".")[0], {})[name.partition(".")[2] or name] = values
+    figure, axes = panels(max(1, len(steps)))
+    for panel, (step, curves) in zip(axes, steps.items(), strict=False):
+        for name, values in curves.items():
+            panel.plot(range(1, len(values) + 1), values, "o-", markersize=3, label=name)
+        panel.set(title=step, xlabel="Layer")
+        panel.legend(fontsize="xx-small", ncols=1 + len(curves) // 6)
+    return figure
+
+
+def learned_values(module: nn.Module, trained_only: bool = True) -> dict[str, list[float]]:
+    """Each parameter's values by name: a `Constant`'s in its own range, others' first 16."""
+    found = {}
+    for name, parameter in module.named_parameters():
+        owner = module.get_submodule(name.rpartition(".")[0])
+        values = owner.values() if isinstance(owner, Constant) else parameter.flatten()[:16]
+        if parameter.requires_grad or not trained_only:
+            found[name.removesuffix(".raw")] = values.detach().tolist()
+    return found
+
+
+def _figure(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
+    axes = figure.subplots()
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.grid(alpha=0.3)
+    return figure, axes

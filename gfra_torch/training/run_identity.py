@@ -1,0 +1,176 @@
+"""All that decides a run's result, and whether a saved run may go on."""
+
+from pathlib import Path
+from typing import Protocol, runtime_checkable
+
+from lightning.pytorch import Callback, Trainer, callbacks
+from torch import nn
+
+from gfra_torch import __version__
+from gfra_torch.core.errors import require, warn
+from gfra_torch.core.plain import Record
+from gfra_torch.core.probe import Verdict
+from gfra_torch.io.comparison import first_difference
+from gfra_torch.io.fingerprint import fingerprint
+from gfra_torch.io.networks import describe_network
+from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.training.run_probe import compare_run
+from gfra_torch.training.simulated_data import SimulatedData
+from gfra_torch.training.unfolded_model import UnfoldedModel
+
+# Lightning's callbacks that change the weights, as far as its version has them. Others are taken to
+# watch, log or stop.
+_STEERING: dict[str, type[Callback]] = {
+    name: kind
+    for name, kind in vars(callbacks).items()
+    if name
+    in (
+        "GradientAccumulationScheduler",
+        "StochasticWeightAveraging",
+        "WeightAveraging",
+        "BaseFinetuning",
+        "ModelPruning",
+    )
+}
+_IDLE = ("training", "trainer", "num_workers", "mixture", "own_fusion")
+
+
+@runtime_checkable
+class _Drawn(Protocol):
+    """PyTorch's layers that draw their starting weights at random."""
+
+    def reset_parameters(self) -> None: ...
+
+
+def describe_run(
+    trainer: Trainer, own: list[Callback], model: UnfoldedModel, data: SimulatedData
+) -> Record:
+    """The settings that a resumed run must share with the one that it continues.
+
+    Args:
+        own: The trainer's callbacks.
+    """
+    settings = {
+        "gradient_clip_val": trainer.gradient_clip_val,
+        "gradient_clip_algorithm": trainer.gradient_clip_algorithm,
+        "accumulate_grad_batches": trainer.accumulate_grad_batches,
+        "precision": trainer.precision,
+        "world_size": trainer.world_size,
+        "limit_train_batches": trainer.limit_train_batches,
+        "limit_val_batches": trainer.limit_val_batches,
+        "overfit_batches": vars(trainer)["overfit_batches"],
+        "val_check_interval": trainer.val_check_interval,
+        "check_val_every_n_epoch": trainer.check_val_every_n_epoch,
+        "fast_dev_run": vars(trainer)["fast_dev_run"],
+    }
+    steering = [
+        (name, _attributes(callback))
+        for callback in own
+        for name, kind in _STEERING.items()
+        if isinstance(callback, kind)
+    ]
+    parts = {
+        "network": describe_network(model.network, model.architecture)["attributes"],
+        "trainable weights": _trainable(model),
+        "attributes of the model": "" if type(model) is UnfoldedModel else _attributes(model),
+        "attributes of the data": "" if type(data) is SimulatedData else _attributes(data),
+        "callbacks": fingerprint(steering),
+    }
+    return {
+        "model": model.describe(),
+        "data": data.describe(),
+        "trainer": {name: str(value) for name, value in settings.items()},
+        "parts": parts,
+    }
+
+
+def describe_start(model: nn.Module) -> dict[str, str]:
+    """The starting weights: those that were set, and those that PyTorch's layers drew at random."""
+    drawn = {
+        f"{name}.{key}"
+        for name, part in model.named_modules()
+        for key, weight in part.named_parameters(recurse=False)
+        if weight.requires_grad and isinstance(part, _Drawn)
+    }
+    state = model.state_dict()
+    return {
+        "set": fingerprint({k: v for k, v in state.items() if k not in drawn}),
+        "drawn": fingerprint({k: v for k, v in state.items() if k in drawn}),
+    }
+
+
+def require_same_run(
+    folder: Path,
+    saved: Record,
+    run: Record,
+    starts: list[dict[str, str]],
+    model: UnfoldedModel,
+    data: SimulatedData,
+) -> None:
+    """Refuse a saved run that is another's. `starts` are the model's candidates for its start."""
+    settings = run["settings"] | {"code": {"trainable weights": _trainable(model)}}
+    old = dict(saved["settings"])
+    if "code" in old:  # of version 2's digests, this one alone is not of bytecode
+        old["code"] = {"trainable weights": old["code"]["trainable weights"]}
+    known = {key: settings[key] for key in old}  # version 1 kept the model and the data
+    difference = first_difference(_unnamed(old), _unnamed(known))
+    start = saved.get("start")
+    if difference is None and start and all(start["set"] != own["set"] for own in starts):
+        difference = "it started from other weights"
+    difference = difference or _probed(folder, saved, model, data)
+    require(
+        difference is None,
+        f"{folder} holds a run with other settings ({difference}); choose another folder",
+    )
+    if start and start not in starts:
+        warn(
+            f"{folder} started from other random weights than this model's, and goes "
+            "on from its own"
+        )
+    if saved.get("max_epochs", run["max_epochs"]) != run["max_epochs"]:
+        warn(
+            f"{folder} was planned for {saved['max_epochs']} epochs, so its learning rates so far "
+            f"are not those of a run of {run['max_epochs']}"
+        )
+
+
+def _probed(folder: Path, saved: Record, model: UnfoldedModel, data: SimulatedData) -> str | None:
+    """Words for what the probe finds changed. Where it cannot tell, it warns."""
+    if "state_dict" not in saved:  # no epoch has ended
+        return None
+    shapes = [{k: v.shape for k, v in x.items()} for x in (saved["state_dict"], model.state_dict())]
+    if shapes[0] != shapes[1]:
+        return "the model has other weights"
+    if "probe" not in saved:
+        kinds = type(model), type(data), type(data.mixture.scenario)
+        steps = describe_network(model.network, model.architecture)["own_steps"]
+        if steps or kinds != (UnfoldedModel, SimulatedData, Scenario):
+            warn(f"{folder} holds no probe, so your own classes are taken to be the same")
+        return None
+    verdict = compare_run(model, data, saved["state_dict"], saved["probe"])
+    if verdict is Verdict.UNSURE:
+        warn(f"{folder} is of a model that is random or needs its trainer; it is taken to be this")
+    elif verdict is Verdict.OTHER and saved["probed_by"] == __version__:
+        return "its first batch gives other scores, another loss or another optimiser"
+    elif verdict is Verdict.OTHER:
+        warn(
+            f"{folder} was begun by gfra_torch {saved['probed_by']}, where its first batch gave "
+            "other scores or another loss; it goes on all the same"
+        )
+    return None
+
+
+def _unnamed(settings: Record) -> Record:
+    """The name of a fusion's class does not count."""
+    model = settings["model"]
+    return settings | {"model": model | {"own_fusion": model.get("own_fusion") is not None}}
+
+
+def _trainable(model: nn.Module) -> str:
+    return fingerprint([name for name, weight in model.named_parameters() if weight.requires_grad])
+
+
+def _attributes(instance: object) -> str:
+    """A digest of the public attributes' numbers, which a later epoch may be the first to use."""
+    public = {k: v for k, v in vars(instance).items() if not k.startswith("_") and k not in _IDLE}
+    return fingerprint(sorted(public.items()))

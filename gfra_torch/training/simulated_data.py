@@ -1,0 +1,145 @@
+"""Training and validation windows, simulated on the fly."""
+
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.utilities import suggested_max_num_workers
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from gfra_torch.core.errors import checks_names, require, require_count
+from gfra_torch.core.plain import Record
+from gfra_torch.core.seeds import Split
+from gfra_torch.core.truth import Batch
+from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.training.mixture import Mixture
+
+# Each epoch owns this many draws, so none repeats even if a run resumes on more devices.
+_DRAWS_PER_EPOCH = 2**20
+_MOST_WORKERS = 8
+_PAPER = Scenario()
+
+
+@checks_names("data setting")
+class SimulatedData(LightningDataModule):
+    """Each batch has fresh pilots and its own scenario, and is a function of (seed, split, index).
+
+    Args:
+        scenario: What every batch starts from.
+        ranges: Setting to [low, high]. Powers are drawn uniformly in dB, all else uniformly.
+        cases: Sets of settings, such as geometries. Each batch takes one, and it overrides ranges.
+        batch_size: Windows in a batch, on each device.
+        steps_per_epoch: Batches on each device between validations.
+        validation_batches: Fixed batches of the same mixture, from a separate stream.
+        seed: Of all draws. Evaluation uses a stream of its own, whatever its seed.
+        num_workers: Processes that simulate ahead of the training; they change no draw. By
+            default none on a CPU, and up to 8 for each accelerator.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario = _PAPER,
+        ranges: dict[str, list[float]] | None = None,
+        cases: list[Record] | None = None,
+        batch_size: int = 16,
+        steps_per_epoch: int = 50,
+        validation_batches: int = 8,
+        seed: int = 0,
+        num_workers: int | None = None,
+    ) -> None:
+        super().__init__()
+        require_count("batch_size", batch_size)
+        require_count("steps_per_epoch", steps_per_epoch)
+        require_count("validation_batches", validation_batches)
+        require_count("seed", seed, 0)
+        if num_workers is not None:
+            require_count("num_workers", num_workers, 0)
+        self.mixture = Mixture(scenario, ranges or {}, cases or [{}])
+        self.batch_size = batch_size
+        self.seed = seed
+        self.num_workers = num_workers
+        self.steps_per_epoch = steps_per_epoch
+        self.validation_batches = validation_batches
+
+    def describe(self) -> Record:
+        """All that decides the draws, as plain values."""
+        names = "batch_size", "steps_per_epoch", "validation_batches", "seed"
+        return self.mixture.describe() | {name: vars(self)[name] for name in names}
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        trainer = self.trainer
+        ranks, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
+        count = self.steps_per_epoch * ranks
+        require(count <= _DRAWS_PER_EPOCH, f"an epoch has at most {_DRAWS_PER_EPOCH} batches")
+        batches = self._batches("train", count)
+        sampler = _FreshEachEpoch(batches, ranks, rank, shuffle=False)
+        # On resuming, Lightning starts the loader before it sets the epoch or `current_epoch`.
+        sampler.set_epoch(
+            vars(trainer.fit_loop.epoch_progress.current)["processed"] if trainer else 0
+        )
+        return self._loader(batches, sampler)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        # Every rank validates on all batches, so the figures do not depend on the number of ranks.
+        batches = self._batches("validation", self.validation_batches)
+        sampler: DistributedSampler[int] = DistributedSampler(batches, 1, 0, shuffle=False)
+        return self._loader(batches, sampler)
+
+    def transfer_batch_to_device(
+        self, batch: Batch, device: torch.device, dataloader_idx: int
+    ) -> Batch:
+        return batch.to(device, non_blocking=device.type == "cuda")
+
+    def _loader(self, batches: "_Batches", sampler: DistributedSampler[int]) -> DataLoader[Batch]:
+        trainer = self.trainer
+        device = trainer.strategy.root_device.type if trainer else "cpu"
+        workers = self.num_workers
+        if workers is None:
+            spare = suggested_max_num_workers(trainer.num_devices if trainer else 1)
+            workers = 0 if device == "cpu" else min(spare, _MOST_WORKERS)
+        return DataLoader(
+            batches,
+            batch_size=None,
+            sampler=sampler,
+            num_workers=workers,
+            # A worker keeps its drops of TR 38.901, which take seconds each.
+            persistent_workers=workers > 0,
+            pin_memory=device == "cuda",
+            worker_init_fn=hide_accelerators,
+        )
+
+    def _batches(self, split: Split, count: int) -> "_Batches":
+        return _Batches(partial(self.mixture.sample, self.batch_size, self.seed, split), count)
+
+
+def data_of(trainer: Trainer) -> SimulatedData | None:
+    """The trainer's data, if they are simulated."""
+    data = vars(trainer).get("datamodule")
+    return data if isinstance(data, SimulatedData) else None
+
+
+def hide_accelerators(worker: int) -> None:
+    """In a worker's process. Sionna starts CUDA wherever it sees it, even for work on the CPU, and
+    a forked process has its parent's answer cached, so the variable alone would not do."""
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    torch.cuda.is_available = lambda: False
+    torch.cuda.device_count = lambda: 0
+
+
+class _Batches(Dataset[Batch]):
+    def __init__(self, sample: Callable[[int], Batch], count: int) -> None:
+        self.sample = sample
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Batch:
+        return self.sample(index)
+
+
+class _FreshEachEpoch(DistributedSampler[int]):
+    def __iter__(self) -> Iterator[int]:
+        return iter([self.epoch * _DRAWS_PER_EPOCH + index for index in super().__iter__()])

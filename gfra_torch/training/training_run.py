@@ -1,0 +1,180 @@
+"""Setting up a run in a folder, and starting or resuming it."""
+
+import copy
+import warnings
+from contextlib import nullcontext
+from pathlib import Path
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import ClusterEnvironment
+from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from gfra_torch.core.errors import InputError, plain_numbers, reason, require
+from gfra_torch.core.plain import Record
+from gfra_torch.io.folders import claimed
+from gfra_torch.io.paths import PathLike, as_path, require_writable_folder
+from gfra_torch.runtime.compiler import expect_long_work
+from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_room
+from gfra_torch.training.monitor import Monitor
+from gfra_torch.training.released_runs import as_it_began
+from gfra_torch.training.run_identity import describe_run, describe_start, require_same_run
+from gfra_torch.training.saving import BEST, LAST, RESUME, SaveReceivers
+from gfra_torch.training.simulated_data import SimulatedData
+from gfra_torch.training.state_files import SafeCheckpointIO
+from gfra_torch.training.unfolded_model import Start, UnfoldedModel
+
+TRAINER_DEFAULTS: Record = {
+    # Lightning's "auto" would pick Apple's MPS, which has no complex solves.
+    "accelerator": "cpu",
+    "max_epochs": 20,
+    "gradient_clip_val": 1.0,
+    "log_every_n_steps": 5,
+    "num_sanity_val_steps": 0,
+    "enable_checkpointing": False,
+    "enable_model_summary": False,
+}
+
+
+@plain_numbers
+def train(
+    model: UnfoldedModel, data: SimulatedData, out: PathLike, **trainer_options: object
+) -> Path:
+    """Train into a folder, or go on from where a run in it stopped.
+
+    Args:
+        trainer_options: Arguments of Lightning's `Trainer`, such as max_epochs and accelerator.
+
+    Returns:
+        The best checkpoint, for `gfra.receiver`.
+    """
+    return fit(build_trainer(as_path(out), trainer_options), model, data, as_path(out))
+
+
+def build_trainer(folder: Path, options: Record) -> Trainer:
+    """A trainer that logs and saves to the folder. The user's callbacks and loggers are kept."""
+    require_writable_folder(folder)
+    board = TensorBoardLogger(folder, name="trained", version="", default_hp_metric=False)
+    ours: dict[str, list[object]] = {
+        "logger": [board],
+        "callbacks": [Monitor(board), SaveReceivers(folder)],
+        "plugins": [SafeCheckpointIO()],
+    }
+    # Lightning resumes from any requeue file in its root folder, whosever it is.
+    options = TRAINER_DEFAULTS | options | {"default_root_dir": folder}
+    require(not options.get("barebones"), "trainer: barebones would switch off saving and logging")
+    for name, values in ours.items():
+        theirs = options.get(name)
+        if theirs is not None and not isinstance(theirs, bool):
+            values.extend(theirs if isinstance(theirs, list | tuple) else [theirs])
+    options.update(ours)
+    options["enable_checkpointing"] = options["enable_checkpointing"] or any(
+        isinstance(c, Checkpoint) for c in ours["callbacks"]
+    )
+    devices = str(options.get("devices", "auto"))
+    alone = options.get("num_nodes", 1) == 1 and (
+        devices == "1" or (devices == "auto" and options["accelerator"] == "cpu")
+    )
+    if (
+        alone
+        and OneSlurmTask.detect()
+        and not any(isinstance(p, ClusterEnvironment) for p in ours["plugins"])
+    ):
+        ours["plugins"].append(OneSlurmTask())
+    try:
+        trainer = Trainer(**options)
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
+        raise InputError(f"trainer: {reason(error)}") from error
+    require(
+        trainer.precision in ("32-true", "16-mixed", "bf16-mixed"),
+        f"trainer precision {trainer.precision} is not supported: receivers choose single or "
+        "double precision for each window themselves",
+    )
+    require(trainer.max_epochs != 0, "max_epochs must be at least 1")
+    require(
+        trainer.max_steps != 0 and trainer.limit_train_batches != 0,
+        "trainer: there is no step to take",
+    )
+    return trainer
+
+
+def fit(
+    trainer: Trainer,
+    model: UnfoldedModel,
+    data: SimulatedData,
+    folder: Path,
+    settings: Record | None = None,
+) -> Path:
+    """Run the trainer from the folder's saved state, if any. `settings` are saved beside it."""
+    expect_long_work()
+    if trainer.strategy.root_device.type == "cpu":
+        require_room(model, data)
+    saver = next(c for c in _callbacks(trainer) if isinstance(c, SaveReceivers))
+    saver.settings = settings
+    # The other ranks run this too, in processes that the first one starts.
+    first = trainer.world_size == 1 or vars(rank_zero_only).get("rank", 0) == 0
+    with (
+        claimed(folder, "training") if first else nullcontext(),
+        plain_endings(folder),
+        warnings.catch_warnings(),
+    ):
+        epochs, saver.run = _saved_run(trainer, model, data, folder)
+        require(
+            trainer.max_epochs is None or not 0 <= trainer.max_epochs < epochs,
+            f"{folder} has run {epochs} epochs already, more than max_epochs",
+        )
+        idle = ["LeafSpec", "smaller than the logging"]  # not the user's to mend
+        if trainer.strategy.root_device.type == "cpu":  # workers would take the training's cores
+            idle.append("does not have many workers")
+        for noise in idle:
+            warnings.filterwarnings("ignore", f".*{noise}")
+        try:
+            trainer.fit(model, datamodule=data, ckpt_path=folder / RESUME if epochs else None)
+        except MisconfigurationException as error:
+            raise InputError(f"trainer: {reason(error)}") from error
+    return folder / BEST
+
+
+def _saved_run(
+    trainer: Trainer, model: UnfoldedModel, data: SimulatedData, folder: Path
+) -> tuple[int, Record]:
+    """The epochs that the folder has run, and what identifies its run from here on."""
+    saved = (
+        SafeCheckpointIO().load_checkpoint(folder / RESUME) if (folder / RESUME).exists() else {}
+    )
+    as_it_began(folder, saved, model)
+    run: Record = {
+        "settings": describe_run(trainer, _callbacks(trainer), model, data),
+        "start": describe_start(model),
+        "max_epochs": trainer.max_epochs,
+    }
+    epochs = saved.get("epoch", -1) + 1
+    receivers = [name for name in (BEST, LAST) if (folder / name).exists()]
+    require(
+        saved or not receivers,
+        f"{folder / (receivers or [BEST])[0]} would be overwritten, and there is no {RESUME} to go "
+        "on from; choose another folder",
+    )
+    require(
+        not any(folder.glob("hpc_ckpt_*")),
+        f"{folder} holds another run's SLURM requeue file; choose another folder",
+    )
+    # A model that was stopped and is passed again has moved on from the weights that it began with.
+    begun = model._starts.get(folder.resolve())
+    if epochs or receivers:
+        starts = [run["start"]] if begun is None else [run["start"], begun.digests]
+        require_same_run(folder, saved, run, starts, model, data)
+    if begun is None:
+        digests = (run | saved if epochs else run)["start"]
+        begun = model._starts[folder.resolve()] = Start(digests, copy.deepcopy(model.state_dict()))
+    elif not epochs:
+        model.load_state_dict(begun.weights)
+    return epochs, run | {"start": begun.digests}
+
+
+def _callbacks(trainer: Trainer) -> list[Callback]:
+    """Lightning sets them on the trainer, but does not declare them."""
+    found: list[Callback] = vars(trainer)["callbacks"]
+    return found

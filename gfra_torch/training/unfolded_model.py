@@ -1,0 +1,286 @@
+"""The loss and the optimiser."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import IO, Literal, NamedTuple, cast
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.utilities.types import LRSchedulerConfigType, OptimizerLRScheduler
+from torch import Tensor, nn
+
+from gfra_torch.catalog import RECEIVERS
+from gfra_torch.core.errors import checks_names, require, require_number
+from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.observation import Observation, heard
+from gfra_torch.core.plain import Record, Untyped
+from gfra_torch.core.probe import PROBE_WINDOWS
+from gfra_torch.core.truth import Batch
+from gfra_torch.detection.architecture import (
+    STEPS,
+    Architecture,
+    blueprint_of,
+)
+from gfra_torch.experiments.metrics.tally import channel_errors
+from gfra_torch.io.networks import describe_network, rebuilt, unshared, with_probe
+from gfra_torch.io.paths import PathLike
+from gfra_torch.training.simulated_data import data_of
+from gfra_torch.training.starting import for_training, named_rate, own_receiver, starting_network
+from gfra_torch.training.state_files import read_model
+
+_DEFAULT = Architecture()
+_OPTIONS = ("learning_rate", "detection_weight")
+_LATER_OPTIONS = {"offset_weight": 1.0, "loss_floor": None}
+
+
+class Start(NamedTuple):
+    """The weights that a model began a run with, and their digests."""
+
+    digests: dict[str, str]
+    weights: dict[str, Tensor]
+
+
+@checks_names("model setting")
+class UnfoldedModel(LightningModule):
+    """An unfolded receiver in training. The loss is detection_weight·cross-entropy + ln NMSE.
+
+    Args:
+        architecture: The network.
+        fusion: Your own fusion module, in place of the architecture's.
+        learning_rate: Adam's, at the start; it falls along a cosine to a fiftieth of that. The
+            usual one is 0.03 and the gentle one, for fine-tuning, 0.01. For neural and for your
+            own receiver they are 0.003 and 0.0003.
+        detection_weight: Of the cross-entropy per UE, over its offsets and silence.
+        gradient_checkpointing: Keep one layer's activations at a time, and run each layer twice.
+        pretrained: Start from this network, in place of architecture: a shipped one's name, such
+            as unfolded-neural, or a checkpoint's path.
+        offset_weight: Of the part of the cross-entropy that is about a sender's offset.
+        loss_floor: If set, ln(cross-entropy + loss_floor) stands in for the cross-entropy, so
+            that easy scenarios count as much as hard ones.
+        kernel: Your own, like fusion.
+        update: Your own, for vb.
+        start: Your own, for vb.
+        decision: Your own.
+        doubt: Your own, for robust.
+        adaptation: Your own, for robust.
+        receiver: Your own Receiver with parameters, or its name as module:Class, in place of
+            architecture. Its scores are trained as log-odds.
+        work_mib: The network's work space in MiB, in place of 256. Raise it on a GPU.
+
+    Attributes:
+        network: The receiver.
+    """
+
+    def __init__(
+        self,
+        architecture: Architecture = _DEFAULT,
+        fusion: nn.Module | None = None,
+        learning_rate: float | Literal["usual", "gentle"] = "usual",
+        detection_weight: float = 20.0,
+        gradient_checkpointing: bool = False,
+        pretrained: str | None = None,
+        offset_weight: float = 1.0,
+        loss_floor: float | None = None,
+        kernel: nn.Module | None = None,
+        update: nn.Module | None = None,
+        start: nn.Module | None = None,
+        decision: nn.Module | None = None,
+        doubt: nn.Module | None = None,
+        adaptation: nn.Module | None = None,
+        receiver: str | nn.Module | None = None,
+        work_mib: float | None = None,
+    ) -> None:
+        super().__init__()
+        require(isinstance(architecture, Architecture), "architecture must be an Architecture")
+        if not isinstance(learning_rate, str):
+            require_number("learning_rate", learning_rate, 0, strict=True)
+        require_number("detection_weight", detection_weight, 0)
+        require_number("offset_weight", offset_weight, 0)
+        if loss_floor is not None:
+            require_number("loss_floor", loss_floor, 0, strict=True)
+        steps: Record = {
+            "kernel": kernel,
+            "update": update,
+            "fusion": fusion,
+            "start": start,
+            "decision": decision,
+            "doubt": doubt,
+            "adaptation": adaptation,
+        }
+        network, self.architecture = starting_network(architecture, pretrained, receiver, steps)
+        self.network = for_training(network, gradient_checkpointing, work_mib)
+        if isinstance(learning_rate, str):
+            learning_rate = named_rate(learning_rate, self.architecture)
+        self.learning_rate = learning_rate
+        self.detection_weight = detection_weight
+        self.offset_weight = offset_weight
+        self.loss_floor = loss_floor
+        self._is_shipped = pretrained in RECEIVERS
+        self._starts: dict[Path, Start] = {}
+        self._batch_size: int | None = None
+        self._probe_windows: Observation | None = None
+        self.own_fusion = None if fusion is None else type(fusion).__name__
+        advice = "name some constants in trainable"
+        advice = advice if receiver is None else "none of the receiver's parameters requires_grad"
+        require(self._trained(), f"nothing to train: {advice}")
+
+    def describe(self) -> Record:
+        """The settings that decide the training, as plain values."""
+        later = {n: vars(self)[n] for n, v in _LATER_OPTIONS.items() if vars(self)[n] != v}
+        options = {name: vars(self)[name] for name in ("own_fusion", *_OPTIONS)}
+        return self.architecture.describe() | options | later
+
+    def on_save_checkpoint(self, checkpoint: Record) -> None:
+        options = {name: vars(self)[name] for name in (*_OPTIONS, *_LATER_OPTIONS)}
+        checkpoint["gfra_torch"] = self.describe_network() | {"options": options}
+
+    def describe_network(self) -> Record:
+        """What a checkpoint holds beside the weights."""
+        description = describe_network(self.network, self.architecture)
+        return with_probe(self.network, description, self._probe_windows)
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        self._batch_size = len(batch) if isinstance(batch, Batch) else None
+        if self._probe_windows is None:
+            self._keep_for_probe(batch)
+
+    def on_validation_batch_start(
+        self, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self._batch_size = len(batch) if isinstance(batch, Batch) else None
+        if not batch_idx:  # the same windows, whether or not the run was resumed
+            self._keep_for_probe(batch)
+
+    def log(self, name: str, value: Untyped, *more: Untyped, **named: Untyped) -> None:
+        """Lightning's, which would warn that it had to guess the batch's size."""
+        if named.get("batch_size") is None and not (self._trainer and self._trainer.testing):
+            named["batch_size"] = self._batch_size
+        super().log(name, value, *more, **named)
+
+    def _keep_for_probe(self, batch: object) -> None:
+        """A user's steps may fit only the sizes that they are trained on."""
+        if isinstance(batch, Batch):
+            self._probe_windows = batch.observation[:PROBE_WINDOWS]
+
+    @classmethod
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: PathLike | IO[bytes],
+        map_location: object = None,
+        *unused: object,
+        **given: object,
+    ) -> "UnfoldedModel":
+        """The model that Lightning or `gfra.train` saved. Pass any steps of your own by name."""
+        arguments: Record = {
+            k: v for k, v in given.items() if k not in ("hparams_file", "strict", "weights_only")
+        }
+        checkpoint = read_model(checkpoint_path)
+        saved = checkpoint.get("gfra_torch")
+        if saved is None:  # from version 1, which did not keep the architecture
+            stated = arguments.get("architecture", _DEFAULT)
+            saved = {"architecture": dataclasses.replace(stated, any_array=False).describe()}
+            saved["own_fusion"] = arguments.get("fusion") and type(arguments["fusion"]).__name__
+        architecture = blueprint_of(saved["architecture"])
+        require(
+            architecture.answers_to(arguments.pop("architecture", architecture)),
+            f"{checkpoint_path} holds another architecture: {architecture}",
+        )
+        if "receiver" in arguments:
+            arguments["receiver"] = own_receiver(arguments["receiver"])
+        steps = unshared({name: arguments.get(name) for name in STEPS[architecture.algorithm]})
+        state = checkpoint["state_dict"]
+        weights = {
+            k.removeprefix("network."): v for k, v in state.items() if k.startswith("network.")
+        }
+        network = rebuilt(checkpoint_path, saved, weights, steps)
+        stated = architecture if isinstance(architecture, Architecture) else _DEFAULT
+        model = cls(stated, **saved.get("options", {}) | arguments | steps)
+        model.network = for_training(
+            network, arguments.get("gradient_checkpointing", False), arguments.get("work_mib")
+        )
+        model.on_load_checkpoint(checkpoint)
+        model.load_state_dict(state)
+        return model.to(map_location) if isinstance(map_location, str | torch.device) else model
+
+    def losses(self, estimate: Estimate, batch: Batch) -> dict[str, Tensor]:
+        """The total and its two terms."""
+        active = batch.truth.active
+        if estimate.has_offsets:
+            by_ue = batch.observation.codebook.per_ue(estimate.column_score)
+            choice = batch.truth.offset + 1
+        else:
+            by_ue, choice = estimate.score[..., None], active.long()
+        logits = nn.functional.pad(by_ue, (1, 0))  # silence has log-odds 0
+        surprise = -logits.log_softmax(-1).gather(-1, choice[..., None])[..., 0]
+        if self.offset_weight != 1:
+            score = by_ue.logsumexp(-1)
+            activity = nn.functional.softplus(score.where(~active, -score))
+            surprise = activity.lerp(surprise, self.offset_weight)
+        cross_entropy = (surprise * heard(batch.truth.snr, batch.observation)).mean()
+        # Adding the noise's unit keeps the term finite in a batch where nobody sends.
+        error, energy = (values.sum() + 1 for values in channel_errors(estimate, batch))
+        log_nmse = (error / energy).log()
+        detection = (
+            cross_entropy if self.loss_floor is None else (cross_entropy + self.loss_floor).log()
+        )
+        total = self.detection_weight * detection + log_nmse
+        return {"total": total, "cross_entropy": cross_entropy, "log_nmse": log_nmse}
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        # A step with dropout draws the same numbers whether or not the run was resumed.
+        data = None if self._trainer is None else data_of(self._trainer)
+        seed = 0 if data is None else data.seed
+        with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
+            key = seed, self.global_rank, self.current_epoch, index
+            torch.default_generator.manual_seed(
+                int(np.random.SeedSequence(key).generate_state(1)[0])
+            )
+            if self.device.type == "cuda":
+                torch.cuda.manual_seed(torch.initial_seed())
+            losses = self.losses(self.network(batch.observation), batch)
+        self.log_dict({f"loss_train/{k}": v for k, v in losses.items()}, batch_size=1)
+        # DDP waits for every parameter's gradient, and a shallow network may not reach them all.
+        return losses["total"] + 0 * sum(parameter.sum().real for parameter in self._trained())
+
+    def validation_step(self, batch: Batch, index: int) -> Record:
+        if self._probe_windows is None:  # a subclass has taken both hooks
+            self._keep_for_probe(batch)
+        estimate = self.network(batch.observation)
+        named = {f"loss_validation/{k}": v for k, v in self.losses(estimate, batch).items()}
+        self.log_dict(named, batch_size=1, sync_dist=True, logger=False)
+        return {"estimate": estimate}
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        gradients = [p.grad for p in self._trained() if p.grad is not None]
+        scaled = self.trainer.precision == "16-mixed"  # its scaler skips such steps by design
+        require(
+            scaled or not gradients or torch.stack([g.isfinite().all() for g in gradients]).all(),
+            f"a gradient became NaN or infinite at step {self.global_step}; lower learning_rate, "
+            "or check your fusion where a link's gain is 0. Saved checkpoints are intact",
+        )
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimiser = torch.optim.Adam(self._trained(), self.learning_rate, betas=(0.9, 0.98))
+
+        def factor(step: int) -> float:
+            # Not asked at step 0: it would start the loader before a resumed run knows its epoch.
+            share = min(1, step / planned_steps(self.trainer)) if step else 0
+            return 0.02 + 0.49 * (1 + math.cos(math.pi * share))
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
+        stepped: LRSchedulerConfigType = {"scheduler": schedule, "interval": "step"}
+        return cast(OptimizerLRScheduler, ([optimiser], [stepped]))
+
+    def _trained(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+
+def planned_steps(trainer: Trainer) -> float:
+    """The learning rate's horizon. `max_steps` and `max_time` only stop a run on its way there."""
+    if trainer.max_epochs is None or trainer.max_epochs == -1:
+        return math.inf if trainer.max_steps == -1 else trainer.max_steps
+    return trainer.max_epochs * math.ceil(
+        trainer.num_training_batches / trainer.accumulate_grad_batches
+    )

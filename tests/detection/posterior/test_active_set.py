@@ -1,0 +1,35 @@
+import pytest
+import torch
+from helpers import SMALL, estimate, in_double
+
+import gfra_torch as gfra
+from gfra_torch.detection.posterior import active_set
+
+
+@pytest.mark.parametrize("name", ["evidence", "robust", "unfolded-robust"])
+@pytest.mark.parametrize(("num_aps", "num_antennas"), [(1, 16), (3, 2)])
+@pytest.mark.filterwarnings("ignore:this network was trained for other sizes")
+def test_passing_over_sleeping_columns_changes_nothing(monkeypatch, name, num_aps, num_antennas):
+    scenario = SMALL.replace(num_aps=num_aps, num_antennas=num_antennas, profile="urban")
+    observation = in_double(scenario.sample(3).observation)
+    expected = gfra.receiver(name, backend="torch")(observation)
+    shares = []
+
+    def counted(*given, original=active_set.active_set_posterior):
+        shares.append(given[-1].float().mean())
+        return original(*given)
+
+    monkeypatch.setattr(active_set, "_LARGE", 0)
+    monkeypatch.setattr("gfra_torch.detection.posterior.kernel.active_set_posterior", counted)
+    found = gfra.receiver(name)(observation)
+    assert any(0 < share < 0.5 for share in shares)
+    torch.testing.assert_close(found.column_score, expected.column_score, rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(found.mean, expected.mean, rtol=1e-6, atol=1e-6)
+
+
+def test_one_large_array_takes_it_unless_compiled_is_asked_for():
+    sizes = {"num_aps": 1, "num_antennas": 64, "num_ues": 700, "window_length": 40}
+    batch = gfra.Scenario(**sizes, pilot_length=40, area_side_m=900).sample(1)
+    usual, compiled = estimate("evidence", batch), estimate("evidence", batch, backend="compiled")
+    assert (usual.backend, compiled.backend) == ("torch", "compiled rounds")
+    assert torch.equal(usual.active, compiled.active)

@@ -1,0 +1,124 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+from helpers import SMALL, estimate
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gfra_torch.experiments.metrics.histogram import Histogram
+from gfra_torch.experiments.metrics.intervals import Ratio, decibels, proportion
+from gfra_torch.experiments.metrics.rates import reliability, roc, summarise
+from gfra_torch.experiments.metrics.tally import Tally
+from gfra_torch.experiments.windows.crossing import crossing, power_for
+
+
+def ratio_of(x, n):
+    return Ratio(x.sum(), x @ x, x @ n, n.sum(), n @ n, len(x))
+
+
+def test_rates_equal_a_count_by_hand():
+    batch = SMALL.replace(max_power_mw=0.5, offset_bits=True, num_active=8).sample(60)
+    found, truth, book = estimate("evidence", batch), batch.truth, batch.observation.codebook
+    row = summarise(Tally.of(found, batch), 0.02, bits=True)
+    both = (found.active & truth.active).nonzero().tolist()
+    pairs = [
+        (int(found.offset[w, k]), int(truth.offset[w, k]), int(book.num_bits[k])) for w, k in both
+    ]
+    scores, sent = found.score.numpy(), truth.active.numpy()
+    threshold = np.sort(scores[~sent])[::-1][int(0.02 * 60 * 16)]
+    rows = torch.zeros_like(found.mean)
+    for w, k in truth.active.nonzero().tolist():
+        unit = batch.observation.channel_unit[:, k]
+        rows[w, :, book.first_column[k] + truth.offset[w, k]] = truth.channels[w, :, k] / unit
+    expected = {
+        "miss_rate": 1 - len(pairs) / 480,
+        "false_alarm_rate": (int(found.active.sum()) - len(pairs)) / 960,
+        "offset_error_rate": np.mean([a != b for a, b, _ in pairs]),
+        "bit_error_rate": sum((a ^ b).bit_count() for a, b, _ in pairs) / sum(n for *_, n in pairs),
+        "bits_per_window": sum(n for a, b, n in pairs if a == b) / 60,
+        "nmse_db": 20 * np.log10(np.linalg.norm(found.mean - rows) / np.linalg.norm(rows)),
+    }
+    assert all(expected.values())
+    assert {name: row[name] for name in expected} == pytest.approx(expected, rel=1e-4)
+    assert row["common_miss_rate"] == pytest.approx((scores[sent] <= threshold).mean(), abs=1 / 400)
+    assert 0.018 < row["common_false_alarm_rate"] <= 0.02
+
+
+def test_what_cannot_be_counted_is_absent():
+    for num_active, absent in ((0, ["miss_rate", "nmse_db"]), (24, ["false_alarm_rate"])):
+        batch = SMALL.replace(num_active=num_active).sample(2)
+        row = summarise(Tally.of(estimate("evidence", batch), batch), 1e-3)
+        assert [row[name] for name in (*absent, "common_miss_rate")] == [None] * (len(absent) + 1)
+
+
+@given(st.integers(0, 1000), st.booleans())
+def test_histograms_give_the_sums_over_windows_at_any_threshold(seed, low_is_error):
+    random = np.random.default_rng(seed)
+    score, chosen = random.integers(-6, 7, (9, 12)) / 2, random.random((9, 12)) < 0.5
+    first, second = (
+        Histogram.of(score[part], chosen[part], low_is_error) for part in (slice(4), slice(4, 9))
+    )
+    for threshold in (-9, -1.5, 0, 2, 9):
+        errors = (chosen & ((score <= threshold) == low_is_error)).sum(1)
+        sums = (Histogram.up_to if low_is_error else Histogram.above)(first + second, threshold)
+        assert sums.tolist() == [errors.sum(), errors @ errors, errors @ chosen.sum(1)]
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_intervals_cover_the_truth_even_if_windows_fail_whole(clustered):
+    random, size = np.random.default_rng(0), np.full(200, 20.0)
+    covered = 0
+    for _ in range(400):
+        errors = 20 * random.binomial(1, 0.05, 200) if clustered else random.binomial(20, 0.05, 200)
+        _, low, high = proportion(ratio_of(errors.astype(float), size))
+        covered += low < 0.05 < high
+    assert 0.93 <= covered / 400 <= 0.99
+
+
+def test_no_errors_give_the_exact_binomial_limit():
+    found = proportion(ratio_of(np.zeros(50), np.full(50, 20.0)))
+    assert found == pytest.approx((0, 0, scipy.stats.binomtest(0, 1000).proportion_ci().high))
+
+
+def test_nmse_intervals_cover_the_truth():
+    draws = np.random.default_rng(0).gamma(4, size=(400, 2, 100))
+    limits = [decibels(ratio_of(0.1 * error, energy)) for error, energy in draws]
+    assert 0.92 <= np.mean([low < -10 < high for _, low, high in limits]) <= 0.98
+
+
+def test_gaussian_scores_give_their_roc_their_calibration_and_honest_intervals():
+    batch = SMALL.replace(num_aps=1, num_active=12).sample(200)
+    found, generator = estimate("mmse-genie", batch), torch.Generator().manual_seed(0)
+    tallies = []
+    for _ in range(100):  # N(±2, 4) is its own log-odds
+        score = 2 * torch.randn(200, 24, generator=generator) + 4 * batch.truth.active - 2
+        tallies.append(Tally.of(dataclasses.replace(found, score=score), batch))
+    normal = scipy.stats.norm
+    rows, true_rate = [summarise(t, 0.01) for t in tallies], normal.cdf(normal.isf(0.01) - 2)
+    assert (
+        sum(r["common_miss_rate_low"] < true_rate < r["common_miss_rate_high"] for r in rows) >= 90
+    )
+    total = sum(tallies[1:], tallies[0])
+    alarms, misses = roc(total)
+    assert np.abs(misses - normal.cdf(normal.isf(alarms) - 2))[alarms > 0.01].max() < 0.01
+    for said, sent, count in reliability(total, np.arange(-4, 5)):
+        assert sent / count == pytest.approx(said, abs=0.01)
+
+
+def test_a_power_law_is_crossed_where_it_should_be():
+    power, random = np.array([100.0, 200, 400]), np.random.default_rng(0)
+    assert crossing(power, 1e7 / power**2, np.full(3, 1e5), 1e-4) == pytest.approx(1000)
+
+    def row(power_mw):
+        # The floor at 0.1 % lies far from the crossing, and must not bend the fit.
+        misses = random.poisson(max(3e4 / power_mw, 10))
+        _, low, high = proportion(Ratio(misses, misses, misses, 1e4, 1e4, 10_000))
+        rates = {"miss_rate": misses / 1e4, "miss_rate_low": low, "miss_rate_high": high}
+        return {"max_power_mw": power_mw, "misses": misses, "active": 1e4} | rates
+
+    found = [power_for([row(p) for p in (*power, 1e5)], 0.01) for _ in range(40)]
+    assert sum(low < 300 < high for _, low, high in found) >= 38
+    assert np.median([high - low for _, low, high in found]) < 150
