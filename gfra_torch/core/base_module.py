@@ -7,13 +7,13 @@ from torch import Tensor, nn
 
 from gfra_torch.core.errors import require
 
-P = TypeVar("P", bound="Part")
+P = TypeVar("P", bound="BaseModule")
 M = TypeVar("M", bound=nn.Module)
 #: The attribute that marks a module whose weights some receiver runs on.
 HELD = "_held_by_a_receiver"
 
 
-class Part(nn.Module):
+class BaseModule(nn.Module):
     """A module of a pipeline.
 
     A class that is declared with `builtin=True` promises that threads may share it, and that the
@@ -48,7 +48,7 @@ class Part(nn.Module):
 def is_builtin(module: nn.Module) -> bool:
     """Whether a module is made of this library's parts alone, with nothing hooked into them."""
     return all(
-        (part._keeps_promise() if isinstance(part, Part) else type(part) is nn.ModuleList)
+        (part._keeps_promise() if isinstance(part, BaseModule) else type(part) is nn.ModuleList)
         and not is_hooked(part)
         for part in module.modules()
     )
@@ -59,7 +59,7 @@ def is_hooked(module: nn.Module) -> bool:
     return bool(module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
 
 
-def require_not(role: str, step: object, kinds: tuple[type[Part], ...], beside: str) -> None:
+def require_not(role: str, step: object, kinds: tuple[type[BaseModule], ...], beside: str) -> None:
     """Refuse one of our steps where it cannot work. A user's subclass may have changed that."""
     require(type(step) not in kinds, f"{role} {type(step).__name__} does not go with {beside}")
 

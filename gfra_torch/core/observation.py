@@ -263,7 +263,7 @@ def sizes_of(observation: Observation) -> dict[str, int]:
     return dict(zip(SIZES, values, strict=True))
 
 
-def heard(snr: Tensor, observation: Observation) -> Tensor:
+def has_link(snr: Tensor, observation: Observation) -> Tensor:
     """[batch, ue], bool: the UEs that have a link, under gains shaped like the observation's."""
     return best_link(snr.detach(), observation.links, observation.codebook.num_ues) > 0
 

@@ -189,7 +189,7 @@ class Architecture:
         )
         network.doubt = held(GainUncertainty(num_layers=count))
         network.adaptation = held(Adaptation(network.num_modes, count))
-        network.cooling = Constant(network.pace.cooling, count, below=2.0)
+        network.cooling = Constant(network.schedule.annealing_decay, count, below=2.0)
         return network
 
     def _variational(self, count: int) -> Network:

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import plain_numbers, require_count, require_number
 
 
-class Constant(Part, builtin=True):
+class Constant(BaseModule, builtin=True):
     """One scalar for each layer, within its range whatever the optimiser does.
 
     It starts frozen; `requires_grad_()` makes it trainable.

@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.detection.constant import Constant
 
 
-class Decision(Part, builtin=True):
+class Decision(BaseModule, builtin=True):
     """Score each column as scale·(statistic − level), then pick each UE's score and offset.
 
     Training the scale and the level is training the threshold.

@@ -39,7 +39,7 @@ class Chooses(Protocol):
     def chosen(self, observation: Observation) -> nn.Module: ...
 
 
-def settled_on(module: nn.Module, observation: Observation) -> nn.Module:
+def chosen_for(module: nn.Module, observation: Observation) -> nn.Module:
     """The detector itself, or its choice for these windows: for work that runs it many times."""
     return module.chosen(observation) if isinstance(module, Chooses) else module
 

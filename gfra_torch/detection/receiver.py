@@ -8,12 +8,12 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import Part, held, is_builtin
+from gfra_torch.core.base_module import BaseModule, held, is_builtin
 from gfra_torch.core.errors import InputError, plain_number, require, require_number, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.limits import WORK_BYTES, require_memory, require_work_space
 from gfra_torch.core.links import at_links, first_columns
-from gfra_torch.core.observation import SIZES, Observation, heard, require_observation, sizes_of
+from gfra_torch.core.observation import SIZES, Observation, has_link, require_observation, sizes_of
 from gfra_torch.core.tensors import along
 from gfra_torch.detection.activity_prior import CERTAIN
 from gfra_torch.detection.chunks import Chunk, chunks, windows_of
@@ -36,7 +36,7 @@ UNHEARD = -1e30
 _LARGE = 10**7
 
 
-class Receiver(Part):
+class Receiver(BaseModule):
     """A detector and channel estimator. A subclass writes `infer`.
 
     Args:
@@ -101,7 +101,7 @@ class Receiver(Part):
         self._require_links_taken(observation)
         if observation.links is not None:
             for step in self.children():
-                if isinstance(step, Part) and not isinstance(step, Receiver):
+                if isinstance(step, BaseModule) and not isinstance(step, Receiver):
                     require(
                         step.takes_links,
                         f"{type(step).__name__} needs all links; leave links_per_ap out",
@@ -230,7 +230,7 @@ class Receiver(Part):
         if (prior := observation.activity_probability) is not None:
             score = score.where(prior != 1, CERTAIN).where(prior != 0, UNHEARD)
         if observation.snr is not None:
-            score = score.where(heard(observation.snr, observation), UNHEARD)
+            score = score.where(has_link(observation.snr, observation), UNHEARD)
         active = score > self.threshold
         if not by_column:
             alone = Estimate.of_scores(observation, score, active)

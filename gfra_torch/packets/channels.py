@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.tensors import power
 
 
@@ -25,7 +25,7 @@ class Channels(NamedTuple):
     row_error: Tensor
 
 
-class ChannelEstimator(Part, builtin=True):
+class ChannelEstimator(BaseModule, builtin=True):
     """Linear MMSE at each AP, on the window's samples and the block's frequencies together.
 
     A soft symbol holds some of the noise that it was estimated from, and a channel that is fitted

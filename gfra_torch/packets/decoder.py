@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import Part, is_builtin
+from gfra_torch.core.base_module import BaseModule, is_builtin
 from gfra_torch.core.errors import require_count, require_flags
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.limits import require_memory
@@ -30,7 +30,7 @@ _CACHE_BYTES = 2**22
 _EQUALISER_ITERATIONS = 3
 
 
-class PacketDecoder(Part, builtin=True):
+class PacketDecoder(BaseModule, builtin=True):
     """The `Decoder` of a `PacketReceiver`, which has the method and the arguments."""
 
     def __init__(self, joint: bool = True, num_passes: int = NUM_PASSES) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.tensors import highest, power
 from gfra_torch.packets.block import Block, spectrum_of, symbols_of
 from gfra_torch.packets.constellation import demodulate, log_likelihood
@@ -35,7 +35,7 @@ class Symbols(NamedTuple):
     echo: Tensor | None = None
 
 
-class Equaliser(Part, builtin=True):
+class Equaliser(BaseModule, builtin=True):
     """Linear MMSE at each frequency, in turn with the constellation, by expectation propagation.
 
     Args:
@@ -107,8 +107,8 @@ def _likeliest_carrier(
     grid = step * torch.arange(-count, count + 1, device=seen.device).to(sinr)
     undone = block.turned(seen[:, :, None], -grid)
     blind = log_likelihood(undone, sinr[:, :, None], bits_per_symbol).sum(-1)
-    told = -(power(undone - sent[:, :, None]) * sinr[:, :, None]).sum(-1)
+    aided = -(power(undone - sent[:, :, None]) * sinr[:, :, None]).sum(-1)
     prior = ((-0.5 * (grid / _USUAL_CARRIER).square()).exp() + _UNUSUAL_ODDS).log()
-    fit = told.where(known[..., None], blind) + prior * ~known[..., None]
+    fit = aided.where(known[..., None], blind) + prior * ~known[..., None]
     place, beside = highest(fit)
     return step * (place - count + beside)

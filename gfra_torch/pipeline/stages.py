@@ -6,11 +6,11 @@ from typing import Protocol, TypeVar
 import torch
 from torch import nn
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.observation import Observation, require_observation
-from gfra_torch.detection.detector import declared, run, settled_on
+from gfra_torch.detection.detector import chosen_for, declared, run
 from gfra_torch.detection.receiver import ask_for_backend
 from gfra_torch.pipeline.front_end import FrontEnd
 from gfra_torch.pipeline.relinking import on_links
@@ -29,7 +29,7 @@ class Decoder(Protocol):
     ) -> Delivery: ...
 
 
-class Pipeline(Part):
+class Pipeline(BaseModule):
     """Observation → front end → detector → decoder. Each stage knows only the type that it gets.
 
     The estimate is in the unit, and on the links, of the observation that was passed in.
@@ -131,7 +131,7 @@ class Pipeline(Part):
         """The detector's estimate or, with a decoder, the packets too."""
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.decoder is None):
             seen = self.prepared(observation)
-            detector = settled_on(self.stages()[1], seen)
+            detector = chosen_for(self.stages()[1], seen)
             if detector is not self.stages()[1]:  # a choice may bring front-end steps of its own
                 seen = as_pipeline(detector).prepared(seen)
                 detector = as_pipeline(detector).stages()[1]

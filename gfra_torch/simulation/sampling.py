@@ -62,15 +62,15 @@ class Sampler:
         received, extra = self._with_far_senders(sent.received, energy)
         received, extra = self._through_radios(received, extra)
 
-        told = 10 ** (settings.noise_error_db / 10)  # the stated noise power over the true one
-        window, block = (received / told**0.5).tensor_split([codebook.window_length], 2)
+        overstated = 10 ** (settings.noise_error_db / 10)  # the noise power, by this factor
+        window, block = (received / overstated**0.5).tensor_split([codebook.window_length], 2)
         observation = Observation(
             received=window.contiguous(),
             codebook=codebook,
-            snr=self._with_errors(snr) / told,
-            noise_power=self.noise_mw * told,
+            snr=self._with_errors(snr) / overstated,
+            noise_power=self.noise_mw * overstated,
             links=site.neighbours,
-            extra_noise=None if extra is None else extra / told,
+            extra_noise=None if extra is None else extra / overstated,
             activity_probability=probability,
             known_offset=known_offset,
             received_data=None if blocks is None else block.contiguous(),
@@ -87,14 +87,14 @@ class Sampler:
         if settings.lose_aps:
             observation = IgnoreAps(tuple(settings.aps_at_fault(settings.num_aps)))(observation)
         observation = observation.to(dtype)
-        channels = rows.to(dtype) * (observation.channel_unit / told**0.5)
+        channels = rows.to(dtype) * (observation.channel_unit / overstated**0.5)
         timing = sent.offset.double() + (0 if delays is None else delays.timing)
         truth = Truth(
             active=self.active,
             offset=sent.offset,
             channels=channels,
             snr=snr,
-            noise_ratio=1 / told,
+            noise_ratio=1 / overstated,
             activity_rate=settings.activity_rate,
             timing=timing.where(self.active, -1),
             carrier=sent.carrier,

@@ -38,7 +38,7 @@ from gfra_torch.simulation.settings.all_settings import Settings
 from gfra_torch.simulation.settings.channel_model_settings import HALL_SIDES_M, ChannelModelSettings
 from gfra_torch.simulation.settings.fault_settings import FaultSettings
 from gfra_torch.simulation.settings.geometry_settings import TABLE_SETTINGS
-from gfra_torch.simulation.settings.impairment_settings import AirSettings
+from gfra_torch.simulation.settings.impairment_settings import ImpairmentSettings
 from gfra_torch.simulation.settings.packet_settings import PacketSettings
 from gfra_torch.simulation.settings.source_settings import FILE_SETTINGS, SourceSettings
 from gfra_torch.simulation.settings.waveform_settings import WaveformSettings
@@ -49,7 +49,7 @@ OPTIONAL = {
     *(
         field.name
         for group in (
-            AirSettings,
+            ImpairmentSettings,
             SourceSettings,
             PacketSettings,
             FaultSettings,

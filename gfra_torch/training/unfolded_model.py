@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core.errors import checks_names, require, require_number
 from gfra_torch.core.estimate import Estimate
-from gfra_torch.core.observation import Observation, heard
+from gfra_torch.core.observation import Observation, has_link
 from gfra_torch.core.plain import Record, Untyped
 from gfra_torch.core.probe import PROBE_WINDOWS
 from gfra_torch.core.truth import Batch
@@ -218,7 +218,7 @@ class UnfoldedModel(LightningModule):
             score = by_ue.logsumexp(-1)
             activity = nn.functional.softplus(score.where(~active, -score))
             surprise = activity.lerp(surprise, self.offset_weight)
-        cross_entropy = (surprise * heard(batch.truth.snr, batch.observation)).mean()
+        cross_entropy = (surprise * has_link(batch.truth.snr, batch.observation)).mean()
         # Adding the noise's unit keeps the term finite in a batch where nobody sends.
         error, energy = (values.sum() + 1 for values in channel_errors(estimate, batch))
         log_nmse = (error / energy).log()

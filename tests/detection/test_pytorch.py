@@ -163,7 +163,7 @@ def test_a_gpu_would_be_waited_for_once_in_eight_rounds_and_never_for_each_windo
         if getattr(receiver, "tolerance", 0):
             receiver.tolerance = 1e-30
         if getattr(receiver, "fallback", None):
-            receiver.pace = receiver.pace._replace(doubt=np.inf)
+            receiver.schedule = receiver.schedule._replace(undecided=np.inf)
         receiver(tracked)  # builds what a codebook keeps
         with Waits() as counted, monkeypatch.context() as patch:
             patch.setattr(torch.Tensor, "tolist", lambda x: (x.sum().item(), tolist(x))[1])

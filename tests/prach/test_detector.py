@@ -30,7 +30,7 @@ def gaussian(random, *shape):
     return (random.normal(size=shape) + 1j * random.normal(size=shape)) / 2**0.5
 
 
-def heard(cell, random, *senders, antennas=2):
+def has_link(cell, random, *senders, antennas=2):
     """One AP's [repetition, subcarrier, antenna] for senders of (preamble, dB, delay, offset), the
     last two in samples and subcarriers."""
     spacing_hz = cell.subcarrier_spacing_hz
@@ -63,7 +63,7 @@ def test_a_loud_sender_with_a_carrier_offset_raises_no_ghost(name):
         for snr_db in (5, 25, 60)
         for delay, offset in ((0, 1 / 3), (5.4, -1 / 3), (2.1, 0.25), (7, -0.05))
     ]
-    received = torch.stack([heard(cell, random, sender) for sender in senders])[:, None]
+    received = torch.stack([has_link(cell, random, sender) for sender in senders])[:, None]
     found = detector(name)(received.to(torch.complex64))
     assert preambles(found) == [[sender[0]] for sender in senders]
     for occasion, (preamble, _, delay, _) in enumerate(senders):
@@ -76,7 +76,7 @@ def test_a_loud_sender_with_a_carrier_offset_raises_no_ghost(name):
 def test_each_ap_has_its_own_delay_and_snr_under_a_sender_30_db_louder(name):
     cell, random = detector(name).cell, np.random.default_rng(1)
     links = [[(9, 20, 1.3, 0.02), (50, -10, 6.6, 0)], [(9, -3, 8.1, 0.02), (50, 4, 0.2, 0)], []]
-    found = detector(name)(torch.stack([heard(cell, random, *ap) for ap in links])[None])
+    found = detector(name)(torch.stack([has_link(cell, random, *ap) for ap in links])[None])
     assert preambles(found) == [[9, 50]]
     for ap, senders in enumerate(links):
         for preamble, snr_db, delay, _ in senders:
@@ -89,13 +89,16 @@ def test_each_ap_has_its_own_delay_and_snr_under_a_sender_30_db_louder(name):
 @pytest.mark.parametrize(("below_db", "expected"), [(36, [9, 50]), (41, [9])])
 def test_what_is_as_faint_as_a_transmitters_flaws_is_not_reported(below_db, expected):
     cell, random = detector("B4").cell, np.random.default_rng(7)
-    aps = heard(cell, random, (9, 35, 1.3, 0.02), (50, 35 - below_db, 6.6, 0)), heard(cell, random)
+    aps = (
+        has_link(cell, random, (9, 35, 1.3, 0.02), (50, 35 - below_db, 6.6, 0)),
+        has_link(cell, random),
+    )
     assert preambles(detector("B4")(torch.stack(aps)[None])) == [expected]
 
 
 def test_the_carrier_offset_is_measured_over_the_repetitions():
     cell = detector("B4").cell
-    found = detector("B4")(heard(cell, np.random.default_rng(2), (30, 0, 4, -0.21))[None, None])
+    found = detector("B4")(has_link(cell, np.random.default_rng(2), (30, 0, 4, -0.21))[None, None])
     assert found.carrier_offset_hz[0, 0, 30] == pytest.approx(-6300, abs=60)
 
 
@@ -131,7 +134,7 @@ def test_noise_alarms_at_the_stated_rate(kind, aps, antennas):
 def test_what_the_model_leaves_of_a_loud_sender_is_not_its_neighbour():
     cell, random = gfra.PrachCell("A1", 30e3, cyclic_shift=2), np.random.default_rng(6)
     senders = [(preamble, 60, 0, (-1) ** preamble / 3) for preamble in range(8)]
-    received = torch.stack([heard(cell, random, sender) for sender in senders])[:, None]
+    received = torch.stack([has_link(cell, random, sender) for sender in senders])[:, None]
     assert preambles(gfra.PrachDetector(cell)(received)) == [[sender[0]] for sender in senders]
 
 
@@ -186,7 +189,9 @@ def test_the_simulator_agrees_with_the_signal_in_time():
         torch.tensor([[44]]), torch.tensor([[3000.0]]), 3 * cell.sample_s * one, 80 * one
     )
     ours = simulate(cell, senders, 1, False, Draw(0)).flatten()
-    theirs = heard(cell, np.random.default_rng(0), (44, 80, 3, 0.2), antennas=1).flatten().to(ours)
+    theirs = (
+        has_link(cell, np.random.default_rng(0), (44, 80, 3, 0.2), antennas=1).flatten().to(ours)
+    )
     assert (ours.conj() @ theirs / theirs.norm() ** 2).abs() == pytest.approx(1, abs=2e-3)
 
 

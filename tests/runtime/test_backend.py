@@ -53,7 +53,7 @@ def test_a_failure_to_compile_costs_one_warning(monkeypatch):
 
     batch = SMALL.sample(4)
     expected = estimate("robust", batch, backend="torch")
-    monkeypatch.setattr(rounds, "settle", fails)
+    monkeypatch.setattr(rounds, "run_rounds", fails)
     monkeypatch.setattr(backend._Numba, "failure", None)
     with pytest.warns(gfra.InputWarning, match="LLVM IR") as caught:
         found = [estimate(name, batch) for name in ("robust", "evidence", "vb-gamp")]

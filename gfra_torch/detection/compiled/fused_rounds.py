@@ -1,7 +1,7 @@
 """All rounds of `Evidence` and `Robust` on one window after another, with an AP in each lane.
 
-The modules in `receivers/` and `steps/` define the mathematics, and a test holds this to them. Here
-a sleeping column costs no product, and a window stays in cache from its first round to its last.
+The modules in `ep/` define the mathematics, and a test holds this to them. Here
+a column outside the active set costs no product, and a window stays in cache from its first round to its last.
 """
 
 import math
@@ -17,7 +17,7 @@ from gfra_torch.detection.compiled.misfit import ApRules
 from gfra_torch.detection.compiled.simd import Array, routine
 from gfra_torch.detection.compiled.table_rows import covariance, precisions
 
-__all__ = ["ApRules", "Constants", "Found", "Given", "Pilots", "Rules", "settle"]
+__all__ = ["ApRules", "Constants", "Found", "Given", "Pilots", "Rules", "run_rounds"]
 
 
 class Constants(NamedTuple):
@@ -25,7 +25,7 @@ class Constants(NamedTuple):
 
     damping: Array
     matching: Array
-    cooling: Array
+    annealing_decay: Array
     fusion_scale: Array
     fusion_bias: Array
     tilt: Array
@@ -37,12 +37,12 @@ class Constants(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """Numbers that hold for all rounds, named as in `steps/schedule.py` and `adaptation.py`."""
+    """Numbers that hold for all rounds, named as in `ep/schedule.py` and `adaptation.py`."""
 
     tolerance: float
     start_rate: float
-    heat: float
-    sleep_below: float
+    annealing_start: float
+    silent_below: float
     full_rounds: float
     look_every: float
     believed: float
@@ -68,7 +68,7 @@ class Given(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The results. The means come zeroed, and only waking columns are written."""
+    """The results. The means come zeroed, and only the active set is written."""
 
     log_odds: Array
     change: Array
@@ -126,25 +126,25 @@ def _round(
     given: Given,
     window: int,
     layer: int,
-    heat: float,
+    annealing: float,
     looks: bool,
 ) -> tuple[float, float, bool, bool]:
-    """One round. Returns the largest move, the summed one, and if it was cool and saw all."""
+    """One round. Returns the largest move, the summed one, and if it was annealed and saw all."""
     block, column_ue, num_modes = work.block, pilots.column_ue, len(work.factors) - 2
-    awake, cool = local_posterior.start_round(
-        work, given.received[window], constants.matching[layer], heat, rules.rounding
+    set_size, annealed = local_posterior.start_round(
+        work, given.received[window], constants.matching[layer], annealing, rules.rounding
     )
-    fresh = len(column_ue) if looks else awake
+    fresh = len(column_ue) if looks else set_size
     size = given.received.shape[2]
-    if awake:
-        covariance(block, pilots.table, work.matrices, awake * num_modes, size)
+    if set_size:
+        covariance(block, pilots.table, work.matrices, set_size * num_modes, size)
         invert_and_solve(block, size, True)
         precisions(block, pilots.table, work.matrices, fresh * num_modes, size)
     else:
         squared_norms(block, pilots.interleaved, fresh * num_modes)
     energies(block, pilots.interleaved, fresh * num_modes)
     if rules.adapts or ap_rules.fits_aps:
-        misfit.measure(work, ap_rules, awake, size)
+        misfit.measure(work, ap_rules, set_size, size)
     local_posterior.weigh(
         work,
         column_ue,
@@ -171,13 +171,13 @@ def _round(
         gap = work.wanted[m] - work.belief[m]
         work.belief[m] += constants.damping[layer] * gap
         largest, summed = max(largest, constants.damping[layer] * abs(gap)), summed + abs(gap)
-        likely = work.log_odds[m] > rules.sleep_below or work.belief[m] > rules.believed
-        work.awake[m] = likely or layer + 1 < rules.full_rounds
-    return largest, summed, cool, fresh == len(column_ue)
+        likely = work.log_odds[m] > rules.silent_below or work.belief[m] > rules.believed
+        work.active_set[m] = likely or layer + 1 < rules.full_rounds
+    return largest, summed, annealed, fresh == len(column_ue)
 
 
 @entry_point
-def settle(
+def run_rounds(
     pilots: Pilots,
     constants: Constants,
     rules: Rules,
@@ -185,7 +185,7 @@ def settle(
     given: Given,
     found: Found,
 ) -> None:
-    """Run every window until it settles, and then once more for its posterior mean."""
+    """Run every window until it converges, and then once more for its posterior mean."""
     column_ue, num_layers, size = (
         pilots.column_ue,
         len(constants.damping) - 1,
@@ -208,27 +208,31 @@ def settle(
         _probabilities(work.log_odds, column_ue, work.belief)
         for place in range(len(work.factors)):
             work.factors[place] = constants.start_factors[place]
-        work.awake.fill(rules.full_rounds > 0)
-        heat, calm, change = rules.heat, False, np.inf
+        work.active_set.fill(rules.full_rounds > 0)
+        annealing, calm, change = rules.annealing_start, False, np.inf
         for layer in range(num_layers):
             looks = calm or layer in (0, num_layers - 1) or (layer + 1) % rules.look_every == 0
-            moved, summed, cool, saw_all = _round(
-                work, pilots, constants, rules, ap_rules, given, window, layer, heat, looks
+            moved, summed, annealed, saw_all = _round(
+                work, pilots, constants, rules, ap_rules, given, window, layer, annealing, looks
             )
-            heat *= constants.cooling[layer] * (rules.haste if moved < rules.calm else 1.0)
-            calm = moved < rules.tolerance and cool
-            change = (moved if cool and saw_all else np.inf) if rules.tolerance else summed
+            annealing *= constants.annealing_decay[layer] * (
+                rules.haste if moved < rules.calm else 1.0
+            )
+            calm = moved < rules.tolerance and annealed
+            change = (moved if annealed and saw_all else np.inf) if rules.tolerance else summed
             if change < rules.tolerance:
                 break
         found.change[window] = change
         for m in range(len(column_ue)):
             found.log_odds[window, m] = work.log_odds[m]
         _probabilities(work.log_odds, column_ue, work.belief)
-        awake, _ = local_posterior.start_round(
+        set_size, _ = local_posterior.start_round(
             work, received, constants.matching[num_layers], 0.0, rules.rounding
         )
-        covariance(work.block, pilots.table, work.matrices, awake * (len(work.factors) - 2), size)
+        covariance(
+            work.block, pilots.table, work.matrices, set_size * (len(work.factors) - 2), size
+        )
         invert_and_solve(work.block, size, False)
         local_posterior.write_means(
-            work, pilots, awake, found.mean[window], found.mode_mean[window]
+            work, pilots, set_size, found.mean[window], found.mode_mean[window]
         )

@@ -42,8 +42,8 @@ class Work(NamedTuple):
     """One window's state. The first five are vectors, [group, entry·lanes].
 
     Attributes:
-        mode_snr, spread, scale: By column and then mode, as in the receiver's `State`.
-        order: The columns, waking ones first. The block and `evidence` follow this order.
+        mode_snr, spread, scale: By column and then mode, as in the state of `ep/rounds.py`.
+        order: The columns, the active set first. The block and `evidence` follow this order.
         fits: [2, factor], the energies seen and expected.
         ap_levels: [ap], the logarithm of the noise factor that each AP asks for.
     """
@@ -56,7 +56,7 @@ class Work(NamedTuple):
     block: Block
     matrices: Array
     order: Array
-    awake: Array
+    active_set: Array
     belief: Array
     wanted: Array
     log_odds: Array
@@ -123,23 +123,23 @@ def start_window(
 
 @routine
 def start_round(
-    work: Work, received: Array, matching: float, heat: float, rounding: float
+    work: Work, received: Array, matching: float, annealing: float, rounding: float
 ) -> tuple[int, bool]:
-    """Fill the block with γ and Z over each AP's noise. Returns the waking columns' number, and
-    whether the heat is below every AP's noise."""
+    """Fill the block with γ and Z over each AP's noise. Returns the active set's size, and
+    whether the annealing's floor is below every AP's noise."""
     block, count, num_modes = work.block, len(work.order), len(work.factors) - 2
     lanes, size = lanes_of(received), received.shape[1]
-    awake, asleep, cool = 0, count, True
+    set_size, outside, annealed = 0, count, True
     for m in range(count):
-        awake, asleep = awake + work.awake[m], asleep - 1 + work.awake[m]
-        place = awake - 1 if work.awake[m] else asleep
+        set_size, outside = set_size + work.active_set[m], outside - 1 + work.active_set[m]
+        place = set_size - 1 if work.active_set[m] else outside
         work.order[place] = m
         for mode in range(num_modes):
             block.columns[place * num_modes + mode] = mode * count + m
     load_samples(block, received)
     for group in range(len(work.noise)):
         mode_snr, variance, noises = work.mode_snr[group], block.variance[group], work.noise[group]
-        zero = left_out = dozing = constant(variance, 0)
+        zero = left_out = as_noise = constant(variance, 0)
         for place, m in enumerate(work.order):
             belief, scale = work.belief[m], load(work.scale[group], m * lanes)
             for mode in range(num_modes):
@@ -150,19 +150,21 @@ def start_round(
                 )
                 spread = load(work.spread[group], (m * num_modes + mode) * lanes)
                 own = formulas.matched_variance(belief, own, spread, matching)
-                store(variance, (place * num_modes + mode) * lanes, own if place < awake else zero)
-                dozing = dozing if place < awake else dozing + own
+                store(
+                    variance, (place * num_modes + mode) * lanes, own if place < set_size else zero
+                )
+                as_noise = as_noise if place < set_size else as_noise + own
             left_out = left_out + load(mode_snr, (m * (num_modes + 1) + num_modes) * lanes) * belief
         ap_noise = load(noises, AP_NOISE * lanes)
         left_out = left_out * ap_noise * (work.factors[1] / max(1, size - num_modes))
         store(noises, STATED * lanes, ap_noise * work.factors[0])
         level = load(noises, LEVEL * lanes)
         stated = left_out + load(noises, STATED * lanes)
-        cool = cool and total(formulas.at_least(level * heat - stated, 0)) == 0
-        noise = formulas.at_least(stated, level * max(heat, rounding)) + dozing / size
+        annealed = annealed and total(formulas.at_least(level * annealing - stated, 0)) == 0
+        noise = formulas.at_least(stated, level * max(annealing, rounding)) + as_noise / size
         store(noises, NOISE * lanes, noise)
         store(noises, LEFT_OUT * lanes, left_out)
-        for at in range(0, awake * num_modes * lanes, lanes):
+        for at in range(0, set_size * num_modes * lanes, lanes):
             store(variance, at, load(variance, at) / noise)
         for lane in range(lanes):
             work.terms[lane] = 1 / math.sqrt(noises[NOISE * lanes + lane])
@@ -170,7 +172,7 @@ def start_round(
             samples = block.samples[antenna, group]
             for at in range(0, len(samples), lanes):
                 store(samples, at, load(samples, at) * load(work.terms, 0))
-    return awake, cool
+    return set_size, annealed
 
 
 @routine
@@ -219,7 +221,7 @@ def weigh(
                     weight, scale = weight + share, scale + share * scales[case]
                 top, scale = top + log(weight), scale / weight
             store(work.scale[group], m * lanes, scale)
-            say = work.belief[m] ** 2 * work.awake[m]
+            say = work.belief[m] ** 2 * work.active_set[m]
             for mode in range(num_modes):
                 sinr, matched = load(terms, 2 * mode * lanes), load(terms, (2 * mode + 1) * lanes)
                 fit, spread = formulas.scaled_terms(sinr, matched, scale)
@@ -232,13 +234,13 @@ def weigh(
 
 
 @routine
-def write_means(work: Work, pilots: Pilots, awake: int, mean: Array, mode_mean: Array) -> None:
-    """γ·q of the waking columns' modes, and what they add to each column's single tap."""
+def write_means(work: Work, pilots: Pilots, set_size: int, mean: Array, mode_mean: Array) -> None:
+    """γ·q of the active set's modes, and what they add to each column's single tap."""
     block, num_modes, lanes = work.block, len(work.factors) - 2, lanes_of(mean)
     for antenna in range(mean.shape[2]):
         first = 0
-        while first < awake * num_modes:
-            taken = correlate(block, pilots.interleaved, antenna, first, awake * num_modes)
+        while first < set_size * num_modes:
+            taken = correlate(block, pilots.interleaved, antenna, first, set_size * num_modes)
             for ap in range(len(mean)):
                 group, lane = divmod(ap, lanes)
                 root, parts = (

@@ -42,7 +42,7 @@ class ApRules(NamedTuple):
 
 
 @routine
-def measure(work: Work, rules: ApRules, awake: int, size: int) -> None:
+def measure(work: Work, rules: ApRules, set_size: int, size: int) -> None:
     """Each AP's ‖C⁻¹Z‖² and its mean, and the scale of its covariance."""
     block = work.block
     num_antennas = len(block.samples)
@@ -52,7 +52,7 @@ def measure(work: Work, rules: ApRules, awake: int, size: int) -> None:
         noises = work.noise[group]
         trace = zero + size
         seen = explained = zero
-        for at in range(0, awake * (len(work.factors) - 2) * lanes, lanes):
+        for at in range(0, set_size * (len(work.factors) - 2) * lanes, lanes):
             variance = load(block.variance[group], at)
             trace = trace - variance * load(block.precision[group], at)
             explained = explained + variance * load(block.energy[group], at)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require_number
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.posterior import formulas
@@ -20,7 +20,7 @@ _NOISE_DRIFT = 0.04
 _PER_DB = math.log(10) / 10
 
 
-class GainUncertainty(Part, builtin=True):
+class GainUncertainty(BaseModule, builtin=True):
     """Average each link's likelihood over its stated gain, a lower one and a higher one.
 
     Args:
@@ -57,7 +57,7 @@ class GainUncertainty(Part, builtin=True):
         return stacked.logsumexp(0), torch.tensordot(scales, stacked.softmax(0), 1)
 
 
-class Adaptation(Part, builtin=True):
+class Adaptation(BaseModule, builtin=True):
     """Factors on the noise, on what the modes leave out, and on each mode, for each window.
 
     Each moves by a power of the ratio of the energy that it has to explain to the energy that it

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.tensors import power
 from gfra_torch.detection.posterior.gaussian import Posterior
 from gfra_torch.detection.posterior.portable import cholesky_factor, identity_like
@@ -41,7 +41,7 @@ class Weighed(NamedTuple):
     hears: Tensor
 
 
-class ApFit(Part, builtin=True):
+class ApFit(BaseModule, builtin=True):
     """Three corrections at each AP, for a covariance C that does not describe its samples Z.
 
     A likelihood ratio grows with the antennas Nr, and so does the harm of a wrong C. All columns

@@ -25,7 +25,7 @@ from gfra_torch.detection.priors.mode_details import mode_details
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
 
-_SCHEDULE = Schedule(sleep_below=-7.0, full_rounds=0, look_every=5, heat=0.05)
+_SCHEDULE = Schedule(silent_below=-7.0, full_rounds=0, look_every=5, annealing_start=0.05)
 # At a fixed depth, a window's doubt is measured against its senders plus this many.
 _SPARE_SENDERS = 10
 
@@ -111,7 +111,7 @@ class Evidence(Receiver, builtin=True):
         self.num_iterations = num_iterations
         self.tolerance = tolerance
         self.gradient_checkpointing = gradient_checkpointing
-        self.pace = _SCHEDULE if tolerance else Schedule()
+        self.schedule = _SCHEDULE if tolerance else Schedule()
         self.fallback: Evidence | None = None
 
     def set_fallback(self, receiver: "Evidence | None") -> None:
@@ -149,7 +149,7 @@ class Evidence(Receiver, builtin=True):
         basis, shares = checked_parts(self.channel_prior, windows)
         like = self.step.raw
         layers = torch.arange(self.num_iterations + 1, device=like.device)
-        cooling = like.new_full(layers.shape, self.pace.cooling)
+        cooling = like.new_full(layers.shape, self.schedule.annealing_decay)
         cooling = cooling if self.cooling is None else self.cooling(layers)
         if self.tolerance:  # a window has the last third of its rounds cold
             cooling = cooling * (3 * layers < 2 * self.num_iterations - 3)
@@ -163,13 +163,15 @@ class Evidence(Receiver, builtin=True):
             gain_uncertainty=self.doubt,
             adaptation=self.adaptation,
             ap_fit=self.ap_fit,
-            schedule=self.pace,
+            schedule=self.schedule,
             damping=self.step,
             matching=self.matching,
             start_rate=self.start_rate,
             start_factors=log_factors.exp(),
-            start_heat=like.new_full((), self.pace.heat) if self.heat is None else self.heat(),
-            cooling=cooling,
+            annealing_start=like.new_full((), self.schedule.annealing_start)
+            if self.heat is None
+            else self.heat(),
+            annealing_decay=cooling,
             num_rounds=self.num_iterations,
             tolerance=self.tolerance,
         )
@@ -180,7 +182,7 @@ class Evidence(Receiver, builtin=True):
         by_column = probabilities(windows.codebook, outcome.log_odds.detach())
         belief = windows.codebook.per_ue(by_column, 0).sum(-1)
         doubt = (2 * belief * (1 - belief)).sum(1) + outcome.change
-        return doubt < self.pace.doubt * (belief.sum(1) + _SPARE_SENDERS)
+        return doubt < self.schedule.undecided * (belief.sum(1) + _SPARE_SENDERS)
 
     def _keeps_promise(self) -> bool:
         return super()._keeps_promise() and self.channel_prior.builtin

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.windows import TINY, Windows
 
 
-class MasterFusion(Part, builtin=True):
+class MasterFusion(BaseModule, builtin=True):
     """The paper's rule: average each α = 1/γ with the master AP's, weighted by the gains.
 
     The master's weight is sigmoid(bias + slope·ln(β_master/β)). The starting values, 0 and 1, make
@@ -68,7 +68,7 @@ class ConsensusFusion(MasterFusion, builtin=True):
         return (fused + windows.log_snr).clamp_min(-40).exp()
 
 
-class EvidenceFusion(Part, builtin=True):
+class EvidenceFusion(BaseModule, builtin=True):
     """Add the APs' log-likelihood ratios: their fading and noise are independent."""
 
     def __init__(self, num_layers: int = 1) -> None:

@@ -43,8 +43,8 @@ def run_fastest(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Ou
         loop.basis.shapes,
         loop.shares.table,
         loop.start_factors,
-        loop.start_heat,
-        loop.cooling,
+        loop.annealing_start,
+        loop.annealing_decay,
         *(weight for part in parts for weight in part.parameters()),
     ]
     if not (all(map(is_builtin, parts)) and are_plain(*tensors)):
@@ -91,7 +91,7 @@ def _settle(
     constants = rounds.Constants(
         damping=loop.damping(layers),
         matching=loop.matching((layers - 1).clamp_min(0)),
-        cooling=loop.cooling,
+        annealing_decay=loop.annealing_decay,
         fusion_scale=fusion.log_scale(layers).exp(),
         fusion_bias=fusion.bias(layers),
         tilt=zeros[:, 0] if tilts is None else tilts,
@@ -105,8 +105,8 @@ def _settle(
     rules = rounds.Rules(
         tolerance=loop.tolerance,
         start_rate=float(loop.start_rate()),
-        heat=float(loop.start_heat),
-        sleep_below=loop.schedule.sleep_below,
+        annealing_start=float(loop.annealing_start),
+        silent_below=loop.schedule.silent_below,
         full_rounds=loop.schedule.full_rounds,
         look_every=loop.schedule.look_every,
         believed=schedule.BELIEVED,
@@ -149,7 +149,7 @@ def _settle(
         mean=received.new_zeros(batch, num_aps, count, num_antennas),
         mode_mean=received.new_zeros(batch, num_aps, count, kept_modes, num_antennas),
     )
-    rounds.settle(
+    rounds.run_rounds(
         rounds.Pilots._make(map(array, pilots)),
         rounds.Constants._make(array(values.double()) for values in constants),
         rounds.Rules._make(map(float, rules)),

@@ -25,7 +25,9 @@ from gfra_torch.detection.priors.channel_prior import Basis, ChannelPrior
 from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.detection.windows import Windows
 
-_SCHEDULE = Schedule(sleep_below=-9.0, full_rounds=2, look_every=4, heat=0.1, cooling=0.5)
+_SCHEDULE = Schedule(
+    silent_below=-9.0, full_rounds=2, look_every=4, annealing_start=0.1, annealing_decay=0.5
+)
 # At a fixed depth, only the first and the last layer see all columns.
 _UNFOLDED_SCHEDULE = _SCHEDULE._replace(full_rounds=0, look_every=10**6)
 _ROLL_OFF, _NUM_MODES, _GAIN_ERROR_DB = 0.25, 4, 5.0
@@ -133,9 +135,9 @@ class Robust(Evidence, builtin=True):
         if fit_aps:
             self.ap_fit = ApFit()
         self.log_factors = Constant(0.0, 2 + self.num_modes)
-        self.pace = _SCHEDULE if tolerance else _UNFOLDED_SCHEDULE
-        self.heat = Constant(self.pace.heat, below=4.0)
-        self.cooling = Constant(self.pace.cooling, below=2.0)
+        self.schedule = _SCHEDULE if tolerance else _UNFOLDED_SCHEDULE
+        self.heat = Constant(self.schedule.annealing_start, below=4.0)
+        self.cooling = Constant(self.schedule.annealing_decay, below=2.0)
         if (type(self).modes, type(self).link_shares) != (Robust.modes, Robust.link_shares):
             self.channel_prior = _SubclassPrior(self, self.channel_prior)
 

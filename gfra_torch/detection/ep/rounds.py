@@ -30,7 +30,7 @@ class Loop:
     Attributes:
         basis, shares: What the channel prior says of these windows.
         start_factors: [2 + mode], on the noise, on what the modes leave out, and on each mode.
-        start_heat, cooling: The annealing's first level, and its factor for [layer].
+        annealing_start, annealing_decay: The annealing's first level, and its factor for [layer].
         skips_sleepers: Tell the kernel which columns are awake, and read no others.
     """
 
@@ -46,8 +46,8 @@ class Loop:
     matching: Constant
     start_rate: Constant
     start_factors: Tensor
-    start_heat: Tensor
-    cooling: Tensor
+    annealing_start: Tensor
+    annealing_decay: Tensor
     num_rounds: int
     tolerance: float
     skips_sleepers: bool = False
@@ -80,7 +80,7 @@ class _State(NamedTuple):
     gain_factor: Tensor  # [batch, ap, column], the posterior mean factor on each gain
     factors: Tensor  # [batch, 2 + mode], as in `Adaptation`
     ap_noise: Tensor  # [batch, ap], each AP's own factor on its noise
-    heat: Tensor  # [batch], the annealing's noise floor over each AP's power
+    annealing: Tensor  # [batch], the annealing's noise floor over each AP's power
     calm: Tensor  # [batch], bool: the last round moved little, so the next one sees all columns
     change: Tensor  # [batch], how far the last round moved; infinite if it may not be the last
 
@@ -93,7 +93,7 @@ class _Local(NamedTuple):
         posterior: Of the samples normalised by `noise` [batch, ap].
         noise_parts: [batch, 2, ap], the stated noise and what the modes leave out.
         variances: [batch, ap, mode, column], what each mode has if its column is in use.
-        cool: [batch], bool: the annealing no longer raises any AP's noise.
+        annealed: [batch], bool: the annealing no longer raises any AP's noise.
         scale, hears: As in `Weighed`.
     """
 
@@ -102,7 +102,7 @@ class _Local(NamedTuple):
     noise: Tensor
     noise_parts: Tensor
     variances: Tensor
-    cool: Tensor
+    annealed: Tensor
     scale: Tensor | float = 1.0
     hears: Tensor | bool = True
 
@@ -130,7 +130,7 @@ def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Out
         gain_factor=ones,
         factors=loop.start_factors.to(each).expand(len(windows), -1),
         ap_noise=ones[:, :, 0],
-        heat=loop.start_heat.to(each) * each,
+        annealing=loop.annealing_start.to(each) * each,
         calm=each < 0,
         change=each,
     )
@@ -143,7 +143,9 @@ def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Out
         loop.tolerance,
         recompute=recompute,
     )
-    final = state._replace(belief=probabilities(windows.codebook, state.log_odds), heat=0 * each)
+    final = state._replace(
+        belief=probabilities(windows.codebook, state.log_odds), annealing=0 * each
+    )
     local = _local_posterior(
         loop, windows, final, loop.num_rounds, torch.zeros_like(final.active_set)
     )
@@ -185,10 +187,10 @@ def _round(loop: Loop, windows: Windows, state: _State, layer: int) -> _State:
     moves = (belief - state.belief).detach().abs()
     ignored = 0 if windows.links is None else moves.shape[1] // _WAVERING
     moved = moves.topk(ignored + 1).values[:, -1] if ignored else moves.amax(1)
-    change = moved.where(local.cool & fresh.all(1), torch.inf)
+    change = moved.where(local.annealed & fresh.all(1), torch.inf)
     if not loop.tolerance:
         change = (wanted - state.belief).detach().abs().sum(1)
-    cooling = loop.cooling[layer].to(moved) * torch.where(moved < CALM, HASTE, 1.0)
+    annealing_decay = loop.annealing_decay[layer].to(moved) * torch.where(moved < CALM, HASTE, 1.0)
     fresh_at_aps = windows.to_aps(fresh)
     factors, ap_noise = _adapted(loop, local, state, gain_factor, layer)
     return _State(
@@ -199,8 +201,8 @@ def _round(loop: Loop, windows: Windows, state: _State, layer: int) -> _State:
         gain_factor=gain_factor.where(fresh_at_aps, state.gain_factor),
         factors=factors,
         ap_noise=ap_noise,
-        heat=state.heat * cooling,
-        calm=(moved < loop.tolerance) & local.cool,
+        annealing=state.annealing * annealing_decay,
+        calm=(moved < loop.tolerance) & local.annealed,
         change=change,
     )
 
@@ -224,7 +226,7 @@ def _local_posterior(
     parts = parts * state.ap_noise[:, None]
     stated = parts.sum(1)
     level = windows.energy[..., 0] / length
-    floor = level * state.heat[:, None]
+    floor = level * state.annealing[:, None]
     rounding = ROUNDING * torch.finfo(torch.float64 if windows.loud else level.dtype).eps
     noise = stated.maximum(floor).maximum(level * rounding)
     noise = noise + variance.where(~active_set, 0).sum((2, 3)) / length
@@ -239,7 +241,7 @@ def _local_posterior(
         noise=noise,
         noise_parts=parts,
         variances=variances,
-        cool=(floor <= stated).all(1),
+        annealed=(floor <= stated).all(1),
     )
 
 

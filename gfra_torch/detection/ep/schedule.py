@@ -17,29 +17,30 @@ ROUNDING = 100.0
 class Schedule(NamedTuple):
     """The schedule of a receiver's rounds.
 
-    After a few rounds most columns are plainly silent. They leave the active set, or sleep: their
-    small variances count as white noise, and their log-odds stay as they were until a round looks
+    After a few rounds most columns are plainly silent, and leave the active set. Their small
+    variances then count as white noise, and their log-odds stay as they were until a round looks
     at all columns again.
 
     Loud signals make the first rounds too sure of themselves. So the noise is annealed: it is at
-    least `heat` times the AP's received power, and the heat falls from round to round.
+    least a share of the AP's received power, which falls from round to round.
 
     Attributes:
-        sleep_below: A column sleeps while its log-odds are below this; −inf for never.
-        full_rounds: No column sleeps in this many first rounds. With 0, all sleep through the
-            first, which so takes no product.
+        silent_below: A column with log-odds below this leaves the active set; −inf for never.
+        full_rounds: The active set has all columns in this many first rounds. With 0 it is empty
+            in the first, which so takes no product.
         look_every: Rounds between looks. A window also looks in its last round.
-        heat, cooling: The first round's heat, and its factor from one round to the next.
-        doubt: At a fixed depth, a window has settled if its last layer's moves and its remaining
-            doubt add up to less than this share of ten plus its senders.
+        annealing_start, annealing_decay: That share in the first round, and its factor from one
+            round to the next.
+        undecided: At a fixed depth, a window has converged if its last layer's moves and its
+            Σ 2π(1 − π) add up to less than this share of ten plus its senders.
     """
 
-    sleep_below: float = -torch.inf
+    silent_below: float = -torch.inf
     full_rounds: int = 1
     look_every: int = 6
-    heat: float = 0.0
-    cooling: float = 0.7
-    doubt: float = 0.3
+    annealing_start: float = 0.0
+    annealing_decay: float = 0.7
+    undecided: float = 0.3
 
     def looks(self, layer: int, num_layers: int) -> bool:
         """Whether every window looks in this round."""
@@ -47,5 +48,5 @@ class Schedule(NamedTuple):
 
     def active_set(self, log_odds: Tensor, belief: Tensor, layer: int) -> Tensor:
         """[batch, column], bool, for the round after `layer`."""
-        awake = (log_odds > self.sleep_below) | (belief > BELIEVED)
-        return torch.ones_like(awake) if layer + 1 < self.full_rounds else awake
+        likely = (log_odds > self.silent_below) | (belief > BELIEVED)
+        return torch.ones_like(likely) if layer + 1 < self.full_rounds else likely

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.channel.quantiser import MAX_BITS, SCALE_BITS
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import plain_numbers, require_count, require_number
 from gfra_torch.detection.windows import Windows
 
@@ -14,7 +14,7 @@ from gfra_torch.detection.windows import Windows
 _LARGEST = 60.0
 
 
-class ShortFusion(Part, builtin=True):
+class ShortFusion(BaseModule, builtin=True):
     """A fusion for `Evidence` in which each AP sends only its few likeliest columns.
 
     Both ends know the gains, and so the λ that a silent column has on average at the AP's level

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.detection.neural.path_grid import CARRIERS, DELAYS
 from gfra_torch.detection.neural.shortlist import Candidates
 
@@ -63,7 +63,7 @@ class Steps(NamedTuple):
     noise_rate: Tensor
 
 
-class Dense(Part, builtin=True):
+class Dense(BaseModule, builtin=True):
     """An affine map in the precision of its input. Without a generator, it starts at zero."""
 
     def __init__(self, inputs: int, outputs: int, generator: torch.Generator | None) -> None:
@@ -84,7 +84,7 @@ class Dense(Part, builtin=True):
         return total
 
 
-class Perceptron(Part, builtin=True):
+class Perceptron(BaseModule, builtin=True):
     """One hidden layer. A silent one starts by answering 0."""
 
     def __init__(
@@ -99,7 +99,7 @@ class Perceptron(Part, builtin=True):
         return self.output(functional.silu(self.hidden(*inputs)))
 
 
-class Layer(Part, builtin=True):
+class Layer(BaseModule, builtin=True):
     """Links tell their UE and their AP, UEs tell the window, and the answers go back down.
 
     A UE's links share its timing and its carrier, and a window's UEs their kind of surroundings.

@@ -1,4 +1,4 @@
-"""The kernel on one window's waking columns, for a few APs with long pilots or many antennas.
+"""The kernel on one window's active set, for a few APs with long pilots or many antennas.
 
 There the compiled loops, which give each AP a lane, would run almost empty, and the products are
 large enough for PyTorch to be near its best.

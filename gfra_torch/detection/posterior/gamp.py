@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require, require_number
 from gfra_torch.core.estimate import Compiled
 from gfra_torch.detection.posterior import formulas
@@ -35,7 +35,7 @@ class GampPosterior:
         return self._moment
 
 
-class GampKernel(Part, builtin=True):
+class GampKernel(BaseModule, builtin=True):
     """A step of damped GAMP, after Al-Shoukairi, Schniter and Rao (2018).
 
         τp = |D|²·τx                  u ← (1−θ)·u + θ·(Z − D·x + τp·u) / (1 + τp)

@@ -4,7 +4,7 @@ from typing import Literal, get_args
 
 from torch import Tensor
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.estimate import Compiled
 from gfra_torch.detection.posterior.active_set import active_set_posterior
@@ -17,7 +17,7 @@ from gfra_torch.runtime.precision import without_autocast
 Form = Literal["auto", "table", "factored"]
 
 
-class Kernel(Part, builtin=True):
+class Kernel(BaseModule, builtin=True):
     """The posterior of G in Z = D·G + noise, for independent rows CN(0, γ·I).
 
     It inverts the W×W matrix C = I + D·diag(γ)·Dᴴ at each AP, never an M×M one.

@@ -82,7 +82,7 @@ class ChannelPrior(Protocol):
 
     num_modes: int
     expected: Expectation | None = Expectation()
-    #: As for a `Part`: threads may share it.
+    #: As for a `BaseModule`: threads may share it.
     builtin: bool = False
 
     def basis(self, windows: Windows) -> Basis:

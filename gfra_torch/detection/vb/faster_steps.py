@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from gfra_torch.core.base_module import Part
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require_number
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.constant import Constant
@@ -17,7 +17,7 @@ _MAX_STEP = 4.0
 USUAL_ANTENNAS = 2
 
 
-class Start(Part, builtin=True):
+class Start(BaseModule, builtin=True):
     """Scale the kernel's starting variances, which are 1 for the exact kernel.
 
     Args:
@@ -45,7 +45,7 @@ class Start(Part, builtin=True):
         return variance * self.log_scale().exp()
 
 
-class PaperUpdate(Part, builtin=True):
+class PaperUpdate(BaseModule, builtin=True):
     """The paper's update under a Gamma(a, b) prior on α: γ ← (b + E‖g‖²)/(a + Nr).
 
     Args:
@@ -70,7 +70,7 @@ class PaperUpdate(Part, builtin=True):
         return _stepped(windows, variance, target / variance, self.step(layer))
 
 
-class FastUpdate(Part, builtin=True):
+class FastUpdate(BaseModule, builtin=True):
     """γ ← γ·(‖q‖²/(Nr·s) + 0.001)^step, with the exact kernel.
 
     The ratio is 1 at the fixed points of `PaperUpdate`. But an unused column's variance falls

@@ -37,7 +37,7 @@ _CHUNK, _ROUNDS = 32, 10
 # The activity rate that the first pass assumes.
 _START_RATE = 0.1
 # The share of each AP's power that counts as noise in the first pass, and its factor in each next.
-_HEAT, _COOLING = 0.1, 0.4
+_ANNEALING_START, _ANNEALING_DECAY = 0.1, 0.4
 _TONE_CHUNKS = 8
 # The factor on the gains of an AP that is left out.
 _UNHEARD = 1e-12
@@ -99,14 +99,18 @@ def fit_site(
         receiver = SiteReceiver(
             site, num_iterations=_ROUNDS, tolerance=0.05, adapt=False, fit_aps=True
         )
-        receiver.pace = receiver.pace._replace(sleep_below=-7.0, full_rounds=0, look_every=5)
+        receiver.schedule = receiver.schedule._replace(
+            silent_below=-7.0, full_rounds=0, look_every=5
+        )
         as_helper(receiver, backend)
         prior = SitePrior(site)
         total = None
         for chunk in _chunks(parts):
-            heated = _heated(prior.in_unit(chunk, unit), _HEAT * _COOLING**number)
+            annealed = _annealed(
+                prior.in_unit(chunk, unit), _ANNEALING_START * _ANNEALING_DECAY**number
+            )
             lost = dropouts(chunk) | unused.to(chunk.device)
-            found = statistics(receiver.to(chunk.device), deafened(heated, lost))
+            found = statistics(receiver.to(chunk.device), deafened(annealed, lost))
             total = found if total is None else Statistics(*map(torch.add, total, found))
             done += len(chunk)
             if progress is not None:
@@ -172,9 +176,9 @@ def _chunks(parts: Iterable[Observation]) -> Iterator[Observation]:
                 yield chunk if kept.all() else chunk[kept]
 
 
-def _heated(informed: Observation, heat: float) -> Observation:
+def _annealed(informed: Observation, share: float) -> Observation:
     """With enough extra noise that wrong gains do not make a loud AP sure of wrong senders."""
-    extra = (heat * power(informed.received).mean((2, 3)) - 1).clamp_min(0)
+    extra = (share * power(informed.received).mean((2, 3)) - 1).clamp_min(0)
     own = informed.extra_noise
     return dataclasses.replace(informed, extra_noise=extra if own is None else extra.maximum(own))
 

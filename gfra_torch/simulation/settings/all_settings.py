@@ -8,7 +8,7 @@ from gfra_torch.simulation.settings.activity_settings import ActivitySettings
 from gfra_torch.simulation.settings.channel_model_settings import ChannelModelSettings
 from gfra_torch.simulation.settings.fault_settings import FaultSettings
 from gfra_torch.simulation.settings.geometry_settings import DROP_SETTINGS, GeometrySettings
-from gfra_torch.simulation.settings.impairment_settings import AirSettings
+from gfra_torch.simulation.settings.impairment_settings import ImpairmentSettings
 from gfra_torch.simulation.settings.mismatch_settings import MismatchSettings
 from gfra_torch.simulation.settings.packet_settings import PacketSettings
 from gfra_torch.simulation.settings.pilot_settings import (
@@ -40,7 +40,7 @@ class Settings(
     FaultSettings,
     PacketSettings,
     SourceSettings,
-    AirSettings,
+    ImpairmentSettings,
     MismatchSettings,
     GeometrySettings,
     PowerSettings,
@@ -68,7 +68,7 @@ class Settings(
         self._check_power()
         self._check_geometry()
         self._check_mismatch()
-        self._check_air()
+        self._check_impairments()
         self._check_faults(self.num_aps)
         self._check_sources()
         _ = self.packet_format

@@ -17,7 +17,7 @@ _NAMES = ("delay_spread_ns", "timing_error_ns", "frequency_offset_hz")
 
 
 @dataclass(frozen=True, kw_only=True)
-class AirSettings(Subject):
+class ImpairmentSettings(Subject):
     """Delays and quantisation, all off by default.
 
     Args:
@@ -50,7 +50,7 @@ class AirSettings(Subject):
             return own
         return 0.0 if self.profile is None else PROFILES[self.profile][_NAMES.index(name)]
 
-    def _check_air(self) -> None:
+    def _check_impairments(self) -> None:
         if self.profile is not None:
             require_choice("profile", self.profile, PROFILES)
         if self.travel_time is not None:
