@@ -20,7 +20,7 @@ from gfra_torch.core.errors import (
 from gfra_torch.core.observation import Observation
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.short_fusion import ShortFusion
-from gfra_torch.detection.receiver import Receiver, ask_for_backend
+from gfra_torch.detection.receiver import Receiver, configured
 from gfra_torch.io.checkpoint import checkpoint_kind
 from gfra_torch.io.paths import PathLike, as_path
 from gfra_torch.packets.decoder import PacketDecoder
@@ -128,7 +128,7 @@ class ReceiverEntry:
         elif front_end or self.decode:
             decoder = PacketDecoder(joint=self.decode == "joint") if self.decode else None
             module = Pipeline(detector, front_end, decoder)
-        return module if self.backend is None else ask_for_backend(module, self.backend)
+        return module if self.backend is None else configured(module, self.backend)
 
     def _front_end(self, detector: nn.Module | None) -> list[FrontEnd]:
         steps: list[FrontEnd] = [remove_dc] if self.remove_dc else []

@@ -2,9 +2,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import gfra_torch as gfra
-from gfra_torch.runtime.compiler import expect_long_work
+from gfra_torch.runtime import compiler
 
-expect_long_work()  # so that no test depends on what is cached
+compiler._WORTH_COMPILING = 0  # so that no test depends on what is cached
 
 settings.register_profile(
     "seeded",

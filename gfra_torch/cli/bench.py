@@ -19,7 +19,6 @@ from gfra_torch.experiments.bench.preamble_times import REAL_TIME_S, prach_secon
 from gfra_torch.experiments.bench.vb_iteration import FLOOR, TUNED, iteration_seconds
 from gfra_torch.experiments.metrics.text_tables import text_table
 from gfra_torch.io.parsing import new_parser, parse
-from gfra_torch.runtime.compiler import expect_long_work
 from gfra_torch.simulation.scenario import Scenario
 
 _PARTS = (
@@ -68,7 +67,6 @@ def run(words: list[str]) -> None:
     )
     for name in settings.receivers:
         receiver(name)
-    expect_long_work()
     threads = torch.get_num_threads()
     vectors = torch.backends.cpu.get_cpu_capability()
     print(f"{platform.machine()}, {vectors}, {threads} threads, PyTorch {torch.__version__}")

@@ -15,21 +15,20 @@ from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.core.errors import InputError, require, warn
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.tensors import usable_device
-from gfra_torch.detection.detector import declared, helper_backend
+from gfra_torch.detection.detector import declared
 from gfra_torch.detection.plausibility import warn_if_impossible
-from gfra_torch.detection.receiver import Receiver, give_work_space
+from gfra_torch.detection.receiver import Receiver, configured, request_of
 from gfra_torch.experiments.metrics.calibration import calibrate_threshold
 from gfra_torch.io.parsing import new_parser, parse
 from gfra_torch.io.paths import atomic, writable
 from gfra_torch.io.recordings.result_file import SUFFIXES, ResultFile
-from gfra_torch.pipeline.diagnosis.auto import Auto
-from gfra_torch.pipeline.diagnosis.examination import diagnose
+from gfra_torch.pipeline.diagnosis.auto import examined
 from gfra_torch.pipeline.diagnosis.health import ApHealth
 from gfra_torch.pipeline.diagnosis.noise import power_misfit
 from gfra_torch.pipeline.stages import Pipeline, as_pipeline
 from gfra_torch.planning.site.matching import require_same_aps
 from gfra_torch.planning.site.site_receiver import SiteReceiver
-from gfra_torch.runtime.backend import backend_beside
+from gfra_torch.runtime.compiler import Compiler
 
 # The most windows whose gains the threshold is set on; only these move to the device at once.
 _CALIBRATION_WINDOWS = 1024
@@ -60,7 +59,7 @@ def run(words: list[str]) -> None:
         not declared(module).reads_truth, f"{name} reads the truth, so it runs only in gfra eval"
     )
     device = usable_device(settings.device)
-    pipeline = give_work_space(as_pipeline(module).to(device), settings.work_mib)
+    pipeline = configured(as_pipeline(module).to(device), None, settings.work_mib, Compiler())
     steps, detector = pipeline.stages()
     given = _informed(pipeline, settings)
     require(
@@ -70,25 +69,19 @@ def run(words: list[str]) -> None:
     # The front end runs once, here: the result then holds only the links that it keeps.
     seen = pipeline.prepared(given)
     Pipeline(detector, decoder=pipeline.decoder).require_supported(seen[:1])
-    judged = detector.evidence if isinstance(detector, Auto) else detector
-    diagnosis = diagnose(seen, judged, settings.device)
-    remark = ""
-    if isinstance(detector, Auto):
-        choice = detector.choice(diagnosis, seen.received.shape[3])
-        name = choice.name
-        detector = choice.module
-        remark = f"auto chose it{f' for {choice.reason}' if choice.reason else ''}; "
+    detector, diagnosis, chosen, reason = examined(detector, seen, settings.device)
+    name = chosen or name
+    remarks = [f"auto chose it{f' for {reason}' if reason else ''}"] if chosen else []
     rest = Pipeline(detector, decoder=pipeline.decoder)
-    if found := power_misfit(
-        seen, rest.models_delays(), backend_beside(device, helper_backend(rest))
-    ):
+    on_the_host = request_of(rest).for_helpers(device).backend
+    if found := power_misfit(seen, rest.models_delays(), on_the_host):
         warn(found)
     if settings.false_alarm is not None:
         rest.threshold = _threshold(
             Pipeline(detector, steps), given, settings.false_alarm, settings
         )
     result = ResultFile(out, seen)
-    backend = _detect(rest, seen, settings, result)
+    remarks += _detect(rest, seen, settings, result)
     _check(diagnosis.message(rest.models_delays()), seen, result)
     with ExitStack() as stack:  # the picture appears only if the result does
         if picture is not None:
@@ -100,7 +93,7 @@ def run(words: list[str]) -> None:
     if "delivered" in result.arrays:
         found += f" and {result.arrays['delivered'].sum()} packets"
     written = f"{out} and {picture}" if picture else out
-    print(f"{name}: {found} in {len(seen)} windows; wrote {written} ({remark}back end: {backend})")
+    print(f"{name}: {found} in {len(seen)} windows; wrote {written} ({'; '.join(remarks)})")
 
 
 def _informed(pipeline: Pipeline, settings: DetectSettings) -> Observation:
@@ -134,10 +127,11 @@ def _threshold(
 @torch.no_grad()
 def _detect(
     pipeline: Pipeline, observation: Observation, settings: DetectSettings, result: ResultFile
-) -> str:
-    """Fill in the result. Returns the back ends that ran."""
+) -> list[str]:
+    """Fill in the result. Returns words on what ran."""
     size = max(1, min(settings.chunk_windows, _AP_WINDOWS_AT_ONCE // observation.received.shape[1]))
     backends = set()
+    in_double = 0
     with progress_bar("windows") as report:
         for first in range(0, len(observation), size):
             chunk = observation[first : first + size]
@@ -149,8 +143,10 @@ def _detect(
             except InputError as error:
                 raise InputError(f"from window {first} on: {error}" if first else error) from error
             backends.add(estimate.backend)
+            in_double += int(estimate.in_double.sum())
             report(first + len(chunk), len(observation))
-    return " and ".join(sorted(backends))
+    doubled = [f"{in_double} in double precision"] if in_double else []
+    return [*doubled, f"back end: {' and '.join(sorted(backends))}"]
 
 
 def _check(misfit: str | None, observation: Observation, result: ResultFile) -> None:

@@ -12,7 +12,7 @@ from gfra_torch.pipeline.diagnosis.aps import without_dc
 from gfra_torch.pipeline.diagnosis.noise import estimate_noise
 from gfra_torch.pipeline.front_end import dropouts, ignore_dropouts
 from gfra_torch.planning.site.site_model import Site
-from gfra_torch.runtime.backend import backend_beside
+from gfra_torch.runtime.execution import Request
 
 
 def read_observation(settings: DetectSettings, site: Site | None, packets: bool) -> Observation:
@@ -45,7 +45,8 @@ def read_observation(settings: DetectSettings, site: Site | None, packets: bool)
         site.require_same(observation)
         observation = observation.with_noise(site.noise_power)
     if settings.estimate_noise:
-        observation = estimate_noise(observation, backend_beside(settings.device, settings.backend))
+        request = Request(settings.backend).for_helpers(settings.device)
+        observation = estimate_noise(observation, request.backend)
         low, high = observation.noise_power.aminmax()
         print(f"estimated noise_power: {low:.3g} to {high:.3g} over the APs", file=sys.stderr)
     return observation

@@ -21,6 +21,8 @@ class BaseModule(nn.Module):
     """
 
     _builtin: ClassVar[bool] = False
+    #: Its weights are used one by one, and so suit any precision as they are.
+    _holds_scalars: ClassVar[bool] = False
     #: Whether it runs where each AP keeps only some links.
     takes_links = True
 
@@ -45,12 +47,29 @@ class BaseModule(nn.Module):
         return self
 
 
+def parts_of(module: nn.Module) -> list[nn.Module]:
+    """As `modules()`, which takes longer to name them than a lone window can spare."""
+    parts = [module]
+    seen = {module}
+    for part in parts:
+        for child in part._modules.values():
+            if child is not None and child not in seen:
+                seen.add(child)
+                parts.append(child)
+    return parts
+
+
+def weights_of(module: nn.Module) -> list[Tensor]:
+    """Likewise for `parameters()`."""
+    return [w for part in parts_of(module) for w in part._parameters.values() if w is not None]
+
+
 def is_builtin(module: nn.Module) -> bool:
-    """Whether a module is made of this library's parts alone, with nothing hooked into them."""
+    """Whether a module is made of this library's modules alone, with nothing hooked into them."""
     return all(
         (part._keeps_promise() if isinstance(part, BaseModule) else type(part) is nn.ModuleList)
         and not is_hooked(part)
-        for part in module.modules()
+        for part in parts_of(module)
     )
 
 

@@ -50,6 +50,7 @@ class Estimate(Windowed):
             in which a decoder equalises.
         tap_shares: [batch, ap, ue, filter], how each link's ρ falls on those filters.
         compiled: [batch], a `Compiled` for each window; `backend` puts it in words.
+        in_double: [batch], bool: the work ran in double precision, as a loud window's must.
     """
 
     active: Tensor
@@ -66,6 +67,7 @@ class Estimate(Windowed):
     tap_filters: Tensor = field(default=_FILLED_IN, kw_only=True)
     tap_shares: Tensor = field(default=_FILLED_IN, kw_only=True)
     compiled: Tensor = field(default=_FILLED_IN, kw_only=True)
+    in_double: Tensor = field(default=_FILLED_IN, kw_only=True)
 
     _shared = ("modes", "tap_lags", "tap_filters")
 
@@ -85,6 +87,8 @@ class Estimate(Windowed):
             filled["tap_shares"] = self.score.new_zeros(count, 0, 0, 0)
         if self.compiled is None:
             filled["compiled"] = self.active.new_zeros(count, dtype=torch.uint8)
+        if self.in_double is None:
+            filled["in_double"] = self.active.new_full((count,), self.score.dtype == torch.float64)
         for name, values in filled.items():
             object.__setattr__(self, name, values)
 
@@ -102,6 +106,12 @@ class Estimate(Windowed):
     def backend(self) -> str:
         """What ran: "torch", "compiled kernel" or "compiled rounds"; the least over the windows."""
         return _BACKENDS[int(self.compiled.min())]
+
+    @property
+    def precision(self) -> str:
+        """What the work ran in: "single", "double", or "single and double"."""
+        used = set(self.in_double.tolist())
+        return " and ".join(("single", "double")[each] for each in sorted(used))
 
     @property
     def has_channels(self) -> bool:

@@ -1,7 +1,11 @@
 """Plain values, as JSON, YAML and CSV files hold them."""
 
+import dataclasses
 import os
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
 #: Names with their values: a file's settings, or a row of results. Only the reader knows the types.
 Record: TypeAlias = dict[str, Any]
@@ -22,3 +26,8 @@ def plain(value: Any) -> Any:
     if getattr(value, "ndim", 2) < 2:
         return value.tolist()
     return value if isinstance(value, str | int | float | None) else f"<{type(value).__name__}>"
+
+
+def fields_of(instance: "DataclassInstance") -> dict[str, object]:
+    """A dataclass's fields by name. Unlike `dataclasses.asdict`, it copies none of them."""
+    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}

@@ -20,6 +20,8 @@ class Constant(BaseModule, builtin=True):
         below: If given, the value stays between 0 and this.
     """
 
+    _holds_scalars = True
+
     @plain_numbers
     def __init__(self, value: float, num_layers: int = 1, below: float | None = None) -> None:
         super().__init__()

@@ -71,11 +71,6 @@ def declared(module: nn.Module) -> Detector:
     return module if isinstance(module, Detector) else _Adopted(module)
 
 
-def helper_backend(detector: Detector) -> Backend:
-    """For the receivers that check or calibrate a detector: they compile nothing unless it may."""
-    return "torch" if detector.wanted_backend() == "torch" else "auto"
-
-
 def run(module: nn.Module, observation: Observation, truth: Truth | None = None) -> Estimate:
     """Call a detector. Only one that declares `reads_truth` is given the truth.
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from gfra_torch.core.errors import require
 from gfra_torch.detection.windows import Windows
@@ -13,7 +14,7 @@ class Inference(tuple[Tensor, Tensor]):
     """The pair of statistic and mean, with whatever else a receiver has to report.
 
     Attributes:
-        settled, mode_mean, compiled: As in the `Estimate`, or None.
+        settled, mode_mean, compiled, in_double: As in the `Estimate`, or None.
         tap_shares: The same, but for each column in place of each UE; 0 where none are inferred.
     """
 
@@ -21,6 +22,7 @@ class Inference(tuple[Tensor, Tensor]):
     mode_mean: Tensor | None
     compiled: Tensor | None
     tap_shares: Tensor | None
+    in_double: Tensor | None
 
     def __new__(
         cls,
@@ -30,12 +32,14 @@ class Inference(tuple[Tensor, Tensor]):
         mode_mean: Tensor | None = None,
         compiled: Tensor | None = None,
         tap_shares: Tensor | None = None,
+        in_double: Tensor | None = None,
     ) -> "Inference":
         pair = super().__new__(cls, (statistic, mean))
         pair.settled = settled
         pair.mode_mean = mode_mean
         pair.compiled = compiled
         pair.tap_shares = tap_shares
+        pair.in_double = in_double
         return pair
 
     @classmethod
@@ -74,36 +78,50 @@ class Inference(tuple[Tensor, Tensor]):
             more.mode_mean,
             statistic.new_full((batch,), int(windows.backend.compiled), dtype=torch.uint8),
             more.tap_shares,
+            statistic.new_full(
+                (batch,), windows.received.dtype == torch.complex128, dtype=torch.bool
+            ),
+        )
+
+    def what_ran(self) -> dict[str, Tensor]:
+        """The estimate's fields that say so."""
+        ran = {"compiled": self.compiled, "in_double": self.in_double}
+        return {name: values for name, values in ran.items() if values is not None}
+
+    def like(self, received: Tensor) -> "Inference":
+        """The same in the precision of these samples."""
+        dtype = received.dtype
+        own = (self[0].dtype, self[1].dtype)
+        if own == (dtype.to_real(), dtype):
+            return self
+        return self.mapped(
+            lambda x: x.to(
+                dtype if x.is_complex() else dtype.to_real() if x.is_floating_point() else x.dtype
+            )
         )
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Inference":
         """`change` of each tensor."""
         return combined(lambda alone: change(alone[0]), [self])
 
+    def _tensors(self) -> tuple[Tensor | None, ...]:
+        return *self, self.settled, self.mode_mean, self.compiled, self.tap_shares, self.in_double
+
 
 def combined(join: Callable[[list[Tensor]], Tensor], parts: Sequence[Inference]) -> Inference:
-    """`join` of the parts' statistics, of their means, and so on."""
+    """`join` of the parts' statistics, of their means, and of all else that each of them has."""
 
-    def optional(values: list[Tensor | None]) -> Tensor | None:
-        there = [each for each in values if each is not None]
-        return join(there) if len(there) == len(values) else None
+    def joined(*values: Tensor) -> Tensor | None:
+        return None if any(each is None for each in values) else join(list(values))
 
-    return Inference(
-        join([part[0] for part in parts]),
-        join([part[1] for part in parts]),
-        optional([part.settled for part in parts]),
-        optional([part.mode_mean for part in parts]),
-        optional([part.compiled for part in parts]),
-        optional([part.tap_shares for part in parts]),
-    )
+    return Inference(*tree_map(joined, *(part._tensors() for part in parts)))
 
 
-def in_order(places: Sequence[Tensor], parts: Sequence[Inference], sorted_: bool) -> Inference:
+def in_order(places: Sequence[Sequence[int]], parts: Sequence[Inference]) -> Inference:
     """Join chunks whose windows belong at these places."""
-    if len(parts) == 1:
-        return parts[0]
-    joined = combined(torch.cat, parts)
-    if sorted_:
+    joined = parts[0] if len(parts) == 1 else combined(torch.cat, parts)
+    every = [place for some in places for place in some]
+    if every == sorted(every):
         return joined
-    order = torch.cat(list(places)).argsort()
+    order = torch.tensor(every, device="cpu").argsort()
     return joined.mapped(lambda values: values[order])

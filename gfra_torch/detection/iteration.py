@@ -1,16 +1,15 @@
 """The loop that every iterative receiver runs."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
-from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.windows import Windows
-from gfra_torch.runtime.precision import weights_in
+from gfra_torch.runtime.precision import with_weights_in
 
 #: A tensor, or tuples of them within tuples, all with the batch first.
 State = TypeVar("State")
@@ -49,9 +48,8 @@ def iterate(
         if change is None or (layer + 1) % check_every:
             continue
         now = change(checked, state).detach().to(moved)
-        if (
-            tolerance and layer - waited >= check_every
-        ):  # some may have converged since the last wait
+        # Some may have converged since the last wait.
+        if tolerance and layer - waited >= check_every:
             held = moved < tolerance
             state = _where(held, checked, state)
             now = moved.where(held, now)
@@ -75,21 +73,12 @@ def iterate(
     if not finished:
         return state, moved
     places, states = zip(*finished, (place, (state, moved)), strict=True)
-    return _select(_map(torch.cat, *states), torch.cat(places).argsort())
+    return _select(tree_map(lambda *parts: torch.cat(parts), *states), torch.cat(places).argsort())
 
 
 def steps_per_wait(device: torch.device) -> int:
     """Steps between two looks at which windows have converged. No result depends on it."""
     return 1 if device.type == "cpu" else _STEPS_PER_WAIT
-
-
-def own_weights(module: nn.Module) -> list[nn.Module]:
-    """The parts whose weights must follow the windows' precision. Scalars need not."""
-    return [
-        part
-        for part in module.modules()
-        if not isinstance(part, Constant) and (part._parameters or part._buffers)
-    ]
 
 
 def advanced(
@@ -99,31 +88,19 @@ def advanced(
     layer: int,
     module: nn.Module | None,
 ) -> State:
+    """One step. With a module, its activations are made again in the backward pass."""
     if module is None or not torch.is_grad_enabled():
         return step(windows, state, layer)
 
-    def contexts() -> tuple[AbstractContextManager[None], AbstractContextManager[None]]:
-        return nullcontext(), weights_in(windows.received.dtype, own_weights(module))
+    def again(windows: Windows, state: State) -> State:
+        return with_weights_in(windows.received.dtype, module, lambda: step(windows, state, layer))
 
-    return checkpoint(step, windows, state, layer, use_reentrant=False, context_fn=contexts)
+    return checkpoint(again, windows, state, use_reentrant=False)
 
 
 def _where(chosen: Tensor, first: State, second: State) -> State:
-    def either(pair: list[Tensor]) -> Tensor:
-        return pair[0].where(chosen.view(-1, *[1] * (pair[0].ndim - 1)), pair[1])
-
-    return _map(either, first, second)
+    return tree_map(lambda a, b: a.where(chosen.view(-1, *[1] * (a.ndim - 1)), b), first, second)
 
 
 def _select(state: State, keep: Tensor) -> State:
-    return _map(lambda alone: alone[0][keep], state)
-
-
-def _map(function: Callable[[list[Tensor]], Tensor], *states: State) -> State:
-    """A state of the same form, with `function` of the tensors that stand at each place."""
-    first = states[0]
-    if isinstance(first, Tensor):
-        return cast(State, function(cast(list[Tensor], list(states))))
-    tuples = cast(tuple[tuple[object, ...], ...], states)
-    fields = [_map(function, *parts) for parts in zip(*tuples, strict=True)]
-    return cast(State, tuple.__new__(type(tuples[0]), fields))
+    return tree_map(lambda values: values[keep], state)

@@ -1,39 +1,35 @@
-"""What all receivers share: the choice of precision, chunking, checks, and the estimate."""
+"""What all receivers share: from an observation through `infer` to an estimate."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
-from typing import TypeVar, cast
+from functools import cached_property, partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import BaseModule, held, is_builtin
+from gfra_torch.core.base_module import BaseModule, held, is_builtin, parts_of, weights_of
 from gfra_torch.core.errors import InputError, plain_number, require, require_number, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.limits import WORK_BYTES, require_memory, require_work_space
 from gfra_torch.core.links import at_links, first_columns
 from gfra_torch.core.observation import SIZES, Observation, has_link, require_observation, sizes_of
+from gfra_torch.core.plain import fields_of
 from gfra_torch.core.tensors import along
 from gfra_torch.detection.activity_prior import CERTAIN
-from gfra_torch.detection.chunks import Chunk, chunks, windows_of
 from gfra_torch.detection.decision import Decision
 from gfra_torch.detection.inference import Inference, in_order
-from gfra_torch.detection.iteration import own_weights
 from gfra_torch.detection.plausibility import warn_if_impossible
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.windows import Windows
-from gfra_torch.runtime.backend import Backend, BackendChoice, are_plain, require_backend
-from gfra_torch.runtime.compiler import is_worth_compiling
-from gfra_torch.runtime.precision import weights_in, without_autocast
-from gfra_torch.runtime.threads import one_thread, shared
+from gfra_torch.runtime.backend import Backend, are_plain, require_backend
+from gfra_torch.runtime.compiler import Compiler
+from gfra_torch.runtime.execution import Chunk, Request, Runtime, Work
 
 H = TypeVar("H", bound="Receiver")
 R = TypeVar("R", bound=nn.Module)
 #: The score of a UE that no AP can hear: finite, and below any threshold.
 UNHEARD = -1e30
-# A lone window of more numbers than this gains from PyTorch's own threads.
-_LARGE = 10**7
 
 
 class Receiver(BaseModule):
@@ -81,11 +77,16 @@ class Receiver(BaseModule):
 
     def use_backend(self: R, backend: Backend) -> R:
         """Ask for "torch" or "compiled", or leave it to "auto". An estimate says which ran."""
-        return ask_for_backend(self, backend)
+        require_backend(backend)
+        return configured(self, backend)
 
     def wanted_backend(self) -> Backend:
         """What `use_backend` asked for."""
         return self._backend
+
+    @cached_property
+    def _compiler(self) -> Compiler:
+        return Compiler()
 
     def models_delays(self) -> bool:
         """Whether it explains delayed pilots, and so is no misfit where there are some."""
@@ -117,41 +118,32 @@ class Receiver(BaseModule):
         require_observation(observation)
         self._require_links_taken(observation)
         self._note_sizes(observation)
+        name = type(self).__name__
         received = observation.received
         width, numbers = self._sizes(observation)
-        given = [v for v in vars(observation).values() if isinstance(v, Tensor)]
-        plain = are_plain(*given, observation.codebook.matrix, *self.parameters())
-        # Whole chunks go to threads of our own, unless a user's step might not expect that.
-        alone = (len(received) > 1 or numbers < _LARGE) and is_builtin(self) and plain
-        threads = torch.get_num_threads() if alone else 1
-        name = type(self).__name__
-        waits = not plain or is_worth_compiling(len(received) * numbers, self._usual_rounds())
-        with without_autocast(received.device), one_thread() if alone else nullcontext():
+        runtime = Runtime.resolve(request_of(self), observation, self._work(observation, numbers))
 
-            def infer(chunk: Chunk) -> Inference:
-                with (
-                    torch.no_grad() if alone else nullcontext(),
-                    one_thread() if alone else weights_in(chunk.dtype, own_weights(self)),
-                ):
-                    windows = windows_of(observation, chunk, support, width)
-                    windows.backend = BackendChoice(self._backend, waits)
-                    found = Inference.checked(self.infer(windows), windows, name)
-                windows.backend.require_compiled(f"{name} has no compiled form")
-                return found.mapped(lambda values: _like(values, received))
+        def infer(chunk: Chunk) -> Inference:
+            windows = Windows.of(observation, chunk, runtime.backend(), support, width)
+            answer = runtime.in_precision(chunk.tier.dtype, self, partial(self.infer, windows))
+            found = Inference.checked(answer, windows, name)
+            windows.backend.require_compiled(f"{name} has no compiled form")
+            return found.like(received)
 
-            in_torch = not plain and self._backend != "compiled"
-            square_root = in_torch and self._takes_square_root(received.device)
-            parts = list(chunks(observation, self.work_bytes, numbers, threads, square_root))
-            ordered = parts[0].tier == parts[-1].tier
-            found = in_order(
-                [part.places for part in parts], shared(infer, parts, threads), ordered
-            )
+        with runtime.entered():
+            found = in_order([chunk.places for chunk in runtime.chunks], runtime.run(infer))
             self._require_finite(*found)
-            with weights_in(received.dtype, own_weights(self.decision)):
-                estimate = self._decide(observation, _in_own_noise(found, observation))
+            decide = partial(self._decide, observation, _in_own_noise(found, observation))
+            estimate = runtime.in_precision(received.dtype, self.decision, decide)
         if self._warns and not estimate.score.requires_grad:
             warn_if_impossible(name, observation, estimate)
         return estimate
+
+    def _work(self, observation: Observation, numbers: int) -> Work:
+        given = [v for v in fields_of(observation).values() if isinstance(v, Tensor)]
+        is_plain = are_plain(*given, observation.codebook.matrix, *weights_of(self))
+        square_root = not is_plain and self._takes_square_root(observation.device)
+        return Work(numbers, self._usual_rounds(), is_plain, is_builtin(self), square_root)
 
     def _takes_square_root(self, device: torch.device) -> bool:
         """Whether loud windows may stay in single precision, in training or on an accelerator.
@@ -234,11 +226,10 @@ class Receiver(BaseModule):
         active = score > self.threshold
         if not by_column:
             alone = Estimate.of_scores(observation, score, active)
-            return dataclasses.replace(alone, compiled=cast(Tensor, found.compiled))
+            return dataclasses.replace(alone, **found.what_ran())
         own = first_columns(codebook, links, mean.shape[2]) + at_links(offset, links)
         unit = observation.channel_unit * at_links(active, links)[..., None]
-        reported = {"settled": found.settled, "compiled": found.compiled}
-        more = {name: values for name, values in reported.items() if values is not None}
+        more = found.what_ran() | ({} if found.settled is None else {"settled": found.settled})
         more |= self._details(observation, found, own, offset)
         if "timing" in more:
             more["timing"] = more["timing"].where(active, -1)
@@ -259,39 +250,43 @@ class Receiver(BaseModule):
         return {}
 
 
-def ask_for_backend(module: R, backend: Backend) -> R:
-    """Set the back end of every receiver in a module."""
-    require_backend(backend)
+def request_of(module: nn.Module) -> Request:
+    """How a receiver, or the first one within a module, is asked to run."""
+    first = next((part for part in parts_of(module) if isinstance(part, Receiver)), None)
+    if first is None:
+        return Request()
+    return Request(first._backend, first.work_bytes, first._compiler)
+
+
+def configured(
+    module: R,
+    backend: Backend | None = None,
+    work_mib: float | None = None,
+    compiler: Compiler | None = None,
+) -> R:
+    """Say how every receiver in a module is to run. None changes nothing."""
+    require_backend("auto" if backend is None else backend)
+    require_work_space(work_mib)
     receivers = [part for part in module.modules() if isinstance(part, Receiver)]
     require(
         receivers or backend != "compiled",
         f"backend compiled cannot run: {type(module).__name__} holds no Receiver",
     )
     for part in receivers:
-        part._backend = backend
+        if backend is not None:
+            part._backend = backend
+        if work_mib is not None:
+            part.work_bytes = round(work_mib * 2**20)
+        if compiler is not None:
+            part._compiler = compiler
     return module
 
 
-def give_work_space(module: R, work_mib: float | None) -> R:
-    """Set `work_bytes` of every receiver in a module. None changes nothing."""
-    require_work_space(work_mib)
-    if work_mib is not None:
-        for part in module.modules():
-            if isinstance(part, Receiver):
-                part.work_bytes = round(work_mib * 2**20)
-    return module
-
-
-def as_helper(receiver: H, backend: Backend | None = None) -> H:
+def as_helper(receiver: H, request: Request) -> H:
     """A receiver for the library's own trials, whose wrong answers are no news to the user."""
     receiver._warns = False
-    return receiver if backend is None else ask_for_backend(receiver, backend)
-
-
-def _like(values: Tensor, received: Tensor) -> Tensor:
-    if values.is_complex() or values.is_floating_point():
-        return values.to(received.dtype if values.is_complex() else received.dtype.to_real())
-    return values
+    receiver.work_bytes = request.work_bytes
+    return configured(receiver, request.backend, compiler=request.compiler)
 
 
 def _in_own_noise(found: Inference, observation: Observation) -> Inference:

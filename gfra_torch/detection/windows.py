@@ -9,9 +9,12 @@ from torch import Tensor
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import InputError
 from gfra_torch.core.links import at_links, best_link, local_columns
+from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
 from gfra_torch.detection.posterior.dictionary import Dictionary
 from gfra_torch.runtime.backend import BackendChoice
+from gfra_torch.runtime.execution import Chunk
+from gfra_torch.runtime.precision import Tier
 
 #: Stands in for a ratio of zero under a logarithm; far below any link that can be heard.
 TINY = 1e-12
@@ -55,6 +58,38 @@ class Windows:
         self.support = support
         self.backend = BackendChoice()
         self._snr = snr
+
+    @classmethod
+    def of(
+        cls,
+        observation: Observation,
+        chunk: Chunk | None = None,
+        backend: BackendChoice | None = None,
+        support: Tensor | None = None,
+        width: int | None = None,
+    ) -> "Windows":
+        """A chunk's windows, or all in double precision, normalised by all their noise.
+
+        Args:
+            width: Of each AP's own columns, where it keeps only some links.
+        """
+        some = chunk or Chunk(range(len(observation)), Tier.DOUBLE)
+        dtype = some.tier.dtype
+
+        def part(values: Tensor | None, dtype: torch.dtype | None = None) -> Tensor | None:
+            return None if values is None else some.of(values).to(dtype or values.dtype)
+
+        received = some.of(observation.received).to(dtype)
+        dictionary = Dictionary.of(observation.codebook, dtype)
+        windows = cls(received, dictionary, part(observation.snr, dtype.to_real()), part(support))
+        windows.backend = backend or windows.backend
+        windows.loud = some.tier is Tier.LOUD
+        windows.activity_probability = part(observation.activity_probability)
+        windows.known_offset = part(observation.known_offset)
+        if (links := part(observation.links)) is not None:
+            windows.keep_links(links, width)
+        extra = part(observation.extra_noise, dtype.to_real())
+        return windows if extra is None else windows.in_noise(1 + extra)
 
     def __len__(self) -> int:
         return len(self.received)
@@ -123,6 +158,11 @@ class Windows:
     def num_antennas(self) -> int:
         """Antennas at each AP."""
         return self.received.shape[-1]
+
+    @property
+    def epsilon(self) -> float:
+        """The relative rounding error of C, in the form that the kernel has for these windows."""
+        return torch.finfo(torch.float64 if self.loud else self.received.dtype).eps
 
     @property
     def blind(self) -> bool:

@@ -12,7 +12,7 @@ from gfra_torch.core.errors import InputError, reason, warn
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.detection.architecture import Architecture, Blueprint
-from gfra_torch.detection.receiver import ask_for_backend
+from gfra_torch.detection.receiver import configured
 
 _OPTIONAL = ("snr", "links", "extra_noise", "activity_probability", "known_offset")
 
@@ -76,7 +76,7 @@ def _control(architecture: Blueprint) -> nn.Module:
 
 
 def _asking(network: nn.Module, observation: Observation) -> probe.Ask:
-    twin = ask_for_backend(copy.deepcopy(network), "torch").cpu().eval()
+    twin = configured(copy.deepcopy(network), "torch").cpu().eval()
     return lambda way: probe.answer_of(twin(probe.nudged(observation, way)))
 
 

@@ -1,12 +1,12 @@
 """The decoder stage: passes over each window until one delivers nothing new."""
 
-from contextlib import nullcontext
+import dataclasses
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import BaseModule, is_builtin
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require_count, require_flags
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.limits import require_memory
@@ -20,7 +20,7 @@ from gfra_torch.packets.frames import Frames, decodable
 from gfra_torch.packets.one_pass import PER_ANTENNA, Pass
 from gfra_torch.packets.progress import Progress, improved
 from gfra_torch.runtime.precision import without_autocast
-from gfra_torch.runtime.threads import one_thread, shared
+from gfra_torch.runtime.threads import shared, thread_count
 
 NUM_PASSES = 8
 # Windows at once, and the bytes that they may take.
@@ -66,22 +66,22 @@ class PacketDecoder(BaseModule, builtin=True):
         def deliver(going: Tensor) -> None:
             for done in range(self.num_passes):
                 some = state[going]
-                with torch.no_grad(), one_thread() if threads > 1 else nullcontext():
-                    again = one_pass(frames[going], some, done)
+                again = one_pass(frames[going], some, done)
                 state.put(going, some)
                 if not len(going := going[again]):
                     break
 
         device = frames.device
-        shareable = device.type == "cpu" and is_builtin(self) and is_builtin(detector)
-        threads = min(torch.get_num_threads() if shareable else 1, len(frames))
+        threads = min(thread_count(device, self, detector), len(frames))
         size = min(_windows_at_once(frames, taps), -(-len(frames) // threads))
         frames.format.prepare(device)
-        with without_autocast(device), one_thread() if threads > 1 else nullcontext():
+        with without_autocast(device):
             shared(deliver, torch.arange(len(frames), device=device).split(size), threads)
         if detects_again:
             estimate = improved(observation, estimate, state, taps, declared(detector).threshold)
         payload = (state.payload & state.delivered[..., None]).byte()
+        in_double = estimate.in_double | (frames.spectrum.dtype == torch.complex128)
+        estimate = dataclasses.replace(estimate, in_double=in_double)
         return Delivery.of(estimate, state.delivered, payload)
 
 

@@ -90,5 +90,6 @@ def improved(
         tap_filters=first.tap_filters,
         tap_shares=first.tap_shares,
         compiled=first.compiled,
+        in_double=first.in_double,
         **({} if taps.is_flat else {"modes": shapes, "mode_mean": by_column(rows)}),
     )

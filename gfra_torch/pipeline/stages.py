@@ -11,7 +11,7 @@ from gfra_torch.core.errors import require
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.detection.detector import chosen_for, declared, run
-from gfra_torch.detection.receiver import ask_for_backend
+from gfra_torch.detection.receiver import configured
 from gfra_torch.pipeline.front_end import FrontEnd
 from gfra_torch.pipeline.relinking import on_links
 from gfra_torch.runtime.backend import Backend
@@ -81,7 +81,7 @@ class Pipeline(BaseModule):
 
     def use_backend(self: P, backend: Backend) -> P:
         """As for a `Receiver`."""
-        return ask_for_backend(self, backend)
+        return configured(self, backend)
 
     def wanted_backend(self) -> Backend:
         """The detector's."""

@@ -1,18 +1,22 @@
 """Choosing the precision from the data, and keeping faster, coarser arithmetic out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from enum import IntEnum
-from typing import cast
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 
-from gfra_torch.core.errors import require
+from gfra_torch.core.base_module import BaseModule
+from gfra_torch.core.errors import require, warn
 from gfra_torch.core.limits import MAX_LOUD_SNR_DB, MAX_SINGLE_SNR_DB, MAX_SNR_DB
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
 from gfra_torch.core.windowed import distinct
+
+T = TypeVar("T")
 
 
 class Tier(IntEnum):
@@ -30,11 +34,12 @@ class Tier(IntEnum):
 
 def needs_double(observation: Observation, square_root: bool = False) -> Tensor:
     """[batch], bool: the windows that single precision would get wrong."""
-    return precision_tiers(observation, square_root)[0] == Tier.DOUBLE
+    tiers = precision_tiers(observation, square_root)
+    return torch.tensor([tier is Tier.DOUBLE for tier in tiers], device="cpu")
 
 
-def precision_tiers(observation: Observation, square_root: bool) -> tuple[Tensor, list[int]]:
-    """Each window's `Tier`, and how many windows each tier has. A GPU is waited for once.
+def precision_tiers(observation: Observation, square_root: bool) -> list[Tier]:
+    """Each window's arithmetic. A GPU is waited for once.
 
     Args:
         square_root: Whether that form of the kernel may be used.
@@ -44,43 +49,63 @@ def precision_tiers(observation: Observation, square_root: bool) -> tuple[Tensor
     peak = power(samples).mean(-1).sum(-1).amax(-1) / 4
     if observation.snr is not None:
         peak = torch.maximum(peak, distinct(observation.snr.detach()).amax((1, 2)))
-    peak_db = 10 * peak.log10()
-    coarse = samples.dtype == torch.complex128 or _rounds_products(samples.device)
-    limit = MAX_LOUD_SNR_DB if square_root else MAX_SINGLE_SNR_DB
-    tiers = (peak_db > MAX_SINGLE_SNR_DB).long() + (peak_db > limit)
-    tiers = tiers.clamp_min(Tier.DOUBLE if coarse else Tier.SINGLE)
-    counts = [(tiers == tier).sum().double() for tier in Tier]
-    highest, *counted = torch.stack([peak_db.max().double(), *counts]).tolist()
+    peaks_db = (10 * peak.log10()).tolist()
     require(
-        highest <= MAX_SNR_DB,
-        f"received or gains reach {highest:.0f} dB over noise_power, but results are "
+        max(peaks_db) <= MAX_SNR_DB,
+        f"received or gains reach {max(peaks_db):.0f} dB over noise_power, but results are "
         f"only reliable up to {MAX_SNR_DB:.0f} dB; check the units of all three",
     )
-    return tiers, list(map(int, counted))
+    if samples.dtype == torch.complex128:
+        return [Tier.DOUBLE] * len(peaks_db)
+    if _rounds_products(samples.device):
+        warn(
+            "float32 matrix products are set to round to TF32 or bfloat16, which would lose the "
+            "noise floor, so receivers work in double precision, more slowly; "
+            "torch.set_float32_matmul_precision('highest') avoids that"
+        )
+        return [Tier.DOUBLE] * len(peaks_db)
+    limit = MAX_LOUD_SNR_DB if square_root else MAX_SINGLE_SNR_DB
+    return [Tier((level > MAX_SINGLE_SNR_DB) + (level > limit)) for level in peaks_db]
 
 
-@contextmanager
-def weights_in(dtype: torch.dtype, modules: Iterable[nn.Module]) -> Iterator[None]:
-    """Let these modules' own weights be of this precision for a while. Gradients pass through."""
-    swapped: list[tuple[dict[str, Tensor], str, Tensor, Tensor]] = []
-    for module in modules:
-        for store in (module._parameters, module._buffers):
-            for name, own in store.items():
-                if own is not None and (own.is_floating_point() or own.is_complex()):
-                    new = own.to(dtype.to_complex() if own.is_complex() else dtype.to_real())
-                    if new is not own:
-                        swapped.append((cast(dict[str, Tensor], store), name, own, new))
-    try:
-        for weights, name, _, new in swapped:
-            weights[name] = new
-        yield
-    finally:
-        for weights, name, own, _ in swapped:
-            now = weights[name]
-            weights[name] = own
-            # A buffer may have moved on, as running statistics do.
-            if not isinstance(own, nn.Parameter) and not torch.equal(now, own.to(now)):
-                weights[name] = now.detach().to(own)
+def with_weights_in(dtype: torch.dtype, module: nn.Module, work: Callable[[], T]) -> T:
+    """Do some work while the module's weights are of this precision. Gradients pass through."""
+    own = {
+        f"module.{name}": weight
+        for prefix, part in module.named_modules()
+        if not isinstance(part, BaseModule) or not part._holds_scalars
+        for name, weight in (
+            *part.named_parameters(prefix, False),
+            *part.named_buffers(prefix, False),
+        )
+        if (weight.is_floating_point() or weight.is_complex())
+        and weight.dtype.to_real() != dtype.to_real()
+    }
+    if not own:
+        return work()
+    cast = {
+        name: weight.to(dtype.to_complex() if weight.is_complex() else dtype.to_real())
+        for name, weight in own.items()
+    }
+    found: T = functional_call(_Calling(module), cast, (work,), tie_weights=False)
+    for name, weight in own.items():  # a buffer may have moved on, as running statistics do
+        if not isinstance(weight, nn.Parameter) and not torch.equal(
+            cast[name], weight.to(cast[name])
+        ):
+            owner, _, key = name.rpartition(".")
+            setattr(_Calling(module).get_submodule(owner), key, cast[name].detach().to(weight))
+    return found
+
+
+class _Calling(nn.Module):
+    """`functional_call` calls a module, and this one calls whatever it is given."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, work: Callable[[], T]) -> T:
+        return work()
 
 
 def _rounds_products(device: torch.device) -> bool:
@@ -96,6 +121,6 @@ def _rounds_products(device: torch.device) -> bool:
 @contextmanager
 def without_autocast(device: torch.device) -> Iterator[None]:
     """Switch off 16-bit autocast, under which C would lose its noise floor."""
-    known = torch.amp.is_autocast_available(device.type)
-    with torch.autocast(device.type, enabled=False) if known else nullcontext():
+    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    with torch.autocast(device.type, enabled=False) if is_on else nullcontext():
         yield

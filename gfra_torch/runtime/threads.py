@@ -14,6 +14,9 @@ from functools import partial
 from typing import TypeVar
 
 import torch
+from torch import nn
+
+from gfra_torch.core.base_module import is_builtin
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -44,12 +47,25 @@ def one_thread() -> AbstractContextManager[None]:
 
 
 def shared(job: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
-    """`job` of each item, in order. The threads end with the call, so a fork finds none."""
+    """`job` of each item, in order, with no gradients. The threads end with the call, so a fork
+    finds none."""
+
+    def alone(item: T) -> R:
+        with torch.no_grad(), one_thread():
+            return job(item)
+
     if min(threads, len(items)) == 1:
-        return [job(item) for item in items]
+        with torch.no_grad():
+            return [job(item) for item in items]
     pool = ThreadPoolExecutor(min(threads, len(items)))
     try:
-        running = [pool.submit(copy_context().run, job, item) for item in items]
-        return [each.result() for each in running]
+        with one_thread():
+            running = [pool.submit(copy_context().run, alone, item) for item in items]
+            return [each.result() for each in running]
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def thread_count(device: torch.device, *modules: nn.Module) -> int:
+    """Threads for work on these modules. A user's own may not expect to be shared."""
+    return torch.get_num_threads() if device.type == "cpu" and all(map(is_builtin, modules)) else 1

@@ -7,8 +7,9 @@ import torch
 from matplotlib.figure import Figure
 
 from gfra_torch.core.truth import Batch
-from gfra_torch.detection.chunks import all_windows
 from gfra_torch.detection.neural.network import Neural
+from gfra_torch.detection.receiver import request_of
+from gfra_torch.detection.windows import Windows
 
 _LINKS = 3
 
@@ -35,7 +36,7 @@ def inferred_delays(network: Neural, batch: Batch) -> list[LinkDelays]:
     truth = first.truth.cpu()
     if truth.arrivals is None:
         return []
-    windows = all_windows(first.observation, torch.complex128, network.wanted_backend())
+    windows = Windows.of(first.observation, backend=request_of(network).backend_for(0))
     refinement, states, _ = network.refined(windows)
     candidates = refinement.candidates
     codebook = windows.codebook.to("cpu")

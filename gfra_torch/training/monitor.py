@@ -22,10 +22,11 @@ from gfra_torch.detection.architecture import Network
 from gfra_torch.detection.detector import run
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.neural.network import Neural
-from gfra_torch.detection.receiver import Receiver, as_helper
+from gfra_torch.detection.receiver import Receiver, as_helper, request_of
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.experiments.metrics.rates import summarise
 from gfra_torch.experiments.metrics.tally import Tally
+from gfra_torch.runtime.execution import Request
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training import board_pictures as pictures
 from gfra_torch.training.delays_picture import LinkDelays, delays_picture, inferred_delays
@@ -75,8 +76,13 @@ class Monitor(Callback):
         modules = {"untrained": copy.deepcopy(pl_module.network).eval()}
         modules |= {name: receiver(name) for name in _REFERENCES[pl_module.architecture.algorithm]}
         root = self.board.save_dir
+        request = Request(compiler=request_of(pl_module).compiler)
         self.references = {
-            n: (as_helper(m), TensorBoardLogger(root, n, version="")) for n, m in modules.items()
+            n: (
+                as_helper(m, request_of(m) if n == "untrained" else request),
+                TensorBoardLogger(root, n, version=""),
+            )
+            for n, m in modules.items()
         }
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from gfra_torch.core import probe
 from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.core.truth import Batch
-from gfra_torch.detection.receiver import ask_for_backend
+from gfra_torch.detection.receiver import configured
 from gfra_torch.training.simulated_data import SimulatedData
 from gfra_torch.training.unfolded_model import UnfoldedModel
 
@@ -44,7 +44,7 @@ def compare_run(
 
 
 def _twin(model: UnfoldedModel) -> UnfoldedModel:
-    return ask_for_backend(copy.deepcopy(model), "torch").cpu()
+    return configured(copy.deepcopy(model), "torch").cpu()
 
 
 def _asking(twin: UnfoldedModel, data: SimulatedData) -> probe.Ask:

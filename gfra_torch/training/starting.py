@@ -6,7 +6,7 @@ from gfra_torch.catalog import checkpoint_path, names_a_class, own_module
 from gfra_torch.core.errors import InputError, require, require_choice
 from gfra_torch.core.plain import Record
 from gfra_torch.detection.architecture import Architecture, Blueprint, Network, OwnArchitecture
-from gfra_torch.detection.receiver import Receiver, give_work_space
+from gfra_torch.detection.receiver import Receiver, configured
 from gfra_torch.io.networks import load_network
 
 # For an algorithm's few constants, and for the weights of perceptrons.
@@ -50,7 +50,7 @@ def for_training(network: Receiver, checkpointing: bool, work_mib: float | None)
         if not isinstance(network, Network):
             raise InputError(f"{type(network).__name__} has no gradient_checkpointing")
         network.gradient_checkpointing = True
-    return give_work_space(network, work_mib)
+    return configured(network, work_mib=work_mib)
 
 
 def named_rate(name: str, blueprint: Blueprint) -> float:

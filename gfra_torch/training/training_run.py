@@ -14,9 +14,10 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from gfra_torch.core.errors import InputError, plain_numbers, reason, require
 from gfra_torch.core.plain import Record
+from gfra_torch.detection.receiver import configured
 from gfra_torch.io.folders import claimed
 from gfra_torch.io.paths import PathLike, as_path, require_writable_folder
-from gfra_torch.runtime.compiler import expect_long_work
+from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_room
 from gfra_torch.training.monitor import Monitor
 from gfra_torch.training.released_runs import as_it_began
@@ -108,7 +109,7 @@ def fit(
     settings: Record | None = None,
 ) -> Path:
     """Run the trainer from the folder's saved state, if any. `settings` are saved beside it."""
-    expect_long_work()
+    configured(model, compiler=Compiler.for_long_work())
     if trainer.strategy.root_device.type == "cpu":
         require_room(model, data)
     saver = next(c for c in _callbacks(trainer) if isinstance(c, SaveReceivers))

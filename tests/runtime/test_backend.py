@@ -7,7 +7,8 @@ from helpers import SMALL, SMALL_FLAGS, estimate
 
 import gfra_torch as gfra
 from gfra_torch.detection.compiled import fused_rounds as rounds
-from gfra_torch.runtime import backend
+from gfra_torch.detection.receiver import configured
+from gfra_torch.runtime.compiler import Compiler
 
 RUNS = {
     "evidence": "compiled rounds",
@@ -54,9 +55,12 @@ def test_a_failure_to_compile_costs_one_warning(monkeypatch):
     batch = SMALL.sample(4)
     expected = estimate("robust", batch, backend="torch")
     monkeypatch.setattr(rounds, "run_rounds", fails)
-    monkeypatch.setattr(backend._Numba, "failure", None)
+    shared = Compiler()
     with pytest.warns(gfra.InputWarning, match="LLVM IR") as caught:
-        found = [estimate(name, batch) for name in ("robust", "evidence", "vb-gamp")]
+        found = [
+            estimate(configured(gfra.receiver(name), compiler=shared), batch)
+            for name in ("robust", "evidence", "vb-gamp")
+        ]
     assert len(caught) == 1
     assert {each.backend for each in found} == {"torch"}
     assert torch.equal(found[0].score, expected.score)

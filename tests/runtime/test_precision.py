@@ -123,3 +123,30 @@ def test_both_forms_of_the_spatial_filter_agree():
         found = form(basis * values @ basis.mH)
         kept = (basis.mH @ found @ found.mH @ basis).diagonal().real
         torch.testing.assert_close(kept, 1 / values.clamp_min(1), rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("stage", [{}, {"remove_dc": True}])
+def test_an_estimate_says_which_windows_ran_in_double_precision(stage, caplog):
+    quiet = SMALL.replace(max_power_mw=1).sample(3).observation
+    boost = torch.tensor([1.0, 1e3, 1.0])[:, None, None]
+    mixed = dataclasses.replace(
+        quiet, received=quiet.received * boost[..., None], snr=quiet.snr * boost**2
+    )
+    receiver = gfra.receiver("evidence", **stage)
+    with caplog.at_level("INFO", "gfra_torch"):
+        found = [receiver(each) for each in (quiet, mixed, quiet.double())]
+    assert [each.precision for each in found] == ["single", "single and double", "double"]
+    assert found[1].in_double.tolist() == [False, True, False]
+    assert [m for m in caplog.messages if "double" in m] == [
+        "1 of 3 windows run in double precision"
+    ]
+
+
+def test_coarse_products_move_the_work_to_double_precision_with_a_warning():
+    observation = SMALL.replace(max_power_mw=1).sample(1).observation
+    torch.set_float32_matmul_precision("high")
+    try:
+        with pytest.warns(gfra.InputWarning, match="double precision"):
+            assert gfra.receiver("evidence")(observation).precision == "double"
+    finally:
+        torch.set_float32_matmul_precision("highest")

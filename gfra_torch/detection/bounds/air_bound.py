@@ -11,8 +11,8 @@ from gfra_torch.core.tensors import power
 from gfra_torch.core.truth import Batch, Truth
 from gfra_torch.detection.activity_prior import prior_log_odds
 from gfra_torch.detection.bounds.genies import DetectionBound
-from gfra_torch.detection.chunks import all_windows
 from gfra_torch.detection.inference import Inference
+from gfra_torch.detection.windows import Windows
 from gfra_torch.runtime.backend import BackendChoice
 from gfra_torch.runtime.precision import needs_double
 
@@ -37,7 +37,7 @@ class AirBound(DetectionBound, builtin=True):
         self._sizes(observation)
         BackendChoice(self._backend).require_compiled("the bound with delays has no compiled form")
         needs_double(observation)  # refuses what is too loud even for that
-        windows = all_windows(observation, torch.complex128)
+        windows = Windows.of(observation)
         batch = Batch(
             dataclasses.replace(observation, received=windows.received, snr=windows.ue_snr), truth
         )
@@ -48,7 +48,10 @@ class AirBound(DetectionBound, builtin=True):
             waveforms = waveforms * (1 + observation.extra_noise).sqrt()[..., None, None, None]
         waveforms = waveforms.to(received)
         mean = (codebook.matrix.mH.to(received)[:, None] @ waveforms)[..., 0, :]
-        estimate = self._decide(observation, Inference(statistic.to(received.real), mean))
+        answer = Inference(
+            statistic.to(received.real), mean, in_double=truth.active.new_ones(len(mean))
+        )
+        estimate = self._decide(observation, answer)
         symbols = (
             torch.eye(codebook.window_length).to(received).expand(codebook.num_columns, -1, -1)
         )

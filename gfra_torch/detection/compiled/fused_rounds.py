@@ -1,7 +1,7 @@
 """All rounds of `Evidence` and `Robust` on one window after another, with an AP in each lane.
 
 The modules in `ep/` define the mathematics, and a test holds this to them. Here
-a column outside the active set costs no product, and a window stays in cache from its first round to its last.
+only the active set costs products, and a window stays in cache from its first round to its last.
 """
 
 import math

@@ -1,5 +1,7 @@
 """Inference on CPUs: hands tensors to the compiled loops."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,8 +17,11 @@ from gfra_torch.runtime.threads import shared
 _PROBLEMS = 48
 
 
+@dataclass(frozen=True)
 class _FusedPosterior(Posterior):
     """The same formulas, each in one pass over memory."""
+
+    backend: BackendChoice = field(kw_only=True)
 
     def second_moment(self) -> Tensor:
         def compiled() -> Tensor:
@@ -24,7 +29,7 @@ class _FusedPosterior(Posterior):
             elementwise.second_moment(*_rows(*self._inputs(), moment), self.num_antennas)
             return moment
 
-        found = BackendChoice().run(Compiled.KERNEL, compiled, ())
+        found = self.backend.run(Compiled.KERNEL, compiled, ())
         return super().second_moment() if found is None else found
 
     def _likelihood_terms(self, snr: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,7 +40,7 @@ class _FusedPosterior(Posterior):
             return fit, spread
 
         obstacle = None if snr.shape == self.precision.shape else "it does not broadcast"
-        found = BackendChoice().run(Compiled.KERNEL, compiled, [snr], obstacle)
+        found = self.backend.run(Compiled.KERNEL, compiled, [snr], obstacle)
         return found or super()._likelihood_terms(snr)
 
     def _inputs(self) -> list[Tensor]:
@@ -43,6 +48,7 @@ class _FusedPosterior(Posterior):
 
 
 def tuned_posterior(
+    backend: BackendChoice,
     dictionary: Dictionary,
     received: Tensor,
     variance: Tensor,
@@ -71,7 +77,9 @@ def tuned_posterior(
     shared(
         lambda at: loop(*(a[at : at + step] for a in rows), *fixed), range(0, count, step), threads
     )
-    return _FusedPosterior(variance, precision, energy, solved, dictionary, (), columns)
+    return _FusedPosterior(
+        variance, precision, energy, solved, dictionary, (), columns, backend=backend
+    )
 
 
 def tuned_gamp_input(

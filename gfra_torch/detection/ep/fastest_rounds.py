@@ -50,7 +50,9 @@ def run_fastest(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Ou
     if not (all(map(is_builtin, parts)) and are_plain(*tensors)):
         return run_rounds(loop, windows, recompute)
     if active_set.suits(windows, loop.basis.dictionary):
-        return run_rounds(dataclasses.replace(loop, skips_sleepers=True), windows, recompute)
+        return run_rounds(
+            dataclasses.replace(loop, kernel=active_set.active_set_posterior), windows, recompute
+        )
     found = None
     if (
         (loop.ap_fit is None or windows.num_antennas < ap_fit.MANY_ANTENNAS)
@@ -112,7 +114,7 @@ def _settle(
         believed=schedule.BELIEVED,
         calm=schedule.CALM,
         haste=schedule.HASTE,
-        rounding=schedule.ROUNDING * torch.finfo(snr.dtype).eps,
+        rounding=schedule.ROUNDING * windows.epsilon,
         lowest_noise=lowest_noise,
         lowest_left_out=lowest_left_out,
         lowest_mode=lowest_mode,

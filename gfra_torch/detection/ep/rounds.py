@@ -31,7 +31,6 @@ class Loop:
         basis, shares: What the channel prior says of these windows.
         start_factors: [2 + mode], on the noise, on what the modes leave out, and on each mode.
         annealing_start, annealing_decay: The annealing's first level, and its factor for [layer].
-        skips_sleepers: Tell the kernel which columns are awake, and read no others.
     """
 
     basis: Basis
@@ -50,7 +49,6 @@ class Loop:
     annealing_decay: Tensor
     num_rounds: int
     tolerance: float
-    skips_sleepers: bool = False
 
     @property
     def num_modes(self) -> int:
@@ -227,12 +225,12 @@ def _local_posterior(
     stated = parts.sum(1)
     level = windows.energy[..., 0] / length
     floor = level * state.annealing[:, None]
-    rounding = ROUNDING * torch.finfo(torch.float64 if windows.loud else level.dtype).eps
+    rounding = ROUNDING * windows.epsilon
     noise = stated.maximum(floor).maximum(level * rounding)
     noise = noise + variance.where(~active_set, 0).sum((2, 3)) / length
     seen = windows.in_noise(noise).on_modes(loop.basis.dictionary)
     posterior = loop.kernel(
-        seen.asking(fresh.repeat(1, loop.num_modes)) if loop.skips_sleepers else seen,
+        seen.asking(fresh.repeat(1, loop.num_modes)),
         (variance.where(active_set, 0) / noise[..., None, None]).flatten(2),
     )
     return _Local(

@@ -30,10 +30,12 @@ def suits(windows: Windows, dictionary: Dictionary) -> bool:
     )
 
 
-def active_set_posterior(
-    dictionary: Dictionary, received: Tensor, variance: Tensor, asked: Tensor
-) -> Posterior:
-    """s and ‖q‖² of the columns that are `asked` [batch, column], and 0 for the others."""
+def active_set_posterior(windows: Windows, variance: Tensor) -> Posterior:
+    """A kernel that gives s and ‖q‖² of the columns that are `asked`, and 0 for the others."""
+    dictionary = windows.dictionary
+    received = windows.received
+    asked = windows.asked
+    assert asked is not None
     precision, energy = torch.zeros_like(variance), torch.zeros_like(variance)
     solved = torch.empty_like(received)
     step = dictionary.problems_at_once(variance.shape[-1])

@@ -7,7 +7,6 @@ from torch import Tensor
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.estimate import Compiled
-from gfra_torch.detection.posterior.active_set import active_set_posterior
 from gfra_torch.detection.posterior.gaussian import Posterior
 from gfra_torch.detection.posterior.portable import factored_posterior, table_fits, table_posterior
 from gfra_torch.detection.posterior.square_root import square_root_posterior
@@ -52,13 +51,11 @@ class Kernel(BaseModule, builtin=True):
         def compiled() -> Posterior:
             from gfra_torch.detection.compiled.tuned import tuned_posterior
 
-            return tuned_posterior(dictionary, received, variance, columns)
+            return tuned_posterior(windows.backend, dictionary, received, variance, columns)
 
         with without_autocast(received.device):
             if windows.loud:
                 return square_root_posterior(dictionary, received, variance, columns)
-            if windows.asked is not None:
-                return active_set_posterior(dictionary, received, variance, windows.asked)
             fits = columns is not None or table_fits(dictionary)
             obstacle = None if fits else "the kernel's table would not fit the work space"
             if self.form != "auto":

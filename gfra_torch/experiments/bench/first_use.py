@@ -15,7 +15,7 @@ _PROGRAMS = {
     "gfra detect, 16 windows": "assert not gfra.main('detect r.npz --out found.npz'.split())",
 }
 _SIMULATE = "assert not gfra.main('simulate --out r.npz --scenario.profile urban'.split())"
-_COMPILE = "from gfra_torch.runtime.compiler import expect_long_work; expect_long_work(); "
+_COMPILE = "from gfra_torch.runtime import compiler; compiler._WORTH_COMPILING = 0; "
 
 
 def first_use_seconds(repeats: int) -> dict[str, tuple[float, float]]:

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from gfra_torch.builder import receiver
 from gfra_torch.core.observation import Observation
 from gfra_torch.detection.posterior.dictionary import Dictionary
-from gfra_torch.experiments.bench.timing import median_seconds
+from gfra_torch.experiments.bench.timing import median_seconds, timed_receiver
 from gfra_torch.runtime.threads import on_threads, one_thread
 from gfra_torch.simulation.scenario import Scenario
 
@@ -59,7 +58,7 @@ def receiver_floors(scenario: Scenario, num_windows: int, repeats: int) -> dict[
     variance = torch.ones(num_windows, scenario.num_aps, len(table))
     found = {}
     for name, profile in _TIMED.items():
-        module = receiver(name)
+        module = timed_receiver(name)
         windows = scenario.replace(profile=profile or scenario.profile).sample(num_windows)
         batched = partial(module, windows.observation)
         jobs: dict[str, Callable[[], object]] = {
@@ -95,7 +94,9 @@ def one_array_floors(names: list[str], repeats: int) -> dict[str, tuple[float, f
             for samples in observation.received[:, 0]:
                 samples.mT @ ((matrix @ adjoint) @ matrix)
 
-    jobs: dict[str, Callable[[], object]] = {n: partial(receiver(n), observation) for n in names}
+    jobs: dict[str, Callable[[], object]] = {
+        n: partial(timed_receiver(n), observation) for n in names
+    }
     with one_thread():
         seconds = median_seconds(jobs | {"floor": floor}, repeats)
     return {
@@ -107,7 +108,7 @@ def one_array_floors(names: list[str], repeats: int) -> dict[str, tuple[float, f
 @torch.no_grad()
 def grid_seconds(scenario: Scenario, num_windows: int, repeats: int) -> dict[str, float]:
     """`robust`'s time for an urban window on one thread, on each waveform at the same bandwidth."""
-    module = receiver("robust")
+    module = timed_receiver("robust")
     length = scenario.window_length
     rate_hz = length * _SPACING_HZ
     urban = scenario.replace(profile=scenario.profile or "urban", bandwidth_hz=rate_hz)

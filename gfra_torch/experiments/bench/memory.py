@@ -9,12 +9,11 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from gfra_torch.builder import receiver
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import Record
+from gfra_torch.experiments.bench.timing import timed_receiver
 from gfra_torch.experiments.engine.sweep import evaluate
 from gfra_torch.experiments.windows.experiment import Experiment
-from gfra_torch.runtime.compiler import expect_long_work
 from gfra_torch.simulation.scenario import Scenario
 
 T = TypeVar("T")
@@ -41,13 +40,13 @@ def sweep_memory() -> dict[int, float | None]:
 
 
 def _in_new_process(measure: Callable[[], T]) -> T:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), expect_long_work) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(measure).result()
 
 
 def _measure_large() -> tuple[float, float | None]:
     began = time.perf_counter()
-    receiver("evidence")(LARGE.sample(1).observation)
+    timed_receiver("evidence")(LARGE.sample(1).observation)
     return time.perf_counter() - began, _peak_bytes()
 
 
@@ -57,7 +56,7 @@ def _measure_city(name: str, square_km: int) -> tuple[float, float, float | None
         scenario = Scenario(**sizes, area_side_m=1000 * area**0.5, links_per_ap=128)
         return scenario.sample(1).observation
 
-    module = receiver(name)
+    module = timed_receiver(name)
     module(window(1))  # loads the compiled code
     began = time.perf_counter()
     observation = window(square_km)

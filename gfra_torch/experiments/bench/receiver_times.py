@@ -5,11 +5,10 @@ from functools import partial
 import torch
 from torch import nn
 
-from gfra_torch.builder import receiver
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.detector import run
 from gfra_torch.detection.posterior.kernel import Kernel
-from gfra_torch.experiments.bench.timing import median_seconds
+from gfra_torch.experiments.bench.timing import median_seconds, timed_receiver
 from gfra_torch.packets.packet_receiver import PacketReceiver
 from gfra_torch.simulation.scenario import Scenario
 
@@ -26,7 +25,7 @@ def receiver_seconds(
 ) -> dict[str, float]:
     """Seconds per window in a batch of this size, for the receivers and for the simulator."""
     batch = scenario.sample(num_windows, device=device)
-    jobs = {name: partial(_run, receiver(name).to(device), batch) for name in names}
+    jobs = {name: partial(_run, timed_receiver(name).to(device), batch) for name in names}
     seconds = median_seconds(
         {**jobs, "(simulator)": partial(scenario.sample, num_windows)}, repeats
     )
@@ -38,7 +37,7 @@ def backends(scenario: Scenario, names: list[str], device: str = "cpu") -> dict[
     """The back end that each receiver runs on."""
     batch = scenario.sample(1, device=device)
     return {
-        name: run(receiver(name).to(device), batch.observation, batch.truth).backend
+        name: run(timed_receiver(name).to(device), batch.observation, batch.truth).backend
         for name in names
     }
 
@@ -55,7 +54,7 @@ def packet_seconds(scenario: Scenario, num_windows: int, repeats: int) -> dict[s
         f"evidence, {load} senders": ("evidence", overloaded),
     }
     jobs = {
-        label: partial(_run, PacketReceiver(receiver(name)), each.sample(num_windows))
+        label: partial(_run, PacketReceiver(timed_receiver(name)), each.sample(num_windows))
         for label, (name, each) in cases.items()
     }
     seconds = median_seconds(dict(jobs), repeats)
@@ -74,7 +73,7 @@ def growth(scenario: Scenario, num_windows: int, repeats: int) -> dict[str, dict
     batches = {name: each.replace(**fixed).sample(num_windows) for name, each in larger.items()}
     ratios = {}
     for name, count in (("vb", 30), ("evidence", 10)):
-        module = receiver(name, num_iterations=count, tolerance=0)
+        module = timed_receiver(name, num_iterations=count, tolerance=0)
         seconds = median_seconds({k: partial(_run, module, b) for k, b in batches.items()}, repeats)
         ratios[name] = {size: seconds[size] / seconds["base"] for size in list(larger)[1:]}
     return ratios
@@ -89,6 +88,9 @@ def form_seconds(repeats: int) -> dict[int, dict[str, float]]:
             Scenario().replace(window_length=length, max_power_mw=240 / length, **sizes).sample(1)
         )
         modules = {"auto": Kernel(), "factored": Kernel("factored")}
-        jobs = {k: partial(_run, receiver("evidence", kernel=v), batch) for k, v in modules.items()}
+        jobs = {
+            k: partial(_run, timed_receiver("evidence", kernel=v), batch)
+            for k, v in modules.items()
+        }
         found[length] = median_seconds(dict(jobs), repeats)
     return found

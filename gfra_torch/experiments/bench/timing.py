@@ -4,6 +4,10 @@ import statistics
 import time
 from collections.abc import Callable
 
+from gfra_torch.builder import receiver
+from gfra_torch.detection.receiver import Receiver, configured
+from gfra_torch.runtime.compiler import Compiler
+
 
 def median_seconds(jobs: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
     """Each job's median time. Jobs take turns, so drift hits all alike; a first turn warms up."""
@@ -14,3 +18,8 @@ def median_seconds(jobs: dict[str, Callable[[], object]], repeats: int) -> dict[
             job()
             times[name].append(time.perf_counter() - began)
     return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+
+
+def timed_receiver(name: str, **options: object) -> Receiver:
+    """One that compiles whatever it can use, however little work it is given."""
+    return configured(receiver(name, **options), compiler=Compiler.for_long_work())

@@ -1,6 +1,7 @@
 """The cost of one `vb` iteration, from the printed equations down to the floor."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 
@@ -38,6 +39,10 @@ def iteration_seconds(
         receiver = VariationalBayes(kernel=kernel, num_iterations=count, tolerance=1e-30)
         return lambda: receiver.infer(windows), (count + 1) * num_windows
 
+    def kernel_alone(products_only: bool = False) -> object:
+        arguments = windows.backend, dictionary, received, variance, None, products_only
+        return windows.backend.compiler.run(partial(tuned_posterior, *arguments), waits=True)
+
     def repeated(job: Callable[[], object]) -> tuple[Callable[[], object], int]:
         return lambda: sum(job() is None for _ in range(20)), 20 * num_windows
 
@@ -49,14 +54,10 @@ def iteration_seconds(
         ),
         "portable path": ours(Kernel("table"), 20),
         TUNED: ours(Kernel(), 100),
-        "tuned path, kernel alone": repeated(
-            lambda: tuned_posterior(dictionary, received, variance)
-        ),
+        "tuned path, kernel alone": repeated(kernel_alone),
         "vb-gamp iteration": ours(GampKernel(), 100),
         FLOOR: repeated(lambda: variance @ dictionary.table @ dictionary.table.T),
-        "floor, our compiled products": repeated(
-            lambda: tuned_posterior(dictionary, received, variance, products_only=True)
-        ),
+        "floor, our compiled products": repeated(partial(kernel_alone, products_only=True)),
     }
     with one_thread():
         seconds = median_seconds({name: job for name, (job, _) in jobs.items()}, repeats)

@@ -17,10 +17,10 @@ from gfra_torch.core.errors import (
 )
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.seeds import Draw
-from gfra_torch.detection.detector import Chooses, Detector, declared, helper_backend, run
+from gfra_torch.detection.detector import chosen_for, declared, run
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.detection.receiver import UNHEARD, as_helper
+from gfra_torch.detection.receiver import UNHEARD, as_helper, request_of
 from gfra_torch.experiments.metrics.histogram import Histogram
 from gfra_torch.pipeline.stages import as_pipeline
 from gfra_torch.simulation.likeness import windows_like
@@ -70,10 +70,9 @@ def calibrate_threshold(
         raise InputError(
             "false_alarm simulates the gains, so it needs them; when blind, set threshold"
         )
-    if isinstance(detector, Chooses):
-        detector = detector.chosen(pipeline.prepared(observation))
+    detector = chosen_for(detector, pipeline.prepared(observation))
     num_ues = observation.codebook.num_ues
-    loads = _loads(declared(detector), observation, num_active)
+    loads = _loads(detector, observation, num_active)
     silent = num_ues - float(loads.double().mean())
     require(silent > 0, "false_alarm needs silent UEs, but all are active; lower num_active")
     if num_windows is None:
@@ -102,14 +101,14 @@ def calibrate_threshold(
     return max(scores.threshold(false_alarm), UNHEARD / 2)
 
 
-def _loads(detector: Detector, observation: Observation, num_active: int | None) -> Tensor:
+def _loads(detector: nn.Module, observation: Observation, num_active: int | None) -> Tensor:
     """Numbers of senders to draw from."""
     if num_active is not None:
         require_count("num_active", num_active, 0)
         return torch.tensor([num_active], device="cpu")
     some = spread_windows(observation, _LOAD_WINDOWS)
     with some.received.device:
-        counter = Robust() if detector.models_delays() else Evidence()
-    as_helper(counter, helper_backend(detector))
+        counter = Robust() if declared(detector).models_delays() else Evidence()
+    as_helper(counter, request_of(detector).for_helpers())
     scores = [counter(some[first : first + _CHUNK]).score for first in range(0, len(some), _CHUNK)]
     return torch.cat(scores).sigmoid().sum(1).round().long().cpu()

@@ -16,7 +16,7 @@ from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import Record
 from gfra_torch.detection.detector import declared
-from gfra_torch.detection.receiver import ask_for_backend
+from gfra_torch.detection.receiver import configured
 from gfra_torch.io.fingerprint import fingerprint
 from gfra_torch.pipeline.stages import as_pipeline
 from gfra_torch.runtime.backend import Backend
@@ -81,7 +81,7 @@ class LabelledEntry:
         return dataclasses.replace(
             self,
             entry=dataclasses.replace(self.entry, backend=backend),
-            module=ask_for_backend(copy.deepcopy(self.module), backend),
+            module=configured(copy.deepcopy(self.module), backend),
         )
 
     def at(self, scenario: Scenario, seed: int, device: torch.device | str = "cpu") -> nn.Module:

@@ -12,14 +12,14 @@ from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.core.tensors import usable_device
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.detector import run
-from gfra_torch.detection.receiver import give_work_space
+from gfra_torch.detection.receiver import configured
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.windows.entries import LabelledEntry
 from gfra_torch.experiments.windows.experiment import Experiment
 from gfra_torch.pipeline.fronthaul_bits import fronthaul_bits
 from gfra_torch.planning.design.descent import design_pilots
 from gfra_torch.runtime.backend import Backend
-from gfra_torch.runtime.compiler import expect_long_work
+from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.runtime.precision import needs_double
 from gfra_torch.simulation.scenario import Scenario
 
@@ -52,6 +52,7 @@ class Job:
         self.device = device
         self.backend = backend
         self.work_mib = work_mib
+        self.compiler = Compiler.for_long_work()
         self._scenarios: dict[int, Scenario] = {}
         self._modules: dict[tuple[int, int], nn.Module] = {}
         self._warm: set[tuple[int, bool]] = set()
@@ -60,7 +61,7 @@ class Job:
     def run(self, point: int, chunk: int, wanted: list[int]) -> dict[int, Tally]:
         """A tally for each of the wanted receivers, by their places in the experiment."""
         experiment = self.experiment
-        device = self._begin()
+        device = usable_device(self.device)
         scenario = self._scenario(point)
         size = experiment.chunk_size(chunk)
         batch = scenario.sample(size, experiment.seed, index=chunk, device=device)
@@ -70,7 +71,7 @@ class Job:
             if (point, place) not in self._modules:  # fitting a site takes a while
                 entry = self._entry(place)
                 made = entry.at(scenario, experiment.seed, device)
-                self._modules[point, place] = give_work_space(made, self.work_mib)
+                self._modules[point, place] = configured(made, None, self.work_mib, self.compiler)
             module = self._modules[point, place].to(device)
             self._warm_up(place, module, batch, precisions)
             began = time.perf_counter()
@@ -95,19 +96,16 @@ class Job:
     def _asking(self, point: int, place: int) -> probe.Ask:
         """Without designs and learned sites: they take long, and settings alone decide them."""
         experiment = self.experiment
-        device = self._begin()
+        device = usable_device(self.device)
         scenario = experiment.points[point].scenario
         count = min(PROBE_WINDOWS, experiment.chunk_windows)
         batch = scenario.sample(count, experiment.seed, split="validation", device=device)
-        module = copy.deepcopy(self._entry(place).module).to(device)
+        module = configured(copy.deepcopy(self._entry(place).module), compiler=self.compiler).to(
+            device
+        )
         return lambda way: probe.answer_of(
             run(module, probe.nudged(batch.observation, way), batch.truth)
         )
-
-    def _begin(self) -> torch.device:
-        """The device, in a process whose counts will not depend on what it has cached."""
-        expect_long_work()
-        return usable_device(self.device)
 
     def _entry(self, place: int) -> LabelledEntry:
         return self.experiment.entrants[place].on_backend(self.backend)

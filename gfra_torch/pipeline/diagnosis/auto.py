@@ -3,6 +3,7 @@
 import inspect
 from typing import NamedTuple
 
+import torch
 from torch import nn
 
 from gfra_torch.core.errors import COUNTED, warn
@@ -24,17 +25,17 @@ _LEAST_MATCH = 0.35
 
 
 class Choice(NamedTuple):
-    """A receiver with its name, why it is not `evidence`, and the APs that it leaves out."""
+    """What to run on some windows, and the diagnosis that led to it.
 
-    name: str
-    receiver: Evidence
-    reason: str | None
-    ignored: tuple[int, ...]
+    Attributes:
+        module: The detector, behind a step that leaves faulty APs out if there are any.
+        name, reason: What `auto` chose, and why that is not `evidence`. None for other detectors.
+    """
 
-    @property
-    def module(self) -> nn.Module:
-        """The receiver, behind a step that leaves those APs out if there are any."""
-        return Pipeline(self.receiver, [IgnoreAps(self.ignored)]) if self.ignored else self.receiver
+    module: nn.Module
+    diagnosis: Diagnosis
+    name: str | None = None
+    reason: str | None = None
 
 
 class Auto(Receiver):
@@ -69,34 +70,43 @@ class Auto(Receiver):
     def require_supported(self, observation: Observation) -> None:
         self.evidence.require_supported(observation)
 
-    def choice(self, diagnosis: Diagnosis, num_antennas: int) -> Choice:
-        """For windows that were diagnosed for `evidence`. It warns of APs that it leaves out."""
-        reason = diagnosis.not_flat
-        if diagnosis.misfit or diagnosis.health.faults:
-            reason = "the misfit" if diagnosis.misfit else "the faulty samples"
-        self.ran = "robust" if reason else "evidence"
-        receiver = self.robust if reason else self.evidence
-        receiver.threshold = self.threshold
-        receiver.work_bytes = self.work_bytes
-        ignored = () if diagnosis.misfit else _useless(diagnosis.health, num_antennas)
-        if ignored:
-            warn(f"auto leaves out {', '.join(f'AP {ap}' for ap in ignored)}{COUNTED}")
-        return Choice(self.ran, receiver, reason, ignored)
-
     def chosen(self, observation: Observation) -> nn.Module:
         """The receiver for these informed windows."""
         if observation.snr is None:  # which has the words for that
             return self.evidence
-        diagnosis = diagnose(observation.detach(), self.evidence)
-        if message := diagnosis.message(models_delays=True):
+        choice = examined(self, observation.detach())
+        if message := choice.diagnosis.message(models_delays=True):
             warn(message)
-        return self.choice(diagnosis, observation.received.shape[3]).module
+        return choice.module
 
     def forward(self, observation: Observation) -> Estimate:
         require_observation(observation)
         informed = self.informed(observation)
         estimate: Estimate = self.chosen(informed)(informed)
         return estimate.renormalised(informed, observation)
+
+
+def examined(
+    detector: nn.Module, observation: Observation, device: torch.device | str | None = None
+) -> Choice:
+    """Diagnose informed windows for a detector. This is the one place where `auto` chooses."""
+    if not isinstance(detector, Auto):
+        return Choice(detector, diagnose(observation, detector, device))
+    for each in (detector.evidence, detector.robust):
+        each.threshold = detector.threshold
+        each.work_bytes = detector.work_bytes
+        each._compiler = detector._compiler
+    diagnosis = diagnose(observation, detector.evidence, device)
+    reason = diagnosis.not_flat
+    if diagnosis.misfit or diagnosis.health.faults:
+        reason = "the misfit" if diagnosis.misfit else "the faulty samples"
+    detector.ran = "robust" if reason else "evidence"
+    module: nn.Module = detector.robust if reason else detector.evidence
+    ignored = () if diagnosis.misfit else _useless(diagnosis.health, observation.received.shape[3])
+    if ignored:
+        warn(f"auto leaves out {', '.join(f'AP {ap}' for ap in ignored)}{COUNTED}")
+        module = Pipeline(module, [IgnoreAps(ignored)])
+    return Choice(module, diagnosis, detector.ran, reason)
 
 
 def _useless(health: ApHealth, num_antennas: int) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ from gfra_torch.detection.receiver import as_helper
 from gfra_torch.detection.windows import Windows
 from gfra_torch.pipeline.diagnosis.alignment import LEAST_CARRIER, Alignment
 from gfra_torch.pipeline.diagnosis.expected import explained_nats
-from gfra_torch.runtime.backend import Backend
+from gfra_torch.runtime.execution import Request
 
 # The search looks at no more than these.
 _WINDOWS, _APS, _ANTENNAS = 6, 24, 16
@@ -24,7 +24,7 @@ _ROUNDS = 12
 _BETTER, _NATS = 0.04, 40.0
 
 
-def common_alignment(observation: Observation, prior: ChannelPrior, backend: Backend) -> Alignment:
+def common_alignment(observation: Observation, prior: ChannelPrior, request: Request) -> Alignment:
     """The alignment whose senders make the samples likeliest; the plain one unless it is clear."""
     some = spread_windows(observation, _WINDOWS)
     length = some.codebook.window_length
@@ -39,7 +39,7 @@ def common_alignment(observation: Observation, prior: ChannelPrior, backend: Bac
         )
         own = _PartlyHeld(prior, alignment) if alignment.late else prior
         with some.device:
-            receiver = as_helper(Robust(channel_prior=own, num_iterations=_ROUNDS), backend)
+            receiver = as_helper(Robust(channel_prior=own, num_iterations=_ROUNDS), request)
         held = length - abs(alignment.late)
         return explained_nats(undone, receiver(undone).column_score, own, held) * length / held
 

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from gfra_torch.core.errors import COUNTED, InputError, require, warn
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.tensors import power
-from gfra_torch.detection.detector import declared, helper_backend
+from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.priors.channel_prior import ChannelPrior
-from gfra_torch.detection.receiver import as_helper
+from gfra_torch.detection.receiver import as_helper, request_of
 from gfra_torch.pipeline.dc_offset import dc_offsets
 from gfra_torch.pipeline.diagnosis import samples
 from gfra_torch.pipeline.diagnosis.aps import ap_health, dc_faults, sample_faults
@@ -23,7 +23,6 @@ from gfra_torch.pipeline.diagnosis.health import ApHealth, Fault, described, sam
 from gfra_torch.pipeline.diagnosis.residual import Residual
 from gfra_torch.pipeline.front_end import ignore_dropouts
 from gfra_torch.pipeline.stages import as_pipeline
-from gfra_torch.runtime.backend import Backend
 from gfra_torch.runtime.precision import needs_double
 
 #: Windows that the senders are sought in, and that the samples alone are tested on.
@@ -164,14 +163,14 @@ class _Examination:
 
     def __init__(self, observation: Observation, detector: nn.Module) -> None:
         self.blind = observation.snr is None
-        self.backend: Backend = helper_backend(declared(detector))
+        self.request = request_of(detector).for_helpers()
         if not self.blind:
             needs_double(observation)  # too loud a window is the user's to hear of
         self.observation = _with_even_gains(observation) if self.blind else observation
         self.adapts = declared(detector).models_delays()
         own = detector.channel_prior if self.adapts and isinstance(detector, Evidence) else None
         with observation.device:
-            self.receiver = as_helper(Robust(channel_prior=own), self.backend)
+            self.receiver = as_helper(Robust(channel_prior=own), self.request)
 
     def diagnosis(self, many: Observation) -> Diagnosis:
         """`many` are the windows for the tests that need no senders."""
@@ -214,7 +213,7 @@ class _Examination:
         if not (self.blind or fit.fails or fit.guesses or fit.delayed_by(_HARMFULLY_DELAYED)):
             return None
         late, carrier, _ = common_alignment(
-            self.observation, self.receiver.channel_prior, self.backend
+            self.observation, self.receiver.channel_prior, self.request
         )
         if late:
             return f"all windows are cut {samples_off(late)}"
@@ -229,7 +228,7 @@ class _Examination:
             return delays if fit.delayed_by(_DELAYED) else None
         observation = self.observation
         with observation.device:
-            flat = as_helper(Evidence(), self.backend)
+            flat = as_helper(Evidence(), self.request)
         by_flat = explained_nats(observation, flat(observation).column_score, flat.channel_prior)
         lead = explained_nats(observation, fit.column_score, self.receiver.channel_prior) - by_flat
         clear = _NATS + _BETTER * abs(by_flat)

@@ -9,9 +9,9 @@ from torch import Tensor
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
 from gfra_torch.detection.activity_prior import probabilities
-from gfra_torch.detection.chunks import all_windows
 from gfra_torch.detection.ep.rounds import with_mode_snr
 from gfra_torch.detection.priors.channel_prior import ChannelPrior, checked_parts
+from gfra_torch.detection.windows import Windows
 from gfra_torch.pipeline.diagnosis.samples import periodogram
 
 # Each AP models its strongest columns, this many for each symbol. The others count as noise.
@@ -38,7 +38,7 @@ class Expected:
     @classmethod
     def of(cls, observation: Observation, log_odds: Tensor, prior: ChannelPrior) -> "Expected":
         """From the log-odds [batch, column] that a receiver found."""
-        windows = all_windows(observation, torch.complex128)
+        windows = Windows.of(observation)
         length = observation.codebook.window_length
         basis, shares = checked_parts(prior, windows)
         mode_snr = with_mode_snr(windows, shares).mode_snr

@@ -10,7 +10,6 @@ from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.tensors import power
 from gfra_torch.detection.activity_prior import probabilities
-from gfra_torch.detection.chunks import all_windows
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.posterior.gaussian import Posterior
 from gfra_torch.detection.posterior.kernel import Kernel
@@ -19,6 +18,7 @@ from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.detection.windows import TINY, Windows
 from gfra_torch.pipeline.front_end import dropouts
 from gfra_torch.runtime.backend import Backend
+from gfra_torch.runtime.execution import Request
 from gfra_torch.runtime.precision import needs_double
 
 _ESTIMATE_WINDOWS, _CHECK_WINDOWS = 32, 4
@@ -45,8 +45,9 @@ def estimate_noise(observation: Observation, backend: Backend = "auto") -> Obser
     level = power(some.received).mean((0, 2, 3)).double()
     require(level.all(), f"received is all zero at AP {int(level.argmin())}: no noise to estimate")
     some = some.with_noise(some.noise_power * level)
+    request = Request(backend)
     for _ in range(_ROUNDS):
-        ratio = _noise_ratio(some, backend)
+        ratio = _noise_ratio(some, request)
         some = some.with_noise(some.noise_power * ratio)
         if ratio.log().abs().mean() < 0.03:
             break
@@ -85,7 +86,7 @@ def power_misfit(
     excess = (power(some.received).mean((0, 2, 3)) / ceiling).median()
     if adapts and excess > 2 * slack:
         return _message("the samples' power is far above that of all UEs together", excess)
-    windows, variance = senders(some, backend)
+    windows, variance = senders(some, Request(backend))
     posterior = Kernel()(windows, variance)
     weighted = variance * posterior.precision * windows.num_antennas
     signal = _Fit((variance * posterior.energy).sum((0, 2)), weighted.sum((0, 2)))
@@ -113,18 +114,18 @@ def _message(finding: str, ratio: Tensor) -> str:
     )
 
 
-def senders(observation: Observation, backend: Backend) -> tuple[Windows, Tensor]:
+def senders(observation: Observation, request: Request) -> tuple[Windows, Tensor]:
     """The windows in double precision, and variances for the columns that seem to be in use."""
     codebook = observation.codebook
     device = observation.device
-    windows = all_windows(observation, torch.complex128, backend)
+    windows = Windows.of(observation, backend=request.backend_for(observation.received.numel()))
     if observation.snr is not None:
         with device:
-            receiver = as_helper(Evidence(), backend)
+            receiver = as_helper(Evidence(), request)
         belief = probabilities(codebook, receiver(observation).column_score)
         return windows, windows.to_aps(belief) * windows.snr
     with device:
-        blind = as_helper(VariationalBayes(num_iterations=60), backend)
+        blind = as_helper(VariationalBayes(num_iterations=60), request)
     estimate = blind(observation)
     # Leave the noise some dimensions of its own, or the senders would explain it away.
     most = min(codebook.num_ues, max(1, codebook.window_length * 7 // 8))
@@ -133,9 +134,9 @@ def senders(observation: Observation, backend: Backend) -> tuple[Windows, Tensor
     return windows, used[:, None] * windows.energy
 
 
-def _noise_ratio(observation: Observation, backend: Backend) -> Tensor:
+def _noise_ratio(observation: Observation, request: Request) -> Tensor:
     """[ap]: the likeliest noise power over the one that the observation is normalised by."""
-    windows, variance = senders(observation, backend)
+    windows, variance = senders(observation, request)
     ratio = torch.ones_like(observation.noise_power)
     kernel = Kernel()
     for _ in range(_STEPS):

@@ -30,7 +30,8 @@ from gfra_torch.planning.site.site_receiver import SiteReceiver
 from gfra_torch.planning.site.units import unit_of
 from gfra_torch.planning.site.update import updated, usual_profile
 from gfra_torch.runtime.backend import Backend, require_backend
-from gfra_torch.runtime.compiler import expect_long_work
+from gfra_torch.runtime.compiler import Compiler
+from gfra_torch.runtime.execution import Request
 
 NUM_PASSES = 7
 _CHUNK, _ROUNDS = 32, 10
@@ -78,7 +79,7 @@ def fit_site(
         start is None or isinstance(start, Site), "start must be a Site, such as Site.load(path)"
     )
     require_backend(backend)
-    expect_long_work()
+    request = Request(backend, compiler=Compiler.for_long_work())
     unit = torch.ones((), device="cpu")
     if start is not None:
         first = next(_chunks(parts), None)
@@ -87,7 +88,7 @@ def fit_site(
         start.require_same(first)
         start = dataclasses.replace(start, waveform=first.codebook.waveform)  # a file has no code
         unit = unit_of(start, first)
-        checker = as_helper(SiteReceiver(start), backend).to(first.device)
+        checker = as_helper(SiteReceiver(start), request).to(first.device)
         require_same_aps(checker, SitePrior(start).in_unit(first, unit))
     site = _first_guess(parts, start, estimate_noise)
     unused = _aps_with_a_tone(parts) | _deaf_aps(parts)
@@ -102,7 +103,7 @@ def fit_site(
         receiver.schedule = receiver.schedule._replace(
             silent_below=-7.0, full_rounds=0, look_every=5
         )
-        as_helper(receiver, backend)
+        as_helper(receiver, request)
         prior = SitePrior(site)
         total = None
         for chunk in _chunks(parts):

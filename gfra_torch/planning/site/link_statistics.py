@@ -10,10 +10,10 @@ from gfra_torch.core.tensors import first_marked
 from gfra_torch.detection.activity_prior import probabilities
 from gfra_torch.detection.posterior.dictionary import Dictionary
 from gfra_torch.detection.posterior.kernel import Kernel
+from gfra_torch.detection.receiver import request_of
 from gfra_torch.detection.windows import Windows
 from gfra_torch.planning.site.site_prior import left_out
 from gfra_torch.planning.site.site_receiver import SiteReceiver
-from gfra_torch.runtime.backend import BackendChoice
 
 # A column that is less likely than this tells nothing of its UE's links.
 _LIKELY = 0.02
@@ -65,7 +65,7 @@ def statistics(receiver: SiteReceiver, informed: Observation) -> Statistics:
     windows = Windows(
         informed.received.to(torch.complex128), Dictionary.of(codebook, torch.complex128), None
     )
-    windows.backend = BackendChoice(receiver.wanted_backend())
+    windows.backend = request_of(receiver).backend_for(windows.received.numel())
     windows.columns = columns[:, None].expand(-1, len(to_snr), -1)
     variances = variances / noise[..., None, None]
     on_modes = receiver.for_kernel(windows.in_noise(noise))

@@ -9,18 +9,20 @@ from gfra_torch.detection.posterior import active_set
 @pytest.mark.parametrize("name", ["evidence", "robust", "unfolded-robust"])
 @pytest.mark.parametrize(("num_aps", "num_antennas"), [(1, 16), (3, 2)])
 @pytest.mark.filterwarnings("ignore:this network was trained for other sizes")
-def test_passing_over_sleeping_columns_changes_nothing(monkeypatch, name, num_aps, num_antennas):
+def test_passing_over_columns_outside_the_active_set_changes_nothing(
+    monkeypatch, name, num_aps, num_antennas
+):
     scenario = SMALL.replace(num_aps=num_aps, num_antennas=num_antennas, profile="urban")
     observation = in_double(scenario.sample(3).observation)
     expected = gfra.receiver(name, backend="torch")(observation)
     shares = []
 
-    def counted(*given, original=active_set.active_set_posterior):
-        shares.append(given[-1].float().mean())
-        return original(*given)
+    def counted(windows, variance, original=active_set.active_set_posterior):
+        shares.append(windows.asked.float().mean())
+        return original(windows, variance)
 
     monkeypatch.setattr(active_set, "_LARGE", 0)
-    monkeypatch.setattr("gfra_torch.detection.posterior.kernel.active_set_posterior", counted)
+    monkeypatch.setattr(active_set, "active_set_posterior", counted)
     found = gfra.receiver(name)(observation)
     assert any(0 < share < 0.5 for share in shares)
     torch.testing.assert_close(found.column_score, expected.column_score, rtol=1e-6, atol=1e-6)

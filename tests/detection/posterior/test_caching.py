@@ -4,6 +4,8 @@ import importlib
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
+from gfra_torch.runtime.compiler import Compiler
+
 SOURCE = """
 from gfra_torch.detection.compiled.caching import entry_point
 
@@ -22,7 +24,7 @@ def twice(tmp_path):
         spec = importlib.util.spec_from_file_location("own", tmp_path / "own.py")
         module = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
-        return module.twice
+        return lambda x: Compiler().run(lambda: module.twice(x), waits=True)
 
     return load
 
