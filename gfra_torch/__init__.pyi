@@ -13,20 +13,23 @@ from .core.waveforms.waveform import Waveform
 from .detection.architecture import Architecture
 from .detection.constant import Constant
 from .detection.decision import Decision
+from .detection.ep.adaptation import Adaptation, GainUncertainty
+from .detection.ep.ap_fit import ApFit
 from .detection.ep.evidence import Evidence
-from .detection.ep.evidence_fusion import ConsensusFusion, EvidenceFusion, MasterFusion
+from .detection.ep.evidence_fusion import EvidenceFusion
 from .detection.ep.robust import Robust
+from .detection.ep.schedule import Schedule
 from .detection.ep.short_fusion import ShortFusion
 from .detection.posterior.gamp import GampKernel
 from .detection.posterior.gaussian import Posterior
 from .detection.posterior.kernel import Kernel
 from .detection.priors.channel_prior import Basis, ChannelPrior
 from .detection.receiver import Receiver
-from .detection.vb.algorithm1 import VariationalBayes
-from .detection.vb.faster_steps import FastUpdate, PaperUpdate, Start
+from .detection.vb.algorithm1 import MasterFusion, PaperUpdate, Start, VariationalBayes
+from .detection.vb.faster_steps import ConsensusFusion, FastUpdate
 from .detection.windows import Windows
-from .experiments.engine.sweep import evaluate
 from .experiments.metrics.calibration import calibrate_threshold
+from .experiments.windows.evaluation import evaluate
 from .experiments.windows.experiment import Experiment
 from .experiments.windows.results import Results, load_results
 from .io.plan import Plan

@@ -18,6 +18,7 @@ from gfra_torch.core.errors import (
     require_flags,
 )
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.plain import fields_of
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.short_fusion import ShortFusion
 from gfra_torch.detection.receiver import Receiver, configured
@@ -89,7 +90,10 @@ class ReceiverEntry:
         )
         for key in ("site", "site_windows"):
             if key in self.stage_settings:
-                require(self.name == "robust", f"{key} goes with the name robust")
+                require(
+                    catalog.takes_a_site(self.name) and not self._names_a_site(),
+                    f"{key} goes with the name robust, or with a network such as unfolded-neural",
+                )
                 learned = ", ".join(name for name in LEARNED if name in self.options)
                 require(not learned, f"{key} learns the delays; leave {learned} out")
         if self.send_columns:
@@ -106,7 +110,7 @@ class ReceiverEntry:
     @property
     def stage_settings(self) -> dict[str, object]:
         """Those of `STAGE_SETTINGS` that are set."""
-        return {key: vars(self)[key] for key in STAGE_SETTINGS if vars(self)[key] is not None}
+        return {k: v for k, v in fields_of(self).items() if k in STAGE_SETTINGS and v is not None}
 
     def build(self, traffic: Callable[[int], Iterable[Observation]] | None = None) -> nn.Module:
         """The detector alone, or a `Pipeline` if it has other stages.
@@ -155,7 +159,8 @@ class ReceiverEntry:
             site = self._learned(traffic(self.site_windows))
         if site is None:
             return catalog.named(self.name, options)
-        return catalog.at_site(site if isinstance(site, Site) else Site.load(site), options)
+        name = "robust" if self._names_a_site() else self.name
+        return catalog.at_site(name, site if isinstance(site, Site) else Site.load(site), options)
 
     def _learned(self, traffic: Iterable[Observation]) -> Site:
         """A site learns from its samples as they reach the central unit."""
@@ -184,11 +189,11 @@ def receiver(name: PathLike, **options: object) -> Receiver:
         options: Arguments of a fixed receiver's class. A trained one takes `threshold`; an
             instance of each step of your own that it was trained with, such as `fusion`;
             `fallback`, whether the fixed algorithm takes over the windows that it leaves unsettled;
-            and `untrained`, for the same layers as they were before training.
+            `untrained`, for the same layers as they were before training; and `channel_prior`.
 
     Any receiver also takes these. With one of the last four, the result is a `Pipeline`.
         backend: "torch" or "compiled", in place of "auto".
-        site: For robust: a `Site` or its file.
+        site: For robust, or a network built on it: a `Site` or its file.
         send_columns, send_bits: For evidence, robust, auto and sites: those of a `ShortFusion`.
         remove_dc: Take out the DC offsets that the windows of a call show.
         forward_bits: Quantise each AP's samples to this many bits for each real number.

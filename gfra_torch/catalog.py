@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from torch import nn
 
@@ -21,6 +21,7 @@ from gfra_torch.core.errors import (
     require_flags,
     require_number,
 )
+from gfra_torch.core.plain import called
 from gfra_torch.detection.architecture import STEPS
 from gfra_torch.detection.baselines.amp import Amp
 from gfra_torch.detection.baselines.correlator import Correlator
@@ -32,12 +33,14 @@ from gfra_torch.detection.bounds.genies import DetectionBound, MmseGenie, VbGeni
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.posterior.gamp import GampKernel
+from gfra_torch.detection.priors.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.receiver import UNHEARD, Receiver
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
-from gfra_torch.io.networks import load_network, trained_sizes
+from gfra_torch.io.networks import load_network
 from gfra_torch.io.paths import PathLike, as_path, shipped
 from gfra_torch.pipeline.diagnosis import auto
 from gfra_torch.planning.site.site_model import Site
+from gfra_torch.planning.site.site_prior import SitePrior
 from gfra_torch.planning.site.site_receiver import SiteReceiver
 
 Options = Mapping[str, object]
@@ -90,19 +93,27 @@ def named(name: str, options: Options) -> nn.Module:
         known = list(inspect.signature(fixed.kind).parameters)
         own = _checked(name, options, auto.OPTIONS if fixed.kind is auto.Auto else known)
         kernel = {"kernel": GampKernel()} if fixed.gamp else {}
-        return _made(fixed.kind, {**kernel, **fixed.options, **own})
+        return called(fixed.kind, {**kernel, **fixed.options, **own})
     if names_a_class(name):
         return own_module(name, options)
     if not (Path(name).suffix or Path(name).is_file() or os.sep in name):
         require_choice("receiver", name, RECEIVERS)
-    known = [*_STEPS, "threshold", "fallback", "untrained"]
+    known = [*_STEPS, "threshold", "fallback", "untrained", "channel_prior"]
     return _trained(name, _checked(name, options, known))
 
 
-def at_site(site: Site, options: Options) -> SiteReceiver:
-    """`robust` on a learned site."""
+def at_site(name: str, site: Site, options: Options) -> nn.Module:
+    """`robust`, or a trained network, on a learned site."""
+    if name != "robust":
+        return named(name, {**options, "channel_prior": SitePrior(site)})
     known = list(inspect.signature(Robust).parameters)
     return SiteReceiver(site, **_checked("a site", options, known))
+
+
+def takes_a_site(name: object) -> bool:
+    """Whether this is `robust`, or may be a network that is built on its loop."""
+    is_other = name in _FIXED or name == "unfolded-vb"
+    return name == "robust" or (isinstance(name, str) and not is_other and not names_a_class(name))
 
 
 def takes_activity_rate(name: str) -> bool:
@@ -149,10 +160,6 @@ def _checked(name: str, options: Options, known: list[str]) -> dict[str, object]
     return found
 
 
-def _made(kind: type[nn.Module], options: Options) -> nn.Module:
-    return kind(**options)
-
-
 def _trained(name: str, options: Options) -> Receiver:
     threshold = options.get("threshold")
     fallback = options.get("fallback", _TRAINED.get(name, False))
@@ -160,16 +167,20 @@ def _trained(name: str, options: Options) -> Receiver:
     steps = {key: step for key, step in options.items() if isinstance(step, nn.Module)}
     require_flags(fallback=fallback, untrained=untrained)
     require(not (untrained and steps), "untrained goes with the built-in steps only")
-    network, architecture = load_network(checkpoint_path(name), steps)
-    network = architecture.build() if untrained else network
-    if not untrained:
-        network._trained_sizes = trained_sizes(checkpoint_path(name))
+    require_prior(options.get("channel_prior"))
+    prior = cast(ChannelPrior | None, options.get("channel_prior"))
+    network, description = load_network(checkpoint_path(name), steps, prior)
+    architecture = description.architecture
+    if untrained:
+        network = called(architecture.build, {"channel_prior": prior})
+    else:
+        network._trained_sizes = description.trained_sizes
     if threshold is not None:
         network.threshold = require_number("threshold", threshold, UNHEARD / 2)
     if fallback:
         if not isinstance(network, Evidence) or architecture.algorithm not in _FALLBACKS:
             raise InputError("only evidence and robust networks have a fallback")
-        network.set_fallback(_FALLBACKS[architecture.algorithm]())
+        network.set_fallback(_FALLBACKS[architecture.algorithm](channel_prior=prior))
     return network.requires_grad_(False).eval()
 
 
@@ -199,7 +210,7 @@ def own_module(name: str, options: Options) -> nn.Module:
             )
         except TypeError as error:
             raise InputError(f"cannot make {name} from its options: {reason(error)}") from error
-        module = _made(kind, options)
+        module = called(kind, options)
     if threshold is not None:
         value = require_number("threshold", threshold, UNHEARD / 2)
         object.__setattr__(module, "threshold", value)

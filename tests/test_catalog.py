@@ -5,7 +5,7 @@ import torch
 from helpers import SMALL
 
 import gfra_torch as gfra
-from gfra_torch.io.networks import describe_network, save_network
+from gfra_torch.io.networks import Description, save_network
 
 
 @pytest.fixture
@@ -14,7 +14,7 @@ def saved(tmp_path):
     network = architecture.build().requires_grad_(False)
     for place, parameter in enumerate(network.parameters()):
         parameter += 0.01 * place
-    save_network(tmp_path / "n.safetensors", network, describe_network(network, architecture), {})
+    save_network(tmp_path / "n.safetensors", network, Description.of(network, architecture), {})
     return tmp_path / "n.safetensors", network
 
 

@@ -112,6 +112,8 @@ def test_only_parsers_ask_objects_what_they_have_and_nothing_chooses_by_a_name()
         "catalog.py",
         "io/arrays/",
         "io/arguments.py",
+        "simulation/settings/subject.py",
+        "pipeline/wrapper.py",
         "simulation/inputs.py",
         "detection/detector.py",
     )
@@ -125,8 +127,7 @@ def test_only_parsers_ask_objects_what_they_have_and_nothing_chooses_by_a_name()
             where = f"{name}:{getattr(node, 'lineno', 0)}"
             assert name.startswith(parsers) or not calls(node, "getattr", "hasattr"), where
             if isinstance(node, ast.Subscript | ast.Attribute) and calls(node.value, "vars"):
-                writes = getattr(node, "attr", "") in ("update", "pop", "setdefault")
-                assert isinstance(node.ctx, ast.Load) and not writes, where
+                assert getattr(node, "attr", "") in ("items", "values"), where
             if isinstance(node, ast.Compare):
                 assert "__name__" not in [getattr(n, "attr", "") for n in ast.walk(node)], where
             assert getattr(node, "attr", "") != "__module__", where

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
 
 from gfra_torch.channel.profiles import PROFILES, Profile
 from gfra_torch.core.errors import require_choice, require_number
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import called
 from gfra_torch.core.waveforms.waveform import Waveform
 
 #: A link's class is the number of these edges, in dB below its UE's best link, that it passes.
@@ -44,8 +44,9 @@ class Expectation:
     stated: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
-        for name in ("delay_spread", "timing_error", "travel_time"):
-            require_number(f"{name}, in symbols,", vars(self)[name], 0, _LONGEST)
+        require_number("delay_spread, in symbols,", self.delay_spread, 0, _LONGEST)
+        require_number("timing_error, in symbols,", self.timing_error, 0, _LONGEST)
+        require_number("travel_time, in symbols,", self.travel_time, 0, _LONGEST)
         require_number("carrier_offset, in cycles a symbol,", self.carrier_offset, 0, _FASTEST)
         require_number("roll_off", self.roll_off, 0, 1)
 
@@ -55,9 +56,9 @@ class Expectation:
             return self
         spread_ns, timing_ns, carrier_hz = PROFILES[self.profile] if self.profile else _USUAL
         times = {"delay_spread": spread_ns, "timing_error": timing_ns, "travel_time": _TRAVEL_NS}
-        values: Record = {name: min(ns * 1e-9 * rate, _LONGEST) for name, ns in times.items()}
+        values = {name: min(ns * 1e-9 * rate, _LONGEST) for name, ns in times.items()}
         values["carrier_offset"] = min(carrier_hz / rate, _FASTEST)
-        return replace(self, **{k: v for k, v in values.items() if k not in self.stated})
+        return called(partial(replace, self), {k: values[k] for k in values.keys() - self.stated})
 
 
 @lru_cache(16)
@@ -111,5 +112,4 @@ def expectation_of(
             profile=profile,
         )
     given = {name: value for name, value in stated.items() if value is not None}
-    values: Record = {**vars(expected), **given, "stated": frozenset(given)}
-    return Expectation(**values)
+    return called(partial(replace, expected), {**given, "stated": frozenset(given)})

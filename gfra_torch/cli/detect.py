@@ -14,10 +14,11 @@ from gfra_torch.cli.recording_settings import with_recording
 from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.core.errors import InputError, require, warn
 from gfra_torch.core.observation import Observation, spread_windows
+from gfra_torch.core.plain import called
 from gfra_torch.core.tensors import usable_device
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.plausibility import warn_if_impossible
-from gfra_torch.detection.receiver import Receiver, configured, request_of
+from gfra_torch.detection.receiver import Receiver, as_helper, configured, request_of
 from gfra_torch.experiments.metrics.calibration import calibrate_threshold
 from gfra_torch.io.parsing import new_parser, parse
 from gfra_torch.io.paths import atomic, writable
@@ -27,6 +28,7 @@ from gfra_torch.pipeline.diagnosis.health import ApHealth
 from gfra_torch.pipeline.diagnosis.noise import power_misfit
 from gfra_torch.pipeline.stages import Pipeline, as_pipeline
 from gfra_torch.planning.site.matching import require_same_aps
+from gfra_torch.planning.site.site_prior import site_of
 from gfra_torch.planning.site.site_receiver import SiteReceiver
 from gfra_torch.runtime.compiler import Compiler
 
@@ -46,9 +48,10 @@ def run(words: list[str]) -> None:
     )
     parser.add_class_arguments(DetectSettings, instantiate=False)
     parsed, arguments = parse(parser, words, bare=True)
-    settings = DetectSettings(**with_recording(parsed, arguments))
+    settings = called(DetectSettings, with_recording(parsed, arguments))
     name = settings.name
-    inputs = [str(settings.recording), name, *map(str, arguments.files)]
+    named = settings.recording, settings.receiver, settings.site, *arguments.files
+    inputs = [str(each) for each in named if each is not None]
     out = writable(str(settings.out), SUFFIXES, inputs)
     picture = None
     if settings.plot:
@@ -98,11 +101,12 @@ def run(words: list[str]) -> None:
 
 def _informed(pipeline: Pipeline, settings: DetectSettings) -> Observation:
     detector = pipeline.stages()[1]
-    site = detector.site if isinstance(detector, SiteReceiver) else None
+    site = site_of(detector)
     observation = read_observation(settings, site, packets=pipeline.decoder is not None)
     informed = without_dropouts(pipeline.informed(observation))
-    if isinstance(detector, SiteReceiver):
-        require_same_aps(detector, informed)
+    if site is not None:
+        checker = as_helper(SiteReceiver(site), request_of(detector)).to(settings.device)
+        require_same_aps(checker, informed)
     return informed
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from gfra_torch.cli.detect_settings import DetectSettings
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.plain import fields_of
 from gfra_torch.io.recordings.recording import read_recording, states_noise_power
 from gfra_torch.pipeline.diagnosis.aps import without_dc
 from gfra_torch.pipeline.diagnosis.noise import estimate_noise
@@ -18,8 +19,9 @@ from gfra_torch.runtime.execution import Request
 def read_observation(settings: DetectSettings, site: Site | None, packets: bool) -> Observation:
     """The samples, with gains and a noise power unless a site knows them."""
     path = str(settings.recording)
+    given = fields_of(settings)
     for name in ("blind", "estimate_noise", "noise_power"):
-        require(site is None or not vars(settings)[name], f"{name} has no effect with a site")
+        require(site is None or not given[name], f"{name} has no effect with a site")
     received = data = None
     captures, grid = settings.opened_captures(
         site, with_gains=not settings.blind, with_blocks=packets

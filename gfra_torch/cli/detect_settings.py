@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 
 from gfra_torch.builder import ReceiverEntry
+from gfra_torch.catalog import takes_a_site
 from gfra_torch.channel.profiles import Profile
 from gfra_torch.cli.recording_settings import RecordingSettings
 from gfra_torch.core.errors import require, require_count, require_number, warn
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import Untyped
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class DetectSettings(RecordingSettings):
 
     out: str | None = None
     receiver: str | None = None
-    options: Record = field(default_factory=dict)
+    options: dict[str, Untyped] = field(default_factory=dict)
     site: str | None = None
     decode: bool = False
     links_per_ap: int | None = None
@@ -57,11 +58,8 @@ class DetectSettings(RecordingSettings):
         require(
             None in (self.threshold, self.false_alarm), "give threshold or false_alarm, not both"
         )
-        for name in ("num_active", "profile"):
-            require(
-                vars(self)[name] is None or self.false_alarm,
-                f"{name} has no effect without false_alarm",
-            )
+        for name, value in (("num_active", self.num_active), ("profile", self.profile)):
+            require(value is None or self.false_alarm, f"{name} has no effect without false_alarm")
         if self.false_alarm is not None:
             require_number("false_alarm", self.false_alarm, 0, 1, strict=True)
         require_count("chunk_windows", self.chunk_windows)
@@ -71,11 +69,10 @@ class DetectSettings(RecordingSettings):
             not (self.blind and self.links_per_ap),
             "links_per_ap chooses links by their gains, so it cannot run blind",
         )
-        if self.site is not None:
-            require(
-                self.receiver in (None, "auto", "robust"),
-                "a site runs with robust; leave receiver out",
-            )
+        require(
+            self.site is None or self.receiver in (None, "auto") or takes_a_site(self.receiver),
+            "a site runs with robust or a network such as unfolded-neural; leave receiver out",
+        )
         require(
             not (self.keep_dc and self.name == "auto"),
             "auto always removes DC offsets; with keep_dc, name another receiver",
@@ -89,7 +86,9 @@ class DetectSettings(RecordingSettings):
     def name(self) -> str:
         """What the receiver is called in messages."""
         named = self.receiver or "auto"
-        return self.site or ("vb" if self.blind and named == "auto" else named)
+        if self.site is not None:
+            return self.site if named in ("auto", "robust") else f"{named} at {self.site}"
+        return "vb" if self.blind and named == "auto" else named
 
     def entry(self) -> ReceiverEntry:
         """The receiver with all its stages."""
@@ -105,4 +104,5 @@ class DetectSettings(RecordingSettings):
             warn(f"options.{name} has no effect with {name}")
         if "threshold" in self.options and self.false_alarm is not None:
             warn("options.threshold has no effect with false_alarm")
-        return ReceiverEntry.parse("robust" if self.site else self.name, self.options | given)
+        at_site = "robust" if self.receiver in (None, "auto") else self.receiver
+        return ReceiverEntry.parse(at_site if self.site else self.name, self.options | given)

@@ -1,16 +1,20 @@
 """`gfra eval`."""
 
-import sys
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from jsonargparse import Namespace
 
-from gfra_torch.cli.terminal import duration, progress_bar, say_tables
+from gfra_torch.cli import evaluate_prach
+from gfra_torch.cli.terminal import progress_bar, say_outlook, say_tables
 from gfra_torch.core.errors import require, require_choice
-from gfra_torch.experiments.engine.ledger import RECORD
-from gfra_torch.experiments.engine.sweep import evaluate
+from gfra_torch.core.plain import called
+from gfra_torch.experiments.engine.ledger import HEADER
+from gfra_torch.experiments.engine.sweep_identity import Header
 from gfra_torch.experiments.plots import FIGURES
 from gfra_torch.experiments.windows.crossing import carried_loads
+from gfra_torch.experiments.windows.evaluation import evaluate
 from gfra_torch.experiments.windows.experiment import Experiment
 from gfra_torch.experiments.windows.published import Published
 from gfra_torch.experiments.windows.released_sweeps import released_identity
@@ -22,14 +26,20 @@ from gfra_torch.io.checkpoint import digest
 from gfra_torch.io.parsing import parse
 from gfra_torch.io.paths import as_path, reading
 
+#: The jobs beside the sweep of windows, which have settings of their own.
+JOBS = {"prach": evaluate_prach}
+
 
 def run(words: list[str]) -> None:
     """Run or redraw a sweep, and print its table."""
+    if words and words[0] in JOBS and not Path(words[0]).is_file():
+        JOBS[words[0]].run(words[1:])
+        return
     settings, arguments = parse(sweep_parser(Experiment), words, "eval")
     (_sweep if settings.redraw is None else _redraw)(settings, arguments)
 
 
-def _show(results: Results | Published, figures: list[str], folder: Path) -> None:
+def _show(results: Results | Published, figures: Sequence[str], folder: Path) -> None:
     print(results)
     for line in carried_loads(results.rows):
         print(line)
@@ -41,16 +51,16 @@ def _sweep(settings: Namespace, arguments: Arguments) -> None:
     values, where = split_settings(settings)
     out = where.pop("out")
     del where["redraw"]
-    experiment = Experiment(**values)
+    experiment = called(Experiment, values)
     name = arguments.files[-1].stem if arguments.files else "eval"
-    folder = as_path(out) if out else _default_folder(name, experiment)
+    folder = as_path(str(out)) if out else _default_folder(name, experiment)
     say_tables(point.scenario for point in experiment.points)
 
-    def outlook(seconds: float) -> None:
-        print(f"{duration(seconds)} left; {folder} has the results so far", file=sys.stderr)
-
     with progress_bar("windows") as report:
-        results = evaluate(experiment, folder, progress=report, outlook=outlook, **where)
+        started = partial(
+            evaluate, experiment, folder, progress=report, outlook=say_outlook(folder)
+        )
+        results = called(started, where)
     _show(results, experiment.figures, folder)
 
 
@@ -69,11 +79,16 @@ def _redraw(settings: Namespace, arguments: Arguments) -> None:
     figures = settings.figures if "--figures" in given else None
     for name in figures or ():
         require_choice("figure", name, FIGURES)
-    if not (folder / RECORD).exists() and (folder / "results.csv").exists():
+    if not any((folder / name).exists() for name in (HEADER, "results.csv")):
+        for job in (job for job in JOBS.values() if job.holds_results(folder)):
+            require(figures is None, f"{folder} has one figure only; leave --figures out")
+            job.redraw(folder)
+            return
+    if not (folder / HEADER).exists() and (folder / "results.csv").exists():
         published = Published(folder)
         figures = published.figures if figures is None else figures
         with reading(folder / "results.csv", "a sweep's results"):
-            write_figures(published, figures, folder)
+            write_figures(published.plotted, figures, folder)
         _show(published, figures, folder)
         return
     results = load_results(folder)
@@ -81,4 +96,4 @@ def _redraw(settings: Namespace, arguments: Arguments) -> None:
     if figures is not None:
         results.record["figures"] = figures
     write_report(results, folder)
-    _show(results, results.record["figures"], folder)
+    _show(results, Header.parse(results.record).figures, folder)

@@ -9,6 +9,7 @@ from gfra_torch.cli.recording_settings import RecordingSettings, with_recording
 from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.plain import called
 from gfra_torch.core.tensors import usable_device
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.io.parsing import new_parser, parse
@@ -74,7 +75,7 @@ def run(words: list[str]) -> None:
     )
     parser.add_class_arguments(_Fitting, instantiate=False)
     parsed, arguments = parse(parser, words, bare=True)
-    settings = _Fitting(**with_recording(parsed, arguments))
+    settings = called(_Fitting, with_recording(parsed, arguments))
     require(settings.out, "--out is missing; expected the site's path, such as site.safetensors")
     path = existing(str(settings.recording), "recording")
     inputs = [str(path), *map(str, arguments.files)]

@@ -9,7 +9,6 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 
 from gfra_torch import __version__
 from gfra_torch.core.errors import COUNTED, InputError, Terminated, is_out_of_memory, reason
@@ -17,11 +16,11 @@ from gfra_torch.core.errors import COUNTED, InputError, Terminated, is_out_of_me
 COMMANDS = {
     "eval": ("evaluate", "sweep settings over receivers; write a table and figures"),
     "detect": ("detect", "run a receiver on a recording"),
-    "fit": ("fit", "learn a site's gains and delays from its own traffic"),
+    "fit": ("fit_site", "learn a site's gains and delays from its own traffic"),
     "design": ("design", "choose a site's pilots and powers"),
     "simulate": ("simulate", "write a simulated recording and its truth"),
     "train": ("train", "train an unfolded receiver"),
-    "prach": ("prach", "find LTE and NR random-access preambles in captures"),
+    "prach": ("find_preambles", "find LTE and NR random-access preambles in captures"),
     "bench": ("bench", "time the kernels and the receivers"),
 }
 
@@ -39,14 +38,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name, (_, summary) in COMMANDS.items():
         commands.add_parser(name, help=summary)
     command = parser.parse_args(given[:1]).command
-    name, rest = COMMANDS[command][0], given[1:]
-    if given[:2] == ["eval", "prach"] and not Path("prach").is_file():  # no sweep's settings
-        command, name, rest = "eval prach", "evaluate_prach", given[2:]
     try:
-        module = importlib.import_module(f"gfra_torch.cli.{name}")
+        module = importlib.import_module(f"gfra_torch.cli.{COMMANDS[command][0]}")
         with warnings.catch_warnings(), _sigterm_raises(), _any_encoding():
             warnings.showwarning = _WarningPrinter()
-            module.run(rest)
+            module.run(given[1:])
     except InputError as error:
         print(f"gfra {command}: {error}", file=sys.stderr)
         return 2

@@ -2,13 +2,14 @@
 
 import math
 import sys
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from jsonargparse import Namespace
 
 from gfra_torch.core.errors import require
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import called, fields_of
 from gfra_torch.core.waveforms.ofdm import Ofdm
 from gfra_torch.core.waveforms.stated import grid_of, grid_scalars
 from gfra_torch.io.arguments import Arguments
@@ -120,7 +121,7 @@ class RecordingSettings:
         if self.captures is None:
             return None, grid_of(**grid)
         stated = stated_num_aps(path) if with_gains and site is None else None
-        options: Record = {
+        options: dict[str, object] = {
             "num_aps": stated if site is None else len(site.noise_power),
             "num_antennas": self.num_antennas or (None if site is None else site.num_antennas),
             **self._of_captures(),
@@ -132,7 +133,9 @@ class RecordingSettings:
         ofdm = [options.pop(name, None) for name in _OF_OFDM]
         if any(value is not None for value in ofdm):
             size = None if layout is None else layout.num_subcarriers
-            options["demodulator"] = demodulator_of(size, *ofdm)
+            options["demodulator"] = demodulator_of(
+                size, self.fft_size, self.prefix_length, self.first_subcarrier
+            )
         elif layout is not None:
             require(
                 not (self.samples_per_symbol or self.symbol_rate_hz),
@@ -140,14 +143,15 @@ class RecordingSettings:
             )
             _note("without --fft-size, the captures are taken to hold the grid, and not a signal")
         if with_blocks:
-            options["window_length"] += read_packet_format(path).on(layout).block_length
+            block = read_packet_format(path).on(layout).block_length
+            options["window_length"] = (self.window_length or 0) + block
         elif self.window_step is None and (gap := stated_block_length(path, layout)):
             options["gap"] = gap
             _note(
                 f"{path} states packets, so {gap} symbols after each window are stepped over; "
                 "--window-step overrides that"
             )
-        captures = Captures(self.captures, **options)
+        captures = called(partial(Captures, self.captures), options)
         _, num_aps, _, num_antennas = captures.shape
         first = captures.by_ap[0]
         if len(first) > 1 or first[0].data.suffix not in SIGMF_SUFFIXES:
@@ -155,7 +159,9 @@ class RecordingSettings:
             _note(f"captures: {num_aps} AP(s) of {num_antennas} antenna(s), the first in {names}")
         if self.fft_size and captures.rate_hz:
             spacing_hz = captures.rate_hz / self.fft_size
-            stated_hz = float(np.ravel(grid.setdefault("subcarrier_spacing_hz", spacing_hz))[0])
+            stated_hz = float(
+                np.asarray(grid.setdefault("subcarrier_spacing_hz", spacing_hz)).flat[0]
+            )
             require(
                 math.isclose(stated_hz, spacing_hz, rel_tol=1e-3),
                 f"subcarrier_spacing_hz is {stated_hz:g}, but the captures' sample rate over "
@@ -163,9 +169,9 @@ class RecordingSettings:
             )
         return captures, grid_of(**grid)
 
-    def _grid(self, site: Site | None) -> Record:
+    def _grid(self, site: Site | None) -> dict[str, object]:
         """Its scalars: from the flags, or else the recording, or else the site."""
-        given: Record = {
+        given: dict[str, object] = {
             "num_subcarriers": self.num_subcarriers,
             "subcarrier_spacing_hz": self.subcarrier_spacing_hz,
         }
@@ -176,9 +182,9 @@ class RecordingSettings:
         learned = grid_scalars(site.waveform) if site else {}
         return learned | stated_scalars(str(self.recording), [*learned, *given]) | given
 
-    def _of_captures(self) -> Record:
-        names = [field.name for field in fields(RecordingSettings)]
-        given = {name: vars(self)[name] for name in names[names.index("captures") + 1 :]}
+    def _of_captures(self) -> dict[str, object]:
+        own = fields_of(self, RecordingSettings)
+        given = dict(list(own.items())[list(own).index("captures") + 1 :])
         # A sample's number may have been written as 1e3.
         return {
             name: int(value) if isinstance(value, float) and value.is_integer() else value
@@ -191,7 +197,7 @@ def _note(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def with_recording(parsed: Namespace, arguments: Arguments) -> Record:
+def with_recording(parsed: Namespace, arguments: Arguments) -> dict[str, object]:
     """The parsed settings, with a bare word as the recording."""
     require(
         len(arguments.bare) <= 1,

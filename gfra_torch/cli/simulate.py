@@ -28,7 +28,7 @@ def run(words: list[str]) -> None:
         "--out is missing; expected the recording's path, such as recording.npz",
     )
     scenario = Scenario(**settings.as_dict()["scenario"])
-    named = (vars(scenario)[name] for name in FILE_SETTINGS)
+    named = map(scenario.setting, FILE_SETTINGS)
     inputs = [*map(str, arguments.files), *(name for name in named if isinstance(name, str))]
     out, plan = (
         None if path is None else writable(path, SUFFIXES, inputs)

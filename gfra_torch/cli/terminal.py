@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
@@ -38,6 +39,13 @@ def progress_bar(what: str) -> Iterator[Callable[[int, int], None]]:
                 logged = done
 
         yield report
+
+
+def say_outlook(folder: Path) -> Callable[[float], None]:
+    """A sweep's `outlook`."""
+    return lambda seconds: print(
+        f"{duration(seconds)} left; {folder} has the results so far", file=sys.stderr
+    )
 
 
 def duration(seconds: float) -> str:

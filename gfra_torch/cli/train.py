@@ -10,7 +10,6 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 
 from gfra_torch.catalog import working_folder_searched
-from gfra_torch.core.plain import Record
 from gfra_torch.io.arguments import Arguments
 from gfra_torch.io.parsing import input_errors, parser_options, shipped_names
 from gfra_torch.io.paths import as_path, shipped
@@ -62,7 +61,7 @@ class _Cli(LightningCLI):
             if not any(flag.startswith("--model.architecture") for flag in arguments.flags):
                 self.config["model.architecture"] = parser.get_defaults()["model.architecture"]
 
-    def settings(self) -> Record:
+    def settings(self) -> dict[str, object]:
         """What runs this training again, from any folder."""
         values = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
         # Lightning's own defaults are left out, as its releases differ in the settings they know.

@@ -1,16 +1,19 @@
 """What each of the library's modules declares about itself."""
 
 from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Literal, TypeVar
 
 from torch import Tensor, nn
 
-from gfra_torch.core.errors import require
+from gfra_torch.core.errors import InputError
 
 P = TypeVar("P", bound="BaseModule")
-M = TypeVar("M", bound=nn.Module)
+M = TypeVar("M", bound=nn.Module | None)
 #: The attribute that marks a module whose weights some receiver runs on.
 HELD = "_held_by_a_receiver"
+
+
+Quantity = Literal["variances", "likelihood ratios", "exact posterior", "moments"]
 
 
 class BaseModule(nn.Module):
@@ -21,6 +24,8 @@ class BaseModule(nn.Module):
     """
 
     _builtin: ClassVar[bool] = False
+    #: What a fusion fuses or a kernel gives, and what an update needs of the kernel.
+    _works_on: ClassVar[Quantity | None] = None
     #: Its weights are used one by one, and so suit any precision as they are.
     _holds_scalars: ClassVar[bool] = False
     #: Whether it runs where each AP keeps only some links.
@@ -64,6 +69,11 @@ def weights_of(module: nn.Module) -> list[Tensor]:
     return [w for part in parts_of(module) for w in part._parameters.values() if w is not None]
 
 
+def plain_attributes(module: nn.Module) -> dict[str, float | str]:
+    """The numbers and texts among a module's own attributes, by which saved work knows it."""
+    return {k: v for k, v in vars(module).items() if isinstance(v, int | float | str)}
+
+
 def is_builtin(module: nn.Module) -> bool:
     """Whether a module is made of this library's modules alone, with nothing hooked into them."""
     return all(
@@ -78,9 +88,10 @@ def is_hooked(module: nn.Module) -> bool:
     return bool(module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
 
 
-def require_not(role: str, step: object, kinds: tuple[type[BaseModule], ...], beside: str) -> None:
+def require_fits(role: str, step: object, wanted: Quantity, beside: str) -> None:
     """Refuse one of our steps where it cannot work. A user's subclass may have changed that."""
-    require(type(step) not in kinds, f"{role} {type(step).__name__} does not go with {beside}")
+    if isinstance(step, BaseModule) and step._builtin and step._works_on not in (None, wanted):
+        raise InputError(f"{role} {type(step).__name__} does not go with {beside}")
 
 
 def held(step: M) -> M:

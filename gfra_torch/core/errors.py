@@ -89,6 +89,13 @@ def require_number(
     return number
 
 
+def require_kind(kind: type, **values: object) -> None:
+    """Require instances of a class, or None."""
+    for name, value in values.items():
+        fits = value is None or isinstance(value, kind)
+        require(fits, f"{name} must be a gfra.{kind.__name__}, got {value!r}")
+
+
 def require_flags(**flags: object) -> None:
     """Require real truth values: the text "no" would count as true."""
     for name, value in flags.items():

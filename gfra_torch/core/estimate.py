@@ -11,6 +11,7 @@ from torch import Tensor
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.links import local_columns
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.plain import called, fields_of
 from gfra_torch.core.tensors import along
 from gfra_torch.core.windowed import Windowed
 
@@ -190,5 +191,5 @@ class Delivery(Estimate):
     @classmethod
     def of(cls, estimate: Estimate, delivered: Tensor, payload: Tensor) -> "Delivery":
         """An estimate with these packets."""
-        own = {part.name: vars(estimate)[part.name] for part in dataclasses.fields(Estimate)}
-        return cls(**own, delivered=delivered, payload=payload)
+        own = fields_of(estimate, Estimate)
+        return called(cls, own | {"delivered": delivered, "payload": payload})

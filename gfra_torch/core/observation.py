@@ -68,21 +68,30 @@ class Observation(Windowed):
         require(self.links is None or self.snr is not None, "links need their gains")
         num_ues = self.codebook.num_ues
         per_link = [*shape[:2], num_ues if self.links is None else self.links.shape[-1]]
-        shapes = {"snr": per_link, "links": per_link, "extra_noise": shape[:2]}
-        shapes["activity_probability"] = shapes["known_offset"] = [shape[0], num_ues]
+        per_ue = [shape[0], num_ues]
+        block: list[int] = []
         if self.received_data is not None:
             if self.packet_format is None:
                 raise InputError("received_data needs its payload_bits and num_symbols")
             self.packet_format.require_suits(self.codebook.sent_on())
-            shapes["received_data"] = [*shape[:2], self.packet_format.block_length, shape[3]]
-        for name, wanted in shapes.items():
-            if (values := vars(self)[name]) is not None:
+            block = [*shape[:2], self.packet_format.block_length, shape[3]]
+        arrays = {
+            "received": (self.received, shape),
+            "received_data": (self.received_data, block),
+            "snr": (self.snr, per_link),
+            "extra_noise": (self.extra_noise, shape[:2]),
+            "links": (self.links, per_link),
+            "activity_probability": (self.activity_probability, per_ue),
+            "known_offset": (self.known_offset, per_ue),
+        }
+        for name, (values, wanted) in arrays.items():
+            if values is not None:
                 got = list(values.shape)
                 require(got == wanted, f"{name} must have shape {wanted}, got {got}")
         if self.received.is_meta:  # it has shapes, but no values to check
             return
         for name in ("received", "received_data", "snr", "extra_noise"):
-            if (values := vars(self)[name]) is not None:
+            if (values := arrays[name][0]) is not None:
                 require_finite(name, distinct(values))
                 require(
                     values.is_complex() or distinct(values).min() >= 0,

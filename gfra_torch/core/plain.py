@@ -2,13 +2,14 @@
 
 import dataclasses
 import os
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
-#: Names with their values: a file's settings, or a row of results. Only the reader knows the types.
-Record: TypeAlias = dict[str, Any]
+T = TypeVar("T")
+
 #: A value from outside, such as a settings file's, that whoever uses it checks.
 Untyped: TypeAlias = Any
 #: A setting that is a file's name or an array. The command line's parser takes both as they come.
@@ -28,6 +29,15 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else f"<{type(value).__name__}>"
 
 
-def fields_of(instance: "DataclassInstance") -> dict[str, object]:
-    """A dataclass's fields by name. Unlike `dataclasses.asdict`, it copies none of them."""
-    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
+def fields_of(
+    instance: "DataclassInstance", kind: "type[DataclassInstance] | None" = None
+) -> dict[str, object]:
+    """A dataclass's fields by name, or those of a base. Unlike `asdict`, it copies none of them."""
+    return {
+        each.name: getattr(instance, each.name) for each in dataclasses.fields(kind or instance)
+    }
+
+
+def called(function: Callable[..., T], arguments: Mapping[str, object]) -> T:
+    """Call it with arguments that a user or a file has named. It checks them itself."""
+    return function(**arguments)

@@ -49,9 +49,13 @@ def answer_of(estimate: Estimate) -> Tensor:
 
 def nudged(observation: Observation, way: int) -> Observation:
     """The samples, changed by a little more than rounding would. Way 0 changes nothing."""
-    received = observation.received
+    return dataclasses.replace(observation, received=nudged_samples(observation.received, way))
+
+
+def nudged_samples(received: Tensor, way: int) -> Tensor:
+    """The same for any samples."""
     place = torch.arange(received.numel(), device=received.device).view_as(received)
-    return dataclasses.replace(observation, received=received * (1 + _NUDGE * (way * place).sin()))
+    return received * (1 + _NUDGE * (way * place).sin())
 
 
 def record(ask: Ask) -> Tensor:

@@ -12,6 +12,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import require
+from gfra_torch.core.plain import fields_of
 
 W = TypeVar("W", bound="Windowed")
 Index = SupportsIndex | slice | list[int] | list[bool] | range | np.ndarray | Tensor
@@ -106,7 +107,7 @@ class Windowed:
     def __repr__(self) -> str:
         shown = (
             f"{name}={list(value.shape) if isinstance(value, Tensor) else value}"
-            for name, value in vars(self).items()
+            for name, value in fields_of(self).items()
             if value is not None and not (isinstance(value, Tensor) and not value.numel())
         )
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -123,7 +124,7 @@ class Windowed:
         device: torch.device | str | None = None,
     ) -> W:
         changes: dict[str, Tensor | Windowed | Codebook] = {}
-        for name, value in vars(self).items():
+        for name, value in fields_of(self).items():
             if isinstance(value, Tensor):
                 changes[name] = of_tensor(name, value)
             elif isinstance(value, Windowed):
@@ -137,12 +138,13 @@ def collate(parts: Sequence[W], **_: object) -> W:
     """Windows of one batch, joined again: what a `DataLoader` makes of those that it has picked."""
     first = parts[0]
     changes: dict[str, Tensor | Windowed] = {}
-    for name, value in vars(first).items():
-        others = [vars(part)[name] for part in parts]
+    fields = list(map(fields_of, parts))
+    for name, value in fields[0].items():
+        others = [each[name] for each in fields]
         if isinstance(value, Windowed):
-            changes[name] = collate(others)
+            changes[name] = collate(cast(list[Windowed], others))
         elif isinstance(value, Tensor) and name not in first._shared:
-            changes[name] = torch.cat(others)
+            changes[name] = torch.cat(cast(list[Tensor], others))
         else:
             require(
                 all(_same(value, other) for other in others),
@@ -157,8 +159,8 @@ default_collate_fn_map[Windowed] = collate
 
 def _same(one: object, other: object) -> bool:
     if isinstance(one, Codebook) and isinstance(other, Codebook):
-        names = "pilots", "num_offsets", "waveform"
-        return all(_same(vars(one)[name], vars(other)[name]) for name in names)
+        ours, theirs = ((each.pilots, each.num_offsets, each.waveform) for each in (one, other))
+        return all(map(_same, ours, theirs))
     if isinstance(one, Tensor) and isinstance(other, Tensor):
         return torch.equal(one, other)
     return one == other

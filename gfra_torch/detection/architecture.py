@@ -1,11 +1,11 @@
 """The description of an unfolded network, from which the fixed algorithm's modules are built."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Literal, get_args
 
 from torch import nn
 
-from gfra_torch.core.base_module import held
 from gfra_torch.core.errors import (
     InputError,
     checks_names,
@@ -14,23 +14,19 @@ from gfra_torch.core.errors import (
     require_count,
     require_flags,
 )
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import called
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.decision import Decision
 from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.evidence import Evidence
-from gfra_torch.detection.ep.evidence_fusion import (
-    ConsensusFusion,
-    EvidenceFusion,
-    MasterFusion,
-    WeightedFusion,
-)
-from gfra_torch.detection.ep.robust import Robust
+from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion, WeightedFusion
+from gfra_torch.detection.ep.robust import NUM_MODES, SCHEDULE, Robust
 from gfra_torch.detection.neural.network import Neural
+from gfra_torch.detection.priors.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.receiver import Receiver
-from gfra_torch.detection.vb.algorithm1 import VariationalBayes
-from gfra_torch.detection.vb.faster_steps import FastUpdate, PaperUpdate, Start
+from gfra_torch.detection.vb.algorithm1 import MasterFusion, PaperUpdate, Start, VariationalBayes
+from gfra_torch.detection.vb.faster_steps import ConsensusFusion, FastUpdate
 
 Network = VariationalBayes | Evidence | Neural
 Algorithm = Literal["vb", "evidence", "robust", "neural"]
@@ -49,7 +45,7 @@ STEPS = {
     "vb": ("kernel", "update", "fusion", "start", "decision"),
     "evidence": ("kernel", "fusion", "decision"),
     "robust": ("kernel", "fusion", "decision", "doubt", "adaptation"),
-    "neural": ("decision",),
+    "neural": ("kernel", "decision"),
     "own": ("receiver",),
 }
 
@@ -110,16 +106,15 @@ class Architecture:
         usual = self.algorithm in ("robust", "neural")
         return usual if self.any_array is None else self.any_array
 
-    def describe(self) -> Record:
+    def describe(self) -> dict[str, object]:
         """The settings as plain values, in the oldest form that holds them."""
         values = asdict(self) | {"any_array": self.for_any_array}
         return {name: value for name, value in values.items() if name != "any_array" or value}
 
     @classmethod
-    def described(cls, description: Record) -> "Architecture":
+    def described(cls, description: Mapping[str, object]) -> "Architecture":
         """The reverse of `describe`."""
-        settings: Record = {"any_array": False} | description
-        stated = cls(**settings)
+        stated = called(cls, {"any_array": False, **description})
         usual = replace(stated, any_array=None)
         return usual if usual.for_any_array == stated.any_array else stated
 
@@ -134,6 +129,8 @@ class Architecture:
         self,
         fusion: nn.Module | None = None,
         gradient_checkpointing: bool = False,
+        *,
+        channel_prior: ChannelPrior | None = None,
         **steps: nn.Module | None,
     ) -> Network:
         """The untrained network, with the chosen constants trainable and the rest frozen.
@@ -141,58 +138,51 @@ class Architecture:
         Args:
             fusion, steps: Your own modules in place of the built-in ones, such as `update=...`.
                 An update or an adaptation trains as "step"; a kernel stays as you made it.
+            channel_prior: In place of the algorithm's. A checkpoint does not hold it.
         """
-        count = 1 if self.shared else self.num_layers
-        builders = {
-            "vb": self._variational,
-            "evidence": self._evidence,
-            "robust": self._robust,
-            "neural": self._neural,
+        own = {
+            name: step for name, step in (steps | {"fusion": fusion}).items() if step is not None
         }
-        network = builders[self.algorithm](count)
-        for name, module in (steps | {"fusion": fusion}).items():
-            if module is not None:
-                require_choice(f"step of {self.algorithm}:", name, STEPS[self.algorithm])
-                require(
-                    isinstance(module, nn.Module), f"{name} must be an nn.Module, got {module!r}"
-                )
-                setattr(network, name, held(module))
-        network.gradient_checkpointing = gradient_checkpointing
+        for name, step in own.items():
+            require_choice(f"step of {self.algorithm}:", name, STEPS[self.algorithm])
+            require(isinstance(step, nn.Module), f"{name} must be an nn.Module, got {step!r}")
+        require_prior(channel_prior)
+        require(channel_prior is None or self.algorithm != "vb", "vb takes no channel_prior")
+        prior = {} if channel_prior is None else {"channel_prior": channel_prior}
+        kind, parts = self._parts(NUM_MODES if channel_prior is None else channel_prior.num_modes)
+        network = called(
+            kind, parts | prior | own | {"gradient_checkpointing": gradient_checkpointing}
+        )
         for name, part in network.named_children():
             if name in _TRAINED_AS:
                 part.requires_grad_(_TRAINED_AS[name] in self.trainable)
         return network
 
-    def _neural(self, count: int) -> Network:
-        return Neural(self.num_layers, shared=count == 1)
+    def _parts(self, num_modes: int) -> tuple[Callable[..., Network], dict[str, object]]:
+        """The receiver's class, and the arguments that unfold it."""
+        count = 1 if self.shared else self.num_layers
+        if self.algorithm == "neural":
+            return Neural, {"num_layers": self.num_layers, "shared": self.shared}
+        depth: dict[str, object] = {"num_iterations": self.num_layers, "tolerance": 0}
+        if self.algorithm == "vb":
+            return VariationalBayes, depth | self._variational(count)
+        depth["matching"] = Constant(1.0, count, below=4.0)
+        if self.algorithm == "evidence":
+            return Evidence, depth | {
+                "fusion": EvidenceFusion(count),
+                "step": _damping(0.5, count),
+                "ap_fit": ApFit() if self.for_any_array else None,
+            }
+        return Robust, depth | {
+            "fusion": WeightedFusion(count),
+            "step": _damping(0.7, count),
+            "fit_aps": self.for_any_array,
+            "doubt": GainUncertainty(num_layers=count),
+            "adaptation": Adaptation(num_modes, count),
+            "cooling": Constant(SCHEDULE.annealing_decay, count, below=2.0),
+        }
 
-    def _evidence(self, count: int) -> Network:
-        network = Evidence(
-            fusion=EvidenceFusion(count),
-            step=_damping(0.5, count),
-            matching=Constant(1.0, count, below=4.0),
-            num_iterations=self.num_layers,
-            tolerance=0,
-        )
-        if self.for_any_array:
-            network.ap_fit = ApFit()
-        return network
-
-    def _robust(self, count: int) -> Network:
-        network = Robust(
-            fusion=WeightedFusion(count),
-            step=_damping(0.7, count),
-            matching=Constant(1.0, count, below=4.0),
-            num_iterations=self.num_layers,
-            tolerance=0,
-            fit_aps=self.for_any_array,
-        )
-        network.doubt = held(GainUncertainty(num_layers=count))
-        network.adaptation = held(Adaptation(network.num_modes, count))
-        network.cooling = Constant(network.schedule.annealing_decay, count, below=2.0)
-        return network
-
-    def _variational(self, count: int) -> Network:
+    def _variational(self, count: int) -> dict[str, object]:
         fast = self.update == "fast"
         fuse_every = self.fuse_every or (1 if fast else 5)
         fusions = max(1, count // fuse_every)
@@ -200,25 +190,21 @@ class Architecture:
         fusion = (
             MasterFusion(fusions) if self.fusion == "master" else ConsensusFusion(fusions, squash)
         )
-        stepped = count if "step" in self.trainable else None
-        antenna_power = _ANTENNA_POWER if self.for_any_array else None
-        network = VariationalBayes(
-            start=Start(-3.0, relative=True) if fast else Start(),
-            update=FastUpdate(count, antenna_power=antenna_power)
-            if fast
-            else PaperUpdate(num_layers=stepped),
-            fusion=fusion,
+        parts = {"fusion": fusion, "fuse_every": fuse_every}
+        if not fast:
+            update = PaperUpdate(num_layers=count if "step" in self.trainable else None)
+            return parts | {"update": update, "fused_channels": self.fusion != "master"}
+        return parts | {
+            "start": Start(-3.0, relative=True),
+            "update": FastUpdate(
+                count, antenna_power=_ANTENNA_POWER if self.for_any_array else None
+            ),
             # On ln(γ/ρ) a sender lies near 0, so the threshold starts below that.
-            decision=Decision(log_scale=0.7, level=-2.0) if fast else Decision(),
-            num_iterations=self.num_layers,
-            fuse_every=fuse_every,
-            tolerance=0,
-            relative=fast,
-            fused_channels=fast or self.fusion != "master",
-        )
-        if self.for_any_array:
-            network.any_array = True
-        return network
+            "decision": Decision(log_scale=0.7, level=-2.0),
+            "relative": True,
+            "fused_channels": True,
+            "any_array": self.for_any_array,
+        }
 
 
 @dataclass(frozen=True)
@@ -227,7 +213,7 @@ class OwnArchitecture:
 
     algorithm: Literal["own"] = "own"
 
-    def describe(self) -> Record:
+    def describe(self) -> dict[str, object]:
         """As for `Architecture`."""
         return asdict(self)
 
@@ -252,7 +238,7 @@ class OwnArchitecture:
 Blueprint = Architecture | OwnArchitecture
 
 
-def blueprint_of(description: Record) -> Blueprint:
+def blueprint_of(description: Mapping[str, object]) -> Blueprint:
     """The reverse of either kind's `describe`."""
     own = OwnArchitecture()
     return own if description == own.describe() else Architecture.described(description)

@@ -1,6 +1,6 @@
 """The joint between a detector and all that runs one: decoders, sweeps and the command line."""
 
-from typing import Protocol, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 from torch import Tensor, nn
 
@@ -8,6 +8,9 @@ from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.core.truth import Truth
+from gfra_torch.detection.ep.evidence import Evidence
+from gfra_torch.detection.neural.network import Neural
+from gfra_torch.detection.priors.channel_prior import ChannelPrior
 from gfra_torch.runtime.backend import Backend
 
 
@@ -39,9 +42,17 @@ class Chooses(Protocol):
     def chosen(self, observation: Observation) -> nn.Module: ...
 
 
+def prior_of(detector: nn.Module) -> ChannelPrior | None:
+    """The channel prior of `evidence`, `robust` or a network; None for other detectors."""
+    return detector.channel_prior if isinstance(detector, Evidence | Neural) else None
+
+
 def chosen_for(module: nn.Module, observation: Observation) -> nn.Module:
     """The detector itself, or its choice for these windows: for work that runs it many times."""
-    return module.chosen(observation) if isinstance(module, Chooses) else module
+    chooses = issubclass(
+        type(module), Chooses
+    )  # by its class: a pipeline lends its detector's names
+    return cast(Chooses, module).chosen(observation) if chooses else module
 
 
 class _Adopted:

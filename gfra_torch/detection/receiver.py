@@ -114,6 +114,12 @@ class Receiver(BaseModule):
             f"{type(self).__name__} needs all links; with links_per_ap, use evidence, robust or vb",
         )
 
+    def _informed_estimate(self, observation: Observation) -> Estimate:
+        """Made on what `informed` adds, and given in the observation's own unit."""
+        require_observation(observation)
+        informed = self.informed(observation)
+        return self._estimate(informed, None).renormalised(informed, observation)
+
     def _estimate(self, observation: Observation, support: Tensor | None) -> Estimate:
         require_observation(observation)
         self._require_links_taken(observation)

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from gfra_torch.core.errors import require
 from gfra_torch.core.limits import require_memory
-from gfra_torch.core.plain import Record
 from gfra_torch.io.paths import PathLike, atomic, existing, reading, require_version
 
 # Version 2 adds a receiver's own steps and attributes, version 3 a probe, and version 4 any_array,
@@ -48,7 +47,7 @@ def checkpoint_kind(path: PathLike) -> str | None:
 
 def read_checkpoint(
     path: PathLike, kind: str, newest: int = FORMAT_VERSION
-) -> tuple[dict[str, Tensor], Record]:
+) -> tuple[dict[str, Tensor], dict[str, object]]:
     """The tensors and the description that `write_checkpoint` stored."""
     source = existing(path, "checkpoint")
     require_memory(f"checkpoint {source}", source.stat().st_size, "it is not one of ours")

@@ -10,6 +10,7 @@ from gfra_torch.core import probe
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import InputError, reason, warn
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.plain import fields_of
 from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.detection.architecture import Architecture, Blueprint
 from gfra_torch.detection.receiver import configured
@@ -30,7 +31,7 @@ def make_probe(
         "pilot_lengths": book.pilot_lengths,
         "offset_bits": torch.tensor([book.offset_bits]),
     }
-    arrays |= {name: vars(some)[name] for name in _OPTIONAL if vars(some)[name] is not None}
+    arrays |= {k: v for k, v in fields_of(some).items() if k in _OPTIONAL and isinstance(v, Tensor)}
     stored = _observation(arrays)
     arrays["answer"] = probe.record(_asking(network, stored))
     try:

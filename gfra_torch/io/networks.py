@@ -1,7 +1,8 @@
 """Unfolded networks to and from checkpoints: each loads as what was saved, or is refused."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -10,8 +11,15 @@ from torch import Tensor, nn
 from gfra_torch.core.base_module import is_held, is_hooked
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.plain import Record
-from gfra_torch.detection.architecture import STEPS, Blueprint, OwnArchitecture, blueprint_of
+from gfra_torch.core.plain import Untyped, called
+from gfra_torch.detection.architecture import (
+    STEPS,
+    Architecture,
+    Blueprint,
+    blueprint_of,
+)
+from gfra_torch.detection.neural.network import Neural
+from gfra_torch.detection.priors.channel_prior import ChannelPrior
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.checkpoint import read_checkpoint, write_checkpoint
 from gfra_torch.io.network_probe import make_probe, require_same_answer
@@ -23,43 +31,56 @@ _PROBE = "probe."
 _IDLE = ("training", "gradient_checkpointing", "work_bytes")
 
 
-def describe_network(network: nn.Module, architecture: Blueprint) -> Record:
-    """The architecture, and how the network differs from what that builds."""
-    if isinstance(architecture, OwnArchitecture):
-        whole = {"receiver": {"class": type(network).__name__}}
-        return {"architecture": architecture.describe(), "own_steps": whole, "attributes": {}}
-    plain = architecture.build()
-    own = {}
-    theirs = dict(network.named_children())
-    for name in STEPS[architecture.algorithm]:
-        if name in theirs and not _same_form(theirs[name], plain.get_submodule(name)):
-            own[name] = {"class": type(theirs[name]).__name__}
-            setattr(plain, name, theirs[name])
-    changed = {
-        name: value
-        for name, value in _settings(network).items()
-        if isinstance(value, int | float | str) and value != vars(plain).get(name)
-    }
-    for name, value in changed.items():
-        setattr(plain, name, value)
-    require(
-        _same_form(network, plain),
-        "a checkpoint could not rebuild this network: it differs from its architecture in more "
-        f"than its plain attributes and the steps {', '.join(STEPS[architecture.algorithm])}",
-    )
-    return {
-        "architecture": architecture.describe(),
-        "own_steps": own,
-        "attributes": changed,
-    }
+@dataclass(frozen=True)
+class Description:
+    """What a checkpoint holds beside the weights.
 
+    Attributes:
+        own_steps: The class name of each step that is the user's own.
+        attributes: Those that differ from what the architecture builds.
+        probe: As `make_probe` gives it, where there are own steps.
+        trained_sizes: The least and the most of each size. Files before 1.3 do not say.
+    """
 
-def with_probe(network: nn.Module, description: Record, windows: Observation | None) -> Record:
-    """The description with a probe, if the network has steps whose code it cannot hold."""
-    if not description["own_steps"] or windows is None:
-        return description
-    architecture = blueprint_of(description["architecture"])
-    return description | {"probe": make_probe(network, architecture, windows)}
+    architecture: Blueprint
+    own_steps: Mapping[str, str] = field(default_factory=dict)
+    attributes: Mapping[str, float | str] = field(default_factory=dict)
+    probe: Mapping[str, Tensor] = field(default_factory=dict)
+    trained_sizes: Mapping[str, Sequence[int]] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, network: nn.Module, architecture: Blueprint, windows: Observation | None = None
+    ) -> "Description":
+        """How a network differs from its architecture. With `windows`, its own steps are probed."""
+        own = {"receiver": network}
+        changed: dict[str, float | str] = {}
+        if isinstance(architecture, Architecture):
+            own, changed = _differences(network, architecture)
+        probe = make_probe(network, architecture, windows) if own and windows is not None else {}
+        return cls(architecture, {k: type(v).__name__ for k, v in own.items()}, changed, probe)
+
+    @classmethod
+    def parse(cls, stored: Untyped) -> "Description":
+        """The reverse of `stored`, for any version."""
+        own = {name: step["class"] for name, step in stored.get("own_steps", {}).items()}
+        if stored.get("own_fusion"):  # version 1 has its name alone
+            own.setdefault("fusion", stored["own_fusion"])
+        return cls(
+            blueprint_of(stored["architecture"]),
+            own,
+            stored.get("attributes", {}),
+            stored.get("probe", {}),
+            stored.get("training", {}).get("sizes", {}),
+        )
+
+    def stored(self) -> dict[str, object]:
+        """As plain values and tensors."""
+        return {
+            "architecture": self.architecture.describe(),
+            "own_steps": {name: {"class": kind} for name, kind in self.own_steps.items()},
+            "attributes": dict(self.attributes),
+        } | ({"probe": dict(self.probe)} if self.probe else {})
 
 
 def unshared(steps: Steps) -> dict[str, nn.Module]:
@@ -72,14 +93,16 @@ def unshared(steps: Steps) -> dict[str, nn.Module]:
 
 
 def rebuilt(
-    source: object, description: Record, tensors: Mapping[str, Tensor], steps: Steps
+    source: object,
+    description: Description,
+    tensors: Mapping[str, Tensor],
+    steps: Steps,
+    channel_prior: ChannelPrior | None = None,
 ) -> Receiver:
-    """The network of `describe_network` with these weights, loaded into the given steps."""
-    own = dict(description.get("own_steps", {}))
-    if description.get("own_fusion"):  # version 1 has its name alone
-        own.setdefault("fusion", {"class": description["own_fusion"]})
+    """The described network with these weights, loaded into the given steps."""
+    own = description.own_steps
     given = {name: step for name, step in steps.items() if step is not None}
-    call = ", ".join(f"{name}={entry['class']}(...)" for name, entry in own.items())
+    call = ", ".join(f"{name}={kind}(...)" for name, kind in own.items())
     require(
         own.keys() <= given.keys(),
         f"{source} was trained with your own {' and '.join(own)}, and a checkpoint holds no code; "
@@ -90,12 +113,12 @@ def rebuilt(
     require(
         all(v.isfinite().all() for v in tensors.values()), f"{source} has NaN or infinite weights"
     )
-    architecture = blueprint_of(description["architecture"])
+    architecture = description.architecture
     what = " or ".join(own) or "architecture"
 
-    def loaded(steps: Record) -> Receiver:
-        network = architecture.build(**steps)
-        for name, value in description.get("attributes", {}).items():
+    def loaded(arguments: Mapping[str, object]) -> Receiver:
+        network = called(architecture.build, arguments)
+        for name, value in description.attributes.items():
             setattr(network, name, value)
         shapes = [{k: v.shape for k, v in x.items()} for x in (tensors, network.state_dict())]
         require(shapes[0] == shapes[1], f"the weights in {source} do not fit this {what}")
@@ -105,41 +128,71 @@ def rebuilt(
 
     if given:  # on copies, so that a refusal leaves the user's steps as they were
         trial = loaded(copy.deepcopy(given))
-        require_same_answer(source, what, trial, architecture, description.get("probe", {}))
-    return loaded(given)
+        require_same_answer(source, what, trial, architecture, description.probe)
+    return loaded({**given, "channel_prior": channel_prior})
 
 
-def save_network(path: Path, network: nn.Module, description: Record, training: Record) -> None:
+def save_network(
+    path: Path, network: nn.Module, description: Description, training: Mapping[str, object]
+) -> None:
     """Write the file that `gfra.receiver(path)` reads."""
-    description = dict(description)
-    own = description["own_steps"]
-    probe = {_PROBE + name: values for name, values in description.pop("probe", {}).items()}
-    more = {"own_fusion": own["fusion"]["class"] if "fusion" in own else None, "training": training}
-    version = 3 if own else 2 if description["attributes"] else 1
-    version = 4 if "any_array" in description["architecture"] or "receiver" in own else version
-    write_checkpoint(path, "receiver", network.state_dict() | probe, description | more, version)
+    own = description.own_steps
+    probe = {_PROBE + name: values for name, values in description.probe.items()}
+    stored = replace(description, probe={}).stored()
+    stored |= {"own_fusion": own.get("fusion"), "training": training}
+    version = 3 if own else 2 if description.attributes else 1
+    if "any_array" in description.architecture.describe() or "receiver" in own:
+        version = 4
+    write_checkpoint(path, "receiver", network.state_dict() | probe, stored, version)
 
 
-def read_network(path: Path) -> tuple[dict[str, Tensor], Record]:
+def read_network(path: Path) -> tuple[dict[str, Tensor], Description]:
     """The weights and the description that `save_network` wrote."""
-    tensors, description = read_checkpoint(path, "receiver")
+    tensors, stored = read_checkpoint(path, "receiver")
     names = [name for name in tensors if name.startswith(_PROBE)]
     probe = {name.removeprefix(_PROBE): tensors.pop(name) for name in names}
-    return tensors, description | {"probe": probe}
+    with reading(path, "a checkpoint of this architecture"):
+        return tensors, Description.parse(stored | {"probe": probe})
 
 
-def load_network(path: Path, steps: Steps) -> tuple[Receiver, Blueprint]:
+def load_network(
+    path: Path, steps: Steps, channel_prior: ChannelPrior | None = None
+) -> tuple[Receiver, Description]:
     """The reverse of `save_network`."""
     tensors, description = read_network(path)
-    steps = unshared(steps)
-    with reading(path, "a checkpoint of this architecture"):
-        architecture = blueprint_of(description["architecture"])
-    return rebuilt(path, description, tensors, steps), architecture
+    return rebuilt(path, description, tensors, unshared(steps), channel_prior), description
 
 
-def trained_sizes(path: Path) -> dict[str, list[int]]:
-    """The least and the most of each size in the training. Files before 1.3 do not say."""
-    return dict(read_network(path)[1].get("training", {}).get("sizes", {}))
+def _differences(
+    network: nn.Module, architecture: Architecture
+) -> tuple[dict[str, nn.Module], dict[str, float | str]]:
+    """The steps and the plain attributes in which a network is not what its architecture builds."""
+    names = STEPS[architecture.algorithm]
+    plain = architecture.build()
+    own = {}
+    for name in names:
+        holder, built = (
+            each.front if isinstance(each, Neural) and name == "kernel" else each
+            for each in (network, plain)
+        )
+        step = dict(holder.named_children()).get(name)
+        if step is not None and not _same_form(step, built.get_submodule(name)):
+            own[name] = step
+            setattr(built, name, step)
+    usual = _settings(plain)
+    changed = {
+        name: value
+        for name, value in _settings(network).items()
+        if isinstance(value, int | float | str) and value != usual.get(name)
+    }
+    for name, value in changed.items():
+        setattr(plain, name, value)
+    require(
+        _same_form(network, plain),
+        "a checkpoint could not rebuild this network: it differs from its architecture in more "
+        f"than its plain attributes and the steps {', '.join(names)}",
+    )
+    return own, changed
 
 
 def _settings(module: nn.Module) -> dict[str, object]:

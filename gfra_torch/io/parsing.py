@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from jsonargparse import ArgumentParser, Namespace
 
 from gfra_torch.core.errors import InputError, require
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import called
 from gfra_torch.io.arguments import Arguments
 from gfra_torch.io.paths import shipped
 
@@ -26,7 +26,7 @@ _KINDS = {
 }
 
 
-def parser_options(names: Mapping[str, Iterable[str]] | None) -> Record:
+def parser_options(names: Mapping[str, Iterable[str]] | None) -> dict[str, object]:
     """What every command's parser is made with."""
     listed = "".join(f"{kind}: {', '.join(known)}. " for kind, known in (names or {}).items())
     return {"exit_on_error": False, "epilog": listed + _EPILOG}
@@ -50,9 +50,8 @@ def new_parser(
         names: What some flags accept, to be listed in the help.
     """
     usage = f"gfra {command} {usage}"
-    parser = ArgumentParser(
-        prog=f"gfra {command}", usage=usage, description=description, **parser_options(names)
-    )
+    described = {"prog": f"gfra {command}", "usage": usage, "description": description}
+    parser = called(ArgumentParser, {**described, **parser_options(names)})
     parser.add_argument("--config", action="config", help="A YAML file of settings.")
     for name, (kind, default, text) in options.items():
         parser.add_argument(f"--{name}", type=kind, default=default, help=text)

@@ -11,7 +11,7 @@ from torch import Tensor
 from gfra_torch.core.checks import checked_noise
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import require, warn
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import called, fields_of
 from gfra_torch.core.tensors import Numbers, numeric, require_finite
 from gfra_torch.core.waveforms.stated import GRID, grid_of, grid_scalars
 from gfra_torch.core.waveforms.waveform import Waveform
@@ -93,15 +93,15 @@ class Plan:
     def load(cls, path: PathLike) -> "Plan":
         """Read a .npz, .mat or .h5 file whose arrays are named like the attributes."""
         names = [field.name for field in dataclasses.fields(cls)]
-        arrays: Record = named_arrays(
+        arrays = named_arrays(
             existing(path, "plan"), names[:-3], [*names[-3:-1], *GRID], FORMAT_VERSION, "a plan"
         )
         grid = grid_of(*(arrays.pop(name, None) for name in GRID))
-        return cls(**arrays, waveform=grid)
+        return called(cls, {**arrays, "waveform": grid})
 
-    def arrays(self) -> Record:
+    def arrays(self) -> dict[str, object]:
         """What its file holds."""
-        own = {k: v for k, v in vars(self).items() if v is not None and k != "waveform"}
+        own = {k: v for k, v in fields_of(self).items() if v is not None and k != "waveform"}
         return own | grid_scalars(self.waveform)
 
     def save(self, path: PathLike) -> None:

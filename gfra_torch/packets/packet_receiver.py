@@ -1,6 +1,5 @@
 """Joint detection of who sent, over which channels, and what."""
 
-from operator import attrgetter
 from typing import cast
 
 import torch
@@ -16,11 +15,11 @@ from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.packets.decoder import NUM_PASSES, PacketDecoder
 from gfra_torch.pipeline.stages import Pipeline
 
-#: These read and set as attributes of the receiver too.
+#: A subclass sets these on the decoder too.
 _OF_THE_DECODER = ("joint", "num_passes", "channels", "equaliser")
 
 
-class PacketReceiver(Pipeline):
+class PacketReceiver(Pipeline, forwards=True):
     """Detects the senders, decodes their packets, and uses those to find more.
 
     Each pass takes the likely and the doubtful UEs as candidates. It estimates their channels and
@@ -46,11 +45,6 @@ class PacketReceiver(Pipeline):
         if not joint and num_passes not in (1, NUM_PASSES):
             warn("num_passes has no effect without joint")
 
-    def __getattr__(self, name: str) -> Untyped:
-        if name in _OF_THE_DECODER:
-            return attrgetter(name)(self.decoder)
-        return super().__getattr__(name)
-
     def __setattr__(self, name: str, value: Untyped) -> None:
         if name in _OF_THE_DECODER:
             setattr(self.decoder, name, value)
@@ -62,7 +56,7 @@ class PacketReceiver(Pipeline):
         return cast(Delivery, super().forward(observation))
 
 
-class PacketGenie(PacketReceiver):
+class PacketGenie(PacketReceiver, forwards=True):
     """The same equaliser and decoder, told the senders, their channels and carrier offsets."""
 
     def __init__(self) -> None:

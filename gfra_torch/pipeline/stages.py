@@ -6,15 +6,15 @@ from typing import Protocol, TypeVar
 import torch
 from torch import nn
 
-from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.detection.detector import chosen_for, declared, run
-from gfra_torch.detection.receiver import configured
+from gfra_torch.detection.receiver import Receiver, configured, request_of
 from gfra_torch.pipeline.front_end import FrontEnd
 from gfra_torch.pipeline.relinking import on_links
-from gfra_torch.runtime.backend import Backend
+from gfra_torch.pipeline.wrapper import Wrapper
+from gfra_torch.runtime.backend import Backend, require_backend
 
 P = TypeVar("P", bound="Pipeline")
 
@@ -29,11 +29,11 @@ class Decoder(Protocol):
     ) -> Delivery: ...
 
 
-class Pipeline(BaseModule):
+class Pipeline(Wrapper, forwards=True):
     """Observation → front end → detector → decoder. Each stage knows only the type that it gets.
 
-    The estimate is in the unit, and on the links, of the observation that was passed in.
-
+    The estimate is in the unit, and on the links, of the observation that was passed in. The
+    settings of the detector and the decoder, such as `work_bytes`, can be read and set here too.
     Args:
         detector: A receiver, or any module that returns an `Estimate` or a score for each UE.
         front_end: Functions from `Observation` to `Observation`. Each runs once, in this order.
@@ -52,13 +52,29 @@ class Pipeline(BaseModule):
             f"detector must be a receiver, such as gfra.receiver(name), got {detector!r}",
         )
         require(isinstance(front_end, Iterable), "front_end must be a list of steps")
-        self.detector = detector
         self.front_end = tuple(front_end)
+        self.detector = detector
         self.decoder = decoder
         for step in self.front_end:
             require(callable(step), f"a front-end step must be a function, got {step!r}")
         if modules := [step for step in self.front_end if isinstance(step, nn.Module)]:
-            self.front_end_modules = nn.ModuleList(modules)  # so that their weights move and train
+            self._modules["front_end_modules"] = nn.ModuleList(
+                modules
+            )  # so that they move and train
+
+    def _within(self) -> tuple[str, ...]:
+        return "detector", "decoder"
+
+    @property
+    def work_bytes(self) -> int:
+        """That of every receiver within."""
+        return request_of(self).work_bytes
+
+    @work_bytes.setter
+    def work_bytes(self, value: int) -> None:
+        for part in self.modules():
+            if isinstance(part, Receiver):
+                part.work_bytes = value
 
     @property
     def threshold(self) -> float:
@@ -81,6 +97,7 @@ class Pipeline(BaseModule):
 
     def use_backend(self: P, backend: Backend) -> P:
         """As for a `Receiver`."""
+        require_backend(backend)
         return configured(self, backend)
 
     def wanted_backend(self) -> Backend:

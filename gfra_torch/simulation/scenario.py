@@ -19,7 +19,7 @@ from gfra_torch.core.errors import (
     warn,
 )
 from gfra_torch.core.limits import require_memory
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import called, fields_of
 from gfra_torch.core.seeds import Draw, Split
 from gfra_torch.core.tensors import numeric, usable_device
 from gfra_torch.core.truth import Batch
@@ -72,7 +72,7 @@ class Scenario(Settings):
 
     def __post_init__(self) -> None:
         for name in FILE_SETTINGS:
-            if isinstance(path := vars(self)[name], os.PathLike):
+            if isinstance(path := self.setting(name), os.PathLike):
                 object.__setattr__(self, name, os.fspath(path))
         chance: object = self.activity_probability
         if isinstance(chance, Sized) and not isinstance(chance, str):
@@ -112,16 +112,16 @@ class Scenario(Settings):
         stale = {"gain_table" if name in TABLE_SETTINGS else name for name in changes}
         object.__setattr__(copy, "_read", {k: v for k, v in self.inputs.items() if k not in stale})
         values.update(changes)
-        type(self).__init__(copy, **values)
+        called(copy.__init__, values)  # type: ignore[misc]
         return copy
 
-    def given(self) -> Record:
+    def given(self) -> dict[str, object]:
         """The arguments that make this scenario: without what it took from other settings."""
-        return self._values() | {name: self.default(name) for name in self._taken}
+        return fields_of(self) | {name: self.default(name) for name in self._taken}
 
-    def describe(self) -> Record:
+    def describe(self) -> dict[str, object]:
         """The settings as plain values, with a digest of each file's or array's numbers."""
-        values = self._values()
+        values = fields_of(self)
         if self.waveform is not None:
             values["waveform"] = signature(self.waveform, self.window_length)
         for name, content in self.inputs.items():
@@ -234,7 +234,7 @@ class Scenario(Settings):
         return set()
 
     def _take(self, name: str, value: object, source: str) -> None:
-        given = vars(self)[name]
+        given = self.setting(name)
         require(
             given == value or not (self.is_set(name) or name in self._taken),
             f"{name} is {given}, but {source} has {value}{' APs' * (name == 'num_aps')}; "
@@ -242,9 +242,6 @@ class Scenario(Settings):
         )
         self._taken.add(name)
         object.__setattr__(self, name, value)
-
-    def _values(self) -> Record:
-        return {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
 
     def _sizes(self) -> list[tuple[str, object, str]]:
         """Each size that an input fixes, with that input's name."""

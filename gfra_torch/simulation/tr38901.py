@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.errors import require
-from gfra_torch.core.plain import Record, Untyped
+from gfra_torch.core.plain import Untyped
 from gfra_torch.core.seeds import Draw, uniform
 from gfra_torch.core.sionna_modules import seeded_sionna
 from gfra_torch.simulation.deployment import Deployment, own_rows, placed
@@ -144,7 +144,7 @@ def _model(tr38901: ModuleType, drop: _Drop) -> Untyped:
         tr38901.PanelArray(1, count, "single", "V", "omni", drop.frequency_hz, **_WHERE)
         for count in (1, drop.num_antennas)
     )
-    common: Record = {"ut_array": ue, "bs_array": ap, "direction": "uplink", **_WHERE}
+    common = {"ut_array": ue, "bs_array": ap, "direction": "uplink", **_WHERE}
     if drop.model in HALL_SIDES_M:
         hall = drop.side_m, drop.side_m, _HALL_HEIGHT_M
         kind = drop.model.removeprefix("inf-")

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from gfra_torch.detection.constant import Constant
-from gfra_torch.detection.ep.evidence_fusion import MasterFusion
+from gfra_torch.detection.vb.algorithm1 import MasterFusion
 from gfra_torch.experiments.metrics.rates import roc
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.plots.style import panels

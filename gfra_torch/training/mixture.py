@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
+from typing import cast
 
 from gfra_torch.core.errors import plain_number, require, require_number
 from gfra_torch.core.observation import SIZES
-from gfra_torch.core.plain import Record
 from gfra_torch.core.seeds import Draw, Split, uniform
 from gfra_torch.core.truth import Batch
 from gfra_torch.simulation.scenario import Scenario, require_varied
@@ -17,7 +17,7 @@ class Mixture:
     """Draws a case, then the ranged settings, then windows. `SimulatedData` has the arguments."""
 
     def __init__(
-        self, scenario: Scenario, ranges: dict[str, list[float]], cases: list[Record]
+        self, scenario: Scenario, ranges: dict[str, list[float]], cases: list[dict[str, object]]
     ) -> None:
         ranges = {name: plain_number(list(ends)) for name, ends in ranges.items()}
         self.scenario = scenario
@@ -39,7 +39,7 @@ class Mixture:
             if varied := [b for b, case in zip(self.bases, cases, strict=True) if name not in case]:
                 require_varied(name, varied)
 
-    def describe(self) -> Record:
+    def describe(self) -> dict[str, object]:
         """The settings as plain values."""
         cases = [
             {
@@ -56,7 +56,7 @@ class Mixture:
         """The least and the most of each of `SIZES` that a batch may have."""
         found = {}
         for name in SIZES:
-            values = [vars(base)[name] for base in self.bases]
+            values = [cast(int, base.setting(name)) for base in self.bases]
             if name in self.ranges and any(name not in case for case in self.cases):
                 values.append(int(self.ranges[name][1]))
             found[name] = [min(values), max(values)]
@@ -70,7 +70,7 @@ class Mixture:
         scenario = self.bases[case].replace(**self._values(self.cases[case], shares))
         return scenario.sample(num_windows, seed, split=split, index=index)
 
-    def _values(self, case: Record, shares: list[float]) -> dict[str, float]:
+    def _values(self, case: dict[str, object], shares: list[float]) -> dict[str, float]:
         """The ranged settings that a case leaves open, each a share of the way from its low end."""
         values: dict[str, float] = {}
         for (name, (low, high)), share in zip(self.ranges.items(), shares, strict=True):

@@ -24,7 +24,7 @@ from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.neural.network import Neural
 from gfra_torch.detection.receiver import Receiver, as_helper, request_of
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
-from gfra_torch.experiments.metrics.rates import summarise
+from gfra_torch.experiments.metrics.rates import number, summarise
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.runtime.execution import Request
 from gfra_torch.simulation.scenario import Scenario
@@ -176,7 +176,9 @@ class Monitor(Callback):
         row = summarise(reduce(add, self.tallies[name]), 1e-3, detects=name != "mmse-genie")
         row["nmse_db"] = _mean_nmse_db(self.tallies[name])
         return {
-            f"validation/{tag}": row[key] for key, tag in _CHARTS.items() if row[key] is not None
+            f"validation/{tag}": number(row, key)
+            for key, tag in _CHARTS.items()
+            if row[key] is not None
         }
 
     def _introduce(self, trainer: Trainer, model: UnfoldedModel, losses: dict[str, float]) -> None:
@@ -185,7 +187,8 @@ class Monitor(Callback):
         assert simulated is not None
         data = simulated.describe()
         paper = Scenario().describe()
-        data["scenario"] = {k: v for k, v in data["scenario"].items() if v != paper.get(k)}
+        own = simulated.mixture.scenario.describe()
+        data["scenario"] = {k: v for k, v in own.items() if v != paper.get(k)}
         settings = model.describe() | data | {"max_epochs": trainer.max_epochs}
         plain = {k: json.dumps(v) if isinstance(v, dict | list) else v for k, v in settings.items()}
         self.board.log_hyperparams(plain, losses, trainer.global_step)

@@ -5,21 +5,25 @@ import dataclasses
 from pathlib import Path
 
 from gfra_torch.core.errors import warn
-from gfra_torch.core.plain import Record
 from gfra_torch.detection.architecture import Architecture
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.io.paths import shipped
 from gfra_torch.training.saving import RESUME
-from gfra_torch.training.state_files import SafeCheckpointIO
+from gfra_torch.training.state_files import SavedRun
 from gfra_torch.training.unfolded_model import Start, UnfoldedModel
 
 
-def as_it_began(folder: Path, saved: Record, model: UnfoldedModel) -> None:
+def as_it_began(folder: Path, saved: SavedRun | None, model: UnfoldedModel) -> None:
     """Give the model the saved run's form, where only our defaults or shipped networks differ."""
     stated = model.architecture
-    if not (isinstance(stated, Architecture) and _lacks_any_array(saved) and stated.for_any_array):
+    if not (
+        isinstance(stated, Architecture)
+        and saved
+        and _lacks_any_array(saved)
+        and stated.for_any_array
+    ):
         return
     if not isinstance(model.network, Evidence | VariationalBayes):
         return
@@ -27,9 +31,9 @@ def as_it_began(folder: Path, saved: Record, model: UnfoldedModel) -> None:
     if model._is_shipped:  # its weights are the saved run's from here on
         checkpointing = model.network.gradient_checkpointing
         model.network = earlier.build(gradient_checkpointing=checkpointing)
-        if "start" in saved:
+        if saved.start is not None:
             weights = copy.deepcopy(model.state_dict())
-            model._starts[folder.resolve()] = Start(saved["start"], weights)
+            model._starts[folder.resolve()] = Start(saved.start, weights)
     elif stated.any_array is None and isinstance(model.network, Robust):
         del model.network.ap_fit  # or the empty place would stay among its modules
         model.network.ap_fit = None
@@ -42,12 +46,11 @@ def as_it_began(folder: Path, saved: Record, model: UnfoldedModel) -> None:
 def earlier_recipe(folder: Path, recipe: Path) -> Path | None:
     """What a shipped recipe was when the run in this folder began, if it has changed since."""
     earlier = shipped("train") / "released" / recipe.name
-    if recipe.parent != shipped("train") or not (earlier.exists() and (folder / RESUME).exists()):
+    if recipe.parent != shipped("train") or not earlier.exists():
         return None
-    return (
-        earlier if _lacks_any_array(SafeCheckpointIO().load_checkpoint(folder / RESUME)) else None
-    )
+    saved = SavedRun.read(folder / RESUME)
+    return earlier if saved and _lacks_any_array(saved) else None
 
 
-def _lacks_any_array(saved: Record) -> bool:
-    return "state_dict" in saved and "any_array" not in saved["settings"]["model"]
+def _lacks_any_array(saved: SavedRun) -> bool:
+    return saved.weights is not None and "any_array" not in saved.settings["model"]

@@ -1,5 +1,6 @@
 """All that decides a run's result, and whether a saved run may go on."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
@@ -8,14 +9,14 @@ from torch import nn
 
 from gfra_torch import __version__
 from gfra_torch.core.errors import require, warn
-from gfra_torch.core.plain import Record
 from gfra_torch.core.probe import Verdict
 from gfra_torch.io.comparison import first_difference
 from gfra_torch.io.fingerprint import fingerprint
-from gfra_torch.io.networks import describe_network
+from gfra_torch.io.networks import Description
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training.run_probe import compare_run
-from gfra_torch.training.simulated_data import SimulatedData
+from gfra_torch.training.simulated_data import SimulatedData, undeclared
+from gfra_torch.training.state_files import SavedRun
 from gfra_torch.training.unfolded_model import UnfoldedModel
 
 # Lightning's callbacks that change the weights, as far as its version has them. Others are taken to
@@ -44,7 +45,7 @@ class _Drawn(Protocol):
 
 def describe_run(
     trainer: Trainer, own: list[Callback], model: UnfoldedModel, data: SimulatedData
-) -> Record:
+) -> dict[str, Mapping[str, object]]:
     """The settings that a resumed run must share with the one that it continues.
 
     Args:
@@ -58,10 +59,10 @@ def describe_run(
         "world_size": trainer.world_size,
         "limit_train_batches": trainer.limit_train_batches,
         "limit_val_batches": trainer.limit_val_batches,
-        "overfit_batches": vars(trainer)["overfit_batches"],
+        "overfit_batches": undeclared(trainer).overfit_batches,
         "val_check_interval": trainer.val_check_interval,
         "check_val_every_n_epoch": trainer.check_val_every_n_epoch,
-        "fast_dev_run": vars(trainer)["fast_dev_run"],
+        "fast_dev_run": undeclared(trainer).fast_dev_run,
     }
     steering = [
         (name, _attributes(callback))
@@ -70,7 +71,7 @@ def describe_run(
         if isinstance(callback, kind)
     ]
     parts = {
-        "network": describe_network(model.network, model.architecture)["attributes"],
+        "network": Description.of(model.network, model.architecture).attributes,
         "trainable weights": _trainable(model),
         "attributes of the model": "" if type(model) is UnfoldedModel else _attributes(model),
         "attributes of the data": "" if type(data) is SimulatedData else _attributes(data),
@@ -101,20 +102,20 @@ def describe_start(model: nn.Module) -> dict[str, str]:
 
 def require_same_run(
     folder: Path,
-    saved: Record,
-    run: Record,
+    saved: SavedRun,
+    run: SavedRun,
     starts: list[dict[str, str]],
     model: UnfoldedModel,
     data: SimulatedData,
 ) -> None:
     """Refuse a saved run that is another's. `starts` are the model's candidates for its start."""
-    settings = run["settings"] | {"code": {"trainable weights": _trainable(model)}}
-    old = dict(saved["settings"])
+    settings = {**run.settings, "code": {"trainable weights": _trainable(model)}}
+    old = dict(saved.settings)
     if "code" in old:  # of version 2's digests, this one alone is not of bytecode
         old["code"] = {"trainable weights": old["code"]["trainable weights"]}
     known = {key: settings[key] for key in old}  # version 1 kept the model and the data
     difference = first_difference(_unnamed(old), _unnamed(known))
-    start = saved.get("start")
+    start = saved.start
     if difference is None and start and all(start["set"] != own["set"] for own in starts):
         difference = "it started from other weights"
     difference = difference or _probed(folder, saved, model, data)
@@ -127,43 +128,43 @@ def require_same_run(
             f"{folder} started from other random weights than this model's, and goes "
             "on from its own"
         )
-    if saved.get("max_epochs", run["max_epochs"]) != run["max_epochs"]:
+    if saved.max_epochs not in (None, run.max_epochs):
         warn(
-            f"{folder} was planned for {saved['max_epochs']} epochs, so its learning rates so far "
-            f"are not those of a run of {run['max_epochs']}"
+            f"{folder} was planned for {saved.max_epochs} epochs, so its learning rates so far "
+            f"are not those of a run of {run.max_epochs}"
         )
 
 
-def _probed(folder: Path, saved: Record, model: UnfoldedModel, data: SimulatedData) -> str | None:
+def _probed(folder: Path, saved: SavedRun, model: UnfoldedModel, data: SimulatedData) -> str | None:
     """Words for what the probe finds changed. Where it cannot tell, it warns."""
-    if "state_dict" not in saved:  # no epoch has ended
+    if saved.weights is None:  # no epoch has ended
         return None
-    shapes = [{k: v.shape for k, v in x.items()} for x in (saved["state_dict"], model.state_dict())]
+    shapes = [{k: v.shape for k, v in x.items()} for x in (saved.weights, model.state_dict())]
     if shapes[0] != shapes[1]:
         return "the model has other weights"
-    if "probe" not in saved:
+    if saved.probe is None:
         kinds = type(model), type(data), type(data.mixture.scenario)
-        steps = describe_network(model.network, model.architecture)["own_steps"]
+        steps = Description.of(model.network, model.architecture).own_steps
         if steps or kinds != (UnfoldedModel, SimulatedData, Scenario):
             warn(f"{folder} holds no probe, so your own classes are taken to be the same")
         return None
-    verdict = compare_run(model, data, saved["state_dict"], saved["probe"])
+    verdict = compare_run(model, data, saved.weights, saved.probe)
     if verdict is Verdict.UNSURE:
         warn(f"{folder} is of a model that is random or needs its trainer; it is taken to be this")
-    elif verdict is Verdict.OTHER and saved["probed_by"] == __version__:
+    elif verdict is Verdict.OTHER and saved.probed_by == __version__:
         return "its first batch gives other scores, another loss or another optimiser"
     elif verdict is Verdict.OTHER:
         warn(
-            f"{folder} was begun by gfra_torch {saved['probed_by']}, where its first batch gave "
+            f"{folder} was begun by gfra_torch {saved.probed_by}, where its first batch gave "
             "other scores or another loss; it goes on all the same"
         )
     return None
 
 
-def _unnamed(settings: Record) -> Record:
+def _unnamed(settings: Mapping[str, Mapping[str, object]]) -> dict[str, object]:
     """The name of a fusion's class does not count."""
     model = settings["model"]
-    return settings | {"model": model | {"own_fusion": model.get("own_fusion") is not None}}
+    return {**settings, "model": {**model, "own_fusion": model.get("own_fusion") is not None}}
 
 
 def _trainable(model: nn.Module) -> str:

@@ -7,8 +7,7 @@ from pathlib import Path
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from gfra_torch import __version__
-from gfra_torch.core.plain import Record
-from gfra_torch.io.networks import save_network
+from gfra_torch.io.networks import Description, save_network
 from gfra_torch.io.settings_file import write_settings
 from gfra_torch.training.run_probe import record_run
 from gfra_torch.training.simulated_data import data_of
@@ -28,20 +27,20 @@ class SaveReceivers(Callback):
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.state: Record = {"best_loss": math.inf, "seconds": 0.0}
-        self.run: Record = {}
-        self.settings: Record | None = None
+        self.state = {"best_loss": math.inf, "seconds": 0.0}
+        self.run: dict[str, object] = {}
+        self.settings: dict[str, object] | None = None
         self._clock = time.perf_counter()
         self._batches = 0
 
-    def state_dict(self) -> Record:
+    def state_dict(self) -> dict[str, float]:
         return self.state
 
-    def load_state_dict(self, state_dict: Record) -> None:
+    def load_state_dict(self, state_dict: dict[str, float]) -> None:
         self.state = state_dict
 
     def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: Record
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, object]
     ) -> None:
         checkpoint.update(self.run)
         if isinstance(pl_module, UnfoldedModel) and (data := data_of(trainer)) is not None:
@@ -83,7 +82,7 @@ class SaveReceivers(Callback):
                 SafeCheckpointIO().save_checkpoint(self.run, self.folder / RESUME)
                 if self.settings is not None and not (self.folder / "settings.yaml").exists():
                     write_settings(self.folder / "settings.yaml", self.settings)
-            description = pl_module.describe_network()
+            description = Description.parse(pl_module.describe_network())
             for name in [LAST, BEST] if better else [LAST]:
                 save_network(self.folder / name, pl_module.network, description, notes)
         if whole:

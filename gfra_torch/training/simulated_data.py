@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import asdict
 from functools import partial
+from typing import Protocol, cast
 
 import torch
-from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.utilities import suggested_max_num_workers
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from gfra_torch.core.errors import checks_names, require, require_count
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import Untyped
 from gfra_torch.core.seeds import Split
 from gfra_torch.core.truth import Batch
 from gfra_torch.simulation.scenario import Scenario
@@ -42,7 +44,7 @@ class SimulatedData(LightningDataModule):
         self,
         scenario: Scenario = _PAPER,
         ranges: dict[str, list[float]] | None = None,
-        cases: list[Record] | None = None,
+        cases: list[dict[str, Untyped]] | None = None,
         batch_size: int = 16,
         steps_per_epoch: int = 50,
         validation_batches: int = 8,
@@ -56,17 +58,21 @@ class SimulatedData(LightningDataModule):
         require_count("seed", seed, 0)
         if num_workers is not None:
             require_count("num_workers", num_workers, 0)
-        self.mixture = Mixture(scenario, ranges or {}, cases or [{}])
+        self.mixture = Mixture(scenario, ranges or {}, cases if cases else [dict[str, object]()])
         self.batch_size = batch_size
         self.seed = seed
         self.num_workers = num_workers
         self.steps_per_epoch = steps_per_epoch
         self.validation_batches = validation_batches
 
-    def describe(self) -> Record:
+    def describe(self) -> dict[str, object]:
         """All that decides the draws, as plain values."""
-        names = "batch_size", "steps_per_epoch", "validation_batches", "seed"
-        return self.mixture.describe() | {name: vars(self)[name] for name in names}
+        return self.mixture.describe() | {
+            "batch_size": self.batch_size,
+            "steps_per_epoch": self.steps_per_epoch,
+            "validation_batches": self.validation_batches,
+            "seed": self.seed,
+        }
 
     def train_dataloader(self) -> DataLoader[Batch]:
         trainer = self.trainer
@@ -77,7 +83,7 @@ class SimulatedData(LightningDataModule):
         sampler = _FreshEachEpoch(batches, ranks, rank, shuffle=False)
         # On resuming, Lightning starts the loader before it sets the epoch or `current_epoch`.
         sampler.set_epoch(
-            vars(trainer.fit_loop.epoch_progress.current)["processed"] if trainer else 0
+            asdict(trainer.fit_loop.epoch_progress.current)["processed"] if trainer else 0
         )
         return self._loader(batches, sampler)
 
@@ -114,9 +120,21 @@ class SimulatedData(LightningDataModule):
         return _Batches(partial(self.mixture.sample, self.batch_size, self.seed, split), count)
 
 
+class _Undeclared(Protocol):
+    callbacks: list[Callback]
+    datamodule: LightningDataModule | None
+    overfit_batches: float
+    fast_dev_run: int
+
+
+def undeclared(trainer: Trainer) -> _Undeclared:
+    """The attributes that Lightning sets on its trainer, but does not declare."""
+    return cast(_Undeclared, trainer)
+
+
 def data_of(trainer: Trainer) -> SimulatedData | None:
     """The trainer's data, if they are simulated."""
-    data = vars(trainer).get("datamodule")
+    data = undeclared(trainer).datamodule
     return data if isinstance(data, SimulatedData) else None
 
 

@@ -4,7 +4,7 @@ from torch import nn
 
 from gfra_torch.catalog import checkpoint_path, names_a_class, own_module
 from gfra_torch.core.errors import InputError, require, require_choice
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import called
 from gfra_torch.detection.architecture import Architecture, Blueprint, Network, OwnArchitecture
 from gfra_torch.detection.receiver import Receiver, configured
 from gfra_torch.io.networks import load_network
@@ -17,7 +17,7 @@ def starting_network(
     architecture: Architecture,
     pretrained: str | None,
     receiver: str | nn.Module | None,
-    steps: Record,
+    steps: dict[str, nn.Module | None],
 ) -> tuple[Receiver, Blueprint]:
     """The network and what describes it. `UnfoldedModel` has the arguments."""
     require(
@@ -29,8 +29,9 @@ def starting_network(
         steps = steps | {"receiver": own_receiver(receiver)}
         blueprint = OwnArchitecture()
     if pretrained is None:
-        return blueprint.build(**steps), blueprint
-    return load_network(checkpoint_path(pretrained), steps)
+        return called(blueprint.build, steps), blueprint
+    network, description = load_network(checkpoint_path(pretrained), steps)
+    return network, description.architecture
 
 
 def own_receiver(receiver: str | nn.Module) -> nn.Module:

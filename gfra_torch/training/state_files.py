@@ -2,6 +2,8 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -9,7 +11,6 @@ import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor
 
-from gfra_torch.core.plain import Record
 from gfra_torch.detection.architecture import Architecture
 from gfra_torch.io.checkpoint import (
     FORMAT_VERSION,
@@ -17,46 +18,95 @@ from gfra_torch.io.checkpoint import (
     read_checkpoint,
     write_checkpoint,
 )
-from gfra_torch.io.networks import read_network
+from gfra_torch.io.networks import Description, read_network
 from gfra_torch.io.paths import PathLike, existing, reading
 
 
-def read_model(path: PathLike | IO[bytes]) -> Record:
-    """A checkpoint's dictionary from Lightning's own file, a training state or a receiver."""
-    if not isinstance(path, str | os.PathLike):
-        return torch.load(path, "cpu", weights_only=True)
-    source = existing(path, "checkpoint")
-    kind = checkpoint_kind(path)
-    if kind == "receiver":
-        tensors, description = read_network(source)
-        return {
-            "gfra_torch": description,
-            "state_dict": {f"network.{k}": v for k, v in tensors.items()},
-        }
-    with reading(source, "a checkpoint with weights"):
-        found = (
-            SafeCheckpointIO().load_checkpoint(source)
-            if kind
-            else torch.load(source, "cpu", weights_only=True)
-        )
-        if "gfra_torch" not in found and "settings" in found:  # version 1's training state
+@dataclass(frozen=True)
+class SavedModel:
+    """An `UnfoldedModel` as any of its files has it.
+
+    Attributes:
+        description: None in version 1's files from Lightning, which did not keep the architecture.
+        checkpoint: All of it, for Lightning's hook.
+    """
+
+    weights: dict[str, Tensor]
+    description: Description | None
+    options: Mapping[str, object]
+    checkpoint: dict[str, object]
+
+    @classmethod
+    def read(cls, path: PathLike | IO[bytes]) -> "SavedModel":
+        """From Lightning's own file, a training state or a receiver."""
+        if not isinstance(path, str | os.PathLike):
+            return cls._parse(torch.load(path, "cpu", weights_only=True))
+        source = existing(path, "checkpoint")
+        kind = checkpoint_kind(path)
+        if kind == "receiver":
+            tensors, description = read_network(source)
+            weights = {f"network.{name}": values for name, values in tensors.items()}
+            return cls._parse({"gfra_torch": description.stored(), "state_dict": weights})
+        with reading(source, "a checkpoint with weights"):
+            if kind:
+                return cls._parse(SafeCheckpointIO().load_checkpoint(source))
+            return cls._parse(torch.load(source, "cpu", weights_only=True))
+
+    @classmethod
+    def _parse(cls, found: Any) -> "SavedModel":
+        own = found.get("gfra_torch")
+        if own is None and "settings" in found:  # version 1's training state
             model = found["settings"]["model"]
             names = {field.name for field in dataclasses.fields(Architecture)}
-            architecture = {name: value for name, value in model.items() if name in names}
-            options = {name: model[name] for name in ("learning_rate", "detection_weight")}
-            found["gfra_torch"] = {
-                "architecture": architecture,
+            own = {
+                "architecture": {name: value for name, value in model.items() if name in names},
                 "own_fusion": model["own_fusion"],
-                "options": options,
+                "options": {name: model[name] for name in ("learning_rate", "detection_weight")},
             }
-        return found | {"state_dict": found["state_dict"]}
+        description = None if own is None else Description.parse(own)
+        return cls(found["state_dict"], description, (own or {}).get("options", {}), found)
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    """What a folder's training state says of its run. What its version did not keep is None.
+
+    Attributes:
+        settings, start: As `describe_run` and `describe_start` give them.
+        epochs, weights: Those that have ended, and the model's weights after them.
+    """
+
+    settings: Mapping[str, Mapping[str, object]]
+    start: dict[str, str] | None = None
+    max_epochs: int | None = None
+    epochs: int = 0
+    weights: Mapping[str, Tensor] | None = None
+    probe: Tensor | None = None
+    probed_by: str | None = None
+
+    @classmethod
+    def read(cls, path: Path) -> "SavedRun | None":
+        """None if there is no such file."""
+        if not path.exists():
+            return None
+        found: Any = SafeCheckpointIO().load_checkpoint(path)
+        with reading(path, "a training state of gfra.train"):
+            later = {
+                name: found.get(name) for name in ("start", "max_epochs", "probe", "probed_by")
+            }
+            epochs = found.get("epoch", -1) + 1
+            return cls(found["settings"], epochs=epochs, weights=found.get("state_dict"), **later)
+
+    def identity(self) -> dict[str, object]:
+        """What goes into each saved state, beside Lightning's own."""
+        return {"settings": self.settings, "start": self.start, "max_epochs": self.max_epochs}
 
 
 class SafeCheckpointIO(CheckpointIO):
     """Reads and writes every checkpoint of a run."""
 
     def save_checkpoint(
-        self, checkpoint: Record, path: PathLike, storage_options: object = None
+        self, checkpoint: dict[str, object], path: PathLike, storage_options: object = None
     ) -> None:
         if Path(path).name.startswith("hpc_ckpt_"):  # a requeued SLURM job resumes like any other
             return
@@ -66,7 +116,7 @@ class SafeCheckpointIO(CheckpointIO):
 
     def load_checkpoint(
         self, path: PathLike, map_location: object = None, weights_only: bool | None = None
-    ) -> Record:
+    ) -> dict[str, object]:
         tensors, description = read_checkpoint(path, "training state")
         return _decode(description["state"], tensors)
 

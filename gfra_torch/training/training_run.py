@@ -3,9 +3,10 @@
 import copy
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
@@ -13,7 +14,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from gfra_torch.core.errors import InputError, plain_numbers, reason, require
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import called
 from gfra_torch.detection.receiver import configured
 from gfra_torch.io.folders import claimed
 from gfra_torch.io.paths import PathLike, as_path, require_writable_folder
@@ -23,11 +24,11 @@ from gfra_torch.training.monitor import Monitor
 from gfra_torch.training.released_runs import as_it_began
 from gfra_torch.training.run_identity import describe_run, describe_start, require_same_run
 from gfra_torch.training.saving import BEST, LAST, RESUME, SaveReceivers
-from gfra_torch.training.simulated_data import SimulatedData
-from gfra_torch.training.state_files import SafeCheckpointIO
+from gfra_torch.training.simulated_data import SimulatedData, undeclared
+from gfra_torch.training.state_files import SafeCheckpointIO, SavedRun
 from gfra_torch.training.unfolded_model import Start, UnfoldedModel
 
-TRAINER_DEFAULTS: Record = {
+TRAINER_DEFAULTS: dict[str, object] = {
     # Lightning's "auto" would pick Apple's MPS, which has no complex solves.
     "accelerator": "cpu",
     "max_epochs": 20,
@@ -54,7 +55,7 @@ def train(
     return fit(build_trainer(as_path(out), trainer_options), model, data, as_path(out))
 
 
-def build_trainer(folder: Path, options: Record) -> Trainer:
+def build_trainer(folder: Path, options: dict[str, object]) -> Trainer:
     """A trainer that logs and saves to the folder. The user's callbacks and loggers are kept."""
     require_writable_folder(folder)
     board = TensorBoardLogger(folder, name="trained", version="", default_hp_metric=False)
@@ -85,7 +86,7 @@ def build_trainer(folder: Path, options: Record) -> Trainer:
     ):
         ours["plugins"].append(OneSlurmTask())
     try:
-        trainer = Trainer(**options)
+        trainer = called(Trainer, options)
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
         raise InputError(f"trainer: {reason(error)}") from error
     require(
@@ -106,16 +107,16 @@ def fit(
     model: UnfoldedModel,
     data: SimulatedData,
     folder: Path,
-    settings: Record | None = None,
+    settings: dict[str, object] | None = None,
 ) -> Path:
     """Run the trainer from the folder's saved state, if any. `settings` are saved beside it."""
     configured(model, compiler=Compiler.for_long_work())
     if trainer.strategy.root_device.type == "cpu":
         require_room(model, data)
-    saver = next(c for c in _callbacks(trainer) if isinstance(c, SaveReceivers))
+    saver = next(c for c in undeclared(trainer).callbacks if isinstance(c, SaveReceivers))
     saver.settings = settings
     # The other ranks run this too, in processes that the first one starts.
-    first = trainer.world_size == 1 or vars(rank_zero_only).get("rank", 0) == 0
+    first = trainer.world_size == 1 or rank_zero_only(lambda: True)()
     with (
         claimed(folder, "training") if first else nullcontext(),
         plain_endings(folder),
@@ -140,18 +141,15 @@ def fit(
 
 def _saved_run(
     trainer: Trainer, model: UnfoldedModel, data: SimulatedData, folder: Path
-) -> tuple[int, Record]:
+) -> tuple[int, dict[str, object]]:
     """The epochs that the folder has run, and what identifies its run from here on."""
-    saved = (
-        SafeCheckpointIO().load_checkpoint(folder / RESUME) if (folder / RESUME).exists() else {}
-    )
+    saved = SavedRun.read(folder / RESUME)
     as_it_began(folder, saved, model)
-    run: Record = {
-        "settings": describe_run(trainer, _callbacks(trainer), model, data),
-        "start": describe_start(model),
-        "max_epochs": trainer.max_epochs,
-    }
-    epochs = saved.get("epoch", -1) + 1
+    start = describe_start(model)
+    run = SavedRun(
+        describe_run(trainer, undeclared(trainer).callbacks, model, data), start, trainer.max_epochs
+    )
+    epochs = saved.epochs if saved else 0
     receivers = [name for name in (BEST, LAST) if (folder / name).exists()]
     require(
         saved or not receivers,
@@ -164,18 +162,12 @@ def _saved_run(
     )
     # A model that was stopped and is passed again has moved on from the weights that it began with.
     begun = model._starts.get(folder.resolve())
-    if epochs or receivers:
-        starts = [run["start"]] if begun is None else [run["start"], begun.digests]
+    if saved and (epochs or receivers):
+        starts = [start] if begun is None else [start, begun.digests]
         require_same_run(folder, saved, run, starts, model, data)
     if begun is None:
-        digests = (run | saved if epochs else run)["start"]
+        digests = (saved.start if saved and epochs else None) or start
         begun = model._starts[folder.resolve()] = Start(digests, copy.deepcopy(model.state_dict()))
     elif not epochs:
         model.load_state_dict(begun.weights)
-    return epochs, run | {"start": begun.digests}
-
-
-def _callbacks(trainer: Trainer) -> list[Callback]:
-    """Lightning sets them on the trainer, but does not declare them."""
-    found: list[Callback] = vars(trainer)["callbacks"]
-    return found
+    return epochs, replace(run, start=begun.digests).identity()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from pathlib import Path
 from typing import IO, Literal, NamedTuple, cast
 
@@ -15,24 +16,23 @@ from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core.errors import checks_names, require, require_number
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, has_link
-from gfra_torch.core.plain import Record, Untyped
+from gfra_torch.core.plain import Untyped, called
 from gfra_torch.core.probe import PROBE_WINDOWS
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.architecture import (
     STEPS,
     Architecture,
-    blueprint_of,
 )
 from gfra_torch.experiments.metrics.tally import channel_errors
-from gfra_torch.io.networks import describe_network, rebuilt, unshared, with_probe
+from gfra_torch.io.networks import Description, rebuilt, unshared
 from gfra_torch.io.paths import PathLike
 from gfra_torch.training.simulated_data import data_of
 from gfra_torch.training.starting import for_training, named_rate, own_receiver, starting_network
-from gfra_torch.training.state_files import read_model
+from gfra_torch.training.state_files import SavedModel
 
 _DEFAULT = Architecture()
-_OPTIONS = ("learning_rate", "detection_weight")
-_LATER_OPTIONS = {"offset_weight": 1.0, "loss_floor": None}
+# Version 1 had neither option, so descriptions leave these out.
+_LATER_DEFAULTS = (("offset_weight", 1.0), ("loss_floor", None))
 
 
 class Start(NamedTuple):
@@ -100,7 +100,7 @@ class UnfoldedModel(LightningModule):
         require_number("offset_weight", offset_weight, 0)
         if loss_floor is not None:
             require_number("loss_floor", loss_floor, 0, strict=True)
-        steps: Record = {
+        steps = {
             "kernel": kernel,
             "update": update,
             "fusion": fusion,
@@ -126,20 +126,25 @@ class UnfoldedModel(LightningModule):
         advice = advice if receiver is None else "none of the receiver's parameters requires_grad"
         require(self._trained(), f"nothing to train: {advice}")
 
-    def describe(self) -> Record:
+    def describe(self) -> dict[str, object]:
         """The settings that decide the training, as plain values."""
-        later = {n: vars(self)[n] for n, v in _LATER_OPTIONS.items() if vars(self)[n] != v}
-        options = {name: vars(self)[name] for name in ("own_fusion", *_OPTIONS)}
-        return self.architecture.describe() | options | later
+        options = {k: v for k, v in self._options().items() if (k, v) not in _LATER_DEFAULTS}
+        return self.architecture.describe() | {"own_fusion": self.own_fusion} | options
 
-    def on_save_checkpoint(self, checkpoint: Record) -> None:
-        options = {name: vars(self)[name] for name in (*_OPTIONS, *_LATER_OPTIONS)}
-        checkpoint["gfra_torch"] = self.describe_network() | {"options": options}
+    def on_save_checkpoint(self, checkpoint: dict[str, object]) -> None:
+        checkpoint["gfra_torch"] = self.describe_network() | {"options": self._options()}
 
-    def describe_network(self) -> Record:
+    def describe_network(self) -> dict[str, object]:
         """What a checkpoint holds beside the weights."""
-        description = describe_network(self.network, self.architecture)
-        return with_probe(self.network, description, self._probe_windows)
+        return Description.of(self.network, self.architecture, self._probe_windows).stored()
+
+    def _options(self) -> dict[str, float | None]:
+        return {
+            "learning_rate": self.learning_rate,
+            "detection_weight": self.detection_weight,
+            "offset_weight": self.offset_weight,
+            "loss_floor": self.loss_floor,
+        }
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         self._batch_size = len(batch) if isinstance(batch, Batch) else None
@@ -173,35 +178,36 @@ class UnfoldedModel(LightningModule):
         **given: object,
     ) -> "UnfoldedModel":
         """The model that Lightning or `gfra.train` saved. Pass any steps of your own by name."""
-        arguments: Record = {
-            k: v for k, v in given.items() if k not in ("hparams_file", "strict", "weights_only")
-        }
-        checkpoint = read_model(checkpoint_path)
-        saved = checkpoint.get("gfra_torch")
-        if saved is None:  # from version 1, which did not keep the architecture
-            stated = arguments.get("architecture", _DEFAULT)
-            saved = {"architecture": dataclasses.replace(stated, any_array=False).describe()}
-            saved["own_fusion"] = arguments.get("fusion") and type(arguments["fusion"]).__name__
-        architecture = blueprint_of(saved["architecture"])
+        unread = "hparams_file", "strict", "weights_only", "architecture"
+        arguments = {name: value for name, value in given.items() if name not in unread}
+        saved = SavedModel.read(checkpoint_path)
+        stated = cast(Architecture | None, given.get("architecture"))
+        description = saved.description
+        if description is None:
+            fusion = given.get("fusion")
+            own = {} if fusion is None else {"fusion": type(fusion).__name__}
+            description = Description(dataclasses.replace(stated or _DEFAULT, any_array=False), own)
+        architecture = description.architecture
         require(
-            architecture.answers_to(arguments.pop("architecture", architecture)),
+            architecture.answers_to(stated or architecture),
             f"{checkpoint_path} holds another architecture: {architecture}",
         )
-        if "receiver" in arguments:
-            arguments["receiver"] = own_receiver(arguments["receiver"])
-        steps = unshared({name: arguments.get(name) for name in STEPS[architecture.algorithm]})
-        state = checkpoint["state_dict"]
+        if isinstance(own_class := arguments.get("receiver"), str):
+            arguments["receiver"] = own_receiver(own_class)
+        names = STEPS[architecture.algorithm]
+        steps = unshared({name: cast(nn.Module | None, arguments.get(name)) for name in names})
         weights = {
-            k.removeprefix("network."): v for k, v in state.items() if k.startswith("network.")
+            k.removeprefix("network."): v
+            for k, v in saved.weights.items()
+            if k.startswith("network.")
         }
-        network = rebuilt(checkpoint_path, saved, weights, steps)
-        stated = architecture if isinstance(architecture, Architecture) else _DEFAULT
-        model = cls(stated, **saved.get("options", {}) | arguments | steps)
-        model.network = for_training(
-            network, arguments.get("gradient_checkpointing", False), arguments.get("work_mib")
-        )
-        model.on_load_checkpoint(checkpoint)
-        model.load_state_dict(state)
+        network = rebuilt(checkpoint_path, description, weights, steps)
+        built = architecture if isinstance(architecture, Architecture) else _DEFAULT
+        model = called(partial(cls, built), {**saved.options, **arguments, **steps})
+        checkpointing = bool(arguments.get("gradient_checkpointing"))
+        model.network = for_training(network, checkpointing, cast(float, arguments.get("work_mib")))
+        model.on_load_checkpoint(saved.checkpoint)
+        model.load_state_dict(saved.weights)
         return model.to(map_location) if isinstance(map_location, str | torch.device) else model
 
     def losses(self, estimate: Estimate, batch: Batch) -> dict[str, Tensor]:
@@ -244,7 +250,7 @@ class UnfoldedModel(LightningModule):
         # DDP waits for every parameter's gradient, and a shallow network may not reach them all.
         return losses["total"] + 0 * sum(parameter.sum().real for parameter in self._trained())
 
-    def validation_step(self, batch: Batch, index: int) -> Record:
+    def validation_step(self, batch: Batch, index: int) -> dict[str, Estimate]:
         if self._probe_windows is None:  # a subclass has taken both hooks
             self._keep_for_probe(batch)
         estimate = self.network(batch.observation)

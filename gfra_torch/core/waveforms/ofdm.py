@@ -5,7 +5,12 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from gfra_torch.core.errors import plain_number, require, require_count, require_number
+from gfra_torch.core.errors import (
+    checks_names,
+    require,
+    require_count,
+    require_number,
+)
 from gfra_torch.core.waveforms.waveform import PacketWaveform, phasor
 
 #: The normal prefix of 4G and 5G, as a share of the symbol.
@@ -14,6 +19,7 @@ NORMAL_PREFIX = 144 / 2048
 ADVANCE = 1 / 3
 
 
+@checks_names("setting of Ofdm")
 @dataclass(frozen=True)
 class Ofdm(PacketWaveform):
     """A grid whose samples run through the subcarriers of one OFDM symbol, then the next.
@@ -35,8 +41,6 @@ class Ofdm(PacketWaveform):
     spreads = False
 
     def __post_init__(self) -> None:
-        for name in ("num_subcarriers", "subcarrier_spacing_hz", "cyclic_prefix"):
-            object.__setattr__(self, name, plain_number(vars(self)[name]))
         require_count("num_subcarriers", self.num_subcarriers)
         require_number("subcarrier_spacing_hz", self.subcarrier_spacing_hz, 1, 1e9)
         require_number("cyclic_prefix, as a share of the symbol,", self.cyclic_prefix, 0, 1)

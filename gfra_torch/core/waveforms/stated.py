@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.errors import InputError, plain_number, require
-from gfra_torch.core.plain import Record, Untyped
+from gfra_torch.core.plain import Untyped, fields_of
 from gfra_torch.core.waveforms.ofdm import NORMAL_PREFIX, Ofdm
 from gfra_torch.core.waveforms.single_carrier import SingleCarrier
 from gfra_torch.core.waveforms.waveform import Waveform
@@ -39,9 +39,10 @@ def grid_of(
     return Ofdm(size, spacing, NORMAL_PREFIX if prefix is None else prefix)
 
 
-def grid_scalars(waveform: Waveform | None) -> Record:
+def grid_scalars(waveform: Waveform | None) -> dict[str, object]:
     """The reverse of `grid_of`. It is empty for all other waveforms."""
-    return {name: vars(waveform)[name] for name in GRID} if type(waveform) is Ofdm else {}
+    own = fields_of(waveform) if type(waveform) is Ofdm else {}
+    return {name: value for name, value in own.items() if name in GRID}
 
 
 def require_waveform(waveform: Waveform, length: int) -> None:

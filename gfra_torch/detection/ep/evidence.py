@@ -1,48 +1,46 @@
-"""Evidence fusion: the gains are the channels' prior, and the APs add likelihood ratios."""
+"""`Evidence`, which holds the modules of the loop in `rounds.py`."""
 
-import torch
 from torch import Tensor, nn
 
 from gfra_torch.channel.basis_expansion import warn_of_misfit
-from gfra_torch.core.base_module import held, require_not
-from gfra_torch.core.errors import plain_numbers, require, require_count, require_number
+from gfra_torch.core.base_module import held, require_fits
+from gfra_torch.core.errors import (
+    plain_numbers,
+    require,
+    require_count,
+    require_kind,
+    require_number,
+)
 from gfra_torch.core.estimate import Estimate
-from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.core.observation import Observation
 from gfra_torch.detection.activity_prior import probabilities
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.decision import Decision
+from gfra_torch.detection.ep.adaptation import Adaptation
 from gfra_torch.detection.ep.ap_fit import ApFit
-from gfra_torch.detection.ep.evidence_fusion import ConsensusFusion, EvidenceFusion, MasterFusion
+from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion
 from gfra_torch.detection.ep.fastest_rounds import run_fastest
 from gfra_torch.detection.ep.rounds import Loop, Outcome
 from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.inference import Inference, combined
-from gfra_torch.detection.posterior.gamp import GampKernel
 from gfra_torch.detection.posterior.kernel import Kernel
-from gfra_torch.detection.priors.channel_prior import ChannelPrior, checked_parts
+from gfra_torch.detection.priors.channel_prior import ChannelPrior, checked_parts, require_prior
 from gfra_torch.detection.priors.flat_prior import FlatPrior
 from gfra_torch.detection.priors.mode_details import mode_details
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
 
 _SCHEDULE = Schedule(silent_below=-7.0, full_rounds=0, look_every=5, annealing_start=0.05)
-# At a fixed depth, a window's doubt is measured against its senders plus this many.
+# At a fixed depth, a window's indecision is measured against its senders plus this many.
 _SPARE_SENDERS = 10
 
 
 class Evidence(Receiver, builtin=True):
-    """Activity probabilities π from all APs' likelihood ratios, in the manner of expectation
-    propagation. It needs absolute gains. A UE's score is its log-odds of being active.
+    """Expectation propagation with a Bernoulli–Gaussian prior: the best receiver for flat channels.
 
-        γ = π·ρ/(1 + (1−π)·ρs')                                       at each AP, with the last s'
-        λ = ρ‖q'‖²/(1 + ρs') − Nr·ln(1 + ρs')
-        x = Σ λ + ln(ε/(1−ε)) − ln(offsets of the UE)                 fused
-        π ← (1−step)·π + step·softmax over {silent: 0, each offset: x}
-        ε ← (Σπ + 1)/(N + 2)
-
-    A prime leaves the column itself out of C. With this γ, a Gaussian row has the posterior mean of
-    one that is CN(0, ρ·I) with probability π and else 0. With the plain γ = π·ρ, an unlikely column
-    at a strong link takes much of its neighbours' signal. With a tolerance, it has a `Schedule`.
+    A column's channels are CN(0, ρ·I) with probability π, and else 0. Each AP works out every
+    column's likelihood ratio, given what is believed of the others, and the sum over the APs
+    gives the next π. It needs absolute gains. A UE's score is its log-odds of being active.
 
     Args:
         kernel, fusion, decision: The steps.
@@ -54,10 +52,13 @@ class Evidence(Receiver, builtin=True):
         start_rate: The activity rate ε of the first round.
         gradient_checkpointing: Save memory in training by running each layer twice.
         threshold: On the log-odds. 0 reports a UE that is more likely active than not.
-
-    Attributes:
-        fallback: A receiver that takes over the windows that this one leaves unsettled, or None.
-        doubt, adaptation, ap_fit, log_factors, heat, cooling: Parts that only `Robust` fills in.
+        doubt: A `GainUncertainty`. Without one, the gains are trusted.
+        adaptation: An `Adaptation`. Without one, so are the noise power and the prior's shares.
+        ap_fit: An `ApFit`. Without one, all APs count alike.
+        schedule: The active set and the annealing. By default there are none without a tolerance.
+        log_factors: A `Constant` of 2 + modes values, from which the adaptation's factors start.
+        heat, cooling: Trainable `Constant`s for the schedule's annealing_start and annealing_decay.
+        fallback: Takes over the windows in which this receiver does not converge.
     """
 
     takes_links = True
@@ -77,6 +78,14 @@ class Evidence(Receiver, builtin=True):
         gradient_checkpointing: bool = False,
         threshold: float = 0.0,
         channel_prior: ChannelPrior | None = None,
+        doubt: nn.Module | None = None,
+        adaptation: nn.Module | None = None,
+        ap_fit: ApFit | None = None,
+        schedule: Schedule | None = None,
+        log_factors: Constant | None = None,
+        heat: Constant | None = None,
+        cooling: Constant | None = None,
+        fallback: "Evidence | None" = None,
     ) -> None:
         super().__init__(Decision(log_odds=True) if decision is None else decision, threshold)
         require_count("num_iterations", num_iterations)
@@ -88,31 +97,49 @@ class Evidence(Receiver, builtin=True):
         if not isinstance(matching, Constant):
             require_number("matching", matching, 0)
             matching = Constant(matching)
-        require(
-            channel_prior is None or ChannelPrior in type(channel_prior).__mro__,
-            f"channel_prior must be of a subclass of gfra.ChannelPrior, got {channel_prior!r}",
-        )
-        require_not("kernel", kernel, (GampKernel,), "evidence or robust; it is vb's")
-        require_not(
-            "fusion", fusion, (MasterFusion, ConsensusFusion), "evidence or robust; it is vb's"
-        )
+        require_prior(channel_prior)
+        require_fits("kernel", kernel, "exact posterior", "evidence or robust; it is vb's")
+        require_fits("fusion", fusion, "likelihood ratios", "evidence or robust; it is vb's")
+        require_kind(ApFit, ap_fit=ap_fit)
+        require_kind(Schedule, schedule=schedule)
+        require_kind(Constant, log_factors=log_factors, heat=heat, cooling=cooling)
+        require_kind(Evidence, fallback=fallback)
         self.kernel = held(Kernel() if kernel is None else kernel)
         self.fusion = held(EvidenceFusion() if fusion is None else fusion)
         self.channel_prior: ChannelPrior = FlatPrior() if channel_prior is None else channel_prior
         self.step = step
         self.matching = matching
         self.start_rate = Constant(start_rate, below=1.0)
-        self.doubt: nn.Module | None = None
-        self.adaptation: nn.Module | None = None
-        self.ap_fit: ApFit | None = None
-        self.log_factors: Constant | None = None
-        self.heat: Constant | None = None
-        self.cooling: Constant | None = None
+        self.doubt = held(doubt)
+        self.adaptation = held(adaptation)
+        self.ap_fit = ap_fit
+        self.log_factors = log_factors
+        self.heat = heat
+        self.cooling = cooling
         self.num_iterations = num_iterations
         self.tolerance = tolerance
         self.gradient_checkpointing = gradient_checkpointing
-        self.schedule = _SCHEDULE if tolerance else Schedule()
-        self.fallback: Evidence | None = None
+        self.schedule = schedule or (_SCHEDULE if tolerance else Schedule())
+        self.fallback: Evidence | None
+        self.set_fallback(fallback)
+        count = 2 + self.channel_prior.num_modes
+        require(
+            (log_factors is None or len(log_factors.raw) == count)
+            and (type(adaptation) is not Adaptation or len(adaptation.steps) == count),
+            f"adaptation and log_factors must be for the channel prior's {count - 2} mode(s)",
+        )
+
+    @property
+    def pace(self) -> Schedule:
+        """The earlier name of `schedule`."""
+        return self.schedule
+
+    @pace.setter
+    def pace(self, schedule: Schedule) -> None:
+        self.schedule = schedule
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__({"schedule" if k == "pace" else k: v for k, v in state.items()})
 
     def set_fallback(self, receiver: "Evidence | None") -> None:
         """Not as a submodule: it has nothing learned, and stays out of the `state_dict`."""
@@ -129,9 +156,7 @@ class Evidence(Receiver, builtin=True):
         return windows.on_modes(self.channel_prior.basis(windows).dictionary)
 
     def forward(self, observation: Observation) -> Estimate:
-        require_observation(observation)
-        informed = self.informed(observation)
-        return super().forward(informed).renormalised(informed, observation)
+        return self._informed_estimate(observation)
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
         loop = self._loop(windows)
@@ -147,14 +172,6 @@ class Evidence(Receiver, builtin=True):
 
     def _loop(self, windows: Windows) -> Loop:
         basis, shares = checked_parts(self.channel_prior, windows)
-        like = self.step.raw
-        layers = torch.arange(self.num_iterations + 1, device=like.device)
-        cooling = like.new_full(layers.shape, self.schedule.annealing_decay)
-        cooling = cooling if self.cooling is None else self.cooling(layers)
-        if self.tolerance:  # a window has the last third of its rounds cold
-            cooling = cooling * (3 * layers < 2 * self.num_iterations - 3)
-        log_factors = like.new_zeros(2 + self.channel_prior.num_modes)
-        log_factors = log_factors if self.log_factors is None else self.log_factors.values()
         return Loop(
             basis=basis,
             shares=shares,
@@ -167,11 +184,9 @@ class Evidence(Receiver, builtin=True):
             damping=self.step,
             matching=self.matching,
             start_rate=self.start_rate,
-            start_factors=log_factors.exp(),
-            annealing_start=like.new_full((), self.schedule.annealing_start)
-            if self.heat is None
-            else self.heat(),
-            annealing_decay=cooling,
+            log_factors=self.log_factors,
+            annealing_start=self.heat,
+            annealing_decay=self.cooling,
             num_rounds=self.num_iterations,
             tolerance=self.tolerance,
         )
@@ -181,8 +196,8 @@ class Evidence(Receiver, builtin=True):
             return outcome.change < self.tolerance
         by_column = probabilities(windows.codebook, outcome.log_odds.detach())
         belief = windows.codebook.per_ue(by_column, 0).sum(-1)
-        doubt = (2 * belief * (1 - belief)).sum(1) + outcome.change
-        return doubt < self.schedule.undecided * (belief.sum(1) + _SPARE_SENDERS)
+        undecided = (2 * belief * (1 - belief)).sum(1) + outcome.change
+        return undecided < self.schedule.undecided * (belief.sum(1) + _SPARE_SENDERS)
 
     def _keeps_promise(self) -> bool:
         return super()._keeps_promise() and self.channel_prior.builtin
@@ -193,7 +208,11 @@ class Evidence(Receiver, builtin=True):
     def _details(
         self, observation: Observation, found: Inference, own: Tensor, offset: Tensor
     ) -> dict[str, Tensor]:
+        if self._warns:
+            self._warn_of_misfit(observation)
+        return mode_details(self.channel_prior, observation, found.mode_mean, own, offset)
+
+    def _warn_of_misfit(self, observation: Observation) -> None:
         prior = self.channel_prior
-        if self._warns and prior.builtin and prior.expected is not None:
+        if prior.builtin and prior.expected is not None:
             warn_of_misfit(observation.codebook, prior.expected, prior.num_modes)
-        return mode_details(prior, observation, found.mode_mean, own, offset)

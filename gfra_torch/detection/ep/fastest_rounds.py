@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import is_builtin
+from gfra_torch.core.base_module import is_builtin, weights_of
 from gfra_torch.core.estimate import Compiled
 from gfra_torch.detection.activity_prior import prior_terms
 from gfra_torch.detection.ep import adaptation, ap_fit, schedule
@@ -21,7 +21,7 @@ from gfra_torch.runtime.backend import are_plain
 
 
 def run_fastest(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Outcome:
-    """What `run_rounds` returns. Only built-in parts are known to ignore sleeping columns."""
+    """What `run_rounds` returns. Only built-in modules are known to keep to the active set."""
     kernel = loop.kernel
     fusion = loop.fusion
     uncertainty = loop.gain_uncertainty
@@ -34,20 +34,13 @@ def run_fastest(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Ou
         and kernel.form == "auto"
     ):
         return run_rounds(loop, windows, recompute)
-    constants = loop.damping, loop.matching, loop.start_rate
-    steps = kernel, fusion, uncertainty, adapts, loop.ap_fit, *constants
+    constants = loop.damping, loop.matching, loop.start_rate, loop.log_factors
+    annealing = loop.annealing_start, loop.annealing_decay
+    steps = kernel, fusion, uncertainty, adapts, loop.ap_fit, *constants, *annealing
     parts = [step for step in steps if step is not None]
-    tensors = [
-        windows.received,
-        windows.ue_snr,
-        loop.basis.shapes,
-        loop.shares.table,
-        loop.start_factors,
-        loop.annealing_start,
-        loop.annealing_decay,
-        *(weight for part in parts for weight in part.parameters()),
-    ]
-    if not (all(map(is_builtin, parts)) and are_plain(*tensors)):
+    weights = [weight for part in parts for weight in weights_of(part)]
+    given = windows.received, windows.ue_snr, loop.basis.shapes, loop.shares.table
+    if not (all(map(is_builtin, parts)) and are_plain(*given, *weights)):
         return run_rounds(loop, windows, recompute)
     if active_set.suits(windows, loop.basis.dictionary):
         return run_rounds(
@@ -87,13 +80,15 @@ def _settle(
     # The constants of each round, and of the last pass after them.
     layers = torch.arange(loop.num_rounds + 1, device="cpu")
     zeros = torch.zeros(len(layers), 1, device="cpu")
+    start_factors = loop.start_factors()
+    annealing_start, annealing_decay = loop.annealing()
     tilts = fusion.tilts(layers)
     scales, log_weights = (zeros + 1, zeros) if uncertainty is None else uncertainty.scales(layers)
-    steps, drifts = (zeros * loop.start_factors,) * 2 if adapts is None else adapts.rule(layers)
+    steps, drifts = (zeros * start_factors,) * 2 if adapts is None else adapts.rule(layers)
     constants = rounds.Constants(
         damping=loop.damping(layers),
         matching=loop.matching((layers - 1).clamp_min(0)),
-        annealing_decay=loop.annealing_decay,
+        annealing_decay=annealing_decay,
         fusion_scale=fusion.log_scale(layers).exp(),
         fusion_bias=fusion.bias(layers),
         tilt=zeros[:, 0] if tilts is None else tilts,
@@ -101,13 +96,13 @@ def _settle(
         log_weights=log_weights,
         adaptation_steps=steps,
         drifts=drifts,
-        start_factors=loop.start_factors,
+        start_factors=start_factors,
     )
     lowest_noise, lowest_left_out, lowest_mode = adaptation.LOWEST
     rules = rounds.Rules(
         tolerance=loop.tolerance,
         start_rate=float(loop.start_rate()),
-        annealing_start=float(loop.annealing_start),
+        annealing_start=float(annealing_start),
         silent_below=loop.schedule.silent_below,
         full_rounds=loop.schedule.full_rounds,
         look_every=loop.schedule.look_every,

@@ -1,6 +1,6 @@
 """How the loops call their steps. A user's own module needs only the call."""
 
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 from torch import Tensor
 
@@ -12,13 +12,6 @@ class KernelStep(Protocol):
     """Prior variances [batch, ap, column] to their posterior."""
 
     def __call__(self, windows: Windows, variance: Tensor, /) -> Posterior: ...
-
-
-@runtime_checkable
-class Starts(Protocol):
-    """A kernel with starting variances of its own, and perhaps a state to carry."""
-
-    def start(self, windows: Windows) -> tuple[Tensor, ...]: ...
 
 
 class FusionStep(Protocol):

@@ -5,12 +5,12 @@ from torch import Tensor, nn
 from gfra_torch.channel.basis_expansion import Modes, codebook_modes
 from gfra_torch.channel.delay_statistics import Expectation, expectation_of
 from gfra_torch.channel.profiles import Profile
-from gfra_torch.core.base_module import held
 from gfra_torch.core.errors import (
     plain_numbers,
     require,
     require_count,
     require_flags,
+    require_kind,
     require_number,
     warn,
 )
@@ -21,16 +21,19 @@ from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.schedule import Schedule
-from gfra_torch.detection.priors.channel_prior import Basis, ChannelPrior
+from gfra_torch.detection.priors.channel_prior import Basis, ChannelPrior, require_prior
 from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.detection.windows import Windows
 
-_SCHEDULE = Schedule(
+SCHEDULE = Schedule(
     silent_below=-9.0, full_rounds=2, look_every=4, annealing_start=0.1, annealing_decay=0.5
 )
 # At a fixed depth, only the first and the last layer see all columns.
-_UNFOLDED_SCHEDULE = _SCHEDULE._replace(full_rounds=0, look_every=10**6)
-_ROLL_OFF, _NUM_MODES, _GAIN_ERROR_DB = 0.25, 4, 5.0
+_UNFOLDED_SCHEDULE = SCHEDULE._replace(full_rounds=0, look_every=10**6)
+_ROLL_OFF = 0.25
+#: Waveforms for each column, unless it is told otherwise.
+NUM_MODES = 4
+_GAIN_ERROR_DB = 5.0
 
 
 class Robust(Evidence, builtin=True):
@@ -57,7 +60,7 @@ class Robust(Evidence, builtin=True):
         adapt: Fit the factors; false trusts the noise power, the gains' level and the delays.
         kernel, fusion, decision, doubt, adaptation: The steps.
         num_iterations, tolerance, step, matching, start_rate: As for `Evidence`.
-        gradient_checkpointing, threshold: Likewise.
+        gradient_checkpointing, threshold, schedule, cooling, fallback: Likewise.
         channel_prior: Your own `ChannelPrior`, in place of all from profile to num_modes.
         fit_aps: Weigh each AP's evidence by its own misfit. By default, as `adapt`.
     """
@@ -73,7 +76,7 @@ class Robust(Evidence, builtin=True):
         travel_time: float | None = None,
         link_delays: Numbers | None = None,
         roll_off: float = _ROLL_OFF,
-        num_modes: int = _NUM_MODES,
+        num_modes: int = NUM_MODES,
         gain_error_db: float = _GAIN_ERROR_DB,
         adapt: bool = True,
         kernel: nn.Module | None = None,
@@ -90,6 +93,9 @@ class Robust(Evidence, builtin=True):
         threshold: float = 0.0,
         channel_prior: ChannelPrior | None = None,
         fit_aps: bool | None = None,
+        schedule: Schedule | None = None,
+        cooling: Constant | None = None,
+        fallback: Evidence | None = None,
     ) -> None:
         require_count("num_modes", num_modes)
         require_number("num_modes", num_modes, 1, 8)
@@ -106,7 +112,7 @@ class Robust(Evidence, builtin=True):
         )
         described = DelayPrior(expected, num_modes, link_delays)
         require(
-            channel_prior is None or described == DelayPrior(Expectation(), _NUM_MODES),
+            channel_prior is None or described == DelayPrior(Expectation(), NUM_MODES),
             "channel_prior describes the delays itself; leave out profile, delay_spread, "
             "timing_error, carrier_offset, travel_time, link_delays, roll_off and num_modes",
         )
@@ -114,10 +120,29 @@ class Robust(Evidence, builtin=True):
             warn("gain_error_db has no effect with your own doubt")
         if adaptation is not None and not adapt:
             warn("adapt has no effect with your own adaptation")
+        prior = described if channel_prior is None else channel_prior
+        require_prior(prior)
+        if (type(self).modes, type(self).link_shares) != (Robust.modes, Robust.link_shares):
+            prior = _SubclassPrior(self, prior)
+        schedule = schedule or (SCHEDULE if tolerance else _UNFOLDED_SCHEDULE)
+        require_kind(Schedule, schedule=schedule)
+        if doubt is None and gain_error_db:
+            doubt = GainUncertainty(gain_error_db)
+        if adaptation is None and adapt:
+            adaptation = Adaptation(prior.num_modes)
         super().__init__(
+            channel_prior=prior,
             kernel=kernel,
             fusion=fusion,
             decision=decision,
+            doubt=doubt,
+            adaptation=adaptation,
+            ap_fit=ApFit() if fit_aps else None,
+            schedule=schedule,
+            log_factors=Constant(0.0, 2 + prior.num_modes),
+            heat=_trainable(schedule.annealing_start, below=4.0),
+            cooling=cooling or _trainable(schedule.annealing_decay, below=2.0),
+            fallback=fallback,
             num_iterations=num_iterations,
             tolerance=tolerance,
             step=step,
@@ -125,21 +150,8 @@ class Robust(Evidence, builtin=True):
             start_rate=start_rate,
             gradient_checkpointing=gradient_checkpointing,
             threshold=threshold,
-            channel_prior=described if channel_prior is None else channel_prior,
         )
-        self.num_modes = self.channel_prior.num_modes
-        if doubt is not None or gain_error_db:
-            self.doubt = held(GainUncertainty(gain_error_db) if doubt is None else doubt)
-        if adaptation is not None or adapt:
-            self.adaptation = held(Adaptation(self.num_modes) if adaptation is None else adaptation)
-        if fit_aps:
-            self.ap_fit = ApFit()
-        self.log_factors = Constant(0.0, 2 + self.num_modes)
-        self.schedule = _SCHEDULE if tolerance else _UNFOLDED_SCHEDULE
-        self.heat = Constant(self.schedule.annealing_start, below=4.0)
-        self.cooling = Constant(self.schedule.annealing_decay, below=2.0)
-        if (type(self).modes, type(self).link_shares) != (Robust.modes, Robust.link_shares):
-            self.channel_prior = _SubclassPrior(self, self.channel_prior)
+        self.num_modes = prior.num_modes
 
     @property
     def expected(self) -> Expectation:
@@ -161,6 +173,11 @@ class Robust(Evidence, builtin=True):
         """A table of shares [class, mode + 1, column], and each link's class [batch, ap, ue]."""
         prior = self.channel_prior
         return (prior.given if isinstance(prior, _SubclassPrior) else prior).link_shares(windows)
+
+
+def _trainable(value: float, below: float) -> Constant | None:
+    """A bounded constant cannot be 0, which is then left to the schedule."""
+    return Constant(value, below=below) if value else None
 
 
 class _SubclassPrior(ChannelPrior):

@@ -1,4 +1,19 @@
-"""The loop of `Evidence` and `Robust`, in PyTorch. It knows its parts by their calls alone."""
+"""The loop of `evidence` and `robust`: expectation propagation with a Bernoulli–Gaussian prior.
+
+Each AP receives Z = D·G + noise, the paper's (5). A row of G is CN(0, ρ·I) with probability π, and
+else 0. In place of the paper's update (17) and fusion (19), a round is:
+
+    (E1)  γ = 1/α = π·ρ/(1 + (1−π)·ρs')                 at each AP, with the last s'
+    (E2)  s = dᴴC⁻¹d,  q = dᴴC⁻¹Z,  C = I + D·diag(γ)·Dᴴ    the paper's (14) and (15)
+    (E3)  λ = ρ‖q'‖²/(1 + ρs') − Nr·ln(1 + ρs')          a prime leaves the column out of C
+    (E4)  ε = (Σπ + 1)/(N + 2)
+    (E5)  x = Σ λ + ln(ε/(1−ε)) − ln(offsets of the UE)  summed over the APs
+    (E6)  π ← (1−step)·π + step·softmax over {silent: 0, each offset: x}
+
+With the γ of (E1), a Gaussian row has the posterior mean of the true one. With the plain γ = π·ρ,
+an unlikely column at a strong link takes much of its neighbours' signal. Where the channel prior
+has several modes for each column, each is a row with its share of ρ, and λ sums over them.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -29,8 +44,8 @@ class Loop:
 
     Attributes:
         basis, shares: What the channel prior says of these windows.
-        start_factors: [2 + mode], on the noise, on what the modes leave out, and on each mode.
-        annealing_start, annealing_decay: The annealing's first level, and its factor for [layer].
+        log_factors, annealing_start, annealing_decay: Trained values in place of 0, and of the
+            schedule's.
     """
 
     basis: Basis
@@ -44,9 +59,9 @@ class Loop:
     damping: Constant
     matching: Constant
     start_rate: Constant
-    start_factors: Tensor
-    annealing_start: Tensor
-    annealing_decay: Tensor
+    log_factors: Constant | None
+    annealing_start: Constant | None
+    annealing_decay: Constant | None
     num_rounds: int
     tolerance: float
 
@@ -54,6 +69,23 @@ class Loop:
     def num_modes(self) -> int:
         """Waveforms for each column."""
         return self.basis.shapes.shape[1]
+
+    def start_factors(self) -> Tensor:
+        """[2 + mode]: on the noise, on what the modes leave out, and on each mode."""
+        if self.log_factors is None:
+            return self.damping.raw.new_ones(2 + self.num_modes)
+        return self.log_factors.values().exp()
+
+    def annealing(self) -> tuple[Tensor, Tensor]:
+        """The first noise floor over each AP's power, and its factor after each [round]."""
+        like = self.damping.raw
+        rounds = torch.arange(self.num_rounds + 1, device=like.device)
+        start = like.new_full((), self.schedule.annealing_start)
+        decay = like.new_full(rounds.shape, self.schedule.annealing_decay)
+        decay = decay if self.annealing_decay is None else self.annealing_decay(rounds)
+        if self.tolerance:  # the last third of a window's rounds have no floor
+            decay = decay * (3 * rounds < 2 * self.num_rounds - 3)
+        return start if self.annealing_start is None else self.annealing_start(), decay
 
 
 class Outcome(NamedTuple):
@@ -120,20 +152,21 @@ def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Out
     log_odds = prior_log_odds(windows, loop.start_rate().to(windows.received.real))
     ones = windows.full(1.0)
     each = ones[:, 0, 0]
+    annealing, decay = loop.annealing()
     start = _State(
         belief=probabilities(windows.codebook, log_odds),
         log_odds=log_odds,
         active_set=torch.full_like(log_odds, loop.schedule.full_rounds > 0, dtype=torch.bool),
         spread=ones[:, :, None].expand(-1, -1, loop.num_modes, -1),
         gain_factor=ones,
-        factors=loop.start_factors.to(each).expand(len(windows), -1),
+        factors=loop.start_factors().to(each).expand(len(windows), -1),
         ap_noise=ones[:, :, 0],
-        annealing=loop.annealing_start.to(each) * each,
+        annealing=annealing.to(each) * each,
         calm=each < 0,
         change=each,
     )
     state, change = iterate(
-        partial(_round, loop),
+        partial(_round, loop, decay),
         windows,
         start,
         loop.num_rounds,
@@ -166,21 +199,21 @@ def with_mode_snr(windows: Windows, shares: LinkShares) -> Windows:
     return windows
 
 
-def _round(loop: Loop, windows: Windows, state: _State, layer: int) -> _State:
+def _round(loop: Loop, decay: Tensor, windows: Windows, state: _State, layer: int) -> _State:
     fresh = state.active_set | state.calm[:, None]
     if loop.schedule.looks(layer, loop.num_rounds):
         fresh = torch.ones_like(fresh)
-    local = _local_posterior(loop, windows, state, layer, fresh)
+    local = _local_posterior(loop, windows, state, layer, fresh)  # (E1), (E2)
     if loop.ap_fit is not None:
         normalised = windows.in_noise(local.noise).received
         posterior, scale, hears = loop.ap_fit(normalised, local.posterior)
         local = local._replace(posterior=posterior, scale=scale, hears=hears)
-    ratios, spread, gain_factor = _likelihood_ratios(loop, local, layer)
-    rate = counted_rate(windows, state.belief) if layer else loop.start_rate().to(ratios)
-    log_odds = loop.fusion(windows, ratios, layer) + prior_log_odds(windows, rate)
+    ratios, spread, gain_factor = _likelihood_ratios(loop, local, layer)  # (E3)
+    rate = counted_rate(windows, state.belief) if layer else loop.start_rate().to(ratios)  # (E4)
+    log_odds = loop.fusion(windows, ratios, layer) + prior_log_odds(windows, rate)  # (E5)
     log_odds = log_odds.where(fresh, state.log_odds)
     wanted = probabilities(windows.codebook, log_odds)
-    belief = state.belief.lerp(wanted, loop.damping(layer).to(wanted))
+    belief = state.belief.lerp(wanted, loop.damping(layer).to(wanted))  # (E6)
 
     moves = (belief - state.belief).detach().abs()
     ignored = 0 if windows.links is None else moves.shape[1] // _WAVERING
@@ -188,7 +221,7 @@ def _round(loop: Loop, windows: Windows, state: _State, layer: int) -> _State:
     change = moved.where(local.annealed & fresh.all(1), torch.inf)
     if not loop.tolerance:
         change = (wanted - state.belief).detach().abs().sum(1)
-    annealing_decay = loop.annealing_decay[layer].to(moved) * torch.where(moved < CALM, HASTE, 1.0)
+    falls_by = decay[layer].to(moved) * torch.where(moved < CALM, HASTE, 1.0)
     fresh_at_aps = windows.to_aps(fresh)
     factors, ap_noise = _adapted(loop, local, state, gain_factor, layer)
     return _State(
@@ -199,7 +232,7 @@ def _round(loop: Loop, windows: Windows, state: _State, layer: int) -> _State:
         gain_factor=gain_factor.where(fresh_at_aps, state.gain_factor),
         factors=factors,
         ap_noise=ap_noise,
-        annealing=state.annealing * annealing_decay,
+        annealing=state.annealing * falls_by,
         calm=(moved < loop.tolerance) & local.annealed,
         change=change,
     )
@@ -214,7 +247,7 @@ def _local_posterior(
     active_set = windows.to_aps(state.active_set)[:, :, None]
     variances = windows.mode_snr[:, :, :-1] * state.factors[:, None, 2:, None]
     left_out = (belief * windows.mode_snr[:, :, -1]).sum(-1) / max(1, length - loop.num_modes)
-    variance = formulas.matched_variance(
+    variance = formulas.matched_variance(  # (E1)
         belief[:, :, None],
         variances * state.gain_factor[:, :, None],
         state.spread,
@@ -229,7 +262,7 @@ def _local_posterior(
     noise = stated.maximum(floor).maximum(level * rounding)
     noise = noise + variance.where(~active_set, 0).sum((2, 3)) / length
     seen = windows.in_noise(noise).on_modes(loop.basis.dictionary)
-    posterior = loop.kernel(
+    posterior = loop.kernel(  # (E2)
         seen.asking(fresh.repeat(1, loop.num_modes)),
         (variance.where(active_set, 0) / noise[..., None, None]).flatten(2),
     )

@@ -26,6 +26,8 @@ class ShortFusion(BaseModule, builtin=True):
         bits: For each column's value, beside its number.
     """
 
+    _works_on = "likelihood ratios"
+
     @plain_numbers
     def __init__(self, num_columns: int = 8, bits: int = 4) -> None:
         super().__init__()

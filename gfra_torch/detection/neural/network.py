@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.channel.basis_expansion import warn_of_misfit
+from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import along
 from gfra_torch.detection.decision import Decision
@@ -13,6 +13,7 @@ from gfra_torch.detection.iteration import advanced
 from gfra_torch.detection.neural.layer import WIDTH, Layer
 from gfra_torch.detection.neural.path_grid import Grid, tap_powers
 from gfra_torch.detection.neural.refinement import Refinement, State
+from gfra_torch.detection.priors.channel_prior import ChannelPrior
 from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.detection.priors.mode_details import mode_details
 from gfra_torch.detection.receiver import Receiver
@@ -22,6 +23,7 @@ from gfra_torch.detection.windows import Windows
 _TRUST = 0.8
 # On a CPU, chunks are this many times smaller than they might be, so that they stay in its cache.
 _CACHED = 4
+_NUM_MODES = 6
 
 
 class Neural(Receiver, builtin=True):
@@ -31,6 +33,8 @@ class Neural(Receiver, builtin=True):
     Args:
         num_layers: Each takes the exact posterior, and then a learned step on its priors.
         shared: All layers have the same weights.
+        channel_prior, kernel: Of the front. The layers start from its log-odds, and from any gains,
+            noise power and activity that the prior knows. They infer the delays anew.
 
     Attributes:
         front: The fixed receiver that chooses the candidates. Nothing in it is trained.
@@ -41,17 +45,42 @@ class Neural(Receiver, builtin=True):
     takes_links = True
     _sized_by = ("num_antennas", "window_length")
 
-    def __init__(self, num_layers: int, shared: bool = False) -> None:
-        super().__init__(Decision(log_odds=True))
+    def __init__(
+        self,
+        num_layers: int,
+        shared: bool = False,
+        *,
+        channel_prior: ChannelPrior | None = None,
+        kernel: nn.Module | None = None,
+        decision: nn.Module | None = None,
+        gradient_checkpointing: bool = False,
+    ) -> None:
+        super().__init__(Decision(log_odds=True) if decision is None else decision)
         generator = torch.Generator().manual_seed(0)
-        self.front = Robust().requires_grad_(False)
+        self.front = Robust(channel_prior=channel_prior, kernel=kernel)
         self.layers = nn.ModuleList(Layer(generator) for _ in range(1 if shared else num_layers))
         self.num_iterations = num_layers
-        self.num_modes = 6
-        self.gradient_checkpointing = False
+        self.num_modes = _NUM_MODES
+        self.gradient_checkpointing = gradient_checkpointing
+
+    @property
+    def channel_prior(self) -> ChannelPrior:
+        """The front's."""
+        return self.front.channel_prior
+
+    @property
+    def kernel(self) -> nn.Module:
+        """The front's."""
+        return self.front.kernel
 
     def models_delays(self) -> bool:
         return True
+
+    def informed(self, observation: Observation) -> Observation:
+        return self.front.informed(observation)
+
+    def forward(self, observation: Observation) -> Estimate:
+        return self._informed_estimate(observation)
 
     def infer(self, windows: Windows) -> Inference:
         refinement, states, settled = self.refined(windows)
@@ -104,7 +133,7 @@ class Neural(Receiver, builtin=True):
         self, observation: Observation, found: Inference, own: Tensor, offset: Tensor
     ) -> dict[str, Tensor]:
         if self._warns:
-            warn_of_misfit(observation.codebook, self.front.expected, self.front.num_modes)
+            self.front._warn_of_misfit(observation)
         more = mode_details(self._prior(observation), observation, found.mode_mean, own, offset)
         if found.tap_shares is not None:
             usual, inferred = more["tap_shares"], along(found.tap_shares, own)

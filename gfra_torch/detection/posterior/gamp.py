@@ -47,6 +47,7 @@ class GampKernel(BaseModule, builtin=True):
     """
 
     takes_links = False
+    _works_on = "moments"
 
     def __init__(self, damping: float = 0.7) -> None:
         super().__init__()

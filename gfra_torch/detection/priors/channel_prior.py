@@ -105,6 +105,14 @@ class ChannelPrior(Protocol):
         return link_classes(windows.ue_snr, windows.best_snr)
 
 
+def require_prior(prior: object) -> None:
+    """Require a channel prior, or None."""
+    require(
+        prior is None or ChannelPrior in type(prior).__mro__,
+        f"channel_prior must be of a subclass of gfra.ChannelPrior, got {prior!r}",
+    )
+
+
 def checked_parts(prior: ChannelPrior, windows: Windows) -> tuple[Basis, LinkShares]:
     """A prior's answers for some windows. The compiled loops would read past a wrong shape."""
     basis = prior.basis(windows)

@@ -1,10 +1,25 @@
-"""Thoota and Larsson's receiver, fixed or unfolded."""
+"""Algorithm 1 of S. S. Thoota and E. G. Larsson, "A Flexible Framework for Grant-Free Random Access
+in Cell-Free Massive MIMO Systems", with the paper's numbers for its steps and equations.
 
-from typing import NamedTuple
+Each AP receives Z = D·G + noise of power 1 (5). Row m of G is CN(0, I/α_m), and α_m is Gamma(a, b).
 
+    step 2        a UE's master AP is the one with its largest gain β            (18)
+    step 7        Σ = (DᴴD + diag α)⁻¹, by a W × W inverse                       (12), (14)
+                  Ĝ = Σ·Dᴴ·Z                                                     (15)
+    step 8        α ← (a + Nr) / (b + ‖ĝ‖² + Nr·Σ_mm)                            (17)
+    steps 10–15   α ← (β·α + β_master·α_master) / (β + β_master)                 (19)
+    at the end    a UE's column is the one with the least α at its master        (21)
+
+Steps 7 and 8 run five times between two fusions. The steps hand each other the variances γ = 1/α,
+as a column that is left out has γ = 0. Step 7 is the `Kernel` that all receivers share.
+"""
+
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import held, require_not
+from gfra_torch.core.base_module import BaseModule, held, require_fits
 from gfra_torch.core.errors import (
     plain_numbers,
     require,
@@ -13,21 +28,23 @@ from gfra_torch.core.errors import (
     require_number,
 )
 from gfra_torch.core.observation import Observation
-from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion, MasterFusion
-from gfra_torch.detection.ep.joints import Starts
-from gfra_torch.detection.ep.short_fusion import ShortFusion
+from gfra_torch.core.seeds import Draw
+from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.iteration import iterate
-from gfra_torch.detection.posterior.gamp import GampKernel
+from gfra_torch.detection.posterior.gaussian import Moments
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.receiver import Receiver
-from gfra_torch.detection.vb.faster_steps import USUAL_ANTENNAS, FastUpdate, PaperUpdate, Start
 from gfra_torch.detection.windows import TINY, Windows
 
+#: The antennas at each of the paper's APs.
+USUAL_ANTENNAS = 2
+#: The longest step that a layer may learn.
+MAX_STEP = 4.0
 # On a link fainter than this, noise alone makes γ/ρ large, and γ itself says more.
 _FAINT_SNR = 30.0
-# Unused columns fade for ever. A window is unsettled only while some γ still moves by half.
-_SETTLED = 0.5
+# Unused columns fade for ever. A window has not converged only while some γ still moves by half.
+_CONVERGED = 0.5
 _BLIND_LINKS = "links_per_ap chooses links by their gains, so it cannot be run blind"
 
 
@@ -37,13 +54,19 @@ class _State(NamedTuple):
     carry: tuple[Tensor, ...]
 
 
+@runtime_checkable
+class _Starts(Protocol):
+    """A kernel with starting variances of its own, and perhaps a state to carry."""
+
+    def start(self, windows: Windows) -> tuple[Tensor, ...]: ...
+
+
 class VariationalBayes(Receiver, builtin=True):
     """Sparse Bayesian learning at each AP, with the APs' variances fused along the way.
 
-    This is Algorithm 1 of S. S. Thoota and E. G. Larsson, "A Flexible Framework for Grant-Free
-    Random Access in Cell-Free Massive MIMO Systems". Each AP models Z = D·G + noise with rows of G
-    drawn from CN(0, γ·I), and alternates between G's posterior and an update of γ. A column's
-    statistic is ln γ at its UE's master AP.
+    This is Thoota and Larsson's Algorithm 1. Each AP models Z = D·G + noise with rows of G drawn
+    from CN(0, I/α), and alternates between G's posterior and an update of α. A column's statistic
+    is −ln α at its UE's master AP. The steps work on the variances γ = 1/α.
 
     Args:
         kernel, update, fusion, start, decision: The steps; by default, the paper's.
@@ -58,8 +81,6 @@ class VariationalBayes(Receiver, builtin=True):
         blind: Ignore the gains, as when there are none: each AP's own estimates stand in.
         gradient_checkpointing: Save memory in training by running each layer twice.
         threshold: On the score. 0 is the paper's threshold of α = 1.
-
-    Attributes:
         any_array: The 30 of `relative` is for two antennas, and falls with more.
     """
 
@@ -84,6 +105,7 @@ class VariationalBayes(Receiver, builtin=True):
         blind: bool = False,
         gradient_checkpointing: bool = False,
         threshold: float = 0.0,
+        any_array: bool = False,
     ) -> None:
         super().__init__(decision, threshold)
         require_count("num_iterations", num_iterations)
@@ -91,9 +113,11 @@ class VariationalBayes(Receiver, builtin=True):
         require_flags(relative=relative, fused_channels=fused_channels, blind=blind)
         require_number("tolerance", tolerance, 0)
         require(start is None or start_seed is None, "give start or start_seed, not both")
-        require_not("fusion", fusion, (EvidenceFusion, ShortFusion), "vb; it is evidence's")
-        if type(update) is FastUpdate:
-            require_not("kernel", kernel, (GampKernel,), "update FastUpdate")
+        require_flags(any_array=any_array)
+        require(relative or not any_array, "any_array has no effect without relative")
+        require_fits("fusion", fusion, "variances", "vb; it is evidence's")
+        if isinstance(update, BaseModule) and update._builtin and update._works_on:
+            require_fits("kernel", kernel, update._works_on, f"update {type(update).__name__}")
         self.start = held(Start(seed=start_seed) if start is None else start)
         self.kernel = held(Kernel() if kernel is None else kernel)
         self.update = held(PaperUpdate() if update is None else update)
@@ -105,6 +129,8 @@ class VariationalBayes(Receiver, builtin=True):
         self.fused_channels = fused_channels
         self.blind = blind
         self.gradient_checkpointing = gradient_checkpointing
+        if any_array:  # saved work is known by its attributes, and has this one only if it is set
+            self.any_array = True
 
     def require_supported(self, observation: Observation) -> None:
         super().require_supported(observation)
@@ -114,9 +140,8 @@ class VariationalBayes(Receiver, builtin=True):
         if self.blind:
             require(windows.links is None, _BLIND_LINKS)
             windows = windows.with_snr(None)
-        variance, *carry = (self.kernel if isinstance(self.kernel, Starts) else Kernel()).start(
-            windows
-        )
+        kernel = self.kernel if isinstance(self.kernel, _Starts) else Kernel()
+        variance, *carry = kernel.start(windows)
         variance = self.start(windows, variance)
         state, change = iterate(
             self._iteration,
@@ -128,26 +153,114 @@ class VariationalBayes(Receiver, builtin=True):
             check_every=2 * self.fuse_every or 10,
             recompute=self if self.gradient_checkpointing else None,
         )
+        # (21): the decision takes each UE's column with the largest −ln α at its master.
         statistic = (_with_gains(windows, state.variance).masters(state.variance) + TINY**2).log()
         if self.relative:
             share = USUAL_ANTENNAS / windows.num_antennas if self.any_array else 1
             statistic = statistic - (windows.masters(windows.snr) + _FAINT_SNR * share).log()
         variance = state.variance if self.fused_channels else state.unfused
         final = self.kernel(windows, _allowed(windows, variance), *state.carry)
-        settled = (change < _SETTLED) | (not self.tolerance)
-        return Inference(statistic, final.mean(), settled=settled)
+        converged = (change < _CONVERGED) | (not self.tolerance)
+        return Inference(statistic, final.mean(), settled=converged)
+
+    def _iteration(self, windows: Windows, state: _State, layer: int) -> _State:
+        posterior = self.kernel(windows, _allowed(windows, state.variance), *state.carry)  # step 7
+        variance = unfused = self.update(windows, state.variance, posterior, layer)  # step 8
+        if self.fuse_every and (layer + 1) % self.fuse_every == 0:  # steps 10 to 15
+            fusion = layer // self.fuse_every
+            variance = self.fusion(_with_gains(windows, variance), variance, fusion)
+        return _State(variance, unfused, posterior.carry)
 
     def _usual_rounds(self) -> int:
         return self.num_iterations
 
-    def _iteration(self, windows: Windows, state: _State, layer: int) -> _State:
-        posterior = self.kernel(windows, _allowed(windows, state.variance), *state.carry)
-        variance = unfused = self.update(windows, state.variance, posterior, layer)
-        if self.fuse_every and (layer + 1) % self.fuse_every == 0:
-            variance = self.fusion(
-                _with_gains(windows, variance), variance, layer // self.fuse_every
-            )
-        return _State(variance, unfused, posterior.carry)
+
+class Start(BaseModule, builtin=True):
+    """Scale the kernel's starting variances, which are 1 for the exact kernel.
+
+    Args:
+        log_scale: The logarithm of the factor.
+        relative: Multiply by each link's ρ too.
+        seed: Draw each α = 1/γ uniformly from 0.01 to 1, for the paper's random start. All
+            windows get the same draw, so that none depends on its place in the batch.
+    """
+
+    def __init__(
+        self, log_scale: float = 0.0, relative: bool = False, seed: int | None = None
+    ) -> None:
+        super().__init__()
+        self.log_scale = Constant(log_scale)
+        self.relative = relative
+        self.draw = None if seed is None else Draw(seed)
+
+    def forward(self, windows: Windows, variance: Tensor) -> Tensor:
+        if self.draw is not None:
+            generator = self.draw.generator("settings")
+            share = torch.rand(variance.shape[1:], generator=generator, device="cpu")
+            variance = variance / (1 - 0.99 * share.to(variance))
+        if self.relative:
+            variance = variance * (windows.snr + TINY)
+        return variance * self.log_scale().exp()
+
+
+class PaperUpdate(BaseModule, builtin=True):
+    """The paper's update (17) under a Gamma(a, b) prior: α ← (a + Nr)/(b + E‖g‖²).
+
+    Args:
+        shape, rate: a and b.
+        num_layers: If given, each layer has a step: γ moves that many times as far, in logarithms.
+    """
+
+    def __init__(
+        self, shape: float = 1e-10, rate: float = 1e-10, num_layers: int | None = None
+    ) -> None:
+        super().__init__()
+        require_number("shape", shape, 0)
+        require_number("rate", rate, 0, strict=True)
+        self.shape = shape
+        self.rate = rate
+        self.step = None if num_layers is None else Constant(1.0, num_layers, MAX_STEP)
+
+    def forward(self, windows: Windows, variance: Tensor, posterior: Moments, layer: int) -> Tensor:
+        # 1/α of (17). The second moment E‖g‖² is ‖ĝ‖² + Nr·Σ_mm, from (15) and (14).
+        target = (posterior.second_moment() + self.rate).div_(self.shape + windows.num_antennas)
+        if self.step is None:
+            return target
+        return stepped(windows, variance, target / variance, self.step(layer))
+
+
+class MasterFusion(BaseModule, builtin=True):
+    """The paper's rule (19): average each α = 1/γ with the master AP's, weighted by the gains.
+
+    The master's weight is sigmoid(bias + slope·ln(β_master/β)). The starting values, 0 and 1, make
+    that the paper's β_master/(β + β_master).
+    """
+
+    _works_on = "variances"
+
+    def __init__(self, num_layers: int = 1) -> None:
+        super().__init__()
+        self.bias = Constant(0.0, num_layers)
+        self.slope = Constant(1.0, num_layers)
+
+    def weight(self, log_disadvantage: Tensor, layer: int) -> Tensor:
+        """How far an AP gives up its own value, by ln(β_master/β)."""
+        return self.bias(layer).addcmul(log_disadvantage, self.slope(layer)).sigmoid()
+
+    def forward(self, windows: Windows, variance: Tensor, layer: int) -> Tensor:
+        """Variances [batch, ap, column] to fused ones."""
+        alpha = variance.reciprocal()
+        masters_alpha = windows.at_master(alpha)  # (18)
+        masters_weight = self.weight(windows.log_disadvantage, layer)
+        return alpha.lerp(masters_alpha, masters_weight).reciprocal()  # (19)
+
+
+def stepped(windows: Windows, variance: Tensor, ratio: Tensor, step: Tensor) -> Tensor:
+    """γ·ratio^step, for an unfolded network."""
+    # A long step can overshoot all that the AP received, and with it the precision in use.
+    ceiling = (4 * windows.energy + 1).log()
+    moved = variance.log().addcmul(ratio.log(), step)
+    return moved.minimum(ceiling).clamp_min(-40).exp()
 
 
 def _allowed(windows: Windows, variance: Tensor) -> Tensor:

@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.plain import Record
 from gfra_torch.experiments.bench.timing import timed_receiver
-from gfra_torch.experiments.engine.sweep import evaluate
+from gfra_torch.experiments.windows.evaluation import evaluate
 from gfra_torch.experiments.windows.experiment import Experiment
 from gfra_torch.simulation.scenario import Scenario
 
@@ -52,8 +51,8 @@ def _measure_large() -> tuple[float, float | None]:
 
 def _measure_city(name: str, square_km: int) -> tuple[float, float, float | None]:
     def window(area: int) -> Observation:
-        sizes: Record = {"num_aps": 20 * area, "num_ues": 200 * area, "num_active": 20 * area}
-        scenario = Scenario(**sizes, area_side_m=1000 * area**0.5, links_per_ap=128)
+        sizes = {"num_aps": 20 * area, "num_ues": 200 * area, "num_active": 20 * area}
+        scenario = Scenario().replace(**sizes, area_side_m=1000 * area**0.5, links_per_ap=128)
         return scenario.sample(1).observation
 
     module = timed_receiver(name)

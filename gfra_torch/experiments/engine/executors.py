@@ -7,14 +7,15 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, Protocol, TypeVar, cast
 
 import torch
 
 from gfra_torch.catalog import working_folder_searched
 from gfra_torch.core.errors import InputError, reason, require, require_count
 from gfra_torch.core.tensors import usable_device
-from gfra_torch.experiments.windows.window_job import Job
+from gfra_torch.experiments.engine.job import Job
+from gfra_torch.experiments.engine.ledger import C
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -23,10 +24,10 @@ T = TypeVar("T")
 _CONNECT_SECONDS = 10
 
 
-class Executor(Protocol):
+class Executor(Protocol[C]):
     """Runs a job's tasks."""
 
-    def submit(self, task: Callable[[Job], T]) -> Callable[[], T]:
+    def submit(self, task: Callable[[Job[C]], T]) -> Callable[[], T]:
         """Returns a function that waits for the task's result."""
         ...
 
@@ -36,24 +37,24 @@ class Executor(Protocol):
 
 
 @dataclass(frozen=True)
-class _InProcess:
-    job: Job
+class _InProcess(Generic[C]):
+    job: Job[C]
 
-    def submit(self, task: Callable[[Job], T]) -> Callable[[], T]:
+    def submit(self, task: Callable[[Job[C]], T]) -> Callable[[], T]:
         return partial(task, self.job)
 
     def capacity(self) -> int:
         return 1
 
 
-class _OnCluster:
-    def __init__(self, client: "Client", job: Job) -> None:
+class _OnCluster(Generic[C]):
+    def __init__(self, client: "Client", job: Job[C]) -> None:
         self.client = client
         # A task, not scattered data: the scheduler can make it again when its worker dies.
         self.job = client.submit(_identity, job, pure=False)
         self.count = itertools.count()
 
-    def submit(self, task: Callable[[Job], T]) -> Callable[[], T]:
+    def submit(self, task: Callable[[Job[C]], T]) -> Callable[[], T]:
         future = self.client.submit(task, self.job, pure=False, priority=-next(self.count))
         return cast(Callable[[], T], future.result)
 
@@ -62,7 +63,7 @@ class _OnCluster:
 
 
 @contextmanager
-def executor(job: Job, workers: int | None, scheduler: str | None) -> Iterator[Executor]:
+def executor(job: Job[C], workers: int | None, scheduler: str | None) -> Iterator[Executor[C]]:
     """This process, a local cluster of `workers` processes, or the cluster at `scheduler`."""
     require(workers is None or scheduler is None, "give workers or scheduler, not both")
     if scheduler is None:
@@ -75,7 +76,7 @@ def executor(job: Job, workers: int | None, scheduler: str | None) -> Iterator[E
         yield _OnCluster(client, job)
 
 
-def _identity(job: Job) -> Job:
+def _identity(job: Job[C]) -> Job[C]:
     return job
 
 

@@ -1,29 +1,41 @@
 """What a sweep has counted for each receiver and point, and the folder that keeps it."""
 
 import json
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gfra_torch.core.errors import require
-from gfra_torch.core.plain import Record
-from gfra_torch.experiments.metrics.histogram import Histogram
-from gfra_torch.experiments.metrics.tally import Tally
+from gfra_torch.experiments.engine.sweep_identity import Header
 from gfra_torch.io.arrays.named import read_arrays, write_arrays
 from gfra_torch.io.folders import MARKS
 from gfra_torch.io.paths import atomic, reading, require_version
 
-# Version 2 adds the ratios of packets and fronthaul; version 3 the probes, the tails and the slots.
-FORMAT_VERSION = 3
-RECORD = MARKS["sweep"]
-_SIDES = ("active", "silent")
+# Version 2 adds the ratios of packets and fronthaul; version 3 the probes, the tails and the slots;
+# version 4 other jobs than windows. A sweep of windows is still written in version 3.
+FORMAT_VERSION = 4
+HEADER = MARKS["sweep"]
+C = TypeVar("C", bound="Counts")
+
+
+class Counts(Protocol):
+    """What an entrant got right and wrong in some windows, and the seconds that it took."""
+
+    @property
+    def num_windows(self) -> int: ...
+    @property
+    def seconds(self) -> float: ...
+    def __add__(self: C, other: C) -> C: ...
+    def arrays(self) -> Mapping[str, np.ndarray | float]: ...
 
 
 @dataclass(frozen=True)
-class Cell:
+class Cell(Generic[C]):
     """One receiver's chunks at one point, from the first on, with no gap.
 
     Attributes:
@@ -32,12 +44,12 @@ class Cell:
         probe: The receiver's answer to the point's probe.
     """
 
-    whole: Tally | None = None
-    tail: Tally | None = None
+    whole: C | None = None
+    tail: C | None = None
     probe: Tensor | None = None
 
     @property
-    def tally(self) -> Tally | None:
+    def tally(self) -> C | None:
         """All that it has counted."""
         return self.whole if self.tail is None else _sum(self.whole, self.tail)
 
@@ -46,7 +58,7 @@ class Cell:
         """Windows counted."""
         return sum(part.num_windows for part in (self.whole, self.tail) if part is not None)
 
-    def plus(self, chunk: Tally, chunk_windows: int) -> "Cell":
+    def plus(self, chunk: C, chunk_windows: int) -> "Cell[C]":
         """With the next chunk."""
         if chunk.num_windows < chunk_windows:
             return replace(self, tail=chunk)
@@ -54,96 +66,85 @@ class Cell:
 
 
 @dataclass
-class Ledger:
-    """A sweep's state.
+class Ledger(Generic[C]):
+    """A sweep's state: for each point, a cell for each receiver that has run, by its place."""
 
-    Attributes:
-        record: As in `Results`. Its `slots` give each point its file and each receiver its name
-            in those, which stay the same when the sweep grows.
-        cells: For each point, a cell for each receiver that has run, by its place.
-    """
+    header: Header
+    cells: list[dict[int, Cell[C]]]
 
-    record: Record
-    cells: list[dict[int, Cell]]
+    @property
+    def tallies(self) -> list[dict[int, C]]:
+        """What each cell has counted."""
+        return [
+            {place: tally for place, cell in cells.items() if (tally := cell.tally) is not None}
+            for cells in self.cells
+        ]
 
-    def slots(self, kind: str) -> list[int]:
-        """Of the "points" or of the "receivers"."""
-        in_order = range(len(self.record["identity"][kind]))
-        return list(self.record.get("slots", {}).get(kind, in_order))
-
-    def save_record(self, folder: Path) -> None:
+    def save_header(self, folder: Path) -> None:
         """Write the settings that the folder's tallies belong to."""
-        with atomic(folder / RECORD) as draft:
-            stamped = self.record | {"format_version": FORMAT_VERSION}
-            draft.write_text(json.dumps(stamped, indent=1), encoding="utf-8")
+        stamped = replace(self.header, format_version=FORMAT_VERSION if self.header.job else 3)
+        with atomic(folder / HEADER) as draft:
+            draft.write_text(json.dumps(stamped.stored(), indent=1), encoding="utf-8")
 
     def save_point(self, folder: Path, point: int) -> None:
         """Write all receivers' cells at one point, atomically."""
-        slots = self.slots("receivers")
-        arrays: Record = {"receivers": [slots[place] for place in self.cells[point]]}
+        slots = self.header.receiver_slots
+        arrays: dict[str, object] = {"receivers": [slots[place] for place in self.cells[point]]}
         for place, cell in self.cells[point].items():
-            arrays |= _arrays(f"{slots[place]}.", cell.whole)
-            arrays |= _arrays(f"{slots[place]}.tail.", cell.tail)
+            for prefix, counts in (("", cell.whole), ("tail.", cell.tail)):
+                own = {} if counts is None else counts.arrays()
+                arrays |= {f"{slots[place]}.{prefix}{name}": own[name] for name in own}
             if cell.probe is not None:
                 arrays[f"{slots[place]}.probe"] = cell.probe.numpy()
-        write_arrays(_point_path(folder, self.slots("points")[point]), arrays)
+        write_arrays(_point_path(folder, self.header.point_slots[point]), arrays)
 
 
-def load_ledger(folder: Path) -> Ledger:
-    """The state that a sweep saved, in any version."""
-    path = folder / RECORD
-    require(path.is_file(), f"{folder} holds no saved sweep: {RECORD} is missing")
+def load_ledger(
+    folder: Path, kind: str | None, counts_of: Callable[[Mapping[str, np.ndarray]], C]
+) -> Ledger[C]:
+    """The state that a job of this kind saved, in any version."""
+    path = folder / HEADER
+    require(path.is_file(), f"{folder} holds no saved sweep: {HEADER} is missing")
     with reading(path, "a sweep's record"):
-        ledger = Ledger(json.loads(path.read_text(encoding="utf-8")), [])
-        require_version(path, ledger.record["format_version"], FORMAT_VERSION)
-        points = ledger.slots("points")
-        receivers = ledger.slots("receivers")
-        chunk_windows = ledger.record["identity"]["chunk_windows"]
-    for slot in points:
-        ledger.cells.append(_load_point(_point_path(folder, slot), receivers, chunk_windows))
-    return ledger
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        require_version(path, stored["format_version"], FORMAT_VERSION)
+        header = Header.parse(stored)
+        slots = header.point_slots
+    require(
+        header.job == kind,
+        f"{folder} holds a sweep of {header.job or 'windows'}, not of {kind or 'windows'}",
+    )
+    return Ledger(header, [_load_point(_point_path(folder, n), header, counts_of) for n in slots])
 
 
-def _sum(first: Tally | None, second: Tally) -> Tally:
+def _sum(first: C | None, second: C) -> C:
     return second if first is None else first + second
 
 
 def _point_path(folder: Path, slot: int) -> Path:
-    return folder / RECORD.parent / f"point-{slot:04d}.npz"
+    return folder / HEADER.parent / f"point-{slot:04d}.npz"
 
 
-def _arrays(prefix: str, tally: Tally | None) -> Record:
-    if tally is None:
-        return {}
-    arrays = {"products": tally.products, "seconds": tally.seconds}
-    arrays |= {f"ratio.{name}": sums for name, sums in tally.ratios.items()}
-    for side, scores in zip(_SIDES, (tally.active, tally.silent), strict=True):
-        arrays |= {f"{side}.scores": scores.scores, f"{side}.weights": scores.weights}
-    return {prefix + name: values for name, values in arrays.items()}
-
-
-def _tally(prefix: str, arrays: Record) -> Tally | None:
-    own = {name.removeprefix(prefix): v for name, v in arrays.items() if name.startswith(prefix)}
-    if "products" not in own:
-        return None
-    active, silent = (Histogram(own[f"{side}.scores"], own[f"{side}.weights"]) for side in _SIDES)
-    ratios = {k.removeprefix("ratio."): v for k, v in own.items() if k.startswith("ratio.")}
-    return Tally(own["products"], active, silent, float(own["seconds"]), ratios)
-
-
-def _load_point(path: Path, slots: list[int], chunk_windows: int) -> dict[int, Cell]:
+def _load_point(
+    path: Path, header: Header, counts_of: Callable[[Mapping[str, np.ndarray]], C]
+) -> dict[int, Cell[C]]:
     if not path.exists():
         return {}
-    arrays: Record = read_arrays(path)
+    arrays = {name: values for name, values in read_arrays(path).items() if values is not None}
+
+    def taken(prefix: str) -> C | None:
+        own = {n.removeprefix(prefix): arrays.pop(n) for n in list(arrays) if n.startswith(prefix)}
+        return counts_of(own) if own else None
+
     cells = {}
     with reading(path, "a sweep's saved point"):
         for slot in np.ravel(arrays["receivers"]).tolist():
-            whole = _tally(f"{slot}.", arrays)
-            tail = _tally(f"{slot}.tail.", arrays)
-            if whole is not None and whole.num_windows % chunk_windows:
+            answer = arrays.pop(f"{slot}.probe", None)
+            tail = taken(f"{slot}.tail.")
+            whole = taken(f"{slot}.")
+            if whole is not None and whole.num_windows % header.identity.chunk_windows:
                 whole, tail = None, whole  # before version 3, the tail was added in
-            answer = arrays.get(f"{slot}.probe")
-            cells[slots.index(slot)] = Cell(
+            cells[header.receiver_slots.index(slot)] = Cell(
                 whole, tail, None if answer is None else torch.tensor(answer, device="cpu")
             )
     return cells

@@ -1,54 +1,54 @@
 """What is left of a sweep: which chunks, and about how long they will take."""
 
-from gfra_torch.experiments.engine.ledger import Cell, Ledger
-from gfra_torch.experiments.windows.experiment import Experiment
+from gfra_torch.experiments.engine.job import Job
+from gfra_torch.experiments.engine.ledger import C, Cell, Ledger
 
 
-def wanted_for(experiment: Experiment, cells: dict[int, Cell], chunk: int) -> list[int]:
+def wanted_for(job: Job[C], ledger: Ledger[C], point: int, chunk: int) -> list[int]:
     """The receivers that lack a chunk and, as far as is known, go on to it."""
-    return [place for place, left in _chunks_left(experiment, cells).items() if chunk in left]
+    return [place for place, left in _chunks_left(job, ledger, point).items() if chunk in left]
 
 
-def next_chunk(experiment: Experiment, cells: dict[int, Cell]) -> int | None:
+def next_chunk(job: Job[C], ledger: Ledger[C], point: int) -> int | None:
     """The first chunk that some receiver lacks, or None if the point is finished."""
-    return min((left[0] for left in _chunks_left(experiment, cells).values() if left), default=None)
+    return min(
+        (left[0] for left in _chunks_left(job, ledger, point).values() if left), default=None
+    )
 
 
-def seconds_left(experiment: Experiment, ledger: Ledger) -> float | None:
-    """The receivers' own time to come, at their pace and miss rates so far; None while some
+def seconds_left(job: Job[C], ledger: Ledger[C]) -> float | None:
+    """The receivers' own time to come, at their speed and miss rates so far; None while some
     have not run at some point."""
+    identity = job.identity
     total = 0.0
-    for cells in ledger.cells:
-        left = _chunks_left(experiment, cells)
-        ends, pace = {}, {}
-        for place, entry in enumerate(experiment.entrants):
-            if (tally := cells.get(place, Cell()).tally) is None:
-                return None
-            pace[place] = tally.seconds / tally.num_windows
-            if entry.detects:
-                ends[place] = float(experiment.num_windows if left[place] else 0)
-                if experiment.max_errors and (misses := tally.misses_at(experiment.false_alarm)):
-                    needed = tally.num_windows * experiment.max_errors / misses
-                    ends[place] = min(ends[place], needed)
-        longest = max(ends.values(), default=experiment.num_windows)
-        for place, seconds in pace.items():
-            total += seconds * max(0, ends.get(place, longest) - cells[place].num_windows)
+    for point, tallies in enumerate(ledger.tallies):
+        if len(tallies) < len(identity.receivers):
+            return None
+        left = _chunks_left(job, ledger, point)
+        ends = {}
+        for place, tally in tallies.items():
+            if identity.receivers[place].detects:
+                ends[place] = float(identity.size(point) if left[place] else 0)
+                if identity.max_errors and (errors := job.errors(tally)):
+                    ends[place] = min(ends[place], tally.num_windows * identity.max_errors / errors)
+        longest = max(ends.values(), default=identity.size(point))
+        for place, tally in tallies.items():
+            total += tally.seconds * max(0, ends.get(place, longest) / tally.num_windows - 1)
     return total
 
 
-def _chunks_left(experiment: Experiment, cells: dict[int, Cell]) -> dict[int, range]:
+def _chunks_left(job: Job[C], ledger: Ledger[C], point: int) -> dict[int, range]:
     """A detector ends at its errors. A genie has none, and stays as long as any detector does."""
-    size = experiment.chunk_windows
-    last = -(-experiment.num_windows // size)
-    limit = experiment.max_errors
+    size = job.identity.chunk_windows
+    last = -(-job.identity.size(point) // size)
+    limit = job.identity.max_errors
     done = {}
     ends = {}
-    for place, entry in enumerate(experiment.entrants):
-        cell = cells.get(place, Cell())
+    for place, entry in enumerate(job.identity.receivers):
+        cell = ledger.cells[point].get(place, Cell())
         done[place] = -(-cell.num_windows // size)
         if entry.detects:
-            tally = None if limit is None else cell.whole
-            enough = tally is not None and tally.misses_at(experiment.false_alarm) >= (limit or 0)
+            enough = limit and cell.whole is not None and job.errors(cell.whole) >= limit
             ends[place] = done[place] if enough else last
     longest = max(ends.values(), default=last)
     return {place: range(first, ends.get(place, longest)) for place, first in done.items()}

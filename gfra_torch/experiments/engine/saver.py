@@ -1,37 +1,32 @@
-"""Writing a running sweep's state to its folder."""
+"""Writing a running sweep's state and reports to its folder."""
 
 import time
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
+from typing import Generic
 
-from gfra_torch.core.errors import require
-from gfra_torch.core.plain import FileOrArray
-from gfra_torch.core.tensors import numeric
-from gfra_torch.experiments.engine.ledger import Ledger
-from gfra_torch.experiments.plots import CURVES
-from gfra_torch.experiments.windows.experiment import Experiment
-from gfra_torch.io.arrays.named import write_arrays
-from gfra_torch.io.fingerprint import fingerprint
-from gfra_torch.io.plan import Plan
-from gfra_torch.io.settings_file import with_absolute_paths, write_settings
+from gfra_torch.experiments.engine.job import Job
+from gfra_torch.experiments.engine.ledger import C, Ledger
+from gfra_torch.experiments.engine.remaining import seconds_left
 
 _SAVE_EVERY_SECONDS = 1.0
+# Reports come after this long at the earliest, and then at twice the time, up to the second apart.
+_FIRST_SECONDS, _MOST_SECONDS = 20.0, 300.0
 
 
-class Saver:
+class Saver(Generic[C]):
     """Writes changed points, at most once a second. Nothing is written before the first chunk.
 
     Args:
-        is_new: The folder's settings.yaml, if it has one, does not describe this experiment.
+        is_new: The folder's settings.yaml, if it has one, does not describe this job.
     """
 
-    def __init__(self, folder: Path, experiment: Experiment, ledger: Ledger, is_new: bool) -> None:
+    def __init__(self, folder: Path, job: Job[C], ledger: Ledger[C], is_new: bool) -> None:
         self.folder = folder
-        self.experiment = experiment
+        self.job = job
         self.ledger = ledger
         self.is_new = is_new
-        self.has_record = False
+        self.has_header = False
         self.unsaved: set[int] = set()
         self.due = 0.0
 
@@ -52,37 +47,46 @@ class Saver:
         self.due = time.monotonic() + _SAVE_EVERY_SECONDS
 
     def write_settings(self) -> None:
-        """Write the record and settings.yaml, once."""
-        if self.has_record:
+        """Write the header and settings.yaml, once."""
+        if self.has_header:
             return
-        self.ledger.save_record(self.folder)
+        self.ledger.save_header(self.folder)
         if self.is_new or not (self.folder / "settings.yaml").exists():
-            settings = self.experiment.settings(partial(_stored, self.folder))
-            write_settings(self.folder / "settings.yaml", with_absolute_paths(settings))
-        self.has_record = True
+            self.job.write_settings(self.folder / "settings.yaml")
+        self.has_header = True
 
 
-def require_nothing_overwritten(folder: Path, figures: list[str]) -> None:
-    """Refuse a folder that holds no sweep, but files of the names that one writes."""
-    drawn = [f"{name}.{kind}" for name in figures for kind in ("png", "pdf")]
-    drawn += [f"{name}.csv" for name in figures if name in CURVES]
-    for name in ("results.csv", "settings.yaml", *drawn, "state/point-0000.npz"):
-        require(
-            not (folder / name).exists(),
-            f"{folder / name} is not from a saved sweep and would be overwritten; "
-            "choose another folder",
-        )
+class InterimReports(Generic[C]):
+    """Writes a running sweep's report as soon as every point has counts, and then ever less often.
 
+    Args:
+        outlook: As for `evaluate`.
+    """
 
-def _stored(folder: Path, name: str, value: FileOrArray) -> str:
-    """Save an array that a setting was given as, so that the saved settings can name a file."""
-    path = folder.absolute() / "inputs" / f"{name}-{fingerprint(value)[:8]}.npz"
-    if isinstance(value, Plan):
-        value.save(path)
-        return str(path)
-    if not isinstance(value, Mapping):
-        value = dict(zip(("a", "tau"), value, strict=True)) if name == "paths" else {name: value}
-    write_arrays(
-        path, {key: numeric(key, part).detach().cpu().numpy() for key, part in value.items()}
-    )
-    return str(path)
+    def __init__(
+        self, job: Job[C], ledger: Ledger[C], folder: Path, outlook: Callable[[float], None] | None
+    ) -> None:
+        self.job = job
+        self.ledger = ledger
+        self.folder = folder
+        self.outlook = outlook
+        self.due = time.monotonic() + _FIRST_SECONDS
+        self.start: tuple[float, float] | None = None
+
+    def after_chunk(self) -> None:
+        """Report, if it is time."""
+        now = time.monotonic()
+        if self.start is None:  # the first chunk's time is mostly that of loading and compiling
+            self.start = now, self._counted()
+        if now < self.due or not (left := seconds_left(self.job, self.ledger)):
+            return
+        elapsed, counted = now - self.start[0], self._counted() - self.start[1]
+        if counted <= 0:
+            return
+        self.job.write_report(self.ledger, self.folder)
+        self.due = time.monotonic() + min(max(elapsed, _FIRST_SECONDS), _MOST_SECONDS)
+        if self.outlook is not None:
+            self.outlook(left * elapsed / counted)
+
+    def _counted(self) -> float:
+        return sum(tally.seconds for point in self.ledger.tallies for tally in point.values())

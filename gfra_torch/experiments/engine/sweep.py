@@ -1,130 +1,92 @@
-"""Running a sweep chunk by chunk, so that it can stop, resume and spread over workers."""
+"""Running a job chunk by chunk, so that it can stop, resume and spread over workers."""
 
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from operator import methodcaller
 from pathlib import Path
-from typing import NamedTuple
+from typing import Generic
 
 from torch import Tensor
 
 from gfra_torch import __version__
-from gfra_torch.core.errors import plain_numbers, warn
-from gfra_torch.core.limits import require_work_space
+from gfra_torch.core.errors import require, warn
 from gfra_torch.experiments.engine.executors import Executor, executor
 from gfra_torch.experiments.engine.growth import grown, judge
-from gfra_torch.experiments.engine.ledger import RECORD, Cell, Ledger, load_ledger
+from gfra_torch.experiments.engine.job import Job
+from gfra_torch.experiments.engine.ledger import HEADER, C, Cell, Ledger, load_ledger
 from gfra_torch.experiments.engine.remaining import next_chunk, wanted_for
-from gfra_torch.experiments.engine.saver import Saver, require_nothing_overwritten
-from gfra_torch.experiments.metrics.tally import Tally
-from gfra_torch.experiments.windows.experiment import Experiment
-from gfra_torch.experiments.windows.results import Results, results_of
-from gfra_torch.experiments.windows.window_job import Job
+from gfra_torch.experiments.engine.saver import InterimReports, Saver
+from gfra_torch.experiments.engine.sweep_identity import Header
 from gfra_torch.io.folders import claimed
-from gfra_torch.io.paths import PathLike, as_path
-from gfra_torch.runtime.backend import Backend, require_backend
-from gfra_torch.runtime.precision import needs_double
 
 
-class _Submitted(NamedTuple):
+@dataclass(frozen=True)
+class _Submitted(Generic[C]):
     """A chunk on its way, and the probes of the receivers that have none yet."""
 
     point: int
     chunk: int
-    tallies: Callable[[], dict[int, Tally]]
+    tallies: Callable[[], dict[int, C]]
     probes: Callable[[], dict[int, Tensor]]
 
 
-@plain_numbers
-def evaluate(
-    experiment: Experiment,
-    out: PathLike | None = None,
-    *,
-    device: str = "cpu",
+def run_job(
+    job: Job[C],
+    folder: Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
-    backend: Backend = "auto",
-    work_mib: float | None = None,
     outlook: Callable[[float], None] | None = None,
-) -> Results:
-    """Run a sweep. Chunks are added in order, so stops, resumes and workers change no count.
-
-    Args:
-        out: A folder for the state, results.csv, settings.yaml and the figures. If it holds part
-            of this sweep, such as fewer receivers, points or windows, only the rest runs.
-        device: Where the receivers run.
-        workers: Run on a local Dask cluster of this many processes.
-        scheduler: Run on the Dask cluster at this address.
-        progress: Called with the windows that are settled and their total.
-        backend: For each receiver whose entry names none.
-        work_mib: Each receiver's work space in MiB, in place of its `work_bytes`.
-        outlook: A long sweep writes its CSV and figures to `out` early, and again now and then.
-            Each time, this is called with the seconds that are likely to be left.
-    """
-    require_backend(backend)
-    require_work_space(work_mib)
-    for point in experiment.points:  # finds what cannot run before any work
-        observation = point.scenario.sample(1, experiment.seed).observation
-        needs_double(observation)
-        for entry in experiment.entrants:
-            entry.require_supported(observation)
-    record = {
-        "identity": experiment.identity(),
-        "figures": experiment.figures,
-        "version": __version__,
-        "probed_by": __version__,
-    }
-    ledger = Ledger(record, [{} for _ in experiment.points])
+) -> Ledger[C]:
+    """Run what the folder lacks of a job. `evaluate` has the arguments' meanings."""
+    header = Header(job.identity, job.figures, __version__, __version__, job=job.kind)
+    ledger = Ledger[C](header, [{} for _ in job.identity.points])
     report = progress or (lambda *_: None)
-    job = Job(experiment, str(device), backend, work_mib)
-    if out is None:
+    if folder is None:
         with executor(job, workers, scheduler) as pool:
-            deque(_run(experiment, ledger, pool, report, probed=False), 0)
-        return results_of(ledger)
-
-    from gfra_torch.experiments.windows.report import (  # loads Matplotlib
-        InterimReports,
-        write_report,
-    )
-
-    folder = as_path(out)
+            deque(_run(job, ledger, pool, report, probed=False), 0)
+        return ledger
     with claimed(folder, "sweep"):
-        saved = load_ledger(folder) if (folder / RECORD).exists() else None
+        saved = load_ledger(folder, job.kind, job.counts_of) if (folder / HEADER).exists() else None
         if saved is None:
-            require_nothing_overwritten(folder, experiment.figures)
+            _require_nothing_overwritten(folder, job.report_names())
         else:
-            ledger = grown(saved, ledger, experiment, folder)
-        is_new = saved is None or saved.record["identity"] != record["identity"]
-        saver = Saver(folder, experiment, ledger, is_new)
+            ledger = grown(saved, job, folder)
+        saver = Saver(folder, job, ledger, saved is None or saved.header.identity != job.identity)
         with executor(job, workers, scheduler) as pool:
-            _require_same_work(experiment, ledger, pool, folder)
-            interim = InterimReports(experiment, ledger, folder, outlook)
+            _require_same_work(job, ledger, pool, folder)
+            interim = InterimReports(job, ledger, folder, outlook)
             try:
-                for index in _run(experiment, ledger, pool, report, probed=True):
-                    saver.changed(index)
+                for point in _run(job, ledger, pool, report, probed=True):
+                    saver.changed(point)
                     interim.after_chunk()
             finally:
                 saver.flush()
         saver.write_settings()
-        results = results_of(ledger)
-        write_report(results, folder)
-    return results
+        job.write_report(ledger, folder)
+    return ledger
 
 
-def _require_same_work(
-    experiment: Experiment, ledger: Ledger, pool: Executor, folder: Path
-) -> None:
+def _require_nothing_overwritten(folder: Path, reports: list[str]) -> None:
+    for name in (*reports, "settings.yaml", "state/point-0000.npz"):
+        require(
+            not (folder / name).exists(),
+            f"{folder / name} is not from a saved sweep and would be overwritten; "
+            "choose another folder",
+        )
+
+
+def _require_same_work(job: Job[C], ledger: Ledger[C], pool: Executor[C], folder: Path) -> None:
     """Run the saved probes again, before any saved count is used."""
     waiting = []
     for point, cells in enumerate(ledger.cells):
         if saved := {place: cell.probe for place, cell in cells.items() if cell.probe is not None}:
-            waiting.append(pool.submit(partial(Job.compare, point=point, saved=saved)))
-    judge(ledger, [verdicts() for verdicts in waiting], experiment, folder)
-    if (version := ledger.record["version"]) != __version__:
-        unfinished = any(next_chunk(experiment, cells) is not None for cells in ledger.cells)
+            waiting.append(pool.submit(methodcaller("compare", point, saved)))
+    judge(ledger, [verdicts() for verdicts in waiting], job, folder)
+    if (version := ledger.header.version) != __version__:
+        unfinished = any(next_chunk(job, ledger, n) is not None for n in range(len(ledger.cells)))
         warn(
             f"{folder} was {'begun' if unfinished else 'run'} by gfra_torch {version}, and its "
             f"counts stay that version's; for those of {__version__} alone, choose another folder"
@@ -132,66 +94,65 @@ def _require_same_work(
 
 
 def _run(
-    experiment: Experiment,
-    ledger: Ledger,
-    pool: Executor,
+    job: Job[C],
+    ledger: Ledger[C],
+    pool: Executor[C],
     progress: Callable[[int, int], None],
     probed: bool,
 ) -> Iterator[int]:
     """Add chunk after chunk to the ledger, and yield each time the point that changed."""
+    identity = job.identity
+    points = range(len(identity.points))
 
-    def windows_settled(point: int) -> int:
-        chunk = next_chunk(experiment, ledger.cells[point])
-        return experiment.num_windows if chunk is None else chunk * experiment.chunk_windows
+    def windows_done(point: int) -> int:
+        chunk = next_chunk(job, ledger, point)
+        return identity.size(point) if chunk is None else chunk * identity.chunk_windows
 
     def turns() -> Iterator[tuple[int, int]]:
         """Every point's first chunk, then twice as many, and so on: a whole picture comes early."""
         begin, end = 0, 1
-        while experiment.chunk_size(begin):
-            for point in range(len(ledger.cells)):
+        while any(identity.chunk_size(point, begin) for point in points):
+            for point in points:
                 chunk = begin
-                while (first := next_chunk(experiment, ledger.cells[point])) is not None:
+                while (first := next_chunk(job, ledger, point)) is not None:
                     chunk = max(chunk, first)
-                    if chunk >= end or not experiment.chunk_size(chunk):
+                    if chunk >= end or not identity.chunk_size(point, chunk):
                         break
                     yield point, chunk
                     chunk += 1
             begin, end = end, 2 * end
 
-    def submitted() -> Iterator[_Submitted]:
+    def submitted() -> Iterator[_Submitted[C]]:
         asked = [{p for p, cell in c.items() if cell.probe is not None} for c in ledger.cells]
         for point, chunk in turns():
-            wanted = wanted_for(experiment, ledger.cells[point], chunk)
+            wanted = wanted_for(job, ledger, point, chunk)
             new = [place for place in wanted if probed and place not in asked[point]]
             asked[point].update(new)
             yield _Submitted(
                 point,
                 chunk,
-                tallies=pool.submit(partial(_run_chunk, point, chunk, wanted)),
-                probes=pool.submit(partial(Job.record, point=point, wanted=new)) if new else dict,
+                tallies=pool.submit(methodcaller("run", point, chunk, wanted)),
+                probes=pool.submit(methodcaller("record", point, new)) if new else dict,
             )
 
-    settled = list(map(windows_settled, range(len(ledger.cells))))
-    queue = deque[_Submitted]()
+    done = list(map(windows_done, points))
+    queue = deque[_Submitted[C]]()
     upcoming = submitted()
     while True:
-        progress(sum(settled), experiment.num_windows * len(settled))
+        progress(sum(done), sum(map(identity.size, points)))
         queue.extend(itertools.islice(upcoming, max(0, pool.capacity() - len(queue))))
         if not queue:
             return
-        point, chunk, tallies, probes = queue.popleft()
+        work = queue.popleft()
+        point, chunk = work.point, work.chunk
         cells = dict(ledger.cells[point])
-        if not (wanted := wanted_for(experiment, cells, chunk)):  # it has reached its errors since
+        if not (wanted := wanted_for(job, ledger, point, chunk)):  # it has its errors by now
             continue
-        counted = tallies()
-        answers = probes()
+        counted = work.tallies()
+        answers = work.probes()
         for place in wanted:
-            cell = cells.get(place, Cell()).plus(counted[place], experiment.chunk_windows)
+            cell = cells.get(place, Cell()).plus(counted[place], identity.chunk_windows)
             cells[place] = replace(cell, probe=answers.get(place, cell.probe))
         ledger.cells[point] = cells  # one assignment, so that Ctrl-C cannot half count a chunk
-        settled[point] = windows_settled(point)
+        done[point] = windows_done(point)
         yield point
-
-
-def _run_chunk(point: int, chunk: int, wanted: list[int], job: Job) -> dict[int, Tally]:
-    return job.run(point, chunk, wanted)

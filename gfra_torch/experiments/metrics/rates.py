@@ -1,15 +1,20 @@
 """Rates and their intervals, from a tally."""
 
 import math
+from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
 from scipy.special import expit
 
-from gfra_torch.core.plain import Record
 from gfra_torch.experiments.metrics import intervals
 from gfra_torch.experiments.metrics.intervals import Interval, Ratio
 from gfra_torch.experiments.metrics.tally import QUANTITIES, Tally
+
+#: A row of results: where it was measured, and then its metrics.
+Row = dict[str, object]
+#: Its numbers alone. What there was nothing to count for is None.
+Metrics = dict[str, float | None]
 
 _COUNTS = {
     "packet_loss_rate": ("packets_lost", "packets_sent"),
@@ -17,8 +22,10 @@ _COUNTS = {
 }
 
 
-def summarise(tally: Tally, false_alarm: float, detects: bool = True, bits: bool = False) -> Record:
-    """One row of results. What there was nothing to count for is None.
+def summarise(
+    tally: Tally, false_alarm: float, detects: bool = True, bits: bool = False
+) -> Metrics:
+    """The metrics of one row of results.
 
     Args:
         false_alarm: The common false-alarm rate at which receivers are compared.
@@ -35,29 +42,39 @@ def summarise(tally: Tally, false_alarm: float, detects: bool = True, bits: bool
         "bit_error_rate": intervals.proportion(_ratio(tally, "bit_errors", "bits")),
         "bits_per_window": intervals.mean(delivered) if bits else Interval(None),
     }
-    row: Record = {}
+    row: Metrics = {}
     for name, interval in rates.items():
-        row |= _columns(name, interval)
+        row |= columns_of(name, interval)
     row |= {"common_false_alarm_rate": common_alarm, "common_threshold": threshold}
     row["common_misses"] = None if common_miss.value is None else tally.misses_at(false_alarm)
     row |= {name: round(tally.sum(name)) for name in QUANTITIES[3:10]}
-    if row["detected"] < (detected := round(tally.sum("active") - tally.sum("misses"))):
+    if round(tally.sum("detected")) < (
+        detected := round(tally.sum("active") - tally.sum("misses"))
+    ):
         # The receiver named no offsets.
-        row |= dict.fromkeys([*QUANTITIES[6:10], *_columns("bits_per_window", Interval(None))])
+        row |= dict.fromkeys([*QUANTITIES[6:10], *columns_of("bits_per_window", Interval(None))])
         row["detected"] = detected
     if not detects:
         row = dict.fromkeys(row)
-    row |= _columns("nmse_db", intervals.decibels(_ratio(tally, "error_energy", "channel_energy")))
+    row |= columns_of(
+        "nmse_db", intervals.decibels(_ratio(tally, "error_energy", "channel_energy"))
+    )
     row |= {name: round(tally.sum(name)) for name in QUANTITIES[:3]}
     row["seconds_per_window"] = tally.seconds / tally.num_windows
     for name, sums in tally.ratios.items():
         ratio = Ratio._make((*map(float, sums), tally.num_windows))
-        row |= _columns(
+        row |= columns_of(
             name, (intervals.proportion if name.endswith("_rate") else intervals.mean)(ratio)
         )
         if name in _COUNTS:
             row |= dict(zip(_COUNTS[name], (round(ratio.x), round(ratio.n)), strict=True))
     return row
+
+
+def number(row: Mapping[str, object], key: str) -> float:
+    """A metric of a row; NaN where it is blank."""
+    value = row[key]
+    return value if isinstance(value, int | float) else math.nan
 
 
 def roc(tally: Tally) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +97,8 @@ def reliability(tally: Tally, edges: np.ndarray) -> list[tuple[float, int, int]]
     return [(said / total, round(sent), round(total)) for said, sent, total in bins if total]
 
 
-def _columns(name: str, interval: Interval) -> dict[str, float | None]:
+def columns_of(name: str, interval: Interval) -> Metrics:
+    """A metric with the ends of its interval."""
     return dict(zip((name, f"{name}_low", f"{name}_high"), interval, strict=True))
 
 

@@ -1,5 +1,6 @@
 """What a receiver got right and wrong, in a form that adds up over chunks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -105,6 +106,22 @@ class Tally:
                 if name in other.ratios
             },
         )
+
+    def arrays(self) -> dict[str, np.ndarray | float]:
+        """What a sweep saves."""
+        arrays: dict[str, np.ndarray | float] = {"products": self.products, "seconds": self.seconds}
+        arrays |= {f"ratio.{name}": sums for name, sums in self.ratios.items()}
+        for side, scores in (("active", self.active), ("silent", self.silent)):
+            arrays |= {f"{side}.scores": scores.scores, f"{side}.weights": scores.weights}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, own: Mapping[str, np.ndarray]) -> "Tally":
+        """The reverse of `arrays`."""
+        sides = (Histogram(own[f"{n}.scores"], own[f"{n}.weights"]) for n in ("active", "silent"))
+        ratios = {k.removeprefix("ratio."): v for k, v in own.items() if k.startswith("ratio.")}
+        active, silent = sides
+        return cls(own["products"], active, silent, float(own["seconds"]), ratios)
 
     def sum(self, quantity: str, times: str = "windows") -> float:
         """Σ over windows of a quantity, or of its product with another."""

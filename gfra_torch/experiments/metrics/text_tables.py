@@ -1,6 +1,7 @@
 """Tables as text."""
 
 import io
+import math
 from collections.abc import Iterable, Sequence
 
 from rich import box
@@ -8,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from gfra_torch.core.plain import Record
+from gfra_torch.experiments.metrics.rates import Row, number
 
 LEGEND = "± spans the wider side of the 95 % interval; < is its upper limit with no error seen."
 # Hyphens under the titles, and no other line: a file on Windows cannot hold box-drawing characters.
@@ -27,7 +28,7 @@ def text_table(titles: Sequence[str], rows: Iterable[Sequence[str]], num_labels:
     return text.getvalue()
 
 
-def results_table(rows: list[Record], false_alarm: float) -> str:
+def results_table(rows: list[Row], false_alarm: float) -> str:
     """The main columns of a sweep's rows."""
     if not rows:
         return "No chunk has finished."
@@ -59,7 +60,7 @@ def results_table(rows: list[Record], false_alarm: float) -> str:
             *(rate_text(row, key) for key in rates),
             *(_mean(row, key) for key in means),
             str(row["windows"]),
-            f"{1e3 * row['seconds_per_window']:.1f}",
+            f"{1e3 * number(row, 'seconds_per_window'):.1f}",
         ]
         for row in rows
     ]
@@ -67,11 +68,11 @@ def results_table(rows: list[Record], false_alarm: float) -> str:
     return text_table(titles, cells, len(where)) + LEGEND
 
 
-def rate_text(row: Record, key: str) -> str:
+def rate_text(row: Row, key: str) -> str:
     """A row's rate in percent, as `LEGEND` says."""
     if row[key] is None:
         return "–"
-    value, low, high = (100 * row[key + end] for end in ("", "_low", "_high"))
+    value, low, high = (100 * number(row, key + end) for end in ("", "_low", "_high"))
     return f"{value:.3g} ±{_short(max(value - low, high - value))}" if value else f"<{_short(high)}"
 
 
@@ -79,8 +80,8 @@ def _short(value: float) -> str:
     return f"{value:.2g}" if value < 10 else f"{value:.0f}"
 
 
-def _mean(row: Record, key: str) -> str:
+def _mean(row: Row, key: str) -> str:
     if row[key] is None:
         return "–"
-    high = row[f"{key}_high"]
-    return f"{row[key]:.2f}" + ("" if high is None else f" ±{high - row[key]:.2f}")
+    width = number(row, f"{key}_high") - number(row, key)
+    return f"{row[key]:.2f}" + ("" if math.isnan(width) else f" ±{width:.2f}")

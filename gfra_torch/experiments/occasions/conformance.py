@@ -1,21 +1,15 @@
 """TS 38.104's test of missed preambles and false alarms, and a crowded cell beside it."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 
-from gfra_torch.core.errors import require, require_choice, require_count
-from gfra_torch.core.plain import Record
+from gfra_torch.core.errors import require, require_choice, require_count, require_number
 from gfra_torch.core.seeds import Draw, uniform
-from gfra_torch.experiments.metrics.intervals import Ratio, proportion
 from gfra_torch.prach.cell import PrachCell
-from gfra_torch.prach.preamble_correlator import PrachCorrelator
-from gfra_torch.prach.preamble_detector import PrachDetector
-from gfra_torch.prach.preamble_receiver import PrachDetection
-from gfra_torch.prach.simulated_occasions import LAST_PATH_S, STRONGEST_PATH_S, Senders, simulate
+from gfra_torch.prach.simulated_occasions import LAST_PATH_S, Senders
 from gfra_torch.prach.standard_tables import LONG, NUM_PREAMBLES
 
 
@@ -57,7 +51,7 @@ _CROWDED = ("0", "B4-30")
 _OFFSET_HZ, _MARGIN_DB = 400.0, 1.5
 # A crowd's levels above the requirement, and how much weaker a sender may be at its other APs.
 _CROWD_DB, _FARTHER_DB = (0, 5, 10, 15, 20, 25), 20.0
-_CHUNK = 100
+CHUNK = 100
 
 
 class Case(NamedTuple):
@@ -78,7 +72,7 @@ class Case(NamedTuple):
             return self._crowd(cell, count, draw)
         # TS 38.141-1 steps by 0.1 µs: from the zone's middle in long formats, and else from 0.
         steps, base_s = (10, cell.sample_s * cell.zone / 2) if cell.length == LONG else (9, 0)
-        turn = (_CHUNK * draw.index + torch.arange(count, device="cpu")) % steps
+        turn = (CHUNK * draw.index + torch.arange(count, device="cpu")) % steps
         ones = torch.ones(count, self.snr_db is not None, 1, device="cpu")
         return Senders(
             preamble=preamble * ones[..., 0].long(),
@@ -127,6 +121,7 @@ class Conformance:
             require_choice("cell", name, REQUIREMENTS)
         require_count("num_occasions", self.num_occasions)
         require_count("seed", self.seed, 0)
+        require_number("false_alarm", self.false_alarm, 1e-9, 0.5)
 
     def cases(self) -> Iterator[tuple[Case, int]]:
         """Each case, and its occasions."""
@@ -140,71 +135,3 @@ class Conformance:
             weakest_db = REQUIREMENTS[name].snr_db[2][1]
             for num_aps in (1, 4) * (name in _CROWDED):
                 yield Case("six senders", name, num_aps, 2, weakest_db, True, True), -(-count // 4)
-
-    def run(self, progress: Callable[[int, int], None] = lambda *_: None) -> list[Record]:
-        """One row for each case and detector. Both get the same occasions."""
-        rows = []
-        done, total = 0, sum(count for _, count in self.cases())
-        detectors = {
-            name: {
-                "joint": PrachDetector(REQUIREMENTS[name].cell, self.false_alarm),
-                "correlator": PrachCorrelator(REQUIREMENTS[name].cell, self.false_alarm),
-            }
-            for name in map(str, self.cells)
-        }
-        for case, count in self.cases():
-            cell = REQUIREMENTS[case.cell].cell
-            sums = {label: Counter[str]() for label in detectors[case.cell]}
-            for index, first in enumerate(range(0, count, _CHUNK)):
-                # Cells of one size would otherwise all have the same noise.
-                draw = Draw(
-                    len(REQUIREMENTS) * self.seed + list(REQUIREMENTS).index(case.cell), index=index
-                )
-                senders = case.senders(min(_CHUNK, count - first), draw)
-                received = simulate(cell, senders, case.num_antennas, case.fading, draw)
-                for label, detector in detectors[case.cell].items():
-                    sums[label].update(_counts(case, senders, detector(received)))
-                done += len(received)
-                progress(done, total)
-            rows += [_row(case, label, count, counts) for label, counts in sums.items()]
-        return rows
-
-
-def _counts(case: Case, senders: Senders, found: PrachDetection) -> dict[str, int]:
-    """A sender is missed unless it is reported, with the right timing at its best AP."""
-    own = senders.preamble[:, None].expand(-1, case.num_aps, -1)
-    best = found.snr_db.gather(2, own).argmax(1, keepdim=True)
-    error_s = found.delay_s.gather(2, own) - senders.delay_s.mT - STRONGEST_PATH_S * case.fading
-    tolerance_s = 1e-6 * REQUIREMENTS[case.cell].tolerance_us[case.fading]
-    reported = found.active.gather(1, senders.preamble)
-    misses = (~(reported & (error_s.gather(1, best)[:, 0].abs() <= tolerance_s))).sum(1)
-    false = found.active.sum(1) - reported.sum(1)
-    return {
-        "senders": reported.numel(),
-        "misses": int(misses.sum()),
-        "squares": int(misses.square().sum()),
-        "false_preambles": int(false.sum()),
-        "false_occasions": int((false > 0).sum()),
-    }
-
-
-def _row(case: Case, detector: str, count: int, sums: Counter[str]) -> Record:
-    each, misses, alarms = sums["senders"] / count, sums["misses"], sums["false_occasions"]
-    rates = {
-        "miss_rate": Ratio(
-            misses, sums["squares"], each * misses, each * count, each**2 * count, count
-        ),
-        "false_alarm_rate": Ratio(alarms, alarms, alarms, count, count, count),
-    }
-    row: Record = {
-        "cell": case.cell,
-        "case": case.name,
-        "num_aps": case.num_aps,
-        "num_antennas": case.num_antennas,
-        "snr_db": None if case.snr_db is None else round(case.snr_db, 1),
-        "detector": detector,
-        "occasions": count,
-    }
-    for name, ratio in rates.items():
-        row |= dict(zip((name, f"{name}_low", f"{name}_high"), proportion(ratio), strict=True))
-    return row | {name: sums[name] for name in ("senders", "misses", "false_preambles")}

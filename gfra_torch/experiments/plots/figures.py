@@ -1,8 +1,8 @@
 """Figures of a sweep, drawn from its results alone."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from gfra_torch.core.errors import require_choice
 from gfra_torch.core.figure import add_legend
-from gfra_torch.core.plain import Record
 from gfra_torch.experiments.metrics import intervals
-from gfra_torch.experiments.plots import FIGURES
-from gfra_torch.experiments.plots.style import line_style, literal, panels, setting_label
+from gfra_torch.experiments.metrics.rates import number
+from gfra_torch.experiments.plots import FIGURES, Plotted
+from gfra_torch.experiments.plots.style import Style, line_style, literal, panels, setting_label
 
 _METRICS = {
     "misses": {"common_miss_rate": "Miss rate at {rate} false alarms"},
@@ -25,17 +25,7 @@ _METRICS = {
 _MAX_PANELS = 24
 
 
-class Plotted(Protocol):
-    """What the figures read of a sweep's results. Points and receivers go by their places."""
-
-    @property
-    def identity(self) -> Record: ...
-
-    def has(self, point: int, place: int) -> bool: ...
-
-    def summary(self, point: int, place: int) -> Record: ...
-
-    def curve(self, name: str, point: int, place: int) -> np.ndarray: ...
+_Row = Mapping[str, object]
 
 
 class _Series(NamedTuple):
@@ -50,7 +40,7 @@ class _Series(NamedTuple):
 def draw(name: str, results: Plotted) -> Figure:
     """One of `FIGURES`. It shows the first 24 panels' worth of a large grid."""
     require_choice("figure", name, FIGURES)
-    rate = f"{100 * results.identity['false_alarm']:g} %"
+    rate = f"{100 * results.identity.false_alarm:g} %"
     if name in _METRICS:
         wanted = [(s, *m) for s in _series(results) for m in _METRICS[name].items()][:_MAX_PANELS]
         figure, axes = panels(len(wanted))
@@ -59,58 +49,58 @@ def draw(name: str, results: Plotted) -> Figure:
             panel.set_ylabel(label.format(rate=rate))
             panel.set_title(literal(series.title), fontsize=10)
     else:
-        points = results.identity["points"][:_MAX_PANELS]
+        points = results.identity.points[:_MAX_PANELS]
         figure, axes = panels(len(points))
         for index, (panel, point) in enumerate(zip(axes, points, strict=True)):
             {"roc": _roc, "reliability": _reliability, "time": _time, "fronthaul": _fronthaul}[
                 name
             ](panel, results, index)
-            panel.set_title(literal(_title(point["case"], point["swept"])), fontsize=10)
+            panel.set_title(literal(_title(point.case, point.swept)), fontsize=10)
     add_legend(figure)
     return figure
 
 
-def _title(case: str, swept: Record) -> str:
+def _title(case: str, swept: _Row) -> str:
     return ", ".join(filter(None, [case, *(f"{name} = {value}" for name, value in swept.items())]))
 
 
 def _series(results: Plotted) -> list[_Series]:
     """Group points by case and by all swept settings but the first. Unswept cases share a panel."""
     groups: dict[tuple[str, str], list[tuple[object, int]]] = defaultdict(list)
-    for index, point in enumerate(results.identity["points"]):
-        if point["swept"]:
-            (setting, value), *others = point["swept"].items()
-            groups[_title(point["case"], dict(others)), setting].append((value, index))
+    for index, point in enumerate(results.identity.points):
+        if point.swept:
+            (setting, value), *others = point.swept.items()
+            groups[_title(point.case, dict(others)), setting].append((value, index))
         else:
-            groups["", ""].append((point["case"], index))
+            groups["", ""].append((point.case, index))
     return [
         _Series(*key, [v for v, _ in found], [i for _, i in found]) for key, found in groups.items()
     ]
 
 
-def _receivers(results: Plotted, point: int | None = None) -> Iterator[tuple[int, Record]]:
+def _receivers(results: Plotted, point: int | None = None) -> Iterator[tuple[int, Style]]:
     """Each receiver's place and style; with a point, only those that have error rates there."""
-    for place, entry in enumerate(results.identity["receivers"]):
-        if point is None or (entry["detects"] and results.has(point, place)):
-            yield place, line_style(entry["label"], place) | {"label": literal(entry["label"])}
+    for place, entry in enumerate(results.identity.receivers):
+        if point is None or (entry.detects and results.has(point, place)):
+            yield place, line_style(entry.label, place) | {"label": literal(entry.label)}
 
 
 def _against_setting(axes: Axes, results: Plotted, series: _Series, metric: str) -> None:
     numbers = all(type(value) in (int, float) for value in series.values)
     xs = np.array(series.values if numbers else range(len(series.values)), float)
-    count = len(results.identity["receivers"])
+    count = len(results.identity.receivers)
     for place, style in _receivers(results):
         # Side by side, so that receivers do not hide each other where no line joins the points.
         shift = 0 if numbers else 0.6 * ((place + 0.5) / count - 0.5)
         ran = [(x, i) for x, i in zip(xs, series.points, strict=True) if results.has(i, place)]
         marks = [(x + shift, results.summary(point, place)) for x, point in sorted(ran)]
-        _mark(axes, marks, metric, style if numbers else style | {"linestyle": "none"})
+        mark(axes, marks, metric, style if numbers else style | {"linestyle": "none"})
     if numbers and xs.min() > 0 and xs.max() >= 10 * xs.min() and series.setting.endswith("_mw"):
         axes.set_xscale("log")
         axes.set_xticks([], minor=True)
     if not numbers:
-        tilt: Record = {"rotation": 25, "ha": "right"} if len(xs) > 3 else {}
-        axes.set_xticks(xs, [literal(value) for value in series.values], **tilt)
+        tilt, side = (25, "right") if len(xs) > 3 else (0, "center")
+        axes.set_xticks(xs, [literal(value) for value in series.values], rotation=tilt, ha=side)
         axes.set_xlim(-0.5, len(xs) - 0.5)
     elif axes.get_xscale() == "log":
         axes.set_xticks(xs, [f"{x:g}" for x in xs])
@@ -121,7 +111,7 @@ def _against_setting(axes: Axes, results: Plotted, series: _Series, metric: str)
         axes.text(0.5, 0.5, "nothing to count", ha="center", transform=axes.transAxes)
 
 
-def _mark(axes: Axes, marks: list[tuple[float, Record]], metric: str, style: Record) -> None:
+def mark(axes: Axes, marks: Sequence[tuple[float, _Row]], metric: str, style: Style) -> None:
     """Draw values with their intervals. A rate with no errors is a triangle at its upper limit."""
     ends = [metric + end for end in ("", "_low", "_high")]
     known = [(x, *(row[end] for end in ends)) for x, row in marks if row.get(metric) is not None]
@@ -136,20 +126,20 @@ def _mark(axes: Axes, marks: list[tuple[float, Record]], metric: str, style: Rec
     if metric.endswith("rate"):
         axes.set_yscale("log")
     if unseen.any():
-        hollow: Record = {"marker": "v", "linestyle": "none", "markerfacecolor": "none"}
-        axes.plot(x[unseen], high[unseen], color=style["color"], **hollow)
-        axes.plot([], [], color="grey", label="no errors: upper limit", **hollow)
+        hollow: Style = {"marker": "v", "linestyle": "none", "markerfacecolor": "none"}
+        axes.plot(x[unseen], high[unseen], **hollow | {"color": style["color"]})
+        axes.plot([], [], **hollow | {"color": "grey", "label": "no errors: upper limit"})
 
 
 def _roc(axes: Axes, results: Plotted, point: int) -> None:
     axes.set(xscale="log", yscale="log", xlabel="False-alarm rate", ylabel="Miss rate")
     for place, style in _receivers(results, point):
-        plain: Record = {**style, "marker": ""}
+        plain = style | {"marker": ""}
         axes.plot(*results.curve("roc", point, place).T, **plain)
         row = results.summary(point, place)
         if row["common_false_alarm_rate"]:
-            marks = [(row["common_false_alarm_rate"], row)]
-            _mark(axes, marks, "common_miss_rate", style | {"label": None})
+            marks = [(number(row, "common_false_alarm_rate"), row)]
+            mark(axes, marks, "common_miss_rate", style | {"label": "_nolegend_"})
     if not any(np.size(line.get_xydata()) for line in axes.lines):
         axes.set(xlim=(1e-4, 1), ylim=(1e-4, 1))
 
@@ -175,11 +165,11 @@ def _reliability(axes: Axes, results: Plotted, point: int) -> None:
 
 
 def _time(axes: Axes, results: Plotted, point: int) -> None:
-    rate = f"{100 * results.identity['false_alarm']:g} %"
+    rate = f"{100 * results.identity.false_alarm:g} %"
     for place, style in _receivers(results, point):
         row = results.summary(point, place)
-        marks = [(1e3 * row["seconds_per_window"], row)]
-        _mark(axes, marks, "common_miss_rate", style | {"linestyle": "none", "markersize": 6})
+        marks = [(1e3 * number(row, "seconds_per_window"), row)]
+        mark(axes, marks, "common_miss_rate", style | {"linestyle": "none", "markersize": 6})
     axes.set(xlabel="Time per window (ms)", ylabel=f"Miss rate at {rate} false alarms")
     if axes.lines:
         axes.set_xscale("log")
@@ -187,21 +177,23 @@ def _time(axes: Axes, results: Plotted, point: int) -> None:
 
 def _fronthaul(axes: Axes, results: Plotted, point: int) -> None:
     """Receivers whose labels agree up to a comma share a line."""
-    lines: dict[str, list[tuple[float, Record]]] = defaultdict(list)
+    lines: dict[str, list[tuple[float, _Row]]] = defaultdict(list)
     for place, style in _receivers(results, point):
         row = results.summary(point, place)
         if row.get("fronthaul_bits"):
-            lines[style["label"].partition(",")[0]].append((row["fronthaul_bits"], row))
+            lines[style["label"].partition(",")[0]].append((number(row, "fronthaul_bits"), row))
         elif row["common_miss_rate"]:
-            axes.axhline(row["common_miss_rate"], color="grey", linestyle=":", label=style["label"])
+            axes.axhline(
+                number(row, "common_miss_rate"), color="grey", linestyle=":", label=style["label"]
+            )
     for place, (label, marks) in enumerate(lines.items()):
-        _mark(
+        mark(
             axes,
             sorted(marks, key=lambda mark: mark[0]),
             "common_miss_rate",
             line_style(label, place) | {"label": label},
         )
-    rate = f"{100 * results.identity['false_alarm']:g} %"
+    rate = f"{100 * results.identity.false_alarm:g} %"
     axes.set(
         xlabel="Bits sent up by each AP for each window", ylabel=f"Miss rate at {rate} false alarms"
     )

@@ -1,13 +1,16 @@
 """How receivers and settings look in figures."""
 
 import math
+from pathlib import Path
+from typing import TypedDict
 
-from matplotlib import colormaps
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
 
 from gfra_torch.core.figure import Picture
-from gfra_torch.core.plain import Record
+from gfra_torch.io.paths import atomic
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers do so in grey.
 _KNOWN = {
@@ -46,7 +49,19 @@ _SETTINGS = {
 _UNITS = {"db": "(dB)", "hz": "(Hz)", "m": "(m)", "ns": "(ns)"}
 
 
-def line_style(label: str, place: int) -> Record:
+class Style(TypedDict, total=False):
+    """Matplotlib's arguments for a line."""
+
+    color: ColorType
+    marker: str
+    markerfacecolor: str
+    markersize: float
+    linestyle: str
+    linewidth: float
+    label: str
+
+
+def line_style(label: str, place: int) -> Style:
     """Each of our receivers looks the same in every figure."""
     other = colormaps["Dark2"]((place + 2) % 8), "*dps8H"[place % 6], ("-", "--")[place // 8 % 2]
     colour, marker, line = _KNOWN.get(label, other)
@@ -86,3 +101,11 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
     for panel in axes:
         panel.grid(alpha=0.3)
     return figure, axes
+
+
+def save_figure(figure: Figure, stem: Path) -> None:
+    """Write it as PNG and PDF."""
+    for suffix, metadata in ((".png", {}), (".pdf", {"CreationDate": None})):
+        # Publishers refuse Matplotlib's default Type 3 fonts.
+        with atomic(stem.with_suffix(suffix)) as draft, rc_context({"pdf.fonttype": 42}):
+            figure.savefig(draft, dpi=150, metadata=metadata)

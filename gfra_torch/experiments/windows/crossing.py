@@ -5,23 +5,27 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 
 from gfra_torch.core.errors import require
-from gfra_torch.core.plain import Record
 from gfra_torch.experiments.metrics.intervals import Interval
+from gfra_torch.experiments.metrics.rates import Row, number
 
 _NEAREST = 3
 
 
-def power_for(rows: list[Record], miss_rate: float) -> Interval:
+def power_for(rows: list[Row], miss_rate: float) -> Interval:
     """The power in mW at which one receiver's rows have this miss rate, at its own threshold.
 
     A power law is fitted to the three rows nearest to that rate. The powers share their windows,
     so the interval moves all three to the same end of their own: the widest that they allow.
     """
     seen = [row for row in rows if row["misses"]]
-    near = sorted(seen, key=lambda row: abs(np.log(row["miss_rate"] / miss_rate)))[:_NEAREST]
+    near = sorted(seen, key=lambda row: abs(np.log(number(row, "miss_rate") / miss_rate)))[
+        :_NEAREST
+    ]
     power, active = (np.array([row[key] for row in near]) for key in ("max_power_mw", "active"))
     value, *ends = (
-        crossing(power, active * [row["miss_rate" + end] for row in near], active, miss_rate)
+        crossing(
+            power, active * [number(row, "miss_rate" + end) for row in near], active, miss_rate
+        )
         for end in ("", "_low", "_high")
     )
     return Interval(value, min(ends), max(ends))
@@ -37,15 +41,15 @@ def crossing(power: np.ndarray, misses: np.ndarray, active: np.ndarray, miss_rat
     return float((miss_rate / scale) ** (1 / slope))
 
 
-def carried_loads(rows: list[Record], loss: float = 0.01) -> list[str]:
+def carried_loads(rows: list[Row], loss: float = 0.01) -> list[str]:
     """For a sweep of packets over `num_active`: the load at which receivers lose this share."""
     curves: dict[tuple[str, str], list[tuple[float, float]]] = {}
     for row in rows:
         if "num_active" in row and row.get("packets_sent"):
             # Half a packet stands in for none, so that the logarithm exists.
-            rate = max(row["packets_lost"], 0.5) / row["packets_sent"]
-            curves.setdefault((row.get("case", ""), row["receiver"]), []).append(
-                (row["num_active"], rate)
+            rate = max(number(row, "packets_lost"), 0.5) / number(row, "packets_sent")
+            curves.setdefault((str(row.get("case", "")), str(row["receiver"])), []).append(
+                (number(row, "num_active"), rate)
             )
     lines = []
     for (case, label), points in curves.items():

@@ -11,14 +11,15 @@ from torch import Tensor, nn
 
 from gfra_torch import catalog
 from gfra_torch.builder import ReceiverEntry
-from gfra_torch.core.base_module import is_builtin
+from gfra_torch.core.base_module import is_builtin, plain_attributes
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.plain import Record
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.receiver import configured
 from gfra_torch.io.fingerprint import fingerprint
 from gfra_torch.pipeline.stages import as_pipeline
+from gfra_torch.planning.site.site_prior import site_of
+from gfra_torch.planning.site.site_receiver import SiteReceiver
 from gfra_torch.runtime.backend import Backend
 from gfra_torch.simulation.scenario import Scenario
 
@@ -39,7 +40,7 @@ class LabelledEntry:
     label: str
     entry: ReceiverEntry
     module: nn.Module
-    identity: Record
+    identity: dict[str, object]
 
     @property
     def detects(self) -> bool:
@@ -136,7 +137,7 @@ def _labelled(settings: dict[str, object]) -> LabelledEntry:
         for key, value in given.items()
     }
     name = entry.name
-    identity: Record = {"name": name, "options": options}
+    identity: dict[str, object] = {"name": name, "options": options}
     if isinstance(name, nn.Module):
         short = type(name).__name__
     elif name in catalog.RECEIVERS:
@@ -148,6 +149,9 @@ def _labelled(settings: dict[str, object]) -> LabelledEntry:
         covered = {"site", *(key for key, value in given.items() if isinstance(value, nn.Module))}
         kept = {key: value for key, value in options.items() if key not in covered}
         identity = {"name": "own", "options": kept} | _described(module)
+        detector = as_pipeline(module).stages()[1]
+        if not isinstance(detector, SiteReceiver) and (site := site_of(detector)) is not None:
+            identity["site"] = fingerprint(site)  # which is no part of a network's weights
     words = (f"{key}={value}" for key, value in options.items() if not isinstance(value, dict))
     return LabelledEntry(str(label or " ".join([short, *words])), entry, module, identity)
 
@@ -158,15 +162,14 @@ def _file_label(path: Path) -> str:
     return path.stem
 
 
-def _described(value: object) -> Record:
+def _described(value: object) -> dict[str, object]:
     """What is no plain value, by its numbers."""
     if not isinstance(value, nn.Module):
         return {"sha256": fingerprint(value)}
     weights = [each for each in value.state_dict().values() if isinstance(each, Tensor)]
+    attributes = [plain_attributes(part) for part in value.modules()]
     limits = {
-        name: [
-            own for part in value.modules() if isinstance(own := vars(part).get(name), int | float)
-        ]
+        name: [own for each in attributes if isinstance(own := each.get(name), int | float)]
         for name in _LIMITS
     }
     return {"sha256": fingerprint(weights)} | {k: v for k, v in limits.items() if v}

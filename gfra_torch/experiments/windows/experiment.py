@@ -1,6 +1,5 @@
 """What a sweep runs: receivers, points and windows."""
 
-import dataclasses
 import itertools
 import math
 import os
@@ -18,7 +17,8 @@ from gfra_torch.core.errors import (
     require_number,
     warn,
 )
-from gfra_torch.core.plain import FileOrArray, Record, Untyped, plain
+from gfra_torch.core.plain import FileOrArray, Untyped, called, fields_of, plain
+from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
 from gfra_torch.experiments.plots import FIGURES
 from gfra_torch.experiments.windows.entries import LabelledEntry, labelled_entries, require_one_site
 from gfra_torch.io.paths import PathLike, as_path
@@ -34,9 +34,9 @@ class Point(NamedTuple):
     with which its pilots and powers are to be designed."""
 
     case: str
-    swept: Record
+    swept: dict[str, object]
     scenario: Scenario
-    design: Record | None = None
+    design: dict[str, object] | None = None
 
 
 @checks_names("setting")
@@ -66,7 +66,7 @@ class Experiment:
     receivers: list[Untyped] = field(default_factory=lambda: ["vb", "evidence", "mmse-genie"])
     scenario: Scenario = field(default_factory=Scenario)
     sweep: dict[str, list[Untyped]] = field(default_factory=dict)
-    cases: dict[str, Record] = field(default_factory=dict)
+    cases: dict[str, dict[str, Untyped]] = field(default_factory=dict)
     num_windows: int = 256
     max_errors: int | None = None
     false_alarm: float = 1e-3
@@ -98,7 +98,7 @@ class Experiment:
         values, where = split_settings(settings)
         if unused := [key for key, value in where.items() if value != parser.get_default(key)]:
             warn(f"{name} sets {', '.join(unused)}, which is no part of an Experiment")
-        return cls(**values)
+        return called(cls, values)
 
     @cached_property
     def entrants(self) -> list[LabelledEntry]:
@@ -137,14 +137,14 @@ class Experiment:
 
     def settings(
         self, store: Callable[[str, FileOrArray], object] = lambda _, value: value
-    ) -> Record:
+    ) -> dict[str, object]:
         """The arguments as plain values, for a settings file that runs the sweep again.
 
         Args:
             store: Called with each scenario setting that is an array; returns what stands for it.
         """
 
-        def stored(settings: Record) -> Record:
+        def stored(settings: dict[str, object]) -> dict[str, object]:
             arrays = [
                 k
                 for k in FILE_SETTINGS
@@ -152,30 +152,28 @@ class Experiment:
             ]
             return settings | {name: store(name, settings[name]) for name in arrays}
 
-        values = {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
         names = [name for name in self.scenario.describe() if not name.endswith("_sha256")]
-        values["scenario"] = stored({name: self.scenario.given()[name] for name in names})
+        scenario = stored({name: self.scenario.given()[name] for name in names})
         if type(self.scenario) is not Scenario:  # no file can name it, so none may pass for it
-            values["scenario"]["python_subclass"] = type(self.scenario).__name__
-        return plain(values | {"cases": {name: stored(case) for name, case in self.cases.items()}})
+            scenario["python_subclass"] = type(self.scenario).__name__
+        cases = {name: stored(case) for name, case in self.cases.items()}
+        return plain(fields_of(self) | {"scenario": scenario, "cases": cases})
 
-    def identity(self) -> Record:
+    def identity(self) -> dict[str, object]:
         """All that decides the counts."""
-        names = "seed", "num_windows", "chunk_windows", "max_errors", "false_alarm"
-        receivers = [{"label": e.label, "detects": e.detects, **e.identity} for e in self.entrants]
+        receivers = [Entrant(e.label, e.detects, e.identity) for e in self.entrants]
         swept = {name for point in self.points for name in point.swept}
         points = [_described(point, swept) for point in self.points]
-        return plain({n: vars(self)[n] for n in names} | {"receivers": receivers, "points": points})
+        counts = self.seed, self.num_windows, self.chunk_windows, self.max_errors
+        return plain(Identity(*counts, self.false_alarm, receivers, points).stored())
 
 
-def _described(point: Point, swept: set[str]) -> Record:
-    scenario = point.scenario
-    settings = {name: vars(scenario)[name] for name in swept} | scenario.describe()
-    design = {} if point.design is None else {"design": point.design}
-    return {"case": point.case, "swept": point.swept, "scenario": settings} | design
+def _described(point: Point, swept: set[str]) -> Place:
+    settings = {name: point.scenario.setting(name) for name in swept} | point.scenario.describe()
+    return Place(point.case, point.swept, settings, point.design)
 
 
-def _grid(sweep: object) -> list[Record]:
+def _grid(sweep: object) -> list[dict[str, object]]:
     if not isinstance(sweep, dict):
         raise InputError(f"sweep must map settings to lists of values, got {sweep!r}")
     axes = {name: plain(values) for name, values in sweep.items()}

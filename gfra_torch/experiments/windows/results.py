@@ -2,15 +2,17 @@
 
 import html
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from gfra_torch.core.plain import Record
 from gfra_torch.experiments.engine.ledger import Ledger, load_ledger
-from gfra_torch.experiments.metrics.rates import reliability, roc, summarise
+from gfra_torch.experiments.engine.sweep_identity import Identity
+from gfra_torch.experiments.metrics.rates import Metrics, Row, reliability, roc, summarise
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.metrics.text_tables import results_table
+from gfra_torch.experiments.plots import Plotted
 from gfra_torch.io.paths import PathLike, as_path
 
 if TYPE_CHECKING:
@@ -31,18 +33,18 @@ class Results:
         tallies: For each point, a tally for each receiver that has run, by its place.
     """
 
-    record: Record
+    record: dict[str, object]
     tallies: list[dict[int, Tally]]
 
     def __str__(self) -> str:
-        return results_table(self.rows, self.identity["false_alarm"])
+        return results_table(self.rows, self._identity.false_alarm)
 
     def __repr__(self) -> str:
         rows = self.rows
         more = f"\n… and {len(rows) - _SHOWN} more rows: print it, or see .rows" * (
             len(rows) > _SHOWN
         )
-        return results_table(rows[:_SHOWN], self.identity["false_alarm"]) + more
+        return results_table(rows[:_SHOWN], self._identity.false_alarm) + more
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -51,25 +53,29 @@ class Results:
         """One of the figures that an `Experiment` can name, as a Matplotlib figure."""
         from gfra_torch.experiments.plots.figures import draw  # loads Matplotlib
 
-        return draw(name, self)
+        return draw(name, plotted(self))
 
     @property
-    def identity(self) -> Record:
+    def identity(self) -> dict[str, object]:
         """The seed, the receivers and each point's scenario."""
-        return self.record["identity"]
+        return cast(dict[str, object], self.record["identity"])
+
+    @cached_property
+    def _identity(self) -> Identity:
+        return Identity.parse(self.identity)
 
     @property
-    def rows(self) -> list[Record]:
+    def rows(self) -> list[Row]:
         """One dictionary for each point and receiver: the rows of results.csv."""
-        points = self.identity["points"]
-        swept = dict.fromkeys(name for point in points for name in point["swept"])
+        points = self._identity.points
+        swept = dict.fromkeys(name for point in points for name in point.swept)
         rows = []
         for index, point in enumerate(points):
-            where = {"case": point["case"]} if point["case"] else {}
-            where |= {name: point["scenario"][name] for name in swept}
+            where: Row = {"case": point.case} if point.case else {}
+            where |= {name: point.scenario[name] for name in swept}
             for place in sorted(self.tallies[index]):
-                label = self.identity["receivers"][place]["label"]
-                rows.append(where | {"receiver": label} | self.summary(index, place))
+                label = self._identity.receivers[place].label
+                rows.append({**where, "receiver": label, **self.summary(index, place)})
         columns = dict.fromkeys(name for row in rows for name in row)
         return [columns | row for row in rows]
 
@@ -86,25 +92,26 @@ class Results:
         kept = np.unique(np.round(_PER_DECADE * np.log10(alarms)), return_index=True)[1]
         return np.stack([alarms[kept], misses[kept]], 1)
 
-    def summary(self, point: int, place: int) -> Record:
+    def summary(self, point: int, place: int) -> Metrics:
         """The metrics of one receiver at one point."""
         return summarise(
             self.tallies[point][place],
-            self.identity["false_alarm"],
-            self.identity["receivers"][place]["detects"],
-            self.identity["points"][point]["scenario"]["offset_bits"],
+            self._identity.false_alarm,
+            self._identity.receivers[place].detects,
+            bool(self._identity.points[point].scenario["offset_bits"]),
         )
 
 
 def load_results(folder: PathLike) -> Results:
     """Open the results that a sweep saved, whether or not it has finished."""
-    return results_of(load_ledger(as_path(folder)))
+    return results_of(load_ledger(as_path(folder), None, Tally.from_arrays))
 
 
-def results_of(ledger: Ledger) -> Results:
+def results_of(ledger: Ledger[Tally]) -> Results:
     """What a ledger has counted."""
-    tallies = [
-        {place: tally for place, cell in cells.items() if (tally := cell.tally) is not None}
-        for cells in ledger.cells
-    ]
-    return Results(ledger.record, tallies)
+    return Results(ledger.header.stored(), ledger.tallies)
+
+
+def plotted(results: Results) -> Plotted:
+    """What the figures read of them."""
+    return Plotted(results._identity, results.has, results.summary, results.curve)

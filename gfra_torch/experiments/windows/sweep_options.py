@@ -3,7 +3,6 @@
 from jsonargparse import ArgumentParser, Namespace
 
 from gfra_torch.catalog import RECEIVERS
-from gfra_torch.core.plain import Record
 from gfra_torch.experiments.plots import FIGURES
 from gfra_torch.io.parsing import new_parser, shipped_names
 from gfra_torch.simulation.scenario import Scenario
@@ -13,7 +12,7 @@ _OUT_HELP = (
     "If it holds part of this sweep, only the rest runs."
 )
 #: The options that say where and how a sweep runs, and not what it counts.
-_RUNNING = {
+RUNNING = {
     "out": (str | None, None, _OUT_HELP),
     "device": (str, "cpu", "Where the receivers run, such as cuda."),
     "workers": (int | None, None, "Run on a local Dask cluster of this many processes."),
@@ -32,14 +31,14 @@ def sweep_parser(experiment: type) -> ArgumentParser:
         "the detector of preambles instead, and has settings of its own.",
         "[SETTINGS.yaml | SHIPPED_NAME] [--SETTING VALUE ...]",
         {"Receivers": RECEIVERS, "Figures": FIGURES, "Shipped names": shipped_names("eval")},
-        **_RUNNING,
+        **RUNNING,
     )
     parser.add_class_arguments(experiment, instantiate=False)
     return parser
 
 
-def split_settings(settings: Namespace) -> tuple[Record, Record]:
+def split_settings(settings: Namespace) -> tuple[dict[str, object], dict[str, object]]:
     """The arguments of an `Experiment`, and the options that say how it runs."""
     values = settings.as_dict()
     values["scenario"] = Scenario(**values["scenario"])
-    return values, {name: values.pop(name) for name in _RUNNING}
+    return values, {name: values.pop(name) for name in RUNNING}

@@ -1,27 +1,40 @@
-"""The unit of work: one chunk of one point, through some receivers."""
+"""An `Experiment` as a job of the sweep engine."""
 
 import copy
 import time
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from gfra_torch.core import probe
-from gfra_torch.core.plain import Record
-from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
-from gfra_torch.core.tensors import usable_device
+from gfra_torch.core.plain import FileOrArray, called
+from gfra_torch.core.probe import PROBE_WINDOWS
+from gfra_torch.core.tensors import numeric, usable_device
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.detector import run
 from gfra_torch.detection.receiver import configured
+from gfra_torch.experiments.engine.job import Job
+from gfra_torch.experiments.engine.ledger import Ledger
+from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
 from gfra_torch.experiments.metrics.tally import Tally
+from gfra_torch.experiments.plots import CURVES
+from gfra_torch.experiments.windows import released_sweeps
 from gfra_torch.experiments.windows.entries import LabelledEntry
 from gfra_torch.experiments.windows.experiment import Experiment
+from gfra_torch.experiments.windows.results import results_of
+from gfra_torch.io.arrays.named import write_arrays
+from gfra_torch.io.fingerprint import fingerprint
+from gfra_torch.io.plan import Plan
+from gfra_torch.io.settings_file import with_absolute_paths, write_settings
 from gfra_torch.pipeline.fronthaul_bits import fronthaul_bits
 from gfra_torch.planning.design.descent import design_pilots
 from gfra_torch.runtime.backend import Backend
 from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.runtime.precision import needs_double
-from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.simulation.scenario import OPTIONAL, Scenario
 
 # The settings that a design replaces.
 _DESIGNED = (
@@ -38,8 +51,11 @@ _DESIGNED = (
 )
 
 
-class Job:
-    """Runs chunks. A chunk's counts depend on its address alone, not on where or when it runs."""
+class WindowJob(Job[Tally]):
+    """Receivers on simulated windows."""
+
+    kind = None
+    counts_of = staticmethod(Tally.from_arrays)
 
     def __init__(
         self,
@@ -48,8 +64,8 @@ class Job:
         backend: Backend = "auto",
         work_mib: float | None = None,
     ) -> None:
+        super().__init__(Identity.parse(experiment.identity()), experiment.figures, device)
         self.experiment = experiment
-        self.device = device
         self.backend = backend
         self.work_mib = work_mib
         self.compiler = Compiler.for_long_work()
@@ -82,18 +98,7 @@ class Job:
             tallies[place] = Tally.of(estimate, batch, seconds, bits)
         return tallies
 
-    def record(self, point: int, wanted: list[int]) -> dict[int, Tensor]:
-        """Each wanted receiver's answer to the point's probe."""
-        return {place: probe.record(self._asking(point, place)) for place in wanted}
-
-    def compare(self, point: int, saved: dict[int, Tensor]) -> dict[int, Verdict]:
-        """Whether each receiver still gives the answer that was saved for it."""
-        return {
-            place: probe.compare(answer, self._asking(point, place))
-            for place, answer in saved.items()
-        }
-
-    def _asking(self, point: int, place: int) -> probe.Ask:
+    def asking(self, point: int, place: int) -> probe.Ask:
         """Without designs and learned sites: they take long, and settings alone decide them."""
         experiment = self.experiment
         device = usable_device(self.device)
@@ -107,6 +112,41 @@ class Job:
             run(module, probe.nudged(batch.observation, way), batch.truth)
         )
 
+    def errors(self, counts: Tally) -> int:
+        return counts.misses_at(self.identity.false_alarm)
+
+    def write_report(self, ledger: Ledger[Tally], folder: Path) -> None:
+        from gfra_torch.experiments.windows.report import write_report  # loads Matplotlib
+
+        write_report(results_of(ledger), folder)
+
+    def report_names(self) -> list[str]:
+        drawn = [f"{name}.{kind}" for name in self.figures for kind in ("png", "pdf")]
+        return ["results.csv", *drawn, *(f"{name}.csv" for name in self.figures if name in CURVES)]
+
+    def write_settings(self, path: Path) -> None:
+        settings = self.experiment.settings(partial(_stored, path.parent))
+        write_settings(path, with_absolute_paths(settings))
+
+    def counted(self, point: Place) -> dict[str, object]:
+        """A file may move, or come as an array: its digest counts."""
+        kept = {
+            name: value
+            for name, value in point.scenario.items()
+            if name != released_sweeps.CODE
+            and ("table" if name == "gain_table" else name) + "_sha256" not in point.scenario
+            and (name not in OPTIONAL or value != Scenario.default(name))
+        }
+        return {"scenario": kept, "design": point.design}
+
+    def comparable(self, saved: Entrant, place: int, version: int) -> tuple[Entrant, Entrant]:
+        if version >= 3:
+            return super().comparable(saved, place, version)
+        return released_sweeps.comparable(saved, self.experiment.entrants[place])
+
+    def warn_of_unprobed(self, cells: set[tuple[int, int]], folder: Path) -> None:
+        released_sweeps.warn_of_unprobed(self.experiment, cells, folder)
+
     def _entry(self, place: int) -> LabelledEntry:
         return self.experiment.entrants[place].on_backend(self.backend)
 
@@ -115,9 +155,12 @@ class Job:
         if point.design is not None and index not in self._scenarios:
             scenario = point.scenario
             usual = round(scenario.activity_rate * scenario.num_ues)
-            options: Record = {"num_active": usual, "num_antennas": scenario.num_antennas}
+            options: dict[str, object] = {
+                "num_active": usual,
+                "num_antennas": scenario.num_antennas,
+            }
             options |= point.design
-            plan = design_pilots(scenario.as_plan(), device=self.device, **options)
+            plan = called(partial(design_pilots, scenario.as_plan(), device=self.device), options)
             ruled = {name: Scenario.default(name) for name in _DESIGNED}
             self._scenarios[index] = scenario.replace(
                 **ruled, pilots=plan.pilots, power_mw=plan.power_mw
@@ -131,3 +174,17 @@ class Job:
                 one = batch[window : window + 1]
                 run(module, one.observation, one.truth)
                 self._warm.add((place, double))
+
+
+def _stored(folder: Path, name: str, value: FileOrArray) -> str:
+    """Save an array that a setting was given as, so that the saved settings can name a file."""
+    path = folder.absolute() / "inputs" / f"{name}-{fingerprint(value)[:8]}.npz"
+    if isinstance(value, Plan):
+        value.save(path)
+        return str(path)
+    if not isinstance(value, Mapping):
+        value = dict(zip(("a", "tau"), value, strict=True)) if name == "paths" else {name: value}
+    write_arrays(
+        path, {key: numeric(key, part).detach().cpu().numpy() for key, part in value.items()}
+    )
+    return str(path)

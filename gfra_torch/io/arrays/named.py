@@ -1,15 +1,15 @@
 """Reading and writing by name, whatever the file's type."""
 
 import zipfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 import scipy.io
 
 from gfra_torch.core.errors import require
-from gfra_torch.core.plain import Record
 from gfra_torch.io.arrays import numpy_files
 from gfra_torch.io.arrays.containers import find_arrays
 from gfra_torch.io.arrays.hdf5 import Dataset, hdf5_variables
@@ -96,7 +96,7 @@ def array_slices(path: Path, name: str, ndim: int, size: int) -> Iterator[np.nda
                         yield data(slice(first, min(first + size, data.shape[0])))
 
 
-def write_arrays(path: Path, arrays: Record) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """Write a .npz or a version 5 .mat file, atomically."""
     with atomic(path) as draft:
         if path.suffix.lower() == ".npz":

@@ -1,14 +1,14 @@
 """Reading recordings: what the APs received, with the pilots, the gains and the noise power."""
 
-import dataclasses
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from gfra_torch.core.errors import plain_numbers, require, require_count, warn
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import called
 from gfra_torch.core.tensors import Numbers, numeric
 from gfra_torch.core.waveforms.stated import GRID, grid_of
 from gfra_torch.core.waveforms.waveform import Waveform
@@ -67,17 +67,17 @@ def read_recording(
         "offset_bits": offset_bits,
         "received_data": received_data,
     }
-    arrays = _arrays(source, given, blind, packets)
+    contents = _read(source, given, blind, packets)
     waveform = waveform or grid_of(**stated_scalars(source))
     stated = read_packet_format(source).on(waveform) if packets else None
-    return _observation(source, arrays, num_antennas, stated, waveform)
+    return _observation(contents, num_antennas, stated, waveform)
 
 
-def stated_scalars(path: PathLike, given: Collection[str] = ()) -> Record:
+def stated_scalars(path: PathLike, given: Collection[str] = ()) -> dict[str, object]:
     """Those of a grid that a recording holds beside its pilots, if with the `given` ones they are
     enough. A lone one may be a workspace's own variable."""
     found = read_arrays(_source(path), [*GRID, "pilots"], ["pilots"])
-    own = {name: found[name] for name in GRID if found.get(name) is not None}
+    own: dict[str, object] = {name: found[name] for name in GRID if found.get(name) is not None}
     missing = [name for name in GRID[:2] if name not in (*own, *given)]
     if len(missing) == 1 and not given:
         warn(f"{path} has a part of a grid but no {missing[0]}, so it is read as a single carrier")
@@ -153,13 +153,14 @@ class RecordingParts:
         self.num_antennas = num_antennas
         first = next(self._slices(), None)
         given = {"received": first, "noise_power": noise_power, "offset_bits": offset_bits}
-        self.arrays = _arrays(self.path, given, blind=True, packets=False)
+        self._contents = _read(self.path, given, blind=True, packets=False)
+        self.arrays = self._contents.arrays
         self.streams = first is not None
         self.waveform = waveform or grid_of(**stated_scalars(self.path))
 
     def __iter__(self) -> Iterator[Observation]:
         if not self.streams:
-            yield _observation(self.path, self.arrays, self.num_antennas, None, self.waveform)
+            yield _observation(self._contents, self.num_antennas, None, self.waveform)
             return
         first = 0
         codebook = None
@@ -172,10 +173,10 @@ class RecordingParts:
                 for name, values in self.arrays.items()
                 if name in widths and values.shape[1:] == (widths[name],) and len(values) > 1
             }
-            arrays = self.arrays | own | {"received": received}
-            part = _observation(self.path, arrays, self.num_antennas, None, self.waveform)
+            contents = replace(self._contents, arrays=self.arrays | own | {"received": received})
+            part = _observation(contents, self.num_antennas, None, self.waveform)
             codebook = codebook or part.codebook  # which keeps what receivers derive from it
-            yield dataclasses.replace(part, codebook=codebook)
+            yield replace(part, codebook=codebook)
 
     def _slices(self) -> Iterator[np.ndarray]:
         if self.captures is not None:
@@ -191,13 +192,26 @@ def _source(path: PathLike) -> Path:
     return source
 
 
-def _arrays(source: Path, given: Record, blind: bool, packets: bool) -> Record:
+@dataclass(frozen=True)
+class _Contents:
+    """A recording as it was read.
+
+    Attributes:
+        arrays: By the names of `Observation.from_arrays`. They lack a noise power that is unknown.
+    """
+
+    source: Path
+    arrays: dict[str, np.ndarray]
+    offset_bits: bool
+
+
+def _read(source: Path, given: Mapping[str, object], blind: bool, packets: bool) -> _Contents:
     """The file's arrays, with the given ones in their place."""
     given = {name: value for name, value in given.items() if value is not None}
     skipped = {*given, *(("gains", "gains_db") if blind else ())}
     wanted = [n for n in (*_NAMES, *LATER, *_PACKETS[:packets]) if n not in skipped]
 
-    def missing(found: Record) -> list[str]:
+    def missing(found: Mapping[str, object]) -> list[str]:
         absent = (n for n in _IF_MISSING if found.get(n) is None and found.get(f"{n}_db") is None)
         return [name for name in absent if name in wanted]
 
@@ -205,7 +219,7 @@ def _arrays(source: Path, given: Record, blind: bool, packets: bool) -> Record:
     if sought := missing(found):
         sought += ["gains_db"] * ("gains" in sought)
         found = read_arrays(source, [*wanted, "format_version"], sought)
-    arrays: Record = {name: value for name, value in found.items() if value is not None}
+    arrays = {name: value for name, value in found.items() if value is not None}
     version = np.ravel(arrays.pop("format_version", 1))
     require_version(source, version[0] if version.size == 1 else version, FORMAT_VERSION)
     for name in missing(found):
@@ -216,36 +230,30 @@ def _arrays(source: Path, given: Record, blind: bool, packets: bool) -> Record:
         links = arrays.pop("links")  # unless blind, a workspace's own variable of that name
         if blind and links.ndim > 1 and links.shape[-1] < len(arrays["pilots"]):
             arrays.pop("extra_noise_power", None)  # it stands for UEs that are no longer left out
-    return arrays | {
-        name: value
-        if isinstance(value, str | np.ndarray)
-        else numeric(name, value).numpy(force=True)
-        for name, value in given.items()
-    }
+    for name, value in given.items():
+        if name != "noise_power" or not (isinstance(value, str) and value == "unknown"):
+            own = value if isinstance(value, np.ndarray) else numeric(name, value).numpy(force=True)
+            arrays[name] = own
+    flag = np.ravel(arrays.pop("offset_bits", False))
+    require(flag.size == 1 and flag[0] in (0, 1), "offset_bits must be a single 0 or 1")
+    return _Contents(source, arrays, bool(flag[0]))
 
 
 def _observation(
-    source: Path,
-    arrays: Record,
+    contents: _Contents,
     num_antennas: int | None,
     packets: PacketFormat | None,
     waveform: Waveform | None,
 ) -> Observation:
-    arrays = dict(arrays)
-    unknown_noise = isinstance(arrays["noise_power"], str) and arrays["noise_power"] == "unknown"
-    if unknown_noise:
-        del arrays["noise_power"]
-    flag = np.ravel(arrays.pop("offset_bits", False))
-    require(flag.size == 1 and flag[0] in (0, 1), "offset_bits must be a single 0 or 1")
-    if source.suffix.lower() == ".mat":
+    arrays = dict(contents.arrays)
+    if contents.source.suffix.lower() == ".mat":
         arrays = restored(arrays, num_antennas)
-    if unknown_noise:
+    if "noise_power" not in arrays:
         samples = arrays["received"]
         level = float(np.mean(np.abs(samples), dtype=float)) ** 2 if samples.size else 1
         arrays["noise_power"] = np.array(level if 0 < level < np.inf else 1.0)
-    observation = Observation.from_arrays(
-        **arrays, offset_bits=bool(flag[0]), packet_format=packets, waveform=waveform
-    )
+    stated = {"offset_bits": contents.offset_bits, "packet_format": packets, "waveform": waveform}
+    observation = called(Observation.from_arrays, {**arrays, **stated})
     antennas = observation.received.shape[-1]
     require(
         num_antennas in (None, antennas),

@@ -1,5 +1,6 @@
 """Results of `gfra detect`: arrays in .npz or .mat, or a .csv of detections."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,6 @@ from gfra_torch.core.errors import require
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.plain import Record
 from gfra_torch.io.arrays.named import MAX_MAT_BYTES, write_arrays
 from gfra_torch.io.csv_output import write_csv
 
@@ -68,7 +68,7 @@ class ResultFile:
         if self.path.suffix.lower() == ".csv":
             self._write_detections()
             return
-        arrays: Record = dict(self.arrays)
+        arrays = dict(self.arrays)
         if arrays["settled"].all():
             del arrays["settled"]
         if self.links is not None:
@@ -80,11 +80,11 @@ class ResultFile:
                 k: arrays[k].astype(float) for k in ("offset", "bits", "links") if k in arrays
             }
         used = {"threshold": threshold, "noise_power": noise_power}
-        write_arrays(self.path, arrays | used | {"format_version": FORMAT_VERSION})
+        write_arrays(self.path, {**arrays, **used, "format_version": FORMAT_VERSION})
 
     def _write_detections(self) -> None:
         at = self.arrays["active"].nonzero()
-        columns: Record = {"window": at[0], "ue": at[1]}
+        columns: dict[str, Iterable[object]] = {"window": at[0], "ue": at[1]}
         columns |= {name: self.arrays[name][at] for name in ("offset", "score")}
         if "delivered" in self.arrays:
             delivered = self.arrays["delivered"][at]
@@ -95,10 +95,11 @@ class ResultFile:
                 for there, row in zip(delivered, packed, strict=True)
             ]
         if self.codebook.offset_bits:
+            offsets = self.arrays["offset"][at]
             widths = self.codebook.num_bits.numpy()[at[1]]
             columns["bits"] = [
                 f"0b{offset:0{width}b}" if width and offset >= 0 else None
-                for offset, width in zip(columns["offset"], widths, strict=True)
+                for offset, width in zip(offsets, widths, strict=True)
             ]
         columns |= {n: self.arrays[n][at] for n in ("timing", "timing_s") if n in self.arrays}
         write_csv(self.path, list(columns), zip(*columns.values(), strict=True))

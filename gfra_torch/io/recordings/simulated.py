@@ -1,13 +1,13 @@
 """Writing simulated windows as a recording, with their truth beside it."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from gfra_torch.core.links import at_links
-from gfra_torch.core.plain import Record
 from gfra_torch.core.truth import Batch
 from gfra_torch.core.waveforms.stated import grid_scalars
 from gfra_torch.io.arrays.named import write_arrays
@@ -19,13 +19,13 @@ def truth_path(recording: Path) -> Path:
     return recording.with_suffix(f".truth{recording.suffix}")
 
 
-def write_recording(path: Path, batch: Batch, settings: Record) -> None:
+def write_recording(path: Path, batch: Batch, settings: Mapping[str, object]) -> None:
     """Write a simulated batch in physical units, and beside it its truth and its settings."""
     observation = batch.observation
     truth = batch.truth
     codebook = observation.codebook
     noise = observation.noise_power
-    arrays: Record = {
+    arrays: dict[str, object] = {
         "received": (observation.received * noise.sqrt()[:, None, None]).to(torch.complex64),
         "pilots": codebook.pilots,
         "pilot_lengths": codebook.pilot_lengths,
@@ -35,12 +35,18 @@ def write_recording(path: Path, batch: Batch, settings: Record) -> None:
     if observation.snr is not None:
         energy = at_links(codebook.pilot_energy.expand(len(batch), -1), observation.links)
         arrays["gains"] = observation.snr * noise[:, None] / energy
-    later: Record = {
-        name: vars(observation)[name] for name in ("links", "activity_probability", "known_offset")
+    later: dict[str, object] = {
+        "links": observation.links,
+        "activity_probability": observation.activity_probability,
+        "known_offset": observation.known_offset,
     }
     if observation.extra_noise is not None:
         later["extra_noise_power"] = observation.extra_noise * noise
-    known: Record = {name: vars(truth)[name] for name in ("active", "offset", "channels")}
+    known: dict[str, object] = {
+        "active": truth.active,
+        "offset": truth.offset,
+        "channels": truth.channels,
+    }
     if codebook.offset_bits:
         known["bits"] = codebook.decode(truth.offset)
     if truth.arrivals is not None:

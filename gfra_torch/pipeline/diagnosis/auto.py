@@ -9,6 +9,7 @@ from torch import nn
 from gfra_torch.core.errors import COUNTED, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.core.plain import called
 from gfra_torch.detection.ep.ap_fit import MANY_ANTENNAS
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
@@ -18,9 +19,12 @@ from gfra_torch.pipeline.diagnosis.examination import Diagnosis, diagnose
 from gfra_torch.pipeline.diagnosis.health import ApHealth
 from gfra_torch.pipeline.front_end import IgnoreAps
 from gfra_torch.pipeline.stages import Pipeline
+from gfra_torch.pipeline.wrapper import Wrapper
 
 #: What it takes, and hands to both.
-OPTIONS = list(inspect.signature(Evidence).parameters)
+OPTIONS = sorted(
+    inspect.signature(Evidence).parameters.keys() & inspect.signature(Robust).parameters
+)
 _LEAST_MATCH = 0.35
 
 
@@ -38,14 +42,14 @@ class Choice(NamedTuple):
     reason: str | None = None
 
 
-class Auto(Receiver):
+class Auto(Wrapper, Receiver, forwards=True):
     """`evidence` where the samples fit flat channels and no AP is faulty, and else `robust`.
 
     It removes DC offsets first, leaves out a faulty AP that hardly follows the senders, and warns
     as `check_fit` does. The windows of one call share one choice, made on up to 24 of them.
 
     Args:
-        options: Those of `Evidence`.
+        options: Those that both take. They can be set as attributes too.
 
     Attributes:
         ran: The name of the last choice.
@@ -54,11 +58,14 @@ class Auto(Receiver):
     takes_links = True
 
     def __init__(self, **options: object) -> None:
-        evidence = Evidence(**options)  # type: ignore[arg-type]
+        evidence = called(Evidence, options)
         super().__init__(evidence.decision, evidence.threshold)
         self.evidence = evidence
-        self.robust = Robust(**options)  # type: ignore[arg-type]
+        self.robust = called(Robust, options)
         self.ran: str | None = None
+
+    def _within(self) -> tuple[str, ...]:
+        return "evidence", "robust"
 
     def models_delays(self) -> bool:
         return True

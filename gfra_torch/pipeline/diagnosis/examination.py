@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from gfra_torch.core.errors import COUNTED, InputError, require, warn
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.tensors import power
-from gfra_torch.detection.detector import declared
+from gfra_torch.detection.detector import declared, prior_of
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.priors.channel_prior import ChannelPrior
@@ -168,7 +168,7 @@ class _Examination:
             needs_double(observation)  # too loud a window is the user's to hear of
         self.observation = _with_even_gains(observation) if self.blind else observation
         self.adapts = declared(detector).models_delays()
-        own = detector.channel_prior if self.adapts and isinstance(detector, Evidence) else None
+        own = prior_of(detector) if self.adapts else None
         with observation.device:
             self.receiver = as_helper(Robust(channel_prior=own), self.request)
 

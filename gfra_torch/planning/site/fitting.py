@@ -19,6 +19,7 @@ from gfra_torch.core.errors import (
 )
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
+from gfra_torch.detection.ep.robust import SCHEDULE
 from gfra_torch.detection.receiver import as_helper
 from gfra_torch.pipeline.diagnosis.samples import tones
 from gfra_torch.pipeline.front_end import deafened, dropouts
@@ -38,7 +39,9 @@ _CHUNK, _ROUNDS = 32, 10
 # The activity rate that the first pass assumes.
 _START_RATE = 0.1
 # The share of each AP's power that counts as noise in the first pass, and its factor in each next.
-_ANNEALING_START, _ANNEALING_DECAY = 0.1, 0.4
+_ANNEALING_START = 0.1
+_ANNEALING_DECAY = 0.4
+_SCHEDULE = SCHEDULE._replace(silent_below=-7.0, full_rounds=0, look_every=5)
 _TONE_CHUNKS = 8
 # The factor on the gains of an AP that is left out.
 _UNHEARD = 1e-12
@@ -98,10 +101,12 @@ def fit_site(
     for number in range(num_passes):
         # The first passes' gains are far off, and would mislead the factors that all APs share.
         receiver = SiteReceiver(
-            site, num_iterations=_ROUNDS, tolerance=0.05, adapt=False, fit_aps=True
-        )
-        receiver.schedule = receiver.schedule._replace(
-            silent_below=-7.0, full_rounds=0, look_every=5
+            site,
+            num_iterations=_ROUNDS,
+            tolerance=0.05,
+            adapt=False,
+            fit_aps=True,
+            schedule=_SCHEDULE,
         )
         as_helper(receiver, request)
         prior = SitePrior(site)

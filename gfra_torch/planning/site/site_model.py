@@ -11,7 +11,7 @@ from gfra_torch.channel.delay_statistics import Expectation
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.plain import Record
+from gfra_torch.core.plain import Untyped, called, fields_of
 from gfra_torch.core.tensors import power
 from gfra_torch.core.waveforms.stated import (
     Signed,
@@ -135,8 +135,8 @@ class Site:
 
     def save(self, path: PathLike) -> None:
         """Write a .safetensors file."""
-        tensors = {k: v for k, v in vars(self).items() if isinstance(v, Tensor)}
-        sizes = {k: v for k, v in vars(self).items() if k not in (*tensors, "waveform")}
+        tensors = {k: v for k, v in fields_of(self).items() if isinstance(v, Tensor)}
+        sizes = {k: v for k, v in fields_of(self).items() if k not in (*tensors, "waveform")}
         if (waveform := self.waveform) is not None:
             sizes["waveform"] = grid_scalars(waveform) or signature(waveform, self.window_length)
         version = 1 if waveform is None else FORMAT_VERSION
@@ -148,9 +148,11 @@ class Site:
         """Read what `save` or `gfra fit` wrote."""
         tensors, sizes = read_checkpoint(path, "site", FORMAT_VERSION)
         with reading(as_path(path), "a site"):
-            fields: Record = sizes | tensors | {"pilots": torch.view_as_complex(tensors["pilots"])}
-            stored = fields.get("waveform", {})
+            fields = {**sizes, **tensors, "pilots": torch.view_as_complex(tensors["pilots"])}
+            stored: Untyped = fields.get("waveform", {})
             fields["waveform"] = (
                 Signed(tuple(stored)) if isinstance(stored, list) else grid_of(**stored)
             )
-            return cls(**{field.name: fields[field.name] for field in dataclasses.fields(cls)})
+            return called(
+                cls, {field.name: fields[field.name] for field in dataclasses.fields(cls)}
+            )

@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.windowed import distinct
+from gfra_torch.detection.detector import prior_of
 from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.detection.windows import Windows
 from gfra_torch.planning.site.site_model import EXPECTED, NUM_MODES, Site
@@ -77,3 +78,9 @@ class SitePrior(DelayPrior):
 def left_out(variances: Tensor) -> Tensor:
     """What the modes leave out, [link, ...], judged by the last two of [link, mode, ...]."""
     return _BEYOND * variances[:, -2:].mean(1)
+
+
+def site_of(detector: nn.Module) -> Site | None:
+    """The site that a detector runs on, if any."""
+    prior = prior_of(detector)
+    return prior.site if isinstance(prior, SitePrior) else None

@@ -53,7 +53,7 @@ class FaultSettings(Subject):
 
     def _check_faults(self, num_aps: int) -> None:
         for name in _LEVELS:
-            if (level := vars(self)[name]) is not None:
+            if (level := self.setting(name)) is not None:
                 require_number(name, level, -80, 80)
         require_number("ap_frequency_offset_hz", self.ap_frequency_offset_hz, -1e12, 1e12)
         require_count("late_samples", self.late_samples, -(10**9))

@@ -1,6 +1,7 @@
 """Settings of the channel impairments: delays, carrier offsets and quantisation."""
 
 from dataclasses import dataclass
+from typing import cast
 
 from gfra_torch.channel.profiles import PROFILES, Profile
 from gfra_torch.channel.quantiser import MAX_BITS
@@ -44,7 +45,7 @@ class ImpairmentSettings(Subject):
 
     def in_force(self, name: str) -> float:
         """A setting that a profile has too: the one given, else the profile's, else 0."""
-        own: float = vars(self)[name]
+        own = cast(float | None, self.setting(name))
         # The carrier offset's default is 0, not None, so a 0 cannot overrule a profile.
         if own or (own is not None and name != "frequency_offset_hz"):
             return own

@@ -56,7 +56,7 @@ class PilotSettings(Subject):
             )
             names = ["pilot_length"]
         for name in names:
-            require_count(name, vars(self)[name])
+            require_count(name, self.setting(name))
         shortest, longest = self.pilot_length_range
         require(
             longest <= self.window_length,

@@ -10,16 +10,20 @@ from gfra_torch.core.errors import require, require_number
 class Subject:
     """Some of a scenario's settings."""
 
+    def setting(self, name: str) -> object:
+        """The value of a setting that a user, a file or a table of checks names."""
+        return getattr(self, name)
+
     def is_set(self, name: str) -> bool:
         """Whether a setting is away from its default."""
-        value = vars(self)[name]
+        value = self.setting(name)
         default = self.default(name)
         return value is not None if default is None else bool(value != default)
 
     @classmethod
     def default(cls, name: str) -> object:
         """A setting's default in the group that introduced it, whatever a subclass makes of it."""
-        return next(vars(group)[name] for group in cls.__mro__[::-1] if name in vars(group))
+        return next(getattr(group, name) for group in cls.__mro__[::-1] if hasattr(group, name))
 
     def _require_unset(self, names: Iterable[str], when: str) -> None:
         for name in names:
@@ -27,4 +31,4 @@ class Subject:
 
     def _require_ranges(self, ranges: Mapping[str, tuple[float, float]]) -> None:
         for name, (low, high) in ranges.items():
-            require_number(name, vars(self)[name], low, high)
+            require_number(name, self.setting(name), low, high)

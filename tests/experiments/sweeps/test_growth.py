@@ -6,7 +6,7 @@ import pytest
 from helpers import SMALL, counts
 
 import gfra_torch as gfra
-from gfra_torch.experiments.windows.window_job import Job
+from gfra_torch.experiments.windows.window_job import WindowJob
 
 FIRST = gfra.Experiment(
     ["amp-central", "mmse-genie"],
@@ -25,12 +25,12 @@ def work(monkeypatch):
     """Each chunk that is run: its power, its receiver, its number and its windows."""
     done = []
 
-    def run(job, point, chunk, wanted, original=Job.run):
+    def run(job, point, chunk, wanted, original=WindowJob.run):
         power, size = job.experiment.points[point].scenario.max_power_mw, job.experiment.chunk_size
         done.extend((power, job.experiment.entrants[p].label, chunk, size(chunk)) for p in wanted)
         return original(job, point, chunk, wanted)
 
-    monkeypatch.setattr(Job, "run", run)
+    monkeypatch.setattr(WindowJob, "run", run)
     return done
 
 

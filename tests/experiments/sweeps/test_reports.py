@@ -8,11 +8,12 @@ import pytest
 from helpers import ROOT, SMALL, counts
 
 import gfra_torch as gfra
+from gfra_torch.experiments.engine import saver
 from gfra_torch.experiments.engine.ledger import load_ledger
 from gfra_torch.experiments.engine.remaining import seconds_left
 from gfra_torch.experiments.plots.figures import draw
-from gfra_torch.experiments.windows import report
 from gfra_torch.experiments.windows.published import Published
+from gfra_torch.experiments.windows.window_job import WindowJob
 
 SWEEP = gfra.Experiment(
     [{"name": "evidence", "label": "1e3"}, "correlator", "mmse-genie"],
@@ -46,7 +47,10 @@ def test_the_csv_files_give_the_same_figures_as_the_state(cli, tmp_path):
     results = gfra.evaluate(SWEEP, "kept")
     shutil.rmtree("kept/state")
     for name in SWEEP.figures:
-        ours, theirs = drawn(results.figure(name)), drawn(draw(name, Published(tmp_path / "kept")))
+        ours, theirs = (
+            drawn(results.figure(name)),
+            drawn(draw(name, Published(tmp_path / "kept").plotted)),
+        )
         assert [line[:4] for line in ours] == [line[:4] for line in theirs] != []
         for one, other in zip(ours, theirs, strict=True):
             np.testing.assert_allclose(one[4], other[4], rtol=1e-6)
@@ -62,7 +66,7 @@ def test_the_csv_files_give_the_same_figures_as_the_state(cli, tmp_path):
 
 
 def test_a_long_sweep_has_a_picture_of_every_point_after_one_chunk_of_each(tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "_FIRST_SECONDS", 0)
+    monkeypatch.setattr(saver, "_FIRST_SECONDS", 0)
     seen = []
 
     def outlook(seconds):
@@ -80,7 +84,8 @@ def test_the_time_left_follows_the_pace_and_the_errors_so_far(tmp_path):
     pace = detector["seconds_per_window"] + genie["seconds_per_window"]
 
     def left(**more):
-        return seconds_left(dataclasses.replace(first, **more), load_ledger(tmp_path))
+        job = WindowJob(dataclasses.replace(first, **more), "cpu")
+        return seconds_left(job, load_ledger(tmp_path, None, job.counts_of))
 
     assert left() == 0
     assert left(num_windows=320) == pytest.approx(288 * pace)

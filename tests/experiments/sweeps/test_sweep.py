@@ -13,7 +13,7 @@ from helpers import SMALL, SMALL_FLAGS, counts
 import gfra_torch as gfra
 from gfra_torch.experiments.plots.figures import draw
 from gfra_torch.experiments.windows.experiment import FIGURES
-from gfra_torch.experiments.windows.window_job import Job
+from gfra_torch.experiments.windows.window_job import WindowJob
 
 SWEEP = gfra.Experiment(
     ["evidence", "amp-distributed", "mmse-genie"],
@@ -179,12 +179,12 @@ def test_a_lost_scheduler_is_one_message_and_the_sweep_goes_on(tmp_path):
 
 
 def test_sigterm_saves_what_is_done_and_gives_the_shells_status(tmp_path, monkeypatch, capsys):
-    def run(job, point, chunk, wanted, original=Job.run):
+    def run(job, point, chunk, wanted, original=WindowJob.run):
         if chunk == 3:
             os.kill(os.getpid(), signal.SIGTERM)
         return original(job, point, chunk, wanted)
 
-    monkeypatch.setattr(Job, "run", run)
+    monkeypatch.setattr(WindowJob, "run", run)
     words = ["eval", "--receivers=evidence", "--chunk_windows=2", f"--out={tmp_path}"]
     assert gfra.main([*words, *SMALL_FLAGS]) == 143
     assert "the same command goes on" in capsys.readouterr().err

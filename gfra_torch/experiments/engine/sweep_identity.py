@@ -1,0 +1,111 @@
+"""What decides a sweep's counts, and the header that its folder keeps that in."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from gfra_torch.core.plain import Untyped, fields_of
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A receiver in a sweep. One that `detects` has error rates; `details` are its settings."""
+
+    label: str
+    detects: bool = True
+    details: Mapping[str, object] = field(default_factory=dict)
+
+    def stored(self) -> dict[str, object]:
+        """As plain values."""
+        return {"label": self.label, "detects": self.detects, **self.details}
+
+
+@dataclass(frozen=True)
+class Place:
+    """A point of a sweep: its case, the swept values that lead to it, and all its settings.
+
+    Attributes:
+        num_windows: In place of the sweep's own number.
+    """
+
+    case: str
+    swept: Mapping[str, object]
+    scenario: Mapping[str, object] = field(default_factory=dict)
+    design: Mapping[str, object] | None = None
+    num_windows: int | None = None
+
+
+@dataclass(frozen=True)
+class Identity:
+    """As in an `Experiment`. A window is whatever the job counts in, such as an occasion."""
+
+    seed: int
+    num_windows: int
+    chunk_windows: int
+    max_errors: int | None
+    false_alarm: float
+    receivers: Sequence[Entrant]
+    points: Sequence[Place]
+
+    @classmethod
+    def parse(cls, stored: Untyped) -> "Identity":
+        """The reverse of `stored`."""
+        entries = map(dict, stored["receivers"])
+        receivers = [Entrant(each.pop("label"), each.pop("detects"), each) for each in entries]
+        points = [Place(**point) for point in stored["points"]]
+        return cls(**stored | {"receivers": receivers, "points": points})
+
+    def stored(self) -> dict[str, object]:
+        """As plain values."""
+        points = [{k: v for k, v in fields_of(p).items() if v is not None} for p in self.points]
+        return fields_of(self) | {
+            "receivers": [e.stored() for e in self.receivers],
+            "points": points,
+        }
+
+    def size(self, point: int) -> int:
+        """The most windows at a point."""
+        return self.points[point].num_windows or self.num_windows
+
+    def chunk_size(self, point: int, chunk: int) -> int:
+        """Windows in a chunk: fewer in the last, and none after it."""
+        return max(0, min(self.chunk_windows, self.size(point) - chunk * self.chunk_windows))
+
+
+@dataclass(frozen=True)
+class Header:
+    """A sweep's state/run.json.
+
+    Attributes:
+        version, probed_by: The releases that began the sweep and that recorded its probes.
+        slots: Give each of the "points" its file and each of the "receivers" its name in those.
+            They stay the same when the sweep grows.
+        job: Its `kind`; None for a sweep of windows.
+    """
+
+    identity: Identity
+    figures: Sequence[str]
+    version: str
+    probed_by: str | None = None
+    slots: Mapping[str, Sequence[int]] | None = None
+    job: str | None = None
+    format_version: int | None = None
+
+    @classmethod
+    def parse(cls, stored: Untyped) -> "Header":
+        """The reverse of `stored`, for any version."""
+        return cls(**stored | {"identity": Identity.parse(stored["identity"])})
+
+    def stored(self) -> dict[str, object]:
+        """As plain values."""
+        given = {name: value for name, value in fields_of(self).items() if value is not None}
+        return given | {"identity": self.identity.stored()}
+
+    @property
+    def point_slots(self) -> Sequence[int]:
+        """Each point's."""
+        return self.slots["points"] if self.slots else range(len(self.identity.points))
+
+    @property
+    def receiver_slots(self) -> Sequence[int]:
+        """Each receiver's."""
+        return self.slots["receivers"] if self.slots else range(len(self.identity.receivers))
