@@ -2,7 +2,10 @@
 
 import lazy_loader
 
-__version__ = "1.3.0"
+from gfra_torch import moved
+
+__version__ = "1.4.0"
 
 # Each name is imported on first use: `gfra --help` needs no PyTorch, and only training Lightning.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+moved.install()

@@ -1,9 +1,11 @@
 """Files that a release wrote must always open. Add new versions' files; never rewrite these."""
 
+import importlib
 import shutil
 
 import numpy as np
 import pytest
+import torch
 from helpers import ROOT, counts, needs_codes
 from released import own_classes
 
@@ -148,3 +150,37 @@ def test_a_users_whole_receiver_opens_and_its_run_goes_on(tmp_path):
     own_classes.train_whole(run, 2)
     second = gfra.receiver(run / "last.safetensors", receiver=own_classes.Weighed())
     assert 1 < first.weight < second.weight
+
+
+@pytest.mark.filterwarnings("ignore:.*was begun by")
+def test_an_unfinished_sweep_of_1_3_goes_on(cli):
+    shutil.copytree(V1_3 / "sweep", "sweep")
+    assert [row["windows"] for row in gfra.load_results("sweep").rows] == [2] * 4
+    cli("eval", "sweep/settings.yaml", "--out", "sweep")
+    cli("eval", "sweep/settings.yaml", "--out", "fresh")
+    for found, fresh in zip(
+        *(counts(gfra.load_results(n)) for n in ("sweep", "fresh")), strict=True
+    ):
+        assert found == pytest.approx(fresh, rel=1e-2)
+
+
+def test_modules_that_1_3_pickled_give_its_scores():
+    saved = torch.load(V1_3 / "pickled.pt", weights_only=False)
+    assert saved["scenario"].sample(2).truth.active.tolist() == saved["batch"].truth.active.tolist()
+    for receiver, estimate in saved["answers"]:
+        found = receiver(saved["batch"].observation)
+        torch.testing.assert_close(found.score, estimate.score, rtol=2e-2, atol=2e-2)
+        assert estimate[:1].precision == "single"
+
+
+def test_settings_that_name_a_moved_module_open(cli):
+    cli("train", V1_3 / "moved.yaml", "--out", "run")
+    step = {"fusion": "gfra_torch.steps.fusion:MasterFusion"}
+    assert type(gfra.receiver("run/best.safetensors", **step).fusion) is gfra.MasterFusion
+
+
+def test_every_module_of_1_3_can_be_imported():
+    for name in (V1_3 / "modules.txt").read_text().split():
+        importlib.import_module(name)
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("gfra_torch.steps.nothing")
