@@ -87,7 +87,7 @@ def test_the_manual_lists_every_public_name():
 
 def test_the_index_has_every_experiment():
     text = (ROOT / "eval/README.md").read_text("utf-8")
-    files = [path for path in (ROOT / "eval").glob("*.*") if path.suffix in (".yaml", ".py")]
+    files = [path for path in (ROOT / "eval").rglob("*.*") if path.suffix in (".yaml", ".py")]
     assert [path.name for path in files if not re.search(rf"`{path.stem}(\.py)?`", text)] == []
 
 

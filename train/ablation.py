@@ -1,4 +1,9 @@
-"""Train the variants that eval/ablation.py compares, each briefly and at the paper's sizes."""
+"""Train the variants that eval/networks/ablation.py compares, briefly and at the paper's sizes.
+
+Flags go to `gfra train`.
+"""
+
+import sys
 
 from gfra_torch import main
 
@@ -21,5 +26,5 @@ SHORT = [
 if __name__ == "__main__":
     for name, architecture in VARIANTS.items():
         flags = [f"--model.architecture={architecture}", f"--out=runs/ablation/{name}"]
-        if status := main(["train", "unfolded-vb", *SHORT, *flags]):
+        if status := main(["train", "unfolded-vb", *SHORT, *flags, *sys.argv[1:]]):
             raise SystemExit(status)

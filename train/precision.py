@@ -1,5 +1,9 @@
-"""The share of each recipe's training windows that an accelerator runs in double precision."""
+"""The share of each recipe's training windows that an accelerator runs in double precision.
 
+Usage: python train/precision.py [BATCHES]
+"""
+
+import sys
 from pathlib import Path
 
 import torch
@@ -8,9 +12,14 @@ import yaml
 import gfra_torch as gfra
 from gfra_torch.runtime.precision import needs_double
 
+BATCHES = int(sys.argv[1]) if sys.argv[1:] else 300
+
 for recipe in sorted(Path(__file__).parent.glob("unfolded-*.yaml")):
     settings = yaml.safe_load(recipe.read_text("utf-8"))["data"]
-    settings |= {"scenario": gfra.Scenario(**settings.get("scenario", {})), "steps_per_epoch": 300}
+    settings |= {
+        "scenario": gfra.Scenario(**settings.get("scenario", {})),
+        "steps_per_epoch": BATCHES,
+    }
     flags = [
         torch.stack([needs_double(batch.observation, root) for root in (False, True)])
         for batch in gfra.SimulatedData(**settings).train_dataloader()

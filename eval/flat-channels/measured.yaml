@@ -2,7 +2,7 @@
 # with --scenario.gain_table.
 receivers: [vb, unfolded-vb, evidence, detection-bound, mmse-genie]
 scenario:
-  gain_table: example_gains_db.csv
+  gain_table: ../example_gains_db.csv
 cases:
   power control: {power_control: all}
   no power control: {power_control: none}

@@ -1,7 +1,7 @@
 """The power that fusion saves at a miss rate of 0.08 %, from the paper's sweeps.
 
-Usage: python eval/fusion_saving.py [FOLDER], where FOLDER holds the results of paper, paper-active
-and paper-beyond under those names. By default they are the published ones.
+Usage: python eval/paper/fusion_saving.py [FOLDER], where FOLDER holds the results of paper,
+paper-active and paper-beyond under those names; by default, the published ones.
 """
 
 import sys
@@ -12,7 +12,7 @@ from gfra_torch.experiments.windows.published import Published
 
 MISS_RATE = 8e-4
 
-folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parents[1] / "docs/figures"
+folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parents[2] / "docs/figures"
 beyond = Published(folder / "paper-beyond").rows
 for rule, name in (("all", "paper"), ("active", "paper-active")):
     rows = Published(folder / name).rows + [row for row in beyond if row["case"] == rule]

@@ -1,6 +1,6 @@
 """How often clean recordings get a warning, and which receiver `auto` picks for them.
 
-Usage: python eval/clean.py [RUNS] [SEED]
+Usage: python eval/real-signals/clean.py [RUNS] [SEED]
 """
 
 import random

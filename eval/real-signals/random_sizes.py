@@ -1,6 +1,6 @@
 """`robust` on systems of random sizes, beside `evidence`, its own variants and the bound.
 
-Usage: python eval/random_sizes.py [SYSTEMS] [SEED]
+Usage: python eval/real-signals/random_sizes.py [SYSTEMS] [SEED]
 """
 
 import math

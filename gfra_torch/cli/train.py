@@ -11,8 +11,8 @@ from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCL
 
 from gfra_torch.catalog import working_folder_searched
 from gfra_torch.io.arguments import Arguments
-from gfra_torch.io.parsing import input_errors, parser_options, shipped_names
-from gfra_torch.io.paths import as_path, shipped
+from gfra_torch.io.parsing import input_errors, parser_options
+from gfra_torch.io.paths import as_path, shipped, shipped_settings
 from gfra_torch.io.settings_file import with_absolute_paths
 from gfra_torch.training.released_runs import earlier_recipe
 from gfra_torch.training.simulated_data import SimulatedData
@@ -95,7 +95,7 @@ def run(words: list[str]) -> None:
             save_config_callback=None,
             seed_everything_default=0,
             auto_configure_optimizers=False,
-            parser_kwargs=parser_options({"Shipped names": shipped_names("train")}) | described,
+            parser_kwargs=parser_options({"Shipped names": shipped_settings("train")}) | described,
         )
     best = fit(cli.trainer, cli.model, cli.datamodule, cli.out, cli.settings())
     cli.trainer.print(f"Best checkpoint: {best}\nInspect the run: tensorboard --logdir {cli.out}")

@@ -3,6 +3,7 @@
 On its own, jsonargparse reads only clean UTF-8, and suggests no name for a misspelt one.
 """
 
+import glob
 import json
 import re
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from typing import Any
 from jsonargparse import ArgumentParser
 
 from gfra_torch.core.errors import InputError, require, require_choice
-from gfra_torch.io.paths import as_path, shipped
+from gfra_torch.io.paths import as_path, shipped_settings
 from gfra_torch.io.settings_file import read_settings
 
 # A switch may stand alone, so only these words count as its value.
@@ -168,8 +169,10 @@ def _located(name: str, folder: str) -> Path:
     path = as_path(name)
     if not folder or path.is_file():
         return path
-    known = {file.stem: file for file in sorted(shipped(folder).glob("*.yaml"))}
-    if path.parent in (Path(), Path(folder)) and path.stem in known:
+    known = shipped_settings(folder)
+    if path.parent.name == folder:  # as the files lay before they were grouped by question
+        return next(path.parent.glob(f"*/{glob.escape(path.name)}"), known.get(path.stem, path))
+    if path.parent == Path() and path.stem in known:
         return known[path.stem]
     if not path.suffix and path.parent == Path():
         require_choice("settings file or shipped name", name, known)

@@ -10,7 +10,6 @@ from jsonargparse import ArgumentParser, Namespace
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.plain import called
 from gfra_torch.io.arguments import Arguments
-from gfra_torch.io.paths import shipped
 
 _EPILOG = (
     "Any setting can come from a flag or from a YAML file given with --config; flags win. In a "
@@ -30,11 +29,6 @@ def parser_options(names: Mapping[str, Iterable[str]] | None) -> dict[str, objec
     """What every command's parser is made with."""
     listed = "".join(f"{kind}: {', '.join(known)}. " for kind, known in (names or {}).items())
     return {"exit_on_error": False, "epilog": listed + _EPILOG}
-
-
-def shipped_names(folder: str) -> list[str]:
-    """The settings files that ship in `eval` or `train`."""
-    return sorted(file.stem for file in shipped(folder).glob("*.yaml"))
 
 
 def new_parser(

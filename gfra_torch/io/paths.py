@@ -87,6 +87,12 @@ def require_version(path: Path, found: object, newest: int) -> None:
     )
 
 
+def shipped_settings(folder: str) -> dict[str, Path]:
+    """The settings files that ship in `eval`, whatever their question, or in `train`, by name."""
+    files = shipped(folder).glob("*/*.yaml" if folder == "eval" else "*.yaml")
+    return {file.stem: file for file in sorted(files, key=lambda file: file.stem)}
+
+
 def shipped(folder: str) -> Path:
     """The `checkpoints`, `eval` or `train` folder, in an installed wheel or in the checkout."""
     package = Path(__file__).parents[1]

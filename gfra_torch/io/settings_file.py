@@ -1,5 +1,6 @@
 """Settings in YAML."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -100,4 +101,7 @@ def _with_files_found(value: Any, folder: Path, name: str = "") -> Any:
     if isinstance(value, list):
         return [_with_files_found(item, folder, name) for item in value]
     named = name.rpartition(".")[2] in _FILES and isinstance(value, str) and Path(value).suffix
-    return str(folder / value) if named and (folder / value).is_file() else value
+    if not (named and (folder / value).is_file()):
+        return value
+    plain = Path(os.path.normpath(folder / value))  # past a link, .. may lead elsewhere
+    return str(plain if plain.is_file() and plain.samefile(folder / value) else folder / value)

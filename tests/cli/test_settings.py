@@ -85,7 +85,9 @@ def test_a_sweep_never_overwrites_files_that_are_not_its_own(cli):
     assert "would be overwritten" in cli("eval", "--out", ".", fails=True)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "eval").glob("*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "eval").rglob("*.yaml")), ids=lambda path: path.stem
+)
 def test_every_shipped_experiment_is_valid(path):
     settings = read_settings(path)
     experiment = gfra.Experiment(

@@ -4,7 +4,8 @@ from jsonargparse import ArgumentParser, Namespace
 
 from gfra_torch.catalog import RECEIVERS
 from gfra_torch.experiments.plots import FIGURES
-from gfra_torch.io.parsing import new_parser, shipped_names
+from gfra_torch.io.parsing import new_parser
+from gfra_torch.io.paths import shipped_settings
 from gfra_torch.simulation.scenario import Scenario
 
 _OUT_HELP = (
@@ -30,7 +31,7 @@ def sweep_parser(experiment: type) -> ArgumentParser:
         "Sweep scenario settings over receivers, all on the same windows. gfra eval prach tests "
         "the detector of preambles instead, and has settings of its own.",
         "[SETTINGS.yaml | SHIPPED_NAME] [--SETTING VALUE ...]",
-        {"Receivers": RECEIVERS, "Figures": FIGURES, "Shipped names": shipped_names("eval")},
+        {"Receivers": RECEIVERS, "Figures": FIGURES, "Shipped names": shipped_settings("eval")},
         **RUNNING,
     )
     parser.add_class_arguments(experiment, instantiate=False)
