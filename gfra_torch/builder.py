@@ -199,5 +199,14 @@ def receiver(name: PathLike, **options: object) -> Receiver:
         forward_bits: Quantise each AP's samples to this many bits for each real number.
         links_per_ap: Each AP keeps this many of its strongest UEs.
         decode: Deliver the packets: "joint" or "once", as in `PacketReceiver`.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_aps=8, num_ues=40, num_active=4).sample(2)
+        >>> receiver = gfra.receiver("robust", forward_bits=6)
+        >>> receiver.work_bytes = 2**30
+        >>> torch.equal(receiver(batch.observation).active, batch.truth.active)
+        True
     """
     return cast(Receiver, ReceiverEntry.parse(name, options).build())

@@ -26,7 +26,14 @@ COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run `gfra` with these arguments, and return its exit status: 2 for bad input."""
+    """Run `gfra` with these arguments, and return its exit status: 2 for bad input.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> gfra.main("simulate --out recording.npz --num-windows 6".split())
+        Wrote 6 windows to recording.npz, and their truth to recording.truth.npz
+        0
+    """
     given = list(sys.argv[1:] if arguments is None else arguments)
     parser = argparse.ArgumentParser(
         prog="gfra",

@@ -33,6 +33,12 @@ class Codebook:
         matrix: [symbol, column], the dictionary D, with unit-norm columns.
         column_ue, column_offset: [column], what each column stands for.
         first_column, num_offsets, num_bits, pilot_lengths, pilot_energy: [ue].
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> codebook = gfra.Codebook([[1, 1j, -1], [1, -1, 0]], window_length=4)
+        >>> codebook.column_ue.tolist(), codebook.column_offset.tolist()
+        ([0, 0, 1, 1, 1], [0, 1, 0, 1, 2])
     """
 
     @plain_numbers

@@ -19,11 +19,31 @@ _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the array or setting and what was expected."""
+    """Input that cannot be used. The message names the array or setting and what was expected.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> try:
+        ...     gfra.Scenario(num_aps=0)
+        ... except gfra.InputError as error:
+        ...     print(error)
+        num_aps must be a whole number of at least 1, got 0
+    """
 
 
 class InputWarning(UserWarning):
-    """Input that can be used but looks mistaken."""
+    """Input that can be used but looks mistaken.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", gfra.InputWarning)
+        ...     gfra.PacketReceiver(joint=False, num_passes=3)
+        Traceback (most recent call last):
+        gfra_torch.core.errors.InputWarning: num_passes has no effect without joint
+    """
 
 
 class Terminated(SystemExit):

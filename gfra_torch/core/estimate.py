@@ -52,6 +52,13 @@ class Estimate(Windowed):
         tap_shares: [batch, ap, ue, filter], how each link's ρ falls on those filters.
         compiled: [batch], a `Compiled` for each window; `backend` puts it in words.
         in_double: [batch], bool: the work ran in double precision, as a loud window's must.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> estimate = gfra.receiver("evidence")(gfra.Scenario().sample(2).observation)
+        >>> estimate.active.shape, estimate.channels.shape
+        (torch.Size([2, 200]), torch.Size([2, 20, 200, 2]))
     """
 
     active: Tensor
@@ -183,6 +190,14 @@ class Delivery(Estimate):
     Attributes:
         delivered: [batch, ue], bool.
         payload: [batch, ue, bit], 0 or 1 as bytes; 0 where nothing was delivered.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_ues=40, num_active=3, payload_bits=80).sample(1)
+        >>> found = gfra.receiver("evidence", decode="joint")(batch.observation)
+        >>> found.payload[found.delivered].shape
+        torch.Size([3, 80])
     """
 
     delivered: Tensor = _FILLED_IN

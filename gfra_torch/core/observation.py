@@ -37,6 +37,15 @@ class Observation(Windowed):
         known_offset: [batch, ue]; −1 where it is not known.
         received_data: [batch, ap, block, antenna], the packets' block, which follows the window.
         packet_format: The `PacketFormat` of that block.
+
+    Example:
+        >>> import numpy as np
+        >>> import gfra_torch as gfra
+        >>> pilots = np.fft.fft(np.eye(8))  # [ue, symbol]
+        >>> received = pilots[5].reshape(1, 8, 1)  # [ap, symbol, antenna]
+        >>> observation = gfra.Observation.from_arrays(received, pilots, 0.01, np.ones((1, 8)))
+        >>> gfra.receiver("evidence")(observation).active[0].nonzero().tolist()
+        [[5]]
     """
 
     received: Tensor

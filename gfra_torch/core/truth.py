@@ -49,6 +49,12 @@ class Truth(Windowed):
         carrier: [batch, ue], the carrier offset in cycles a symbol.
         arrivals: Paths and waveforms, or None without delays.
         payload: [batch, ue, bit], bool, or None without packets.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> truth = gfra.Scenario(num_active=20).sample(2).truth
+        >>> truth.active.sum(1).tolist(), truth.offset[~truth.active].unique().tolist()
+        ([20, 20], [-1])
     """
 
     active: Tensor
@@ -65,7 +71,15 @@ class Truth(Windowed):
 
 @dataclass(frozen=True, repr=False)
 class Batch(Windowed):
-    """Simulated windows with their truth."""
+    """Simulated windows with their truth.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario().sample(4)
+        >>> len(batch[1:3].observation), batch.double().observation.received.dtype
+        (2, torch.complex128)
+    """
 
     observation: Observation
     truth: Truth

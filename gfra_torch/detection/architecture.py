@@ -67,6 +67,12 @@ class Architecture:
         shared: All layers use the same constants.
         any_array: Add what arrays of many antennas need: a step that grows with them for vb's fast
             update, and else robust's fit_aps. By default, for robust; neural always has it.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> network = gfra.Architecture("evidence", num_layers=4, trainable=["fusion"]).build()
+        >>> [name for name, weight in network.named_parameters() if weight.requires_grad]
+        ['fusion.log_scale.raw', 'fusion.bias.raw']
     """
 
     algorithm: Algorithm = "vb"

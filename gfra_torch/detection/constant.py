@@ -18,6 +18,12 @@ class Constant(BaseModule, builtin=True):
         value: The starting value.
         num_layers: How many values to hold. With 1, all layers share it.
         below: If given, the value stays between 0 and this.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> damping = gfra.Constant(0.5, num_layers=3, below=1.0)
+        >>> damping(2).item(), len(damping.values())
+        (0.5, 3)
     """
 
     _holds_scalars = True

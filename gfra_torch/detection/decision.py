@@ -16,6 +16,14 @@ class Decision(BaseModule, builtin=True):
         log_odds: The statistics are log-odds of offsets that exclude each other, so a UE's score
             is their log-sum-exp. Otherwise it is their maximum.
         log_scale, level: The starting values.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> codebook = gfra.Codebook([[1, 1]], window_length=3)  # one UE with two offsets
+        >>> _, score, offset = gfra.Decision(level=1.0)(codebook, torch.tensor([[0.5, 4.0]]))
+        >>> score.item(), offset.item()
+        (3.0, 1)
     """
 
     def __init__(self, log_odds: bool = False, log_scale: float = 0.0, level: float = 0.0) -> None:

@@ -42,6 +42,16 @@ class Receiver(BaseModule):
     Attributes:
         work_bytes: Batches are cut into chunks of about this much work space. Raise it on a GPU.
             Above `MAX_BYTES`, it also lifts that limit on a batch's estimate and a window's work.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> class Energy(gfra.Receiver):
+        ...     def infer(self, windows):
+        ...         matched = windows.dictionary.correlate(windows.received)
+        ...         return matched.abs().square().sum((1, 3))  # [batch, column]
+        >>> Energy()(gfra.Scenario().sample(2).observation).score.shape
+        torch.Size([2, 200])
     """
 
     #: Genies and bounds are handed the truth. No other receiver is.

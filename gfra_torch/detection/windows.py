@@ -36,6 +36,13 @@ class Windows:
         asked: [batch, column], the only columns whose s and ‖q‖² will be read; None for all.
         backend: The back end that is wanted for these windows, and what has run so far.
         loud: They are in single precision, but too loud for C to be formed in it.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> windows = gfra.Windows.of(gfra.Scenario(pilot_length=23).sample(2).observation)
+        >>> windows.snr.shape, windows.over_aps(windows.snr).shape
+        (torch.Size([2, 20, 400]), torch.Size([2, 400]))
     """
 
     activity_probability: Tensor | None = None

@@ -36,6 +36,13 @@ class Plan:
         pilot_lengths: [ue]. By default, up to each pilot's last non-zero.
         distance_m: [ap, ue], from which a scenario takes the travel time; optional.
         waveform: Such as `Ofdm`; by default a single carrier. A file holds a grid as its scalars.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> plan = gfra.Scenario(num_aps=8, num_ues=40).as_plan()
+        >>> plan.save("plan.npz")
+        >>> gfra.Scenario(plan="plan.npz", num_active=4).num_ues
+        40
     """
 
     pilots: Tensor

@@ -57,6 +57,13 @@ class PacketFormat:
             would fall below its least, a fifth.
         cyclic: False leaves out the prefix and the suffix: on an OFDM grid the symbols fill the
             subcarriers, and each OFDM symbol has its own prefix.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> packets = gfra.PacketFormat(payload_bits=80, num_symbols=96)
+        >>> packets.code_name, packets.encode(torch.zeros(3, 80)).shape
+        ('polar', torch.Size([3, 100]))
     """
 
     payload_bits: int = 80

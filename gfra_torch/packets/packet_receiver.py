@@ -32,6 +32,14 @@ class PacketReceiver(Pipeline, forwards=True):
             that models delays, each frequency is equalised and carrier offsets are tracked.
         joint: False decodes once, linearly, on the detector's own decisions and channels.
         num_passes: The most passes.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_ues=40, num_active=3, payload_bits=80).sample(1)
+        >>> found = gfra.PacketReceiver(gfra.receiver("evidence"))(batch.observation)
+        >>> torch.equal(found.delivered, batch.truth.active)
+        True
     """
 
     decoder: PacketDecoder

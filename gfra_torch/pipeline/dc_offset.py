@@ -93,7 +93,16 @@ def dc_offsets(recording: Observation | Iterable[Observation]) -> DcOffsets:
 
 
 def remove_dc(observation: Observation) -> Observation:
-    """A front-end step: take out the DC offsets that these windows show, if they show any."""
+    """A front-end step: take out the DC offsets that these windows show, if they show any.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> observation = gfra.Scenario(dc_offset_db=10).sample(16).observation
+        >>> before = observation.received[:, 0].mean((0, 1))  # at AP 0
+        >>> after = gfra.remove_dc(observation).received[:, 0].mean((0, 1))
+        >>> bool(after.norm() < before.norm() / 10)
+        True
+    """
     require_observation(observation)
     return dc_offsets(observation).removed(observation)
 

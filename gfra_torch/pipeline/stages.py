@@ -38,6 +38,15 @@ class Pipeline(Wrapper, forwards=True):
         detector: A receiver, or any module that returns an `Estimate` or a score for each UE.
         front_end: Functions from `Observation` to `Observation`. Each runs once, in this order.
         decoder: If given, the result is a `Delivery`, with no gradients.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_aps=8, num_ues=40, num_active=4).sample(2)
+        >>> receiver = gfra.Pipeline(gfra.Evidence(), [gfra.remove_dc])
+        >>> receiver.num_iterations = 30
+        >>> torch.equal(receiver(batch.observation).active, batch.truth.active)
+        True
     """
 
     def __init__(

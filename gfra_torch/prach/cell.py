@@ -35,6 +35,13 @@ class PrachCell:
     Attributes:
         roots: The sequence numbers u that the preambles are made from, in order.
         zone: The delays that each preamble has to itself, in samples of the sequence.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> cell = gfra.PrachCell("B4", subcarrier_spacing_hz=30e3, cyclic_shift=46)
+        >>> cell.preambles().shape, cell.num_repetitions
+        (torch.Size([64, 139]), 12)
     """
 
     def __init__(

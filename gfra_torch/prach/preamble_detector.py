@@ -35,6 +35,15 @@ class PrachDetector(PrachReceiver):
 
     Args:
         false_alarm: The share of occasions of white noise in which any preamble is reported.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> cell = gfra.PrachCell("0", cyclic_shift=13)
+        >>> noise = torch.randn(1, 1, 1, 839, 2, dtype=torch.cfloat, generator=torch.Generator())
+        >>> found = gfra.PrachDetector(cell)(cell.preambles()[7, :, None] + noise)
+        >>> found.active[0].nonzero().tolist()
+        [[7]]
     """
 
     def _statistic(self, zones: Zones, spectrum: Tensor) -> Tensor:

@@ -37,6 +37,15 @@ class PrachDetection(Windowed):
         heard: [occasion, ap, 64], bool: this AP's own peak stands out. Where it does not, its delay
             and offset may be those of noise.
         settled: [occasion], bool: false if the search ended with paths left over.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> cell = gfra.PrachCell("0", cyclic_shift=13)
+        >>> noise = torch.randn(1, 1, 1, 839, 2, dtype=torch.cfloat, generator=torch.Generator())
+        >>> found = gfra.PrachDetector(cell)(10 * cell.preambles()[7, :, None] + noise)
+        >>> round(found.snr_db[0, 0, 7].item())
+        20
     """
 
     active: Tensor

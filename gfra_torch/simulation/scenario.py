@@ -65,7 +65,15 @@ OPTIONAL = {
 @checks_names("scenario setting")
 @dataclass(frozen=True, kw_only=True)
 class Scenario(Settings):
-    """A system to simulate, with the paper's values as defaults. `Settings` lists them all."""
+    """A system to simulate, with the paper's values as defaults. `Settings` lists them all.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> scenario = gfra.Scenario(profile="urban", num_aps=8, max_power_mw=20)
+        >>> scenario.replace(num_antennas=4).sample(16, seed=0).observation.received.shape
+        torch.Size([16, 8, 24, 4])
+    """
 
     #: Inputs that `replace` hands on, so that their files are not read again.
     _read: ClassVar[Mapping[str, object]] = {}

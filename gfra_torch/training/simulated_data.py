@@ -38,6 +38,12 @@ class SimulatedData(LightningDataModule):
         seed: Of all draws. Evaluation uses a stream of its own, whatever its seed.
         num_workers: Processes that simulate ahead of the training; they change no draw. By
             default none on a CPU, and up to 8 for each accelerator.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> data = gfra.SimulatedData(ranges={"max_power_mw": [10, 100]}, batch_size=4)
+        >>> len(next(iter(data.train_dataloader())))
+        4
     """
 
     def __init__(

@@ -51,6 +51,16 @@ def train(
 
     Returns:
         The best checkpoint, for `gfra.receiver`.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> scenario = gfra.Scenario(num_aps=8, num_ues=40, num_active=4)
+        >>> data = gfra.SimulatedData(scenario, steps_per_epoch=2, validation_batches=1)
+        >>> model = gfra.UnfoldedModel(gfra.Architecture("evidence", num_layers=2))
+        >>> best = gfra.train(model, data, "run", max_epochs=1, enable_progress_bar=False)
+        step 0: ...
+        >>> gfra.receiver(best).num_iterations
+        2
     """
     return fit(build_trainer(as_path(out), trainer_options), model, data, as_path(out))
 

@@ -71,6 +71,13 @@ class UnfoldedModel(LightningModule):
 
     Attributes:
         network: The receiver.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_aps=8, num_ues=40, num_active=4).sample(2)
+        >>> model = gfra.UnfoldedModel(gfra.Architecture("evidence", num_layers=3))
+        >>> model.losses(model.network(batch.observation), batch)["total"].requires_grad
+        True
     """
 
     def __init__(

@@ -87,4 +87,4 @@ assert gfra.main("detect r.npz --backend compiled --out c.npz".split()) == 2
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("back end: torch)") == 2
-    assert done.stderr.count("warning: Numba does not work") == 1
+    assert done.stderr.count("warning: Numba does not work") == 2  # once for each command

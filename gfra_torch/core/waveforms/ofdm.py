@@ -31,6 +31,12 @@ class Ofdm(PacketWaveform):
     Args:
         num_subcarriers, subcarrier_spacing_hz: S and Δ. A sample is 1/(S·Δ) long.
         cyclic_prefix: Its length over that of the symbol without it.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> grid = gfra.Ofdm(num_subcarriers=12, subcarrier_spacing_hz=30e3)
+        >>> gfra.Scenario(waveform=grid).bandwidth_hz
+        360000.0
     """
 
     num_subcarriers: int

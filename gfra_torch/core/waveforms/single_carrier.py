@@ -24,6 +24,12 @@ class SingleCarrier(PacketWaveform):
     Args:
         roll_off: Of the raised-cosine pulse p.
         sample_rate_hz: The symbol rate, if it is known.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> pulse = gfra.SingleCarrier(roll_off=0.25).matrix(delay=0.5, carrier=0, length=4)
+        >>> pulse[:2, 0].real.round(decimals=2).tolist()  # half a symbol late
+        [0.63, 0.63]
     """
 
     roll_off: float = 0.25

@@ -33,6 +33,17 @@ class Waveform(ABC):
 
     Attributes:
         sample_rate_hz: Samples a second, if known. Receivers then expect delays in seconds.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> class Ideal(gfra.Waveform):
+        ...     def delayed(self, samples, delay):
+        ...         time = torch.arange(samples.shape[-1])
+        ...         pulse = (time[:, None] - time - delay[..., None, None]).sinc()
+        ...         return torch.einsum("...st,...t->...s", pulse.to(samples), samples)
+        >>> Ideal().matrix(delay=1, carrier=0, length=2).real.round().abs().tolist()
+        [[0.0, 0.0], [1.0, 0.0]]
     """
 
     sample_rate_hz: float | None = None

@@ -26,6 +26,12 @@ class GainUncertainty(BaseModule, builtin=True):
     Args:
         error_db: How much lower and higher.
         weight: The prior probability of each of those two.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> scales, log_weights = gfra.GainUncertainty(error_db=10).scales(layer=0)
+        >>> scales, log_weights.exp()
+        (tensor([ 0.1000,  1.0000, 10.0000]), tensor([0.1000, 0.8000, 0.1000]))
     """
 
     def __init__(self, error_db: float = 5.0, weight: float = 0.1, num_layers: int = 1) -> None:
@@ -62,6 +68,14 @@ class Adaptation(BaseModule, builtin=True):
 
     Each moves by a power of the ratio of the energy that it has to explain to the energy that it
     predicts. All answer the same misfit, so with whole steps they would oscillate.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_ues=40, num_active=4, noise_error_db=-10).sample(2)
+        >>> receiver = gfra.Evidence(adaptation=gfra.Adaptation(num_modes=1))
+        >>> torch.equal(receiver(batch.observation).active, batch.truth.active)
+        True
     """
 
     def __init__(self, num_modes: int, num_layers: int = 1) -> None:

@@ -52,6 +52,14 @@ class ApFit(BaseModule, builtin=True):
     With many antennas, the eigenvalues of ZᴴC⁻¹Z are therefore cut to what noise could give.
 
     An AP whose noise stands out from the others' gets a factor of its own, which lasts.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_ues=40, num_active=4, tone_db=10).sample(2)
+        >>> receiver = gfra.Evidence(ap_fit=gfra.ApFit())
+        >>> torch.equal(receiver(batch.observation).active, batch.truth.active)
+        True
     """
 
     def forward(self, received: Tensor, posterior: Posterior) -> Weighed:

@@ -59,6 +59,14 @@ class Evidence(Receiver, builtin=True):
         log_factors: A `Constant` of 2 + modes values, from which the adaptation's factors start.
         heat, cooling: Trainable `Constant`s for the schedule's annealing_start and annealing_decay.
         fallback: Takes over the windows in which this receiver does not converge.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_aps=8, num_ues=40, num_active=4).sample(2)
+        >>> receiver = gfra.Evidence()
+        >>> torch.equal(receiver(batch.observation).active, batch.truth.active)
+        True
     """
 
     takes_links = True
@@ -122,6 +130,11 @@ class Evidence(Receiver, builtin=True):
         self.schedule = schedule or (_SCHEDULE if tolerance else Schedule())
         self.fallback: Evidence | None
         self.set_fallback(fallback)
+        self.schedule.require_valid()
+        require(
+            fallback is None or fallback.channel_prior.num_modes == self.channel_prior.num_modes,
+            "a fallback must have as many modes as the receiver that it stands in for",
+        )
         count = 2 + self.channel_prior.num_modes
         require(
             (log_factors is None or len(log_factors.raw) == count)

@@ -9,7 +9,14 @@ from gfra_torch.detection.windows import TINY, Windows
 
 
 class EvidenceFusion(BaseModule, builtin=True):
-    """Add the APs' log-likelihood ratios: their fading and noise are independent."""
+    """Add the APs' log-likelihood ratios: their fading and noise are independent.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> windows = gfra.Windows.of(gfra.Scenario(num_aps=8).sample(1).observation)
+        >>> gfra.EvidenceFusion()(windows, windows.full(0.5), 0).unique().tolist()
+        [4.0]
+    """
 
     _works_on = "likelihood ratios"
 

@@ -63,6 +63,14 @@ class Robust(Evidence, builtin=True):
         gradient_checkpointing, threshold, schedule, cooling, fallback: Likewise.
         channel_prior: Your own `ChannelPrior`, in place of all from profile to num_modes.
         fit_aps: Weigh each AP's evidence by its own misfit. By default, as `adapt`.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(profile="urban", num_ues=40, num_active=4).sample(2)
+        >>> receiver = gfra.Robust(delay_spread=0.13, timing_error=0.25)
+        >>> torch.equal(receiver(batch.observation).active, batch.truth.active)
+        True
     """
 
     @plain_numbers

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gfra_torch.core.errors import require, require_count, require_number
+
 #: A column that is still believed this much stays in the active set, whatever the last round said.
 #: Not 0.05: a silent UE's start of 0.1 is damped to just that, and rounding would decide.
 BELIEVED = 0.049999
@@ -33,6 +35,14 @@ class Schedule(NamedTuple):
             round to the next.
         undecided: At a fixed depth, a window has converged if its last layer's moves and its
             Σ 2π(1 − π) add up to less than this share of ten plus its senders.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_aps=8, num_ues=40, num_active=4).sample(2)
+        >>> receiver = gfra.Evidence(schedule=gfra.Schedule(annealing_start=0.1))  # no active set
+        >>> torch.equal(receiver(batch.observation).active, batch.truth.active)
+        True
     """
 
     silent_below: float = -torch.inf
@@ -41,6 +51,15 @@ class Schedule(NamedTuple):
     annealing_start: float = 0.0
     annealing_decay: float = 0.7
     undecided: float = 0.3
+
+    def require_valid(self) -> None:
+        """Refuse values that no round can follow."""
+        require(self.silent_below < torch.inf, f"silent_below cannot be {self.silent_below}")
+        require_count("full_rounds", self.full_rounds, 0)
+        require_count("look_every", self.look_every)
+        require_number("annealing_start", self.annealing_start, 0)
+        require_number("annealing_decay", self.annealing_decay, 0, 1)
+        require_number("undecided", self.undecided, 0)
 
     def looks(self, layer: int, num_layers: int) -> bool:
         """Whether every window looks in this round."""

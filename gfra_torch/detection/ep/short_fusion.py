@@ -24,6 +24,13 @@ class ShortFusion(BaseModule, builtin=True):
     Args:
         num_columns: Columns in each message.
         bits: For each column's value, beside its number.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> fusion = gfra.ShortFusion(num_columns=8, bits=4)
+        >>> fusion.message_bits(width=600)
+        120
+        >>> receiver = gfra.Evidence(fusion=fusion)
     """
 
     _works_on = "likelihood ratios"

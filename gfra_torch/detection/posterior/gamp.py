@@ -44,6 +44,13 @@ class GampKernel(BaseModule, builtin=True):
 
     Args:
         damping: θ, the share of each new value.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_aps=8, num_ues=40, num_active=4).sample(2)
+        >>> estimate = gfra.VariationalBayes(kernel=gfra.GampKernel())(batch.observation)
+        >>> bool(estimate.active[batch.truth.active].all())
+        True
     """
 
     takes_links = False

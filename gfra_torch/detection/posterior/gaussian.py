@@ -36,6 +36,14 @@ class Posterior:
         columns: [batch, ap, local], where each AP has its own columns of the dictionary.
         matched, unexplained: q [batch, ap, column, antenna] and 1 − γs, from a kernel for which
             the rest would lose them to rounding.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> windows = gfra.Windows.of(gfra.Scenario(pilot_length=24).sample(2).observation)
+        >>> posterior = gfra.Kernel()(windows, 0.1 * windows.snr)
+        >>> posterior.log_likelihood_ratio(windows.snr).shape
+        torch.Size([2, 20, 200])
     """
 
     variance: Tensor

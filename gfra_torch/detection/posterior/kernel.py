@@ -24,6 +24,14 @@ class Kernel(BaseModule, builtin=True):
     Args:
         form: "table" and "factored" are the two PyTorch forms. "auto" takes the table while it
             fits the work space, and its compiled version on a CPU when no gradient is needed.
+
+    Example:
+        >>> import numpy as np
+        >>> import gfra_torch as gfra
+        >>> observation = gfra.Observation.from_arrays(np.full((1, 1, 1), 2.0), [[1]], 1.0)
+        >>> windows = gfra.Windows.of(observation)
+        >>> round(gfra.Kernel()(windows, windows.full(3.0)).mean().real.item(), 6)  # 2·γ/(γ + 1)
+        1.5
     """
 
     def __init__(self, form: Form = "auto") -> None:

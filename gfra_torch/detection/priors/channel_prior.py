@@ -23,6 +23,13 @@ class Basis:
     Args:
         windows: They give the pilots and the precision.
         shapes: [column, mode, symbol], orthonormal within each column. By default, the pilot alone.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> windows = gfra.Windows.of(gfra.Scenario(pilot_length=24).sample(1).observation)
+        >>> gfra.Basis(windows).shapes.shape  # each pilot is its column's one mode
+        torch.Size([200, 1, 24])
     """
 
     def __init__(self, windows: Windows, shapes: Tensor | None = None) -> None:
@@ -78,6 +85,22 @@ class ChannelPrior(Protocol):
     Attributes:
         num_modes: Waveforms for each column.
         expected: The delays that timing and decoding allow for; None for flat channels.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> class Echo(gfra.ChannelPrior):
+        ...     num_modes = 2
+        ...     def basis(self, windows):
+        ...         taps = windows.codebook.shifted(torch.tensor([0, 1]))
+        ...         return gfra.Basis(windows, torch.linalg.qr(taps).Q.mT)
+        ...     def link_shares(self, windows):
+        ...         shares = torch.tensor([[[0.8], [0.2], [0.0]]])
+        ...         classes = torch.zeros_like(windows.ue_snr).long()
+        ...         return shares.expand(1, 3, windows.codebook.num_columns), classes
+        >>> receiver = gfra.Evidence(channel_prior=Echo())
+        >>> receiver(gfra.Scenario().sample(1).observation).modes.shape[1:]
+        torch.Size([2, 24])
     """
 
     num_modes: int

@@ -82,6 +82,13 @@ class VariationalBayes(Receiver, builtin=True):
         gradient_checkpointing: Save memory in training by running each layer twice.
         threshold: On the score. 0 is the paper's threshold of α = 1.
         any_array: The 30 of `relative` is for two antennas, and falls with more.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_aps=8, num_ues=40, num_active=4).sample(2)
+        >>> estimate = gfra.VariationalBayes(num_iterations=100)(batch.observation)
+        >>> bool(estimate.active[batch.truth.active].all())
+        True
     """
 
     takes_links = True
@@ -183,6 +190,13 @@ class Start(BaseModule, builtin=True):
         relative: Multiply by each link's ρ too.
         seed: Draw each α = 1/γ uniformly from 0.01 to 1, for the paper's random start. All
             windows get the same draw, so that none depends on its place in the batch.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> windows = gfra.Windows.of(gfra.Scenario().sample(1).observation)
+        >>> alpha = 1 / gfra.Start(seed=0)(windows, windows.full(1.0))
+        >>> bool(0.01 <= alpha.min() < alpha.max() <= 1)
+        True
     """
 
     def __init__(
@@ -209,6 +223,15 @@ class PaperUpdate(BaseModule, builtin=True):
     Args:
         shape, rate: a and b.
         num_layers: If given, each layer has a step: γ moves that many times as far, in logarithms.
+
+    Example:
+        >>> import numpy as np
+        >>> import gfra_torch as gfra
+        >>> observation = gfra.Observation.from_arrays(np.full((1, 1, 1), 2.0), [[1]], 1.0)
+        >>> windows = gfra.Windows.of(observation)
+        >>> posterior = gfra.Kernel()(windows, windows.full(1.0))  # ĝ = 1 and Σ = 1/2
+        >>> round(gfra.PaperUpdate()(windows, windows.full(1.0), posterior, 0).item(), 6)
+        1.5
     """
 
     def __init__(
@@ -234,6 +257,16 @@ class MasterFusion(BaseModule, builtin=True):
 
     The master's weight is sigmoid(bias + slope·ln(β_master/β)). The starting values, 0 and 1, make
     that the paper's β_master/(β + β_master).
+
+    Example:
+        >>> import numpy as np
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> observation = gfra.Observation.from_arrays(np.ones((2, 1, 1)), [[1]], 1.0, [[3], [1]])
+        >>> alpha = torch.tensor([[[1.0], [5.0]]]).double()  # AP 0 is the master
+        >>> fused = 1 / gfra.MasterFusion()(gfra.Windows.of(observation), 1 / alpha, 0)
+        >>> fused.flatten().round(decimals=6).tolist()
+        [1.0, 2.0]
     """
 
     _works_on = "variances"

@@ -22,6 +22,13 @@ class FastUpdate(BaseModule, builtin=True):
     Args:
         antenna_power: If given, the step grows by (Nr/2)^(antenna_power/(1 + ρs)). A faint sender's
             ratio lies near 1, and only many antennas measure it well enough for a long step.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_aps=8, num_ues=40, num_active=4).sample(2)
+        >>> receiver = gfra.VariationalBayes(update=gfra.FastUpdate(), num_iterations=20)
+        >>> bool(receiver(batch.observation).active[batch.truth.active].all())
+        True
     """
 
     _works_on = "exact posterior"
@@ -56,6 +63,13 @@ class ConsensusFusion(MasterFusion, builtin=True):
     Args:
         squash: Replace c by ln sigmoid(sharpness·(c − centre)). A column is either unused or has
             variance ρ, so this reads the consensus as the probability of the second.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_aps=8, num_ues=40, num_active=4).sample(2)
+        >>> receiver = gfra.VariationalBayes(fusion=gfra.ConsensusFusion(), num_iterations=50)
+        >>> bool(receiver(batch.observation).active[batch.truth.active].all())
+        True
     """
 
     takes_links = False

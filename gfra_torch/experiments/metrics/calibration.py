@@ -58,6 +58,14 @@ def calibrate_threshold(
         progress: Called with the windows done and their total.
         profile: Add this profile's delay spread, timing error and carrier offset. A single
             carrier is taken to have 1 MHz.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_aps=8, num_ues=40, num_active=4).sample(2)
+        >>> receiver = gfra.receiver("evidence")
+        >>> receiver.threshold = gfra.calibrate_threshold(receiver, batch.observation, 0.1)
+        >>> receiver.threshold < 0  # so lax a rate reports even unlikely UEs
+        True
     """
     require_number("false_alarm", false_alarm, 0, 1, strict=True)
     require(not declared(receiver).reads_truth, "a genie or a bound has no threshold to set")

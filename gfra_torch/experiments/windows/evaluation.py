@@ -39,6 +39,14 @@ def evaluate(
         work_mib: Each receiver's work space in MiB, in place of its `work_bytes`.
         outlook: A long sweep writes its CSV and figures to `out` early, and again now and then.
             Each time, this is called with the seconds that are likely to be left.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> scenario = gfra.Scenario(num_aps=8, num_ues=40, num_active=4)
+        >>> experiment = gfra.Experiment(["evidence", "mmse-genie"], scenario, num_windows=8)
+        >>> results = gfra.evaluate(experiment)
+        >>> [(row["receiver"], row["windows"]) for row in results.rows]
+        [('evidence', 8), ('mmse-genie', 8)]
     """
     require_backend(backend)
     require_work_space(work_mib)

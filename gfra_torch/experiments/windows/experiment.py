@@ -61,6 +61,12 @@ class Experiment:
         seed: Of the windows.
         figures: Which to draw, of misses, own_threshold, nmse, bits, roc, reliability, time,
             packets and fronthaul.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> experiment = gfra.Experiment(["vb", "evidence"], sweep={"max_power_mw": [10, 20]})
+        >>> [point.scenario.max_power_mw for point in experiment.points]
+        [10, 20]
     """
 
     receivers: list[Untyped] = field(default_factory=lambda: ["vb", "evidence", "mmse-genie"])

@@ -31,6 +31,13 @@ class Results:
     Attributes:
         record: The settings that decide the counts (`identity`), the figures, and the version.
         tallies: For each point, a tally for each receiver that has run, by its place.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> results = gfra.evaluate(gfra.Experiment(["evidence"], num_windows=4))
+        >>> results.rows[0]["active"]
+        80
+        >>> results.figure("nmse").savefig("nmse.pdf")
     """
 
     record: dict[str, object]
@@ -103,7 +110,15 @@ class Results:
 
 
 def load_results(folder: PathLike) -> Results:
-    """Open the results that a sweep saved, whether or not it has finished."""
+    """Open the results that a sweep saved, whether or not it has finished.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> experiment = gfra.Experiment(["evidence"], num_windows=2, figures=[])
+        >>> results = gfra.evaluate(experiment, "sweep")
+        >>> gfra.load_results("sweep").rows == results.rows
+        True
+    """
     return results_of(load_ledger(as_path(folder), None, Tally.from_arrays))
 
 

@@ -76,6 +76,14 @@ def read_captures(
             prefix starts. Its length is in samples; a list has one for each OFDM symbol.
         first_subcarrier: The grid's lowest bin, negative below the capture's centre. By default
             the grid lies around that centre.
+
+    Example:
+        >>> import numpy as np
+        >>> import gfra_torch as gfra
+        >>> np.arange(100, dtype=np.complex64).tofile("ap.cf32")
+        >>> windows = gfra.read_captures(["ap.cf32"], window_length=24, first_sample=4)
+        >>> windows[:, 0, 0, 0].real.tolist()
+        [4.0, 28.0, 52.0, 76.0]
     """
     return Captures(
         paths,

@@ -57,6 +57,15 @@ def read_recording(
         packets: Whether to read the block of packets; by default, if there is one.
         received_data: That block from elsewhere.
         waveform: An `Ofdm` or your own, in place of the file's grid or single carrier.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> gfra.main("simulate --out recording.npz --num-windows 6".split())
+        Wrote 6 windows to recording.npz, and their truth to recording.truth.npz
+        0
+        >>> gfra.read_recording("recording.npz").received.shape
+        torch.Size([6, 20, 24, 2])
     """
     source = _source(path)
     if packets is None:
@@ -132,6 +141,14 @@ class RecordingParts:
         noise_power, num_antennas, offset_bits, waveform: As for `read_recording`.
         part_windows: Windows in each part.
         captures: For the command line: unread captures in place of the file's samples.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> gfra.main("simulate --out recording.npz --num-windows 6".split())
+        Wrote 6 windows to recording.npz, and their truth to recording.truth.npz
+        0
+        >>> [len(part) for part in gfra.RecordingParts("recording.npz", part_windows=4)]
+        [4, 2]
     """
 
     @plain_numbers

@@ -83,6 +83,11 @@ def check_fit(observation: Observation, receiver: nn.Module | None = None) -> st
 
     Args:
         receiver: Delays are a misfit unless this models them. By default, one that does not.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> print(gfra.check_fit(gfra.Scenario().sample(4).observation))
+        None
     """
     require(isinstance(observation, Observation), "check_fit takes an Observation")
     adapts = receiver is not None and declared(receiver).models_delays()
@@ -97,6 +102,12 @@ def diagnose_aps(observation: Observation, receiver: nn.Module | None = None) ->
 
     Args:
         receiver: One that knows the delays or the gains better than `robust`, such as a site's.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(faulty_aps=[3], late_samples=2).sample(8)
+        >>> gfra.diagnose_aps(batch.observation).aps
+        [3]
     """
     require(isinstance(observation, Observation), "diagnose_aps takes an Observation")
     return diagnose(observation, receiver).health

@@ -61,6 +61,12 @@ class ApHealth:
         level_db: [ap], the samples' power over the noise power.
         noise_db: [ap], the noise that the senders leave, over that stated.
         match: [ap], how well the samples follow the senders: about 1, and 0 for other signals.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> health = gfra.diagnose_aps(gfra.Scenario(dc_offset_db=0).sample(8).observation)
+        >>> health.faults[0].ap, health.faults[0].cause
+        (0, 'dc offset')
     """
 
     faults: tuple[Fault, ...]

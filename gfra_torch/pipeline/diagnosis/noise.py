@@ -38,6 +38,13 @@ def estimate_noise(observation: Observation, backend: Backend = "auto") -> Obser
 
     On up to 32 windows, it alternates between detecting the senders and maximising the likelihood
     over the noise power. Without gains, the senders' variances are estimated along with it.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> observation = gfra.Scenario(num_active=4, noise_error_db=10).sample(8).observation
+        >>> ratio = gfra.estimate_noise(observation).noise_power / observation.noise_power
+        >>> round(10 * ratio.log10().mean().item())
+        -10
     """
     if observation.snr is None:
         warn("without gains, weak senders count as noise: the estimate may be far too high")
@@ -55,7 +62,17 @@ def estimate_noise(observation: Observation, backend: Backend = "auto") -> Obser
 
 
 def check_power(observation: Observation, backend: Backend = "auto") -> None:
-    """Warn if the samples' power is far from what the gains and the noise predict."""
+    """Warn if the samples' power is far from what the gains and the noise predict.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True) as said:
+        ...     warnings.simplefilter("always")
+        ...     gfra.check_power(gfra.Scenario(noise_error_db=30).sample(4).observation)
+        >>> str(said[0].message)
+        'the samples at AP ... are weaker than noise_power alone ...'
+    """
     if (found := power_misfit(observation, backend=backend)) is not None:
         warn(found)
 

@@ -76,6 +76,13 @@ def design_pilots(
         num_subcarriers: Design for this OFDM grid, in place of the plan's waveform.
         subcarrier_spacing_hz: Of that grid.
         device: Where the objective and its gradient are computed, such as cuda.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> plan = gfra.Scenario(num_aps=8, num_ues=40).as_plan()
+        >>> design = gfra.design_pilots(plan, num_active=4, num_steps=5)
+        >>> round(design.energy / plan.energy, 3)
+        1.0
     """
     plan = plan if isinstance(plan, Plan) else Plan.load(plan)
     if (grid := grid_of(num_subcarriers, subcarrier_spacing_hz)) is not None:

@@ -70,6 +70,13 @@ def fit_site(
         num_passes: Over the traffic.
         progress: Called with the windows done and their total, over all passes.
         backend: As for a receiver's `use_backend`.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> scenario = gfra.Scenario(num_aps=8, num_ues=20, num_active=4, area_side_m=500)
+        >>> scenario = scenario.replace(deployment_seed=0, pilot_seed=0)
+        >>> gfra.fit_site(scenario.sample(64).observation)
+        Site(8 APs, 20 UEs, 64 windows, 0 UEs rarely heard)
     """
     require_count("num_passes", num_passes)
     require_flags(estimate_noise=estimate_noise)

@@ -50,6 +50,15 @@ class Site:
         windows_heard: [ue], the windows in which each UE was found, weighted by its probability.
         pilots, pilot_lengths, window_length, offset_bits, waveform: As in the `Codebook`.
         num_antennas, num_windows: Of the traffic that it was fitted to.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> scenario = gfra.Scenario(num_aps=8, num_ues=20, num_active=4, area_side_m=500)
+        >>> scenario = scenario.replace(deployment_seed=0, pilot_seed=0)
+        >>> gfra.fit_site(scenario.sample(16).observation, num_passes=2).save("site.safetensors")
+        >>> gfra.Site.load("site.safetensors").gains.shape
+        torch.Size([8, 20])
     """
 
     mode_gains: Tensor

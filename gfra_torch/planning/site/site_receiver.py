@@ -29,6 +29,16 @@ class SiteReceiver(Robust, builtin=True):
 
     Args:
         options: Those of `Robust` that do not describe the delays, such as `threshold`.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> scenario = gfra.Scenario(num_aps=8, num_ues=20, num_active=4, area_side_m=500)
+        >>> scenario = scenario.replace(deployment_seed=0, pilot_seed=0)
+        >>> receiver = gfra.SiteReceiver(gfra.fit_site(scenario.sample(64).observation))
+        >>> batch = scenario.sample(2, seed=1)
+        >>> torch.equal(receiver(batch.observation.without_gains()).active, batch.truth.active)
+        True
     """
 
     def __init__(self, site: Site, **options: object) -> None:

@@ -227,7 +227,7 @@ def test_a_point_without_errors_is_drawn_as_its_upper_limit():
     results = gfra.evaluate(
         gfra.Experiment(["evidence"], SMALL, {"max_power_mw": [1, 1e4]}, num_windows=20)
     )
-    lines = draw("misses", results).axes[0].lines
+    lines = results.figure("misses").axes[0].lines
     (limit,) = (line for line in lines if line.get_marker() == "v" and len(line.get_xdata()))
     assert limit.get_xydata().tolist() == [[1e4, results.rows[1]["common_miss_rate_high"]]]
     assert lines[0].get_ydata()[0] == results.rows[0]["common_miss_rate"]
