@@ -30,11 +30,12 @@ from gfra_torch.detection.baselines.oamp import OrthogonalAmp
 from gfra_torch.detection.baselines.somp import SimultaneousOmp
 from gfra_torch.detection.bounds.air_bound import AirBound
 from gfra_torch.detection.bounds.genies import DetectionBound, MmseGenie, VbGenie
+from gfra_torch.detection.decision import UNHEARD
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.posterior.gamp import GampKernel
 from gfra_torch.detection.priors.channel_prior import ChannelPrior, require_prior
-from gfra_torch.detection.receiver import UNHEARD, Receiver
+from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.io.networks import load_network
 from gfra_torch.io.paths import PathLike, as_path, shipped

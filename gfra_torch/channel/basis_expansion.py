@@ -114,9 +114,13 @@ def some_modes(
 
 def tap_basis(codebook: Codebook, expected: Expectation) -> TapBasis:
     """The few filters that all expected links are made of."""
-    expansion = _expansion_for(codebook, expected)
-    filters = expansion.delays.mix @ expansion.filters[:, :_TAP_FILTERS]
-    return TapBasis(expansion.delays.lags, filters, expansion.shares(_TAP_FILTERS))
+
+    def build() -> TapBasis:
+        expansion = _expansion_for(codebook, expected)
+        filters = expansion.delays.mix @ expansion.filters[:, :_TAP_FILTERS]
+        return TapBasis(expansion.delays.lags, filters, expansion.shares(_TAP_FILTERS))
+
+    return codebook.derived(("taps", expected), build)
 
 
 def _expansion_for(codebook: Codebook, expected: Expectation) -> _Expansion:

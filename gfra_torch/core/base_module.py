@@ -1,6 +1,6 @@
 """What each of the library's modules declares about itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ClassVar, Literal, TypeVar
 
 from torch import Tensor, nn
@@ -52,10 +52,10 @@ class BaseModule(nn.Module):
         return self
 
 
-def parts_of(module: nn.Module) -> list[nn.Module]:
-    """As `modules()`, which takes longer to name them than a lone window can spare."""
-    parts = [module]
-    seen = {module}
+def parts_of(*modules: nn.Module) -> list[nn.Module]:
+    """As their `modules()`, which takes longer to name them than a lone window can spare."""
+    parts = list(modules)
+    seen = set(modules)
     for part in parts:
         for child in part._modules.values():
             if child is not None and child not in seen:
@@ -64,9 +64,9 @@ def parts_of(module: nn.Module) -> list[nn.Module]:
     return parts
 
 
-def weights_of(module: nn.Module) -> list[Tensor]:
-    """Likewise for `parameters()`."""
-    return [w for part in parts_of(module) for w in part._parameters.values() if w is not None]
+def weights_of(parts: Iterable[nn.Module]) -> list[Tensor]:
+    """The parameters of `parts_of`."""
+    return [w for part in parts for w in part._parameters.values() if w is not None]
 
 
 def plain_attributes(module: nn.Module) -> dict[str, float | str]:
@@ -76,10 +76,15 @@ def plain_attributes(module: nn.Module) -> dict[str, float | str]:
 
 def is_builtin(module: nn.Module) -> bool:
     """Whether a module is made of this library's modules alone, with nothing hooked into them."""
+    return are_builtin(parts_of(module))
+
+
+def are_builtin(parts: Iterable[nn.Module]) -> bool:
+    """The same for its `parts_of`."""
     return all(
         (part._keeps_promise() if isinstance(part, BaseModule) else type(part) is nn.ModuleList)
         and not is_hooked(part)
-        for part in parts_of(module)
+        for part in parts
     )
 
 

@@ -88,7 +88,7 @@ class Estimate(Windowed):
             filled["timing"] = self.offset.to(self.score.dtype)
         if self.modes is None:
             filled["modes"] = self.mean.new_zeros(0, 0, 0)
-            filled["mode_mean"] = self.mean[..., None, :][..., :0, :]
+            filled["mode_mean"] = self.mean.new_zeros(*self.mean.shape[:-1], 0, self.mean.shape[-1])
         if self.tap_lags is None:
             filled["tap_lags"] = self.offset.new_zeros(0)
             filled["tap_filters"] = self.score.new_zeros(0, 0)

@@ -43,6 +43,11 @@ def first_columns(codebook: Codebook, links: Tensor | None, width: int) -> Tenso
     return codebook.first_column if links is None else local_columns(codebook, links, width).first
 
 
+def own_columns(codebook: Codebook, links: Tensor | None, width: int, offset: Tensor) -> Tensor:
+    """[batch, ap or 1, ue]: each UE's column at its `offset` [batch, ue], among an AP's `width`."""
+    return first_columns(codebook, links, width) + at_links(offset, links)
+
+
 def at_links(values: Tensor, links: Tensor | None) -> Tensor:
     """Each UE's value [batch, ue] at each AP: [batch, ap, link], or [batch, 1, ue] for all."""
     return values[:, None] if links is None else values.gather(1, links.flatten(1)).view_as(links)

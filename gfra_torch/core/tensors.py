@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch._C._functorch import is_functorch_wrapped_tensor
 from torch.autograd import forward_ad
 
 from gfra_torch.core.errors import InputError, reason, require
@@ -102,9 +103,10 @@ def usable_device(name: str | torch.device) -> torch.device:
 
 def differentiated(*tensors: Tensor, backward: bool = True) -> bool:
     """Whether a derivative may run through any of these: backward, forward or in `torch.func`."""
-    return any(
-        (backward and tensor.requires_grad)
-        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-        or forward_ad.unpack_dual(tensor).tangent is not None
-        for tensor in tensors
-    )
+    forward = forward_ad._current_level >= 0
+    for tensor in tensors:
+        if (backward and tensor.requires_grad) or is_functorch_wrapped_tensor(tensor):
+            return True
+        if forward and forward_ad.unpack_dual(tensor).tangent is not None:
+            return True
+    return False

@@ -31,7 +31,7 @@ class Windowed:
     _exact: ClassVar[tuple[str, ...]] = ()
 
     def __len__(self) -> int:
-        return len(self._leading)
+        return self._leading.shape[0]
 
     def __getitem__(self: W, windows: Index) -> W:
         """Some of the windows, by number, slice, list or mask. One window keeps its axis."""

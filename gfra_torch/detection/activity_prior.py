@@ -15,7 +15,11 @@ def prior_terms(windows: Windows) -> tuple[Tensor, Tensor]:
     the log-odds of the common activity rate to it, [batch, ue]."""
     codebook = windows.codebook
     real = windows.received.real
-    fixed = -codebook.per_column(codebook.num_offsets).to(real.dtype).log().expand(len(windows), -1)
+
+    def evenly() -> Tensor:
+        return -codebook.per_column(codebook.num_offsets).to(real.dtype).log()
+
+    fixed = codebook.derived(("offsets' prior", real.dtype), evenly).expand(len(windows), -1)
     common = real.new_ones(len(windows), codebook.num_ues)
     if windows.known_offset is not None:
         known = codebook.per_column(windows.known_offset)

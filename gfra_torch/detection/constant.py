@@ -43,6 +43,10 @@ class Constant(BaseModule, builtin=True):
         """[layer]."""
         return self.raw if self.below is None else self.below * self.raw.sigmoid()
 
+    def item(self) -> float:
+        """The first layer's value, as a number."""
+        return float(self.values().tolist()[0])
+
     def forward(self, layer: int | Tensor = 0) -> Tensor:
         """The layer's value, or those of several. Layers past the last one use the last."""
         if isinstance(layer, Tensor):

@@ -1,10 +1,27 @@
 """From a statistic for each column to a decision for each UE."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.detection.constant import Constant
+
+#: The score of a UE that no AP can hear: finite, and below any threshold.
+UNHEARD = -1e30
+
+
+class Decided(NamedTuple):
+    """As in the `Estimate`, with the `likeliest` offset of each UE, silent or not."""
+
+    column_score: Tensor
+    score: Tensor
+    active: Tensor
+    likeliest: Tensor
+    offset: Tensor
+    timing: Tensor
+    channels: Tensor
 
 
 class Decision(BaseModule, builtin=True):

@@ -13,10 +13,12 @@ def warn_if_impossible(receiver: str, observation: Observation, estimate: Estima
 
     UEs that were said to be likely, and those that only a lowered threshold reports, do not count.
     """
+    most = max(_NEARLY_ALL * estimate.active.shape[1], 1.5 * observation.codebook.window_length)
+    if estimate.active.is_cpu and estimate.active.count_nonzero().item() <= most:  # a lone window
+        return
     unexpected = estimate.active & (estimate.score > 0)
     if observation.activity_probability is not None:
         unexpected = unexpected & ~(observation.activity_probability > 0.5)
-    most = max(_NEARLY_ALL * unexpected.shape[1], 1.5 * observation.codebook.window_length)
     if (unexpected.sum(1) > most).any():
         warn(
             f"{receiver} reports nearly all UEs as active in a window, which can hardly be true; "

@@ -3,33 +3,37 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import BaseModule, held, is_builtin, parts_of, weights_of
+from gfra_torch.core.base_module import (
+    BaseModule,
+    are_builtin,
+    held,
+    is_builtin,
+    parts_of,
+    weights_of,
+)
 from gfra_torch.core.errors import InputError, plain_number, require, require_number, warn
-from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.estimate import Compiled, Estimate
 from gfra_torch.core.limits import WORK_BYTES, require_memory, require_work_space
-from gfra_torch.core.links import at_links, first_columns
+from gfra_torch.core.links import at_links, own_columns
 from gfra_torch.core.observation import SIZES, Observation, has_link, require_observation, sizes_of
-from gfra_torch.core.plain import fields_of
 from gfra_torch.core.tensors import along
 from gfra_torch.detection.activity_prior import CERTAIN
-from gfra_torch.detection.decision import Decision
+from gfra_torch.detection.decision import UNHEARD, Decided, Decision
 from gfra_torch.detection.inference import Inference, in_order
 from gfra_torch.detection.plausibility import warn_if_impossible
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.windows import Windows
-from gfra_torch.runtime.backend import Backend, are_plain, require_backend
+from gfra_torch.runtime.backend import Backend, BackendChoice, are_plain, require_backend
 from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.runtime.execution import Chunk, Request, Runtime, Work
 
 H = TypeVar("H", bound="Receiver")
 R = TypeVar("R", bound=nn.Module)
-#: The score of a UE that no AP can hear: finite, and below any threshold.
-UNHEARD = -1e30
 
 
 class Receiver(BaseModule):
@@ -137,10 +141,13 @@ class Receiver(BaseModule):
         name = type(self).__name__
         received = observation.received
         width, numbers = self._sizes(observation)
-        runtime = Runtime.resolve(request_of(self), observation, self._work(observation, numbers))
+        runtime = Runtime.resolve(self._request(), observation, self._work(observation, numbers))
+
+        backends = []
 
         def infer(chunk: Chunk) -> Inference:
             windows = Windows.of(observation, chunk, runtime.backend(), support, width)
+            backends.append(windows.backend)
             answer = runtime.in_precision(chunk.tier.dtype, self, partial(self.infer, windows))
             found = Inference.checked(answer, windows, name)
             windows.backend.require_compiled(f"{name} has no compiled form")
@@ -148,18 +155,23 @@ class Receiver(BaseModule):
 
         with runtime.entered():
             found = in_order([chunk.places for chunk in runtime.chunks], runtime.run(infer))
-            self._require_finite(*found)
-            decide = partial(self._decide, observation, _in_own_noise(found, observation))
+            fused = runtime.threads and all(b.compiled is Compiled.ROUNDS for b in backends)
+            backend = backends[0] if fused else None
+            decide = partial(self._decide, observation, _in_own_noise(found, observation), backend)
             estimate = runtime.in_precision(received.dtype, self.decision, decide)
         if self._warns and not estimate.score.requires_grad:
             warn_if_impossible(name, observation, estimate)
         return estimate
 
+    def _request(self) -> Request:
+        return Request(self._backend, self.work_bytes, self._compiler)
+
     def _work(self, observation: Observation, numbers: int) -> Work:
-        given = [v for v in fields_of(observation).values() if isinstance(v, Tensor)]
-        is_plain = are_plain(*given, observation.codebook.matrix, *weights_of(self))
+        given = [v for v in vars(observation).values() if isinstance(v, Tensor)]
+        parts = parts_of(self)
+        is_plain = are_plain(*given, observation.codebook.matrix, *weights_of(parts))
         square_root = not is_plain and self._takes_square_root(observation.device)
-        return Work(numbers, self._usual_rounds(), is_plain, is_builtin(self), square_root)
+        return Work(numbers, self._usual_rounds(), is_plain, are_builtin(parts), square_root)
 
     def _takes_square_root(self, device: torch.device) -> bool:
         """Whether loud windows may stay in single precision, in training or on an accelerator.
@@ -222,56 +234,75 @@ class Receiver(BaseModule):
                 "that gains and noise_power describe the samples, or use another receiver"
             )
 
-    def _decide(self, observation: Observation, found: Inference) -> Estimate:
+    def _decide(
+        self, observation: Observation, found: Inference, backend: BackendChoice | None = None
+    ) -> Estimate:
+        """With a `backend`, the compiled loop may do it."""
         statistic, mean = found
         codebook = observation.codebook
-        links = observation.links
-        by_column = statistic.shape[1] == codebook.num_columns
-        if not by_column:  # each UE's first column stands for it
+        decided = None if backend is None else self._compiled_decision(observation, found, backend)
+        if decided is None:
+            self._require_finite(statistic, mean)
+        if statistic.shape[1] != codebook.num_columns:  # each UE's first column stands for it
             statistic = codebook.per_column(statistic).where(codebook.column_offset == 0, UNHEARD)
-        elif observation.known_offset is not None:
-            known = codebook.per_column(observation.known_offset)
-            statistic = statistic.where(
-                (known < 0) | (known == codebook.column_offset), -2 * CERTAIN
-            )
-        column_score, score, offset = self.decision(codebook, statistic)
+            score = self._scores(observation, statistic)[1]
+            alone = Estimate.of_scores(observation, score, score > self.threshold)
+            return dataclasses.replace(alone, **found.what_ran())
+        column_score, score, active, likeliest, offset, timing, channels = decided or self._decided(
+            observation, found
+        )
+        more = found.what_ran() | ({} if found.settled is None else {"settled": found.settled})
+        more |= self._details(observation, found, likeliest)
+        more["timing"] = more["timing"].where(active, -1) if "timing" in more else timing
+        return Estimate(active, offset, score, channels, mean, column_score, **more)
+
+    def _scores(self, observation: Observation, statistic: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        column_score, score, offset = self.decision(observation.codebook, statistic)
         if (prior := observation.activity_probability) is not None:
             score = score.where(prior != 1, CERTAIN).where(prior != 0, UNHEARD)
         if observation.snr is not None:
             score = score.where(has_link(observation.snr, observation), UNHEARD)
+        return column_score, score, offset
+
+    def _decided(self, observation: Observation, found: Inference) -> Decided:
+        statistic, mean = found
+        codebook = observation.codebook
+        if observation.known_offset is not None:
+            known = codebook.per_column(observation.known_offset)
+            statistic = statistic.where(
+                (known < 0) | (known == codebook.column_offset), -2 * CERTAIN
+            )
+        column_score, score, offset = self._scores(observation, statistic)
         active = score > self.threshold
-        if not by_column:
-            alone = Estimate.of_scores(observation, score, active)
-            return dataclasses.replace(alone, **found.what_ran())
-        own = first_columns(codebook, links, mean.shape[2]) + at_links(offset, links)
-        unit = observation.channel_unit * at_links(active, links)[..., None]
-        more = found.what_ran() | ({} if found.settled is None else {"settled": found.settled})
-        more |= self._details(observation, found, own, offset)
-        if "timing" in more:
-            more["timing"] = more["timing"].where(active, -1)
-        return Estimate(
-            active=active,
-            offset=offset.where(active, -1),
-            score=score,
-            channels=along(mean, own) * unit,
-            mean=mean,
-            column_score=column_score,
-            **more,
-        )
+        unit = observation.channel_unit * at_links(active, observation.links)[..., None]
+        own = own_columns(codebook, observation.links, mean.shape[2], offset)
+        reported = offset.where(active, -1)
+        channels = along(mean, own) * unit
+        return Decided(column_score, score, active, offset, reported, reported.to(score), channels)
+
+    def _compiled_decision(
+        self, observation: Observation, found: Inference, backend: BackendChoice
+    ) -> Decided | None:
+        def compiled() -> Decided | None:
+            from gfra_torch.detection.compiled.fused_decision import decided
+
+            return decided(cast(Decision, self.decision), self.threshold, observation, *found)
+
+        if observation.links is not None or observation.known_offset is not None:
+            return None
+        return backend.run(Compiled.NOTHING, compiled, ())
 
     def _details(
-        self, observation: Observation, found: Inference, own: Tensor, offset: Tensor
+        self, observation: Observation, found: Inference, offset: Tensor
     ) -> dict[str, Tensor]:
-        """Further fields of the estimate. `own` [batch, ap, ue] is each UE's likeliest column."""
+        """Further fields of the estimate. `offset` [batch, ue] is each UE's likeliest."""
         return {}
 
 
 def request_of(module: nn.Module) -> Request:
     """How a receiver, or the first one within a module, is asked to run."""
     first = next((part for part in parts_of(module) if isinstance(part, Receiver)), None)
-    if first is None:
-        return Request()
-    return Request(first._backend, first.work_bytes, first._compiler)
+    return Request() if first is None else first._request()
 
 
 def configured(

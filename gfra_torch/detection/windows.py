@@ -99,7 +99,7 @@ class Windows:
         return windows if extra is None else windows.in_noise(1 + extra)
 
     def __len__(self) -> int:
-        return len(self.received)
+        return self.received.shape[0]
 
     def keep_links(self, links: Tensor, width: int | None = None) -> None:
         """Say that the gains are those of the UEs in `links` [batch, ap, link]."""

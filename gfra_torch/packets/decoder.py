@@ -75,7 +75,7 @@ class PacketDecoder(BaseModule, builtin=True):
         threads = min(thread_count(device, self, detector), len(frames))
         size = min(_windows_at_once(frames, taps), -(-len(frames) // threads))
         frames.format.prepare(device)
-        with without_autocast(device):
+        with without_autocast(device), torch.no_grad():
             shared(deliver, torch.arange(len(frames), device=device).split(size), threads)
         if detects_again:
             estimate = improved(observation, estimate, state, taps, declared(detector).threshold)

@@ -15,6 +15,9 @@ T = TypeVar("T")
 Backend = Literal["auto", "compiled", "torch"]
 
 
+_PLAIN = Tensor, nn.Parameter
+
+
 class BackendChoice:
     """The back end for one chunk of windows, and how much of their work it has taken.
 
@@ -83,5 +86,7 @@ def are_plain(*tensors: Tensor) -> bool:
     """Whether these are ordinary CPU tensors that no derivative runs through."""
     if torch.compiler.is_compiling():
         return False
-    plain = all(type(t) in (Tensor, nn.Parameter) and t.is_cpu for t in tensors)
-    return plain and not differentiated(*tensors, backward=torch.is_grad_enabled())
+    for tensor in tensors:
+        if type(tensor) not in _PLAIN or not tensor.is_cpu:
+            return False
+    return not differentiated(*tensors, backward=torch.is_grad_enabled())

@@ -67,11 +67,16 @@ class Chunk(NamedTuple):
 
     places: Sequence[int]
     tier: Tier
+    copies: bool = True
 
     def of(self, values: Tensor) -> Tensor:
-        """A copy of these windows of [batch, ...], which a user's step is free to change."""
+        """These windows of [batch, ...]. A user's step gets a copy, which it is free to change."""
         if len(self.places) == len(values):
-            return values.clone(memory_format=torch.contiguous_format)
+            return (
+                values.clone(memory_format=torch.contiguous_format)
+                if self.copies
+                else values.contiguous()
+            )
         return values[torch.tensor(self.places, device="cpu")]
 
 
@@ -97,7 +102,7 @@ class Runtime:
         is_shared = work.is_builtin and work.is_plain and (count > 1 or work.numbers < _LARGE)
         threads = torch.get_num_threads() if is_shared else 1
         in_torch = not work.is_plain and request.backend != "compiled"
-        tiers = precision_tiers(observation, in_torch and work.takes_square_root)
+        tiers = precision_tiers(observation, in_torch and work.takes_square_root, work.is_plain)
         chunks = []
         for tier in sorted(set(tiers)):
             places = [place for place, own in enumerate(tiers) if own is tier]
@@ -106,7 +111,9 @@ class Runtime:
             pieces = min(len(places), -(-len(places) // (size * threads)) * threads)
             each, longer = divmod(len(places), pieces)
             ends = [each * piece + min(piece, longer) for piece in range(pieces + 1)]
-            chunks += [Chunk(places[first:end], tier) for first, end in pairwise(ends)]
+            chunks += [
+                Chunk(places[first:end], tier, not work.is_builtin) for first, end in pairwise(ends)
+            ]
         if Tier.DOUBLE in tiers and observation.received.dtype != torch.complex128:
             logging.getLogger("gfra_torch").info(
                 "%d of %d windows run in double precision", tiers.count(Tier.DOUBLE), count

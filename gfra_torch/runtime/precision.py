@@ -1,10 +1,12 @@
 """Choosing the precision from the data, and keeping faster, coarser arithmetic out."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from enum import IntEnum
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
@@ -38,18 +40,28 @@ def needs_double(observation: Observation, square_root: bool = False) -> Tensor:
     return torch.tensor([tier is Tier.DOUBLE for tier in tiers], device="cpu")
 
 
-def precision_tiers(observation: Observation, square_root: bool) -> list[Tier]:
+def precision_tiers(
+    observation: Observation, square_root: bool, is_plain: bool = False
+) -> list[Tier]:
     """Each window's arithmetic. A GPU is waited for once.
 
     Args:
         square_root: Whether that form of the kernel may be used.
+        is_plain: As `are_plain` says of its tensors.
     """
-    samples = observation.received.detach()
+    samples = observation.received
     # An AP's energy is the sum over its senders, and so lies above the ρ that the limits are for.
-    peak = power(samples).mean(-1).sum(-1).amax(-1) / 4
-    if observation.snr is not None:
-        peak = torch.maximum(peak, distinct(observation.snr.detach()).amax((1, 2)))
-    peaks_db = (10 * peak.log10()).tolist()
+    share = 1 / (4 * samples.shape[3])
+    snr = None if observation.snr is None else distinct(observation.snr)
+    if is_plain:  # NumPy takes a fraction of the time to start on each step
+        values = samples.numpy(force=True).reshape(*samples.shape[:2], 1, -1)
+        with np.errstate(all="ignore"):  # what overflows is refused below
+            peak = share * (values @ values.conj().swapaxes(2, 3)).real.max((1, 2, 3))
+        peak = peak if snr is None else np.maximum(peak, snr.numpy(force=True).max((1, 2)))
+    else:
+        peak = share * power(samples.detach()).sum((2, 3)).amax(1)
+        peak = peak if snr is None else peak.maximum(snr.detach().amax((1, 2)))
+    peaks_db = [10 * math.log10(level + 1e-30) for level in peak.tolist()]
     require(
         max(peaks_db) <= MAX_SNR_DB,
         f"received or gains reach {max(peaks_db):.0f} dB over noise_power, but results are "

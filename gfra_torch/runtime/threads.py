@@ -47,16 +47,15 @@ def one_thread() -> AbstractContextManager[None]:
 
 
 def shared(job: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
-    """`job` of each item, in order, with no gradients. The threads end with the call, so a fork
-    finds none."""
+    """`job` of each item, in order, for work that needs no gradients. The threads end with the
+    call, so a fork finds none."""
 
     def alone(item: T) -> R:
         with torch.no_grad(), one_thread():
             return job(item)
 
     if min(threads, len(items)) == 1:
-        with torch.no_grad():
-            return [job(item) for item in items]
+        return [job(item) for item in items]
     pool = ThreadPoolExecutor(min(threads, len(items)))
     try:
         with one_thread():

@@ -1,3 +1,4 @@
+import dataclasses
 import subprocess
 import sys
 
@@ -88,3 +89,42 @@ assert gfra.main("detect r.npz --backend compiled --out c.npz".split()) == 2
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("back end: torch)") == 2
     assert done.stderr.count("warning: Numba does not work") == 2  # once for each command
+
+
+@pytest.mark.parametrize("name", ["evidence", "unfolded-robust"])
+@pytest.mark.parametrize("log_odds", [True, False])
+def test_the_compiled_decision_is_that_of_the_modules(name, log_odds, monkeypatch):
+    observation = SMALL.replace(max_power_mw=2).sample(5, dtype=torch.complex128).observation
+    prior = torch.tensor([0, 1, 0.3] + [torch.nan] * 21).expand(5, -1)
+    observation = dataclasses.replace(
+        observation.with_noise(observation.noise_power * torch.linspace(1, 2, 5)),
+        activity_probability=prior,
+        snr=observation.snr * (torch.arange(24) != 7),
+    )
+    receiver = gfra.receiver(name, threshold=-2.0)
+    receiver.decision = gfra.Decision(log_odds, log_scale=0.3, level=1.5)
+    with monkeypatch.context() as patch:
+        patch.setattr(gfra.Receiver, "_decided", None)
+        found = receiver(observation)
+    monkeypatch.setattr(gfra.Receiver, "_compiled_decision", lambda *_: None)
+    torch.testing.assert_close(vars(found), vars(receiver(observation)), rtol=1e-6, atol=1e-12)
+
+
+def test_the_compiled_rounds_follow_any_change_of_a_setting():
+    observation = SMALL.replace(max_power_mw=2).sample(2, dtype=torch.complex128).observation
+    receiver = gfra.receiver("robust")
+    changes = [
+        lambda: receiver.fusion.bias.raw.data.add_(1),
+        lambda: setattr(receiver.step, "below", 0.5),
+        lambda: setattr(receiver, "num_iterations", 3),
+        lambda: setattr(receiver, "schedule", receiver.schedule._replace(full_rounds=0)),
+        lambda: setattr(receiver, "ap_fit", None),
+    ]
+    for change in changes:
+        before = receiver.use_backend("compiled")(observation).score
+        change()
+        found, expected = (
+            receiver.use_backend(b)(observation).score for b in ("compiled", "torch")
+        )
+        assert not torch.allclose(found, before, atol=1e-3)
+        torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)

@@ -93,8 +93,8 @@ def tuned_gamp_input(
 
 def array(values: Tensor) -> np.ndarray:
     """A contiguous NumPy view, with a last axis of 2 for complex numbers."""
-    values = values.detach().resolve_conj().contiguous()
-    return (torch.view_as_real(values) if values.is_complex() else values).numpy()
+    plain = np.ascontiguousarray(values.numpy(force=True))
+    return plain[..., None].view(plain.real.dtype) if plain.dtype.kind == "c" else plain
 
 
 def _rows(*tensors: Tensor) -> list[np.ndarray]:

@@ -219,11 +219,11 @@ class Evidence(Receiver, builtin=True):
         return self.channel_prior.num_modes if self.models_delays() else 0
 
     def _details(
-        self, observation: Observation, found: Inference, own: Tensor, offset: Tensor
+        self, observation: Observation, found: Inference, offset: Tensor
     ) -> dict[str, Tensor]:
         if self._warns:
             self._warn_of_misfit(observation)
-        return mode_details(self.channel_prior, observation, found.mode_mean, own, offset)
+        return mode_details(self.channel_prior, observation, found.mode_mean, offset)
 
     def _warn_of_misfit(self, observation: Observation) -> None:
         prior = self.channel_prior

@@ -1,14 +1,18 @@
 """Running a `Loop` in the fastest way that its parts allow: at best, in one compiled call."""
 
 import dataclasses
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import is_builtin, weights_of
+from gfra_torch.core.base_module import are_builtin, parts_of, weights_of
 from gfra_torch.core.estimate import Compiled
 from gfra_torch.detection.activity_prior import prior_terms
+from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.ep import adaptation, ap_fit, schedule
 from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion, faintness
@@ -18,6 +22,13 @@ from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.posterior.portable import table_fits
 from gfra_torch.detection.windows import Windows
 from gfra_torch.runtime.backend import are_plain
+
+if TYPE_CHECKING:
+    from gfra_torch.detection.compiled.fused_rounds import ApRules, Constants, Rules
+
+    Settings = tuple[Constants, Rules, ApRules]
+
+_MOST_KEPT = 16
 
 
 def run_fastest(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Outcome:
@@ -37,10 +48,10 @@ def run_fastest(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Ou
     constants = loop.damping, loop.matching, loop.start_rate, loop.log_factors
     annealing = loop.annealing_start, loop.annealing_decay
     steps = kernel, fusion, uncertainty, adapts, loop.ap_fit, *constants, *annealing
-    parts = [step for step in steps if step is not None]
-    weights = [weight for part in parts for weight in weights_of(part)]
+    parts = parts_of(*(step for step in steps if step is not None))
+    weights = weights_of(parts)
     given = windows.received, windows.ue_snr, loop.basis.shapes, loop.shares.table
-    if not (all(map(is_builtin, parts)) and are_plain(*given, *weights)):
+    if not (are_builtin(parts) and are_plain(*given, *weights)):
         return run_rounds(loop, windows, recompute)
     if active_set.suits(windows, loop.basis.dictionary):
         return run_rounds(
@@ -54,29 +65,55 @@ def run_fastest(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Ou
         and table_fits(loop.basis.dictionary)
     ):
         prior = prior_terms(windows)
-        settle = partial(_settle, loop, windows, prior, fusion, uncertainty, adapts)
-        found = windows.backend.run(Compiled.ROUNDS, settle, prior)
+        settings = partial(_settings, loop, windows, fusion, uncertainty, adapts)
+        kept = partial(_kept, _key(loop, windows, parts, weights), windows, settings)
+        found = windows.backend.run(
+            Compiled.ROUNDS, partial(_run, loop, windows, prior, kept), prior
+        )
     return found or run_rounds(loop, windows, recompute)
 
 
-def _settle(
+def _key(
+    loop: Loop, windows: Windows, parts: Sequence[nn.Module], weights: list[Tensor]
+) -> tuple[object, ...]:
+    """All that `_settings` reads. It goes by the weights' values, however they were changed."""
+    forms = [
+        (part.below, part.raw.shape) if isinstance(part, Constant) else type(part) for part in parts
+    ]
+    optional = loop.log_factors, loop.annealing_start, loop.annealing_decay
+    sizes = loop.num_rounds, loop.num_modes, windows.num_antennas, windows.received.dtype
+    values = torch.cat(weights).numpy(force=True).tobytes()
+    return (
+        values,
+        *forms,
+        *(part is None for part in optional),
+        *sizes,
+        loop.schedule,
+        loop.tolerance,
+    )
+
+
+def _kept(key: Hashable, windows: Windows, build: Callable[[], "Settings"]) -> "Settings":
+    """Working the settings out takes as long as half a window, so the pilots keep a few."""
+    kept: dict[Hashable, Settings] = windows.codebook.derived("settings of the rounds", dict)
+    if (found := kept.get(key)) is None:
+        if len(kept) >= _MOST_KEPT:
+            kept.clear()
+        found = kept[key] = build()
+    return found
+
+
+def _settings(
     loop: Loop,
     windows: Windows,
-    prior: tuple[Tensor, Tensor],
     fusion: EvidenceFusion,
     uncertainty: GainUncertainty | None,
     adapts: Adaptation | None,
-) -> Outcome:
+) -> "Settings":
     from gfra_torch.detection.compiled import fused_rounds as rounds
     from gfra_torch.detection.compiled.tuned import array
 
-    received = windows.received
-    snr = windows.ue_snr
-    dictionary = loop.basis.dictionary
-    batch, num_aps, length, num_antennas = received.shape
-    count = windows.codebook.num_columns
-    kept_modes = 0 if loop.basis.is_flat else loop.num_modes
-
+    length, num_antennas = windows.received.shape[2:]
     # The constants of each round, and of the last pass after them.
     layers = torch.arange(loop.num_rounds + 1, device="cpu")
     zeros = torch.zeros(len(layers), 1, device="cpu")
@@ -125,34 +162,51 @@ def _settle(
         noise_step=ap_fit.NOISE_STEP,
         highest_log_noise=ap_fit.HIGHEST_LOG_NOISE,
     )
-    pilots = rounds.Pilots(
-        table=dictionary.padded_table,
-        interleaved=dictionary.interleaved_form,
-        shares=loop.shares.table,
-        flat=loop.basis.overlap,
-        column_ue=windows.codebook.column_ue,
-    )
-    given = rounds.Given(
-        received=received,
-        snr=snr,
-        classes=loop.shares.classes,
-        faintness=snr if tilts is None else faintness(windows),  # with no tilt, it has no say
-        fixed_prior=prior[0],
-        common=prior[1],
-    )
-    found = rounds.Found(
-        log_odds=snr.new_empty(batch, count),
-        change=snr.new_empty(batch),
-        mean=received.new_zeros(batch, num_aps, count, num_antennas),
-        mode_mean=received.new_zeros(batch, num_aps, count, kept_modes, num_antennas),
-    )
-    rounds.run_rounds(
-        rounds.Pilots._make(map(array, pilots)),
-        rounds.Constants._make(array(values.double()) for values in constants),
+    return (
+        rounds.Constants._make(array(values.double()).copy() for values in constants),
         rounds.Rules._make(map(float, rules)),
         rounds.ApRules._make(map(float, ap_rules)),
-        rounds.Given._make(map(array, given)),
-        rounds.Found._make(map(array, found)),
     )
-    mode_mean = found.mode_mean if kept_modes else None
-    return Outcome(found.log_odds, found.change, found.mean, mode_mean)
+
+
+def _run(
+    loop: Loop, windows: Windows, prior: tuple[Tensor, Tensor], settings: Callable[[], "Settings"]
+) -> Outcome:
+    from gfra_torch.detection.compiled import fused_rounds as rounds
+    from gfra_torch.detection.compiled.tuned import array
+
+    constants, rules, ap_rules = settings()
+    dictionary = loop.basis.dictionary
+    pilots = rounds.Pilots(
+        table=array(dictionary.padded_table),
+        interleaved=array(dictionary.interleaved_form),
+        shares=array(loop.shares.table),
+        flat=array(loop.basis.overlap),
+        column_ue=array(windows.codebook.column_ue),
+    )
+    snr = array(windows.ue_snr)
+    given = rounds.Given(
+        received=array(windows.received),
+        snr=snr,
+        classes=array(loop.shares.classes),
+        faintness=array(faintness(windows))
+        if np.count_nonzero(constants.tilt)
+        else snr,  # or it has no say
+        fixed_prior=array(prior[0]),
+        common=array(prior[1]),
+    )
+    batch, num_aps, _, num_antennas, _ = given.received.shape
+    rows = batch, num_aps, windows.codebook.num_columns
+    kept_modes = 0 if loop.basis.is_flat else loop.num_modes
+    mean = windows.received.new_zeros(*rows, num_antennas)
+    mode_mean = windows.received.new_zeros(*rows, kept_modes, num_antennas)
+    log_odds = np.empty(given.fixed_prior.shape, snr.dtype)
+    change = np.empty(batch, snr.dtype)
+    found = rounds.Found(log_odds, change, array(mean), array(mode_mean))
+    rounds.run_rounds(pilots, constants, rules, ap_rules, given, found)
+    return Outcome(
+        torch.from_numpy(log_odds),
+        torch.from_numpy(change),
+        mean,
+        mode_mean if kept_modes else None,
+    )

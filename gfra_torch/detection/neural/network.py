@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.links import own_columns
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import along
 from gfra_torch.detection.decision import Decision
@@ -130,13 +131,15 @@ class Neural(Receiver, builtin=True):
         return self.num_modes
 
     def _details(
-        self, observation: Observation, found: Inference, own: Tensor, offset: Tensor
+        self, observation: Observation, found: Inference, offset: Tensor
     ) -> dict[str, Tensor]:
         if self._warns:
             self.front._warn_of_misfit(observation)
-        more = mode_details(self._prior(observation), observation, found.mode_mean, own, offset)
+        more = mode_details(self._prior(observation), observation, found.mode_mean, offset)
         if found.tap_shares is not None:
-            usual, inferred = more["tap_shares"], along(found.tap_shares, own)
+            own = own_columns(observation.codebook, observation.links, found[1].shape[2], offset)
+            usual = more["tap_shares"]
+            inferred = along(found.tap_shares, own)
             trust = _TRUST * inferred.any(-1, keepdim=True).to(usual)
             more["tap_shares"] = usual.lerp(inferred, trust)
         return more

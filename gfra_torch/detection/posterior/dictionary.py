@@ -42,7 +42,7 @@ class Dictionary:
     def table_bytes(self) -> int:
         """The size of `table`, without building it."""
         length, num_columns = self.matrix.shape
-        return num_columns * length**2 * self.matrix.real.element_size()
+        return num_columns * length**2 * self.matrix.element_size() // 2
 
     @cached_property
     def table(self) -> Tensor:

@@ -19,10 +19,17 @@ class FlatPrior(ChannelPrior):
     builtin = True
 
     def basis(self, windows: Windows) -> Basis:
-        return Basis(windows)
+        key = "flat basis", id(windows.dictionary)  # which the basis keeps alive
+        return windows.codebook.derived(key, lambda: Basis(windows))
 
     def link_shares(self, windows: Windows) -> tuple[Tensor, Tensor]:
         snr = windows.ue_snr
-        whole = torch.eye(2, 1, dtype=snr.dtype, device=snr.device)
-        one_class = snr.new_zeros((), dtype=torch.long).expand_as(snr)
-        return whole.expand(1, 2, windows.codebook.num_columns), one_class
+        codebook = windows.codebook
+
+        def table() -> Tensor:
+            return torch.eye(2, 1, dtype=snr.dtype, device=snr.device).repeat(
+                1, 1, codebook.num_columns
+            )
+
+        one_class = torch.zeros_like(snr, dtype=torch.long)
+        return codebook.derived(("flat shares", snr.dtype), table), one_class

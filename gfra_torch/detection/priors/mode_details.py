@@ -5,7 +5,7 @@ from torch import Tensor
 
 from gfra_torch.channel.basis_expansion import tap_basis
 from gfra_torch.channel.fine_timing import fine_delay
-from gfra_torch.core.links import best_link
+from gfra_torch.core.links import best_link, own_columns
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import along
 from gfra_torch.detection.posterior.dictionary import Dictionary
@@ -14,13 +14,9 @@ from gfra_torch.detection.windows import Windows
 
 
 def mode_details(
-    prior: ChannelPrior,
-    observation: Observation,
-    mode_mean: Tensor | None,
-    own: Tensor,
-    offset: Tensor,
+    prior: ChannelPrior, observation: Observation, mode_mean: Tensor | None, offset: Tensor
 ) -> dict[str, Tensor]:
-    """The modes, the timing and the decoder's taps. `own` and `offset` are as in `_details`."""
+    """The modes, the timing and the decoder's taps. `offset` is as in `_details`."""
     if prior.expected is None and mode_mean is None:
         return {}
     codebook = observation.codebook
@@ -34,6 +30,7 @@ def mode_details(
     if prior.expected is None:
         return more
     if mode_mean is not None:
+        own = own_columns(codebook, observation.links, mode_mean.shape[2], offset)
         templates = basis.templates(prior.expected)[codebook.first_column + offset]
         more["timing"] = offset + fine_delay(templates, _at_master(windows, mode_mean, own))
     taps = tap_basis(codebook, prior.expected)
