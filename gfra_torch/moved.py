@@ -71,7 +71,7 @@ class _Moved:
         for home in map(import_module, module.__spec__.loader_state):
             own = {name: value for name, value in vars(home).items() if not name.startswith("__")}
             own |= {old: own[new] for old, new in _RENAMED.items() if new in own}
-            module.__dict__.update(own)
+            module.__dict__.update(own, __file__=home.__file__)
 
 
 def _homes(folder: str, stem: str) -> list[str]:

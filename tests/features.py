@@ -56,7 +56,7 @@ CHANGING = {
     "delays": feature("profile", {"profile": "urban"}, name="robust"),
     "network": feature("unfolded-neural|the name", {"profile": "urban"}, name="unfolded-neural"),
     "vb": feature("vb|the name", name="vb"),
-    "auto": feature("auto", name="auto"),
+    "auto": feature("auto", {"profile": "urban", "timing_error_ns": 500}, name="auto"),
     "offset bits": feature("offset_bits", {"offset_bits": True}),
     "design": feature("plan", step="design"),
     "largest power": feature("max_power_mw", {"max_power_mw": 60.0}),

@@ -81,7 +81,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_manual_lists_every_public_name():
-    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+    text = (ROOT / "docs/reference/python.md").read_text("utf-8")
     assert [name for name in gfra.__all__ if not re.search(rf"`(gfra\.)?{name}\b", text)] == []
 
 

@@ -91,7 +91,7 @@ def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
 import sys, gfra_torch as gfra
 small = " ".join(sys.argv[1:])
 for command in (
-    f"eval paper --num-windows 1 --sweep.max_power_mw 1 --figures [] {small}",
+    f"eval paper --backend torch --num-windows 1 --sweep.max_power_mw 1 --figures [] {small}",
     f"simulate --out r.npz --scenario.max_power_mw 1 {small}",
     "detect r.npz --receiver unfolded-vb --out found.csv",
     "train unfolded-evidence --trainer.max_epochs 1 --data.steps_per_epoch 1 --data.batch_size 1 "

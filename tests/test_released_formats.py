@@ -161,7 +161,8 @@ def test_an_unfinished_sweep_of_1_3_goes_on(cli):
     for found, fresh in zip(
         *(counts(gfra.load_results(n)) for n in ("sweep", "fresh")), strict=True
     ):
-        assert found == pytest.approx(fresh, rel=1e-2)
+        assert (found["windows"], found["misses"]) == (4, fresh["misses"])
+        assert found["nmse_db"] == pytest.approx(fresh["nmse_db"], abs=0.01)
 
 
 def test_modules_that_1_3_pickled_give_its_scores():

@@ -3,6 +3,7 @@
 import argparse
 import re
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -13,6 +14,20 @@ from gfra_torch.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[2]
 NOT_OURS = ("--help", "--print_", "--trainer", "--seed_everything")
+SUBJECTS = {
+    "Settings": "Access points",
+    "ActivitySettings": "UEs and their activity",
+    "PilotSettings": "The window and the pilots",
+    "PowerSettings": "Powers and noise",
+    "GeometrySettings": "The drop, or a table of gains",
+    "ImpairmentSettings": "Delays, carrier offsets and quantisation",
+    "MismatchSettings": "Wrong assumptions, and other fading",
+    "WaveformSettings": "The waveform",
+    "ChannelModelSettings": "3GPP's channel models",
+    "SourceSettings": "Your own site",
+    "PacketSettings": "Packets",
+    "FaultSettings": "Faulty radios",
+}
 CONTENTS = """
 ```{{toctree}}
 :hidden:
@@ -32,27 +47,26 @@ def contents():
     )
 
 
-def python_names():
-    """Every public name, in the groups that the page on the architecture has."""
-    page = (ROOT / "docs/architecture.md").read_text("utf-8")
-    table = page.partition("| For | Names |")[2].partition("\n\n")[0]
-    groups = {
-        title: re.findall(r"`(\w+)`", names)
-        for title, names in re.findall(r"(?m)^\| (.*) \| (.*) \|$", table)
-    }
-    groups["Others"] = sorted(set(gfra.__all__).difference(*groups.values()))
-    for title, names in groups.items():
-        yield f"## {title}\n\n```{{eval-rst}}"
-        for name in names:
-            value = getattr(gfra, name)
-            if isinstance(value, type):
-                inherits = ":inherited-members:" if value is gfra.PrachDetector else ""
-                yield f".. autoclass:: gfra_torch.{name}\n   :members:\n   {inherits}\n"
-            elif callable(value):
-                yield f".. autofunction:: gfra_torch.{name}\n"
-            else:
-                yield f".. py:data:: gfra_torch.{name}\n\n   ``{'``, ``'.join(value)}``\n"
-        yield "```\n"
+def topics():
+    """Each topic's page and names, from the table in python.md."""
+    table = (ROOT / "docs/reference/python.md").read_text("utf-8")
+    rows = re.findall(r"(?m)^\| \[.*\]\((\w+)\.md\) \| (.*) \|$", table)
+    return {page: re.findall(r"`(\w+)`", names) for page, names in rows}
+
+
+def python_names(names):
+    yield "```{eval-rst}"
+    for name in names:
+        value = getattr(gfra, name)
+        if isinstance(value, type):
+            inherits = ":inherited-members:" if value is gfra.PrachDetector else ""
+            short = "(**settings)" if value is gfra.Scenario else ""
+            yield f".. autoclass:: gfra_torch.{name}{short}\n   :members:\n   {inherits}\n"
+        elif callable(value):
+            yield f".. autofunction:: gfra_torch.{name}\n"
+        else:
+            yield f".. py:data:: gfra_torch.{name}\n\n   ``{'``, ``'.join(value)}``\n"
+    yield "```\n"
 
 
 def parser_of(command):
@@ -90,13 +104,21 @@ def commands():
 
 
 def scenario_settings():
-    yield from settings(parser_of("simulate"), lambda flag: flag.startswith("--scenario."))
+    """Each under the class that declares it."""
+    parser = parser_of("simulate")
+    groups = {group.__name__: group.__annotations__ for group in gfra.Scenario.__mro__[1:-2]}
+    assert groups.keys() == SUBJECTS.keys()
+    for group, title in SUBJECTS.items():
+        flags = {f"--scenario.{name}" for name in groups[group]}
+        yield f"## {title}\n"
+        yield from (row.replace("--scenario.", "") for row in settings(parser, flags.__contains__))
 
 
 PAGES = {
-    "docs/reference/python": python_names,
+    "docs/reference/python": lambda: ["```{toctree}\n:hidden:", *topics(), "```"],
     "docs/reference/commands": commands,
     "docs/reference/scenario": scenario_settings,
+    **{f"docs/reference/{page}": partial(python_names, names) for page, names in topics().items()},
 }
 
 
@@ -114,7 +136,9 @@ def as_rst(app, what, name, value, options, lines):
         paragraph_line
         for paragraph in text.split("\n\n")
         for paragraph_line in [
-            *(paragraph if paragraph.startswith("    ") else escaped(paragraph)).split("\n"),
+            *(paragraph if paragraph.startswith(("    ", ">>>")) else escaped(paragraph)).split(
+                "\n"
+            ),
             "",
         ]
     ]

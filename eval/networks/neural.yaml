@@ -1,4 +1,4 @@
-# The trained network against robust, in worlds of the kinds that it was trained on.
+# The trained network against robust, in scenarios of the kinds that it was trained on.
 receivers: [robust, unfolded-neural]
 cases:
   urban, 20 mW: {profile: urban, max_power_mw: 20}

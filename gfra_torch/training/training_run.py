@@ -58,7 +58,7 @@ def train(
         >>> data = gfra.SimulatedData(scenario, steps_per_epoch=2, validation_batches=1)
         >>> model = gfra.UnfoldedModel(gfra.Architecture("evidence", num_layers=2))
         >>> best = gfra.train(model, data, "run", max_epochs=1, enable_progress_bar=False)
-        step 0: ...
+        untrained: loss ...
         >>> gfra.receiver(best).num_iterations
         2
     """

@@ -99,3 +99,9 @@ def test_the_baselines_are_as_good_as_published_and_evidence_is_better():
     for row in rows:
         assert row["common_miss_rate_low"] < 1.4 * published[row["receiver"]]
         assert ours["common_miss_rate"] < row["common_miss_rate"] < 2 * published[row["receiver"]]
+
+
+def test_the_bound_with_delays_refuses_what_would_not_fit_the_memory():
+    batch = gfra.Scenario(profile="urban", num_antennas=96, num_active=1).sample(24)
+    with pytest.raises(gfra.InputError, match="fewer windows"):
+        gfra.receiver("air-bound")(batch.observation, batch.truth)

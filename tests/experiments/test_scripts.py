@@ -27,7 +27,7 @@ OTHERS = {
     "eval/fronthaul.py": ([1], "forwarding the samples       1.0      96       0"),
     "eval/fusion_saving.py": ([], "power_control active, saving: 482 mW"),
     "eval/neural_odds.py": ([1], "unfolded-neural\n"),
-    "eval/random_sizes.py": ([1, 2], "misses: robust, best\n"),
+    "eval/random_sizes.py": ([1, 4], "misses: robust, best\n"),
     "train/precision.py": ([1], "unfolded-vb: "),
 }
 TESTED_APART = {"ablation.py", "radio.py", "example_gains.py", "black_box.py"}

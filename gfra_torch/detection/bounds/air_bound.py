@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.limits import require_memory
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
 from gfra_torch.core.truth import Batch, Truth
@@ -35,6 +36,9 @@ class AirBound(DetectionBound, builtin=True):
         received = observation.received
         self._require_links_taken(observation)
         self._sizes(observation)
+        size = received.nbytes * codebook.num_columns  # each column has a waveform at each AP
+        advice = "pass fewer windows at a time, as with chunk_windows"
+        require_memory(f"air-bound's {len(received)} windows", 2 * size, advice, self.work_bytes)
         BackendChoice(self._backend).require_compiled("the bound with delays has no compiled form")
         needs_double(observation)  # refuses what is too loud even for that
         windows = Windows.of(observation)

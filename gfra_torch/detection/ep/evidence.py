@@ -57,7 +57,7 @@ class Evidence(Receiver, builtin=True):
         ap_fit: An `ApFit`. Without one, all APs count alike.
         schedule: The active set and the annealing. By default there are none without a tolerance.
         log_factors: A `Constant` of 2 + modes values, from which the adaptation's factors start.
-        heat, cooling: Trainable `Constant`s for the schedule's annealing_start and annealing_decay.
+        heat, cooling: A `Constant` each, to train the schedule's two numbers of the annealing.
         fallback: Takes over the windows in which this receiver does not converge.
 
     Example:
