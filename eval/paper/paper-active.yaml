@@ -3,6 +3,7 @@ receivers: [vb, vb-local]
 scenario: {power_control: active}
 sweep:
   max_power_mw: [100, 200, 300, 450]
-num_windows: 3072
-max_errors: 120
+num_windows: 16384
+max_errors: 100
+errors: own_misses
 seed: 1

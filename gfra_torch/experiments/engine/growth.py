@@ -93,12 +93,14 @@ def _require_same_chunks(saved: Ledger[C], job: Job[C]) -> None:
     if new.max_errors is None:
         return
     _require_same(old.false_alarm, new.false_alarm, "false_alarm")
-    if (old.max_errors is None or old.max_errors > new.max_errors) and any(
+    lower = old.max_errors is None or old.max_errors > new.max_errors
+    if (lower or old.errors != new.errors) and any(
         job.errors(tally) >= new.max_errors
         for tallies in saved.tallies
         for place, tally in tallies.items()
         if old.receivers[place].detects
     ):
+        _require_same(old.errors or "misses", new.errors or "misses", "errors")
         _require_same(old.max_errors, new.max_errors, "max_errors")
 
 

@@ -45,6 +45,7 @@ class Identity:
     false_alarm: float
     receivers: Sequence[Entrant]
     points: Sequence[Place]
+    errors: str | None = None
 
     @classmethod
     def parse(cls, stored: Untyped) -> "Identity":
@@ -57,7 +58,8 @@ class Identity:
     def stored(self) -> dict[str, object]:
         """As plain values."""
         points = [{k: v for k, v in fields_of(p).items() if v is not None} for p in self.points]
-        return fields_of(self) | {
+        own = {k: v for k, v in fields_of(self).items() if (k, v) != ("errors", None)}
+        return own | {
             "receivers": [e.stored() for e in self.receivers],
             "points": points,
         }

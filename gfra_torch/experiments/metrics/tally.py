@@ -40,6 +40,8 @@ class Tally:
         active, silent: The scores of the UEs that sent and of those that did not.
         seconds: Time spent in the receiver.
         ratios: Further ratios by name, such as of packets: Σx, Σx², Σx·n, Σn and Σn² of each.
+        chunk_misses: [chunk], at the receiver's own threshold, for intervals that pair the windows
+            of several points or receivers. None where some chunks date from before version 1.4.
     """
 
     products: np.ndarray
@@ -47,6 +49,7 @@ class Tally:
     silent: Histogram
     seconds: float
     ratios: dict[str, np.ndarray] = field(default_factory=dict)
+    chunk_misses: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -92,6 +95,7 @@ class Tally:
             *scores,
             seconds,
             {name: _sums(*pair) for name, pair in pairs.items()},
+            table[:, QUANTITIES.index("misses")].sum(keepdims=True).astype(np.int32),
         )
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -105,6 +109,9 @@ class Tally:
                 for name, sums in self.ratios.items()
                 if name in other.ratios
             },
+            None
+            if self.chunk_misses is None or other.chunk_misses is None
+            else np.append(self.chunk_misses, other.chunk_misses),
         )
 
     def arrays(self) -> dict[str, np.ndarray | float]:
@@ -113,7 +120,7 @@ class Tally:
         arrays |= {f"ratio.{name}": sums for name, sums in self.ratios.items()}
         for side, scores in (("active", self.active), ("silent", self.silent)):
             arrays |= {f"{side}.scores": scores.scores, f"{side}.weights": scores.weights}
-        return arrays
+        return arrays | ({} if self.chunk_misses is None else {"chunk_misses": self.chunk_misses})
 
     @classmethod
     def from_arrays(cls, own: Mapping[str, np.ndarray]) -> "Tally":
@@ -121,7 +128,9 @@ class Tally:
         sides = (Histogram(own[f"{n}.scores"], own[f"{n}.weights"]) for n in ("active", "silent"))
         ratios = {k.removeprefix("ratio."): v for k, v in own.items() if k.startswith("ratio.")}
         active, silent = sides
-        return cls(own["products"], active, silent, float(own["seconds"]), ratios)
+        return cls(
+            own["products"], active, silent, float(own["seconds"]), ratios, own.get("chunk_misses")
+        )
 
     def sum(self, quantity: str, times: str = "windows") -> float:
         """Σ over windows of a quantity, or of its product with another."""

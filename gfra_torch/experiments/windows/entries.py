@@ -48,6 +48,11 @@ class LabelledEntry:
         return declared(self.module).detects
 
     @property
+    def decodes(self) -> bool:
+        """Whether it delivers packets."""
+        return as_pipeline(self.module).decoder is not None
+
+    @property
     def has_own_code(self) -> bool:
         """Whether a user's class takes part."""
         return not is_builtin(self.detector)

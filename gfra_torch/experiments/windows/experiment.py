@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from gfra_torch.core.errors import (
     InputError,
@@ -27,6 +27,7 @@ from gfra_torch.simulation.scenario import Scenario, require_varied
 from gfra_torch.simulation.settings.source_settings import FILE_SETTINGS
 
 _MAX_POINTS = 10_000
+Errors = Literal["misses", "own_misses", "lost_packets"]
 
 
 class Point(NamedTuple):
@@ -54,13 +55,14 @@ class Experiment:
         cases: Name to scenario settings. Each case runs the sweep, or its own under the key sweep.
             Under the key design, it has its pilots and powers designed with those options.
         num_windows: Windows at each point; with max_errors, the most.
-        max_errors: A receiver leaves a point once it has this many misses at the common
-            false-alarm rate.
+        max_errors: A receiver leaves a point once it has this many errors.
         false_alarm: The common false-alarm rate at which misses are compared.
         chunk_windows: Windows that share one set of pilots; also the unit of work and of saving.
         seed: Of the windows.
         figures: Which to draw, of misses, own_threshold, nmse, bits, roc, reliability, time,
             packets and fronthaul.
+        errors: What max_errors counts: misses at the common false-alarm rate, own_misses at each
+            receiver's own threshold, or lost_packets.
 
     Example:
         >>> import gfra_torch as gfra
@@ -79,6 +81,7 @@ class Experiment:
     chunk_windows: int = 32
     seed: int = 0
     figures: list[str] = field(default_factory=lambda: list(FIGURES[:3]))
+    errors: Errors = "misses"
 
     def __post_init__(self) -> None:
         require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
@@ -88,6 +91,15 @@ class Experiment:
         require_number("false_alarm", self.false_alarm, 0, 1, strict=True)
         if self.max_errors is not None:
             require_count("max_errors", self.max_errors)
+        require_choice("errors", self.errors, get_args(Errors))
+        require(
+            self.max_errors or self.errors == "misses", "errors has no effect without max_errors"
+        )
+        for entry in self.entrants if self.errors == "lost_packets" else ():
+            require(
+                entry.decodes or not entry.detects,
+                f"errors is lost_packets, so {entry.label} needs decode",
+            )
         for name in self.figures:
             require_choice("figure", name, FIGURES)
         for entry, point in itertools.product(self.entrants, self.points):  # fail before any work
@@ -170,8 +182,9 @@ class Experiment:
         receivers = [Entrant(e.label, e.detects, e.identity) for e in self.entrants]
         swept = {name for point in self.points for name in point.swept}
         points = [_described(point, swept) for point in self.points]
+        errors = None if self.errors == "misses" else self.errors
         counts = self.seed, self.num_windows, self.chunk_windows, self.max_errors
-        return plain(Identity(*counts, self.false_alarm, receivers, points).stored())
+        return plain(Identity(*counts, self.false_alarm, receivers, points, errors).stored())
 
 
 def _described(point: Point, swept: set[str]) -> Place:

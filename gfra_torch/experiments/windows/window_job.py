@@ -113,6 +113,10 @@ class WindowJob(Job[Tally]):
         )
 
     def errors(self, counts: Tally) -> int:
+        if self.experiment.errors == "lost_packets":
+            return round(counts.ratios["packet_loss_rate"][0])
+        if self.experiment.errors == "own_misses":
+            return round(counts.sum("misses"))
         return counts.misses_at(self.identity.false_alarm)
 
     def write_report(self, ledger: Ledger[Tally], folder: Path) -> None:
