@@ -16,6 +16,8 @@ from gfra_torch.detection.windows import TINY, Windows
 
 # The denoiser's mean slope is held below this, so that the next variance stays positive.
 _STEEPEST = 0.95
+# The residuals' energy may lie this many standard deviations above its mean before it raises v.
+_DEVIATIONS = 3.0
 
 
 class _State(NamedTuple):
@@ -32,6 +34,9 @@ class OrthogonalAmp(Receiver, builtin=True):
         C = I + v·D·Dᴴ      s = mean dᴴC⁻¹d      ξ = X + DᴴC⁻¹(Z − D·X)/s      τ = 1/s − v
         m, u = the posterior mean and mean variance of the rows, given ξ in noise τ
         X ← (m − a·ξ)/(1 − a)      v ← u/(1 − a),      with a = u/τ
+
+    Where the model is wrong, as with delays, that v is too small and the recursion diverges. So
+    where the residuals are larger than v allows, v is at least (‖Z − D·X‖²/Nr − W)/columns.
 
     Args:
         activity_rate: The probability that a UE is active. A sweep fills in the scenario's.
@@ -64,6 +69,7 @@ class OrthogonalAmp(Receiver, builtin=True):
 
     def _iteration(self, windows: Windows, state: _State, layer: int) -> _State:
         left = windows.with_samples(windows.received - windows.dictionary.synthesize(state.rows))
+        state = state._replace(error=_checked_error(left, state.error))
         posterior = self.kernel(left, state.error.expand_as(windows.snr))
         precision = posterior.precision.mean(-1, keepdim=True)
         matched = state.rows + posterior.mean() / (state.error * precision)[..., None]
@@ -82,3 +88,12 @@ class OrthogonalAmp(Receiver, builtin=True):
         return _State(
             state.rows.lerp(rows, self.step), state.error.lerp(error, self.step), log_odds, mean
         )
+
+
+def _checked_error(residual: Windows, error: Tensor) -> Tensor:
+    """v [batch, ap, 1], raised to what the residual shows in windows where that is clearly more."""
+    _, num_aps, length, num_antennas = residual.received.shape
+    expected = length + residual.num_columns * error
+    excess = (residual.energy / expected).mean(1, keepdim=True) - 1
+    misfits = excess > _DEVIATIONS * (num_aps * length * num_antennas) ** -0.5
+    return error.maximum((residual.energy - length) / residual.num_columns).where(misfits, error)
