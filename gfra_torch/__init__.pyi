@@ -29,6 +29,7 @@ from .detection.vb.algorithm1 import MasterFusion, PaperUpdate, Start, Variation
 from .detection.vb.faster_steps import ConsensusFusion, FastUpdate
 from .detection.windows import Windows
 from .experiments.metrics.calibration import calibrate_threshold
+from .experiments.metrics.measurement import measure
 from .experiments.windows.evaluation import evaluate
 from .experiments.windows.experiment import Experiment
 from .experiments.windows.results import Results, load_results

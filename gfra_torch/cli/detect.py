@@ -1,6 +1,7 @@
 """`gfra detect`."""
 
 import sys
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import torch
 
 from gfra_torch.catalog import DETECTORS
 from gfra_torch.cli.detect_input import read_observation, without_dropouts
+from gfra_torch.cli.detect_scores import Scores
 from gfra_torch.cli.detect_settings import DetectSettings
 from gfra_torch.cli.recording_settings import with_recording
 from gfra_torch.cli.terminal import progress_bar
@@ -50,12 +52,12 @@ def run(words: list[str]) -> None:
     parsed, arguments = parse(parser, words, bare=True)
     settings = called(DetectSettings, with_recording(parsed, arguments))
     name = settings.name
-    named = settings.recording, settings.receiver, settings.site, *arguments.files
+    named = settings.recording, settings.receiver, settings.site, settings.truth, *arguments.files
     inputs = [str(each) for each in named if each is not None]
-    out = writable(str(settings.out), SUFFIXES, inputs)
+    out = writable(settings.out, SUFFIXES, inputs) if settings.out else None
     picture = None
     if settings.plot:
-        path = out.with_suffix(".png") if settings.plot is True else settings.plot
+        path = Path(str(out)).with_suffix(".png") if settings.plot is True else settings.plot
         picture = writable(path, (".png", ".pdf", ".svg"), inputs)
     module = settings.entry().build()
     require(
@@ -72,6 +74,7 @@ def run(words: list[str]) -> None:
     # The front end runs once, here: the result then holds only the links that it keeps.
     seen = pipeline.prepared(given)
     Pipeline(detector, decoder=pipeline.decoder).require_supported(seen[:1])
+    scores = None if settings.truth is None else Scores(settings, given, seen)
     detector, diagnosis, chosen, reason = examined(detector, seen, settings.device)
     name = chosen or name
     remarks = [f"auto chose it{f' for {reason}' if reason else ''}"] if chosen else []
@@ -84,7 +87,7 @@ def run(words: list[str]) -> None:
             Pipeline(detector, steps), given, settings.false_alarm, settings
         )
     result = ResultFile(out, seen)
-    remarks += _detect(rest, seen, settings, result)
+    remarks += _detect(rest, seen, settings, result, scores)
     _check(diagnosis.message(rest.models_delays()), seen, result)
     with ExitStack() as stack:  # the picture appears only if the result does
         if picture is not None:
@@ -95,8 +98,11 @@ def run(words: list[str]) -> None:
     found = f"{result.arrays['active'].sum()} detections"
     if "delivered" in result.arrays:
         found += f" and {result.arrays['delivered'].sum()} packets"
-    written = f"{out} and {picture}" if picture else out
-    print(f"{name}: {found} in {len(seen)} windows; wrote {written} ({'; '.join(remarks)})")
+    written = " and ".join(str(path) for path in (out, picture) if path)
+    wrote = f"; wrote {written}" if written else ""
+    print(f"{name}: {found} in {len(seen)} windows{wrote} ({'; '.join(remarks)})")
+    if scores is not None:
+        print(scores.table(name))
 
 
 def _informed(pipeline: Pipeline, settings: DetectSettings) -> Observation:
@@ -130,9 +136,13 @@ def _threshold(
 
 @torch.no_grad()
 def _detect(
-    pipeline: Pipeline, observation: Observation, settings: DetectSettings, result: ResultFile
+    pipeline: Pipeline,
+    observation: Observation,
+    settings: DetectSettings,
+    result: ResultFile,
+    scores: Scores | None,
 ) -> list[str]:
-    """Fill in the result. Returns words on what ran."""
+    """Fill in the result and any scores. Returns words on what ran."""
     size = max(1, min(settings.chunk_windows, _AP_WINDOWS_AT_ONCE // observation.received.shape[1]))
     backends = set()
     in_double = 0
@@ -140,8 +150,11 @@ def _detect(
         for first in range(0, len(observation), size):
             chunk = observation[first : first + size]
             try:
+                began = time.perf_counter()
                 estimate = pipeline(chunk.to(settings.device))
                 result.add(first, estimate)
+                if scores is not None:
+                    scores.add(first, estimate, time.perf_counter() - began)
                 if not isinstance(pipeline.stages()[1], Receiver):  # ours check their own answers
                     warn_if_impossible(settings.name, chunk, estimate.cpu())
             except InputError as error:

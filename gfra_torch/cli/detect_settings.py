@@ -16,6 +16,8 @@ class DetectSettings(RecordingSettings):
 
     Args:
         out: The result: .npz, .mat, or a .csv of detections.
+        truth: A file with the array active, and perhaps offset, channels and payload. The error
+            rates against it are printed, and out is then optional.
         receiver: A name from the list below, a checkpoint's path, or your own module:Class. By
             default auto: evidence where the samples fit it, and else robust; or vb when blind.
         options: The receiver's own, such as --options.num_iterations 50.
@@ -51,10 +53,14 @@ class DetectSettings(RecordingSettings):
     plot_window: int = 0
     chunk_windows: int = 32
     work_mib: float | None = None
+    truth: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.out, "--out is missing; expected the result's path, such as result.npz")
+        require(
+            self.out or (self.truth and self.plot is not True),
+            "--out is missing; expected the result's path, such as result.npz",
+        )
         require(
             None in (self.threshold, self.false_alarm), "give threshold or false_alarm, not both"
         )

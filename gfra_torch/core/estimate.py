@@ -1,6 +1,7 @@
 """A receiver's answer."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import TypeVar, cast
@@ -28,8 +29,21 @@ class Compiled(IntEnum):
     ROUNDS = 2
 
 
+class _Answer:
+    """Remembers the observation that it answers, which metrics need for units and pilots.
+
+    That is no field and is not pickled: programs take an estimate's fields for tensors.
+    """
+
+    __slots__ = ("_made_on",)
+    _made_on: Observation | None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self)
+
+
 @dataclass(frozen=True, repr=False)
-class Estimate(Windowed):
+class Estimate(Windowed, _Answer):
     """A receiver's answer. The fields from `settled` on may be left out.
 
     A receiver that only detects leaves the antenna axis of `channels` and `mean` empty. One that
@@ -100,6 +114,16 @@ class Estimate(Windowed):
         for name, values in filled.items():
             object.__setattr__(self, name, values)
 
+    def _mapped(
+        self: E,
+        of_tensor: Callable[[str, Tensor], Tensor],
+        of_part: Callable[[Windowed], Windowed],
+        device: torch.device | str | None = None,
+    ) -> E:
+        mapped = super()._mapped(of_tensor, of_part, device)
+        seen = answered(self)
+        return mapped if seen is None else answering(mapped, cast(Observation, of_part(seen)))
+
     @classmethod
     def of_scores(cls, observation: Observation, score: Tensor, active: Tensor) -> "Estimate":
         """The answer of a receiver that gives a score [batch, ue] and nothing else."""
@@ -108,7 +132,8 @@ class Estimate(Windowed):
         num_links = score.shape[1] if links is None else links.shape[-1]
         none = observation.received.new_zeros(batch, num_aps, num_links, 0)
         unknown = torch.full_like(active, -1, dtype=torch.long)
-        return cls(active, unknown, score, channels=none, mean=none, column_score=score[:, :0])
+        estimate = cls(active, unknown, score, channels=none, mean=none, column_score=score[:, :0])
+        return answering(estimate, observation)
 
     @property
     def backend(self) -> str:
@@ -134,11 +159,12 @@ class Estimate(Windowed):
     def renormalised(self: E, made_on: Observation, wanted: Observation) -> E:
         """The estimate of one observation, for the same samples under another noise power."""
         if made_on.noise_power is wanted.noise_power:
-            return self
+            return answering(self, wanted)
         unit = (made_on.noise_power / wanted.noise_power).sqrt().to(self.score)[:, None, None]
-        return dataclasses.replace(
+        scaled = dataclasses.replace(
             self, mean=self.mean * unit, mode_mean=self.mode_mean * unit[..., None]
         )
+        return answering(scaled, wanted)
 
     def waveforms(self, observation: Observation) -> Tensor:
         """[batch, ap, ue, symbol, antenna]: each pilot as it arrived, in the recording's units.
@@ -208,3 +234,17 @@ class Delivery(Estimate):
         """An estimate with these packets."""
         own = fields_of(estimate, Estimate)
         return called(cls, own | {"delivered": delivered, "payload": payload})
+
+
+def answering(estimate: E, observation: Observation) -> E:
+    """The estimate, marked as the answer to this observation."""
+    object.__setattr__(estimate, "_made_on", observation)
+    return estimate
+
+
+def answered(estimate: Estimate) -> Observation | None:
+    """The observation that it is marked with. One that a user has built or unpickled has none."""
+    try:
+        return estimate._made_on
+    except AttributeError:
+        return None

@@ -1,10 +1,13 @@
-"""What really happened in simulated windows."""
+"""What really happened in some windows."""
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.tensors import Numbers, numeric, require_finite
 from gfra_torch.core.windowed import Windowed
 
 
@@ -37,11 +40,13 @@ class Arrivals(Windowed):
 class Truth(Windowed):
     """What really happened. Only metrics, losses, genies and bounds read it.
 
+    For your own data, see `from_arrays`.
+
     Attributes:
         active: [batch, ue], bool.
-        offset: [batch, ue]; −1 where silent.
+        offset: [batch, ue]; −1 where silent, or where it is not known.
         channels: [batch, ap, ue, antenna], h; 0 where silent. With delays, the one tap at the
-            offset that fits the waveform best.
+            offset that fits the waveform best. Empty where they are not known, as `snr` is.
         snr: [batch, ap, ue], the true ρ, of which the observation may hold a flawed copy.
         noise_ratio: The true noise power over the one that the receiver was given.
         activity_rate: The probability that a UE is active.
@@ -68,10 +73,65 @@ class Truth(Windowed):
     arrivals: Arrivals | None = None
     payload: Tensor | None = None
 
+    @classmethod
+    def from_arrays(
+        cls,
+        active: Numbers,
+        offset: Numbers | None = None,
+        channels: Numbers | None = None,
+        payload: Numbers | None = None,
+    ) -> "Truth":
+        """What you know of your own windows, for `measure` and for experiments on recordings.
+
+        For one window, all may lack their first axis. What they say of silent UEs is not read.
+
+        Args:
+            active: [batch, ue], 1 or true for each UE that sent.
+            offset: [batch, ue], the symbols before each pilot, from 0.
+            channels: [batch, ap, ue, antenna], h in the recording's units: what multiplies the
+                pilot as it was sent.
+            payload: [batch, ue, bit], the bits of each packet.
+
+        Example:
+            >>> import gfra_torch as gfra
+            >>> gfra.Truth.from_arrays(active=[0, 1, 1], offset=[0, 0, 2]).offset.tolist()
+            [[-1, 0, 2]]
+        """
+        flags = numeric("active", active).detach()
+        require(
+            flags.ndim in (1, 2) and flags.numel(),
+            f"active must have shape [windows, UEs] or [UEs], got {list(flags.shape)}",
+        )
+        require(
+            ((flags == 0) | (flags == 1)).all(),
+            "active must be 0 or 1 for each UE, and not a list of the senders' numbers",
+        )
+        sent = torch.atleast_2d(flags == 1)
+        none = torch.zeros(len(sent), 0, 0, device=sent.device)
+        return cls(
+            active=sent,
+            offset=_offsets(offset, sent),
+            channels=_channels(channels, sent),
+            snr=none,
+            noise_ratio=1.0,
+            activity_rate=float(sent.double().mean()),
+            payload=None if payload is None else _payload(payload, sent),
+        )
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether every sender's offset is known."""
+        return bool((self.offset >= 0).ge(self.active).all())
+
+    @property
+    def has_channels(self) -> bool:
+        """Whether the channels are known."""
+        return self.channels.shape[-1] > 0
+
 
 @dataclass(frozen=True, repr=False)
 class Batch(Windowed):
-    """Simulated windows with their truth.
+    """Windows with their truth.
 
     Example:
         >>> import torch
@@ -83,3 +143,49 @@ class Batch(Windowed):
 
     observation: Observation
     truth: Truth
+
+
+def _beside(name: str, given: Numbers, sent: Tensor, axes: list[str]) -> Tensor:
+    """An array of these axes, whose windows and UEs are those of `sent`."""
+    values = numeric(name, given, sent.device).detach()
+    values = values[None] if values.ndim == len(axes) - 1 and len(sent) == 1 else values
+    require(
+        values.ndim == len(axes) and values.numel(),
+        f"{name} must have shape [{', '.join(axes)}], got {list(values.shape)}",
+    )
+    for axis, size in zip(("windows", "UEs"), sent.shape, strict=True):
+        if axis in axes:
+            own = values.shape[axes.index(axis)]
+            require(
+                own == size,
+                f"{name} must have shape [{', '.join(axes)}], but has {own} on its axis of {axis}, "
+                f"where active has {size}",
+            )
+    return values
+
+
+def _offsets(given: Numbers | None, sent: Tensor) -> Tensor:
+    if given is None:
+        return torch.full_like(sent, -1, dtype=torch.long)
+    values = _beside("offset", given, sent, ["windows", "UEs"])
+    require(
+        not values.is_complex() and ((values[sent] % 1 == 0) & (values[sent] >= 0)).all(),
+        "offset must be a whole number of symbols, from 0, for each UE that sent",
+    )
+    return values.double().where(sent, -1).long()
+
+
+def _channels(given: Numbers | None, sent: Tensor) -> Tensor:
+    if given is None:
+        return torch.zeros(len(sent), 0, 0, 0, dtype=torch.complex64, device=sent.device)
+    values = _beside("channels", given, sent, ["windows", "APs", "UEs", "antennas"])
+    values = values.to(torch.promote_types(values.dtype, torch.complex64))
+    values = values.where(sent[:, None, :, None], 0)
+    require_finite("channels", values)
+    return values
+
+
+def _payload(given: Numbers, sent: Tensor) -> Tensor:
+    values = _beside("payload", given, sent, ["windows", "UEs", "bits"])
+    require(((values[sent] == 0) | (values[sent] == 1)).all(), "payload must be bits, 0 or 1")
+    return (values == 1) & sent[..., None]

@@ -17,7 +17,7 @@ from gfra_torch.core.base_module import (
     weights_of,
 )
 from gfra_torch.core.errors import InputError, plain_number, require, require_number, warn
-from gfra_torch.core.estimate import Compiled, Estimate
+from gfra_torch.core.estimate import Compiled, Estimate, answering
 from gfra_torch.core.limits import WORK_BYTES, require_memory, require_work_space
 from gfra_torch.core.links import at_links, own_columns
 from gfra_torch.core.observation import SIZES, Observation, has_link, require_observation, sizes_of
@@ -161,7 +161,7 @@ class Receiver(BaseModule):
             estimate = runtime.in_precision(received.dtype, self.decision, decide)
         if self._warns and not estimate.score.requires_grad:
             warn_if_impossible(name, observation, estimate)
-        return estimate
+        return answering(estimate, observation)
 
     def _request(self) -> Request:
         return Request(self._backend, self.work_bytes, self._compiler)

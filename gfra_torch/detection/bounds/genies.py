@@ -1,4 +1,4 @@
-"""References that read the truth, and so run in simulation only."""
+"""References that read the truth."""
 
 import dataclasses
 
@@ -8,6 +8,7 @@ from torch import Tensor
 from gfra_torch.core.errors import InputError, require, require_number
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.pairing import paired
 from gfra_torch.core.tensors import power
 from gfra_torch.core.truth import Truth
 from gfra_torch.detection.activity_prior import prior_log_odds
@@ -41,6 +42,12 @@ class Genie(Receiver):
             )
         wanted = (len(observation), observation.codebook.num_ues)
         require(truth.offset.shape == wanted, "the truth is not that of this observation")
+        if not truth.snr.numel():  # of a recording, whose stated gains must serve
+            truth = paired(observation, truth).truth
+        require(
+            truth.has_offsets and truth.snr.numel(),
+            f"{type(self).__name__} needs the senders' offsets in the truth, and gains",
+        )
         informed = with_true_levels(observation, truth)
         return self._aided(informed, truth).renormalised(informed, observation)
 

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.links import at_links, first_columns
+from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
-from gfra_torch.core.truth import Batch
+from gfra_torch.core.truth import Batch, Truth
 from gfra_torch.experiments.metrics.histogram import Histogram
 
 #: Counted in each window. Saved results rely on this order.
@@ -60,13 +61,23 @@ class Tally:
         fronthaul_bits: Tensor | None = None,
     ) -> "Tally":
         """Compare an estimate with the truth. `fronthaul_bits` [batch] is the mean over the APs."""
-        truth = batch.truth
-        codebook = batch.observation.codebook
-        # An offset that the receiver did not name is neither right nor wrong.
-        detected = truth.active & estimate.active & estimate.has_offsets
+        return cls.against(estimate, batch.truth, batch.observation, seconds, fronthaul_bits)
+
+    @classmethod
+    def against(
+        cls,
+        estimate: Estimate,
+        truth: Truth,
+        observation: Observation | None,
+        seconds: float = 0.0,
+        fronthaul_bits: Tensor | None = None,
+    ) -> "Tally":
+        """The same. Without the observation, no channels and no bits are counted."""
+        # An offset that the receiver did not name, or the truth lacks, is neither right nor wrong.
+        detected = truth.active & estimate.active & estimate.has_offsets & (truth.offset >= 0)
         right = detected & (estimate.offset == truth.offset)
         bits = wrong_bits = torch.zeros_like(truth.offset)
-        if codebook.offset_bits:
+        if observation is not None and (codebook := observation.codebook).offset_bits:
             differ = codebook.decode(estimate.offset) != codebook.decode(truth.offset)
             bits = codebook.num_bits * detected
             wrong_bits = differ.sum(-1) * detected
@@ -81,13 +92,16 @@ class Tally:
             wrong_bits,
             bits * right,
         )
-        energies = channel_errors(estimate.detach(), batch)
+        energies = (torch.zeros_like(truth.offset[:, 0]),) * 2
+        if observation is not None:
+            with torch.no_grad():
+                energies = channel_errors(estimate, Batch(observation, truth))
         columns = [torch.ones_like(energies[0]), *(x.sum(1) for x in per_ue), *energies]
         table = torch.stack([column.double() for column in columns], 1).cpu().numpy()
         score = estimate.score.detach().cpu().numpy()
         active = truth.active.cpu().numpy()
         scores = Histogram.of(score, active, True), Histogram.of(score, ~active, False)
-        pairs = _packet_counts(estimate, batch)
+        pairs = _packet_counts(estimate, truth, observation)
         if fronthaul_bits is not None:
             pairs["fronthaul_bits"] = fronthaul_bits, columns[0]
         return cls(
@@ -152,9 +166,10 @@ def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
     """The error's energy and the truth's in each window, over all APs and UEs.
 
     These are ‖Ĝ − G‖² and ‖G‖². With delays, or modes, a link has no one coefficient, and they
-    are taken on each UE's waveform. Both are 0 for a receiver that estimates no channels.
+    are taken on each UE's waveform. Both are 0 where the estimate or the truth has no channels.
+    A sender whose offset the truth lacks is taken to have the estimate's likeliest.
     """
-    if not estimate.has_channels:
+    if not (estimate.has_channels and batch.truth.has_channels):
         return (torch.zeros_like(estimate.score[:, 0]),) * 2
     observation = batch.observation
     truth = batch.truth
@@ -167,7 +182,8 @@ def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
         error = estimate.normalised_waveforms(observation).scatter_add(2, places, -waveforms)
         return power(error).sum((1, 2, 3, 4)), power(waveforms).sum((1, 2, 3, 4))
     rows = (truth.channels / observation.channel_unit).to(mean.dtype)
-    offset = at_links(truth.offset.clamp_min(0), links)
+    likeliest = codebook.per_ue(estimate.column_score).argmax(-1) if estimate.has_offsets else 0
+    offset = at_links(truth.offset.where(truth.offset >= 0, likeliest), links)
     if estimate.modes.numel():
         columns = at_links(codebook.first_column.expand_as(truth.offset), links) + offset
         waveforms = codebook.matrix.T[columns].to(mean.dtype)[..., None] * rows[..., None, :]
@@ -178,25 +194,23 @@ def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
     return power(error).sum((1, 2, 3)), power(rows).sum((1, 2, 3))
 
 
-def _packet_counts(estimate: Estimate, batch: Batch) -> dict[str, tuple[Tensor, Tensor]]:
+def _packet_counts(
+    estimate: Estimate, truth: Truth, observation: Observation | None
+) -> dict[str, tuple[Tensor, Tensor]]:
     """Numerators and denominators [batch] of the packets' ratios; none without packets."""
-    observation = batch.observation
-    truth = batch.truth
-    packets = observation.packet_format
-    if not isinstance(estimate, Delivery) or truth.payload is None or packets is None:
+    if not isinstance(estimate, Delivery) or truth.payload is None:
         return {}
     right = estimate.delivered & truth.active & (estimate.payload.bool() == truth.payload).all(-1)
     lost = truth.active & ~right
-    symbols = observation.codebook.window_length + packets.block_length
     counts = {
         "packet_loss_rate": (lost, truth.active),
         "wrong_packet_rate": (estimate.delivered & ~right, estimate.delivered),
-        "bits_per_symbol": (
-            right * packets.payload_bits,
-            torch.full_like(truth.offset[:, :1], symbols),
-        ),
     }
-    if observation.activity_probability is not None:
+    if observation is not None and (packets := observation.packet_format) is not None:
+        symbols = observation.codebook.window_length + packets.block_length
+        each_window = torch.full_like(truth.offset[:, :1], symbols)
+        counts["bits_per_symbol"] = right * packets.payload_bits, each_window
+    if observation is not None and observation.activity_probability is not None:
         scheduled = observation.activity_probability == 1
         counts["scheduled_loss_rate"] = lost & scheduled, truth.active & scheduled
         counts["grant_free_loss_rate"] = lost & ~scheduled, truth.active & ~scheduled

@@ -21,10 +21,12 @@ class ResultFile:
     """Collects a recording's estimates chunk by chunk, and writes them in one piece.
 
     It holds what the estimates have: channels, fine timing and packets only where there are any.
+    With no path, it keeps as little as for a .csv, and writes nothing.
     """
 
-    def __init__(self, path: Path, observation: Observation) -> None:
+    def __init__(self, path: Path | None, observation: Observation) -> None:
         self.path = path
+        self.suffix = ".csv" if path is None else path.suffix.lower()
         self.codebook = observation.codebook.to("cpu")
         self.observation = observation
         self.links = observation.links
@@ -39,7 +41,7 @@ class ResultFile:
             "score": estimate.score.float(),
             "settled": estimate.settled,
         }
-        if estimate.has_channels and self.path.suffix.lower() != ".csv":
+        if estimate.has_channels and self.suffix != ".csv":
             fields["channels"] = estimate.channels.to(torch.complex64)
         if estimate.modes.numel():
             fields["timing"] = estimate.timing.float()
@@ -58,15 +60,17 @@ class ResultFile:
         advice = "write a .csv, or " * (name == "channels") + "split the recording"
         require_memory(f"the result's {name}", size, advice)
         require(
-            size <= MAX_MAT_BYTES or self.path.suffix.lower() != ".mat",
+            size <= MAX_MAT_BYTES or self.suffix != ".mat",
             f"the result's {name} are above the 2 GiB that a .mat variable holds; write .npz",
         )
         return np.empty((self.num_windows, *part.shape[1:]), part.dtype)
 
     def write(self, threshold: float, noise_power: np.ndarray) -> None:
         """Write atomically."""
-        if self.path.suffix.lower() == ".csv":
-            self._write_detections()
+        if self.path is None:
+            return
+        if self.suffix == ".csv":
+            self._write_detections(self.path)
             return
         arrays = dict(self.arrays)
         if arrays["settled"].all():
@@ -75,14 +79,14 @@ class ResultFile:
             arrays["links"] = self.links.cpu().numpy()
         if self.codebook.offset_bits:
             arrays["bits"] = self.codebook.decode(torch.from_numpy(arrays["offset"])).numpy()
-        if self.path.suffix.lower() == ".mat":  # MATLAB's integers do not mix with its doubles
+        if self.suffix == ".mat":  # MATLAB's integers do not mix with its doubles
             arrays |= {
                 k: arrays[k].astype(float) for k in ("offset", "bits", "links") if k in arrays
             }
         used = {"threshold": threshold, "noise_power": noise_power}
         write_arrays(self.path, {**arrays, **used, "format_version": FORMAT_VERSION})
 
-    def _write_detections(self) -> None:
+    def _write_detections(self, path: Path) -> None:
         at = self.arrays["active"].nonzero()
         columns: dict[str, Iterable[object]] = {"window": at[0], "ue": at[1]}
         columns |= {name: self.arrays[name][at] for name in ("offset", "score")}
@@ -102,4 +106,4 @@ class ResultFile:
                 for offset, width in zip(offsets, widths, strict=True)
             ]
         columns |= {n: self.arrays[n][at] for n in ("timing", "timing_s") if n in self.arrays}
-        write_csv(self.path, list(columns), zip(*columns.values(), strict=True))
+        write_csv(path, list(columns), zip(*columns.values(), strict=True))

@@ -1,4 +1,4 @@
-"""Writing simulated windows as a recording, with their truth beside it."""
+"""Writing windows as a recording, with their truth beside it."""
 
 import json
 from collections.abc import Mapping
@@ -11,22 +11,20 @@ from gfra_torch.core.links import at_links
 from gfra_torch.core.truth import Batch
 from gfra_torch.core.waveforms.stated import grid_scalars
 from gfra_torch.io.arrays.named import write_arrays
+from gfra_torch.io.recordings import truth_file
 from gfra_torch.io.recordings.recording import FORMAT_VERSION
 
 
-def truth_path(recording: Path) -> Path:
-    """Where a simulated recording's truth goes: name.truth.npz beside name.npz."""
-    return recording.with_suffix(f".truth{recording.suffix}")
-
-
-def write_recording(path: Path, batch: Batch, settings: Mapping[str, object]) -> None:
-    """Write a simulated batch in physical units, and beside it its truth and its settings."""
+def write_recording(
+    path: Path, batch: Batch, settings: Mapping[str, object], dtype: torch.dtype = torch.complex64
+) -> None:
+    """Write a batch in physical units, and beside it its truth and its settings."""
     observation = batch.observation
     truth = batch.truth
     codebook = observation.codebook
     noise = observation.noise_power
     arrays: dict[str, object] = {
-        "received": (observation.received * noise.sqrt()[:, None, None]).to(torch.complex64),
+        "received": (observation.received * noise.sqrt()[:, None, None]).to(dtype),
         "pilots": codebook.pilots,
         "pilot_lengths": codebook.pilot_lengths,
         "noise_power": noise,
@@ -42,11 +40,13 @@ def write_recording(path: Path, batch: Batch, settings: Mapping[str, object]) ->
     }
     if observation.extra_noise is not None:
         later["extra_noise_power"] = observation.extra_noise * noise
-    known: dict[str, object] = {
-        "active": truth.active,
-        "offset": truth.offset,
-        "channels": truth.channels,
-    }
+    known: dict[str, object] = {"active": truth.active}
+    if truth.has_offsets:
+        known["offset"] = truth.offset
+    if truth.has_channels:
+        known["channels"] = truth.channels
+    if truth.payload is not None:
+        known["payload"] = truth.payload.byte()
     if codebook.offset_bits:
         known["bits"] = codebook.decode(truth.offset)
     if truth.arrivals is not None:
@@ -55,16 +55,15 @@ def write_recording(path: Path, batch: Batch, settings: Mapping[str, object]) ->
             known["timing_s"] = (truth.timing - truth.offset) / rate
     packets = observation.packet_format
     block = observation.received_data
-    if packets is not None and block is not None and truth.payload is not None:
-        known["payload"] = truth.payload.byte()
-        later["received_data"] = (block * noise.sqrt()[:, None, None]).to(torch.complex64)
+    if packets is not None and block is not None:
+        later["received_data"] = (block * noise.sqrt()[:, None, None]).to(dtype)
         later["payload_bits"] = packets.payload_bits
         later["num_symbols"] = packets.num_symbols
         later["bits_per_symbol"] = packets.bits_per_symbol
         later["ldpc"] = packets.code_name == "ldpc"
     later = {name: value for name, value in later.items() if value is not None}
-    known |= {"settings": json.dumps(settings), "format_version": 1}
+    known |= {"settings": json.dumps(settings), "format_version": truth_file.FORMAT_VERSION}
     grid = grid_scalars(codebook.waveform)
     arrays |= later | grid | {"format_version": FORMAT_VERSION if grid else 2 if later else 1}
-    for target, values in ((truth_path(path), known), (path, arrays)):
+    for target, values in ((truth_file.truth_path(path), known), (path, arrays)):
         write_arrays(target, {name: np.asarray(value) for name, value in values.items()})
