@@ -158,12 +158,16 @@ def simultaneous_omp(matrix, samples, owners, count):
 
 def orthogonal_amp(matrix, received, snr, rate, num_iterations):
     """Ma and Ping's recursion with the de-correlated LMMSE matrix, for one offset a UE. Its
-    variances come from the traces that they define. Returns the log-odds and the means."""
+    variances come from the traces that they define, or from a residual that is too large.
+    Returns the log-odds and the means."""
     length, count = matrix.shape
     rows = np.zeros((len(received), count, received.shape[-1]), complex)
     errors = rate * snr.mean(1)
     for _ in range(num_iterations):
         seen, noise = np.zeros_like(rows), np.zeros((len(rows), 1))
+        left_over = (abs(received - matrix @ rows) ** 2).mean(-1).sum(-1)
+        if np.mean(left_over / (length + count * errors)) > 1 + 3 / np.sqrt(received.size):
+            errors = np.maximum(errors, (left_over - length) / count)
         for ap, v in enumerate(errors):
             linear = matrix.conj().T @ np.linalg.inv(v * matrix @ matrix.conj().T + np.eye(length))
             linear *= count / np.trace(linear @ matrix).real
@@ -193,3 +197,34 @@ def prach_signal(cell, preamble, rate_hz, delay_s=0.0, offset_hz=0.0, centre_hz=
     tones = np.polyval(symbols[::-1], np.exp(2j * np.pi * spacing_hz * own)) / size
     turn = np.exp(2j * np.pi * (offset_hz * time + (centre_hz - size // 2 * spacing_hz) * own))
     return tones * turn * (time >= delay_s) * (time < delay_s + cell.duration_s)
+
+
+def coordinate_descent(matrix, received, snr, cluster_size, orders):
+    """Ganesan, Björnson and Larsson's passes, each step from the roots of the cost's derivative."""
+    from numpy.polynomial import Polynomial
+
+    share = np.zeros(matrix.shape[1])
+    for order in orders:
+        before = share.copy()
+        for column in order:
+            d, terms = matrix[:, column], []
+            for ap in np.argsort(-snr[:, column])[:cluster_size]:
+                covariance = np.eye(len(d)) + (matrix * share * snr[ap]) @ matrix.conj().T
+                w = np.linalg.solve(covariance, d).conj()
+                seen = np.mean(abs(w @ received[ap]) ** 2)
+                terms.append(snr[ap, column] * np.array([(w @ d).real, seen]))
+            slope = Polynomial([0])
+            for n, (a, b) in enumerate(terms):
+                term = Polynomial([a - b, a * a])
+                for other, _ in terms[:n] + terms[n + 1 :]:
+                    term *= Polynomial([1, other]) ** 2
+                slope += term
+            steps = [r.real for r in slope.roots() if not r.imag and r.real > -share[column]]
+            share[column] += min(
+                [-share[column], *steps],
+                key=lambda x: sum(np.log1p(a * x) - b * x / (1 + a * x) for a, b in terms),
+            )
+        fits = [log_likelihood(matrix, received, snr * each) for each in (before, share)]
+        if fits[1] <= fits[0]:
+            return before
+    return share

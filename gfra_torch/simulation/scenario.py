@@ -1,5 +1,6 @@
 """The simulator's public face."""
 
+from gfra_torch.simulation.settings.power_settings import IN_MW
 import dataclasses
 import hashlib
 import os
@@ -16,6 +17,7 @@ from gfra_torch.core.errors import (
     require,
     require_choice,
     require_count,
+    require_number,
     warn,
 )
 from gfra_torch.core.limits import require_memory
@@ -58,7 +60,7 @@ OPTIONAL = {
         )
         for field in dataclasses.fields(group)
     ),
-    *("num_scheduled", "power_exponent", "mean_power_mw", "table_no_link"),
+    *("num_scheduled", "power_exponent", "mean_power_mw", "table_no_link", *IN_MW),
 } - {"frequency_offset_hz"}
 
 
@@ -89,6 +91,11 @@ class Scenario(Settings):
         if self.num_subcarriers is None and (grid := grid_scalars(self.waveform)):
             for name, value in (grid | {"waveform": None}).items():
                 object.__setattr__(self, name, value)
+        for name, in_mw in IN_MW.items():
+            if self.is_set(name):
+                require(not self.is_set(in_mw), f"give {in_mw} or {name}, not both")
+                dbm = require_number(name, self.setting(name), -120, 120)
+                self._take(in_mw, 10 ** (dbm / 10), name)
         for name, size, source in self._sizes():
             self._take(name, size, source)
         stated = self.stated_waveform
@@ -116,6 +123,9 @@ class Scenario(Settings):
         values = self.given()
         for name in changes:
             require_choice("scenario setting", name, values)
+        for units in IN_MW.items():  # a power replaces that in the other unit
+            if changes.keys() & units:
+                values.update({name: self.default(name) for name in units})
         copy = object.__new__(type(self))
         stale = {"gain_table" if name in TABLE_SETTINGS else name for name in changes}
         object.__setattr__(copy, "_read", {k: v for k, v in self.inputs.items() if k not in stale})
@@ -291,6 +301,7 @@ def _tensor(value: object) -> torch.Tensor:
 
 def require_varied(name: str, scenarios: Sequence[Scenario]) -> None:
     """Refuse to vary a setting over these scenarios if none of them would follow it."""
+    name = IN_MW.get(name, name)
     reasons = [idle_settings(scenario, scenario.inputs).get(name) for scenario in scenarios]
     require(not all(reasons), f"{name} has no effect {reasons[0]}, so it cannot be varied")
     for scenario in scenarios:

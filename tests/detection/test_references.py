@@ -57,6 +57,48 @@ def test_covariance_ml_ends_at_a_minimum_of_its_objective():
         assert oracles.log_likelihood(matrix, received, snr * moved) < best + 1e-3
 
 
+@pytest.mark.parametrize("cluster_size", [1, 3])
+def test_coordinate_descent_takes_its_authors_steps(cluster_size):
+    observation = SMALL.sample(2).observation
+    options = {"solver": "coordinate-descent", "cluster_size": cluster_size, "num_iterations": 2}
+    found = gfra.receiver("covariance-ml", **options)(observation)
+    count = observation.codebook.num_columns
+    orders = [torch.randperm(count, generator=torch.Generator().manual_seed(n)) for n in range(2)]
+    arrays = oracles.arrays(observation.double(), 1)[:3]
+    share = oracles.coordinate_descent(*arrays, cluster_size, [each.tolist() for each in orders])
+    assert relative_error(0.2 * found.column_score[1].exp(), share) < 5e-3
+    assert (found.precision, found.score.dtype) == ("double", torch.float32)
+
+
+def test_a_cluster_size_needs_the_descent():
+    with pytest.raises(gfra.InputError, match="cluster_size goes with"):
+        gfra.receiver("covariance-ml", cluster_size=2)
+
+
+def test_simultaneous_omp_scores_a_column_against_what_was_left_when_it_was_picked():
+    observation = SMALL.replace(num_active=8).sample(1, dtype=torch.complex128).observation
+    matrix, received, _, owners = oracles.arrays(observation)
+    samples = np.hstack(received)
+    length, count = samples.shape
+    left = [(abs(samples) ** 2).sum() / count]
+    for step in range(1, 5):
+        chosen, rows = oracles.simultaneous_omp(matrix, samples, owners, step)
+        left.append((abs(samples - matrix[:, chosen] @ rows) ** 2).sum() / count)
+    level = -np.diff(left) / (left[:-1] / (length - np.arange(4)))
+    expected = count * (level - 1 - np.log(level)) - np.log(10 * len(owners))
+    assert (
+        relative_error(gfra.receiver("somp")(observation).column_score[0, chosen], expected) < 1e-9
+    )
+
+
+@pytest.mark.parametrize("control", ["all", "none"])
+def test_orthogonal_amp_does_not_diverge_on_delays(control):
+    batch = gfra.Scenario(profile="urban", power_control=control).sample(12, seed=100)
+    found = gfra.receiver("oamp")(batch.observation)
+    assert (found.active != batch.truth.active).sum(1).max() < 20
+    assert gfra.measure(found, batch.truth)["nmse_db"] < -4
+
+
 def test_the_correlator_adds_each_aps_ratio_against_its_own_power():
     observation = SMALL.sample(1, dtype=torch.complex128).observation
     matrix, received, snr, owners = oracles.arrays(observation)

@@ -7,6 +7,8 @@ from gfra_torch.core.errors import require, require_choice, require_number
 from gfra_torch.simulation.settings.subject import Subject
 
 PowerControl = Literal["all", "active", "target", "fractional", "none"]
+#: Each power in dBm, and the setting in mW that it stands for.
+IN_MW = {"max_power_dbm": "max_power_mw", "mean_power_dbm": "mean_power_mw"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +24,8 @@ class PowerSettings(Subject):
             exponent. 0 is no control, and 1 the paper's.
         mean_power_mw: If set, all powers are scaled to this mean over the UEs' pilot symbols, so
             that rules compare at equal energy.
+        max_power_dbm: In place of max_power_mw.
+        mean_power_dbm: In place of mean_power_mw.
         noise_density_dbm_hz: The noise's spectral density.
         bandwidth_hz: The noise bandwidth and the symbol rate. A grid sets it.
     """
@@ -31,6 +35,8 @@ class PowerSettings(Subject):
     target_snr_db: float | None = None
     power_exponent: float | None = None
     mean_power_mw: float | None = None
+    max_power_dbm: float | None = None
+    mean_power_dbm: float | None = None
     noise_density_dbm_hz: float = -169.0
     bandwidth_hz: float = 1e6
 
