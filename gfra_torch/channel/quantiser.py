@@ -20,6 +20,7 @@ def quantised(samples: Tensor, bits: int) -> tuple[Tensor, Tensor]:
 
     The step follows each AP's power in each window. The levels are scaled so that the error is
     uncorrelated with a Gaussian input. Also returns the error's power, [batch, ap].
+    Gradients pass straight through, as they do in the mean.
     """
     step, distortion = _best_step(bits)
     level = power(samples).mean((2, 3))
@@ -27,7 +28,8 @@ def quantised(samples: Tensor, bits: int) -> tuple[Tensor, Tensor]:
     top = 2 ** (bits - 1)
     cell = (torch.view_as_real(samples.resolve_conj()) / size).floor().clamp(-top, top - 1)
     rounded = torch.view_as_complex(((cell + 0.5) * size).contiguous())
-    return rounded / (1 - distortion), level * distortion / (1 - distortion)
+    passed = samples - samples.detach()
+    return rounded.detach() / (1 - distortion) + passed, level * distortion / (1 - distortion)
 
 
 @cache

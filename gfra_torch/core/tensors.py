@@ -29,6 +29,11 @@ def power(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
+def root(powers: Tensor) -> Tensor:
+    """The square root, with a gradient of 0 at 0 in place of NaN."""
+    return powers.where(powers > 0, 1).sqrt() * (powers > 0)
+
+
 def from_db(decibels: Tensor) -> Tensor:
     """A power ratio from decibels; NaN, which marks a missing link, becomes 0."""
     # Masked before the exponential: a NaN that `where` hides still reaches the gradient.

@@ -60,9 +60,9 @@ class Plan:
         lengths = (
             None if self.pilot_lengths is None else _vector("pilot_lengths", self.pilot_lengths)
         )
-        pilots = numeric("pilots", self.pilots).detach().cpu()
+        pilots = fixed("pilots", self.pilots)
         book = Codebook(pilots, int(length), lengths, waveform=self.waveform)
-        gains = numeric("path_gains", self.path_gains).detach().cpu()
+        gains = fixed("path_gains", self.path_gains)
         require(
             gains.ndim == 2
             and len(gains)
@@ -80,7 +80,7 @@ class Plan:
             "pilot_lengths": book.pilot_lengths,
             "window_length": book.window_length,
             "path_gains": gains.double(),
-            "power_mw": checked_power(self.power_mw, book.num_ues),
+            "power_mw": checked_power(fixed("power_mw", self.power_mw), book.num_ues),
             "noise_power": checked_noise(_vector("noise_power", self.noise_power), len(gains)),
             "distance_m": _checked_distances(self.distance_m, gains.shape),
         }
@@ -121,9 +121,20 @@ class Plan:
         write_arrays(writable(path, SUFFIXES), arrays | {"format_version": version})
 
 
+def fixed(name: str, given: Numbers) -> Tensor:
+    """An array on the CPU that takes no gradient, with a warning if it was meant to."""
+    values = numeric(name, given)
+    if values.requires_grad and torch.is_grad_enabled():
+        warn(
+            f"no gradient reaches this {name}; the simulator passes them to a Scenario's own "
+            "pilots and power_mw alone"
+        )
+    return values.detach().cpu()
+
+
 def checked_power(given: Numbers, num_ues: int) -> Tensor:
     """[ue], from one transmit power or one for each UE."""
-    power_mw = _vector("power_mw", given)
+    power_mw = numeric("power_mw", given).cpu().reshape(-1)
     require(
         len(power_mw) in (1, num_ues) and not power_mw.is_complex(),
         f"power_mw must be real, with one value for each of the {num_ues} UEs, got {len(power_mw)}",
@@ -138,7 +149,7 @@ def checked_power(given: Numbers, num_ues: int) -> Tensor:
 def _checked_distances(given: Numbers | None, shape: torch.Size) -> Tensor | None:
     if given is None:
         return None
-    values = numeric("distance_m", given).detach().cpu()
+    values = fixed("distance_m", given)
     require(
         values.shape == shape and not values.is_complex(),
         f"distance_m must be real, of shape {list(shape)} like path_gains, got "
@@ -149,4 +160,4 @@ def _checked_distances(given: Numbers | None, shape: torch.Size) -> Tensor | Non
 
 
 def _vector(name: str, values: Numbers) -> Tensor:
-    return numeric(name, values).detach().cpu().reshape(-1)
+    return fixed(name, values).reshape(-1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.links import at_links
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
-from gfra_torch.core.tensors import along, first_marked, pick
+from gfra_torch.core.tensors import along, first_marked, pick, root
 from gfra_torch.core.truth import Arrivals
 from gfra_torch.core.waveforms.waveform import Waveform, phasor
 from gfra_torch.simulation.inputs import Paths
@@ -82,7 +82,7 @@ def transmit(
     marks = at_links(active, links.neighbours)
     senders = first_marked(marks)
     ues = senders if links.neighbours is None else links.neighbours.gather(2, senders)
-    amplitude = (along(links.snr, senders) * marks.gather(2, senders)).sqrt()
+    amplitude = root(along(links.snr, senders) * marks.gather(2, senders))
     paths = amplitude[..., None, None] * _path_amplitudes(settings, links, senders, generator)
     carrier = _carrier(settings, ues, num_ues, links, generator, draw)
 

@@ -11,11 +11,14 @@ from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.tensors import numeric, power, require_finite
 from gfra_torch.io.arrays.named import named_arrays, read_arrays
 from gfra_torch.io.paths import as_path, existing
-from gfra_torch.io.plan import Plan
+from gfra_torch.io.plan import Plan, fixed
 from gfra_torch.io.tables.gain_table import GainTable, read_gain_table
 from gfra_torch.simulation.settings.all_settings import Settings
 from gfra_torch.simulation.settings.geometry_settings import TABLE_SETTINGS
 from gfra_torch.simulation.settings.pilot_settings import PILOT_FAMILIES
+
+#: The inputs to which the simulator passes gradients.
+LEARNABLE = ("pilots", "power_mw")
 
 
 class Pilots(NamedTuple):
@@ -60,7 +63,8 @@ def read_input(settings: Settings, name: str) -> Any:
         return None
     if name == "gain_table":
         options = {n.removeprefix("table_"): getattr(settings, n) for n in TABLE_SETTINGS}
-        return read_gain_table(source, **options)
+        table = fixed(name, source) if isinstance(source, Tensor) else source
+        return read_gain_table(table, **options)
     if name == "plan":
         return source if isinstance(source, Plan) else Plan.load(source)
     if name == "pilots":
@@ -79,7 +83,7 @@ def read_input(settings: Settings, name: str) -> Any:
     values = _arrays(source, name, [name])[name]
     if name == "channels":
         return _channels(values)
-    return values.reshape(-1) if name == "power_mw" else _positions(name, values)
+    return values if name == "power_mw" else _positions(name, values)
 
 
 def _arrays(source: Any, what: str, needed: list[str], optional: Any = ()) -> dict[str, Tensor]:
@@ -95,7 +99,19 @@ def _arrays(source: Any, what: str, needed: list[str], optional: Any = ()) -> di
         source = dict(zip(needed, [source] if len(needed) == 1 else source, strict=True))
     require(set(needed) <= set(source), f"{what} must hold {' and '.join(needed)}")
     names = [name for name in (*needed, *optional) if name in source]
-    return {name: numeric(name, source[name]).detach().cpu().clone() for name in names}
+    return {name: _kept(name, numeric(name, source[name])) for name in names}
+
+
+def _kept(name: str, values: Tensor) -> Tensor:
+    """A copy. What is being learned stays the user's own tensor, so each draw sees its latest."""
+    return values if name in LEARNABLE and values.requires_grad else fixed(name, values).clone()
+
+
+def is_learned(inputs: Inputs) -> bool:
+    """Whether the pilots or the powers need gradients."""
+    pilots = inputs["pilots"]
+    given = (inputs["power_mw"], None if pilots is None else pilots.pilots)
+    return any(each is not None and each.requires_grad for each in given)
 
 
 def _positions(name: str, values: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.links import at_links, best_link
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.seeds import Draw, complex_normal, normal, uniform
-from gfra_torch.core.tensors import along, from_db, power
+from gfra_torch.core.tensors import along, from_db, power, root
 from gfra_torch.core.truth import Arrivals, Batch, Truth
 from gfra_torch.pipeline.front_end import IgnoreAps
 from gfra_torch.simulation import pilots
@@ -106,9 +106,10 @@ class Sampler:
     def _codebook(self, own: Pilots | None) -> Codebook:
         settings = self.settings
         if own is not None and settings.pilot_family is None:
-            book = Codebook(own.pilots, settings.window_length, own.pilot_lengths)
-            symbols = book.pilots
+            book = Codebook(own.pilots.cpu(), settings.window_length, own.pilot_lengths)
             lengths = book.pilot_lengths
+            # The padding gets no gradient, so that learned pilots keep their lengths.
+            symbols = book.pilots * (torch.arange(book.pilots.shape[1]) < lengths[:, None])
         else:
             draw = self.draw if settings.pilot_seed is None else Draw(settings.pilot_seed)
             generator = draw.generator("pilots")
@@ -195,9 +196,8 @@ class Sampler:
         mean = (
             self.settings.activity_rate * energy.mean(1, keepdim=True) / self.codebook.window_length
         )
-        return received + level.sqrt()[
-            ..., None, None
-        ] * noise, self.site.far_gain * mean / self.noise_mw
+        far = root(level)[..., None, None] * noise
+        return received + far, self.site.far_gain * mean / self.noise_mw
 
     def _with_errors(self, snr: Tensor) -> Tensor:
         if error_db := self.settings.gain_error_db:

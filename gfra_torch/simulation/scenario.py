@@ -1,6 +1,5 @@
 """The simulator's public face."""
 
-from gfra_torch.simulation.settings.power_settings import IN_MW
 import dataclasses
 import hashlib
 import os
@@ -42,6 +41,7 @@ from gfra_torch.simulation.settings.fault_settings import FaultSettings
 from gfra_torch.simulation.settings.geometry_settings import TABLE_SETTINGS
 from gfra_torch.simulation.settings.impairment_settings import ImpairmentSettings
 from gfra_torch.simulation.settings.packet_settings import PacketSettings
+from gfra_torch.simulation.settings.power_settings import IN_MW
 from gfra_torch.simulation.settings.source_settings import FILE_SETTINGS, SourceSettings
 from gfra_torch.simulation.settings.waveform_settings import WaveformSettings
 from gfra_torch.simulation.tr38901 import NUM_PATHS
@@ -161,6 +161,8 @@ class Scenario(Settings):
         parts: Mapping[str, object] = {name: content}
         if isinstance(content, GainTable):
             return {name: numeric(name, self.gain_table)}
+        if name == "power_mw":
+            return {name: _tensor(content).reshape(-1)}
         if isinstance(content, Paths) and name == "channels":
             return {name: content.a[..., 0]}
         if isinstance(content, Paths | Pilots):
@@ -181,6 +183,8 @@ class Scenario(Settings):
         dtype: torch.dtype = torch.complex64,
     ) -> Batch:
         """Draw one set of pilots, and windows that use it.
+
+        Where `pilots` or `power_mw` need gradients, the batch passes them on.
 
         Args:
             split, index: Batches that differ in seed, split or index are independent.
@@ -204,6 +208,7 @@ class Scenario(Settings):
         return batch.to(device if str(device) == "meta" else usable_device(device))
 
     @plain_numbers
+    @torch.no_grad()
     def as_plan(self, seed: int = 0) -> Plan:
         """The gains, distances, pilots and powers of the first window of `sample(1, seed)`."""
         require(
@@ -285,8 +290,8 @@ class Scenario(Settings):
             found.append(("num_ues", len(pilots.pilots), "pilots"))
         if (aps := inputs["ap_positions"]) is not None:
             found.append(("num_aps", len(aps), "ap_positions"))
-        if (power_mw := inputs["power_mw"]) is not None and len(power_mw) > 1:
-            found.append(("num_ues", len(power_mw), "power_mw"))
+        if (power_mw := inputs["power_mw"]) is not None and power_mw.numel() > 1:
+            found.append(("num_ues", power_mw.numel(), "power_mw"))
         rows = inputs["ue_positions"] if traced is None else traced.a
         open_ = not self.is_set("num_ues") and all(name != "num_ues" for name, *_ in found)
         if rows is not None and open_ and len(rows) < self.num_ues:
@@ -296,7 +301,7 @@ class Scenario(Settings):
 
 def _tensor(value: object) -> torch.Tensor:
     exact = torch.float64 if isinstance(value, float) else None
-    return torch.as_tensor(value, dtype=exact).contiguous()
+    return torch.as_tensor(value, dtype=exact).detach().cpu().contiguous()
 
 
 def require_varied(name: str, scenarios: Sequence[Scenario]) -> None:
