@@ -49,7 +49,7 @@ class OrthogonalAmp(Receiver, builtin=True):
         *,
         activity_rate: float = 0.1,
         num_iterations: int = 20,
-        step: float = 0.7,
+        step: float = 0.5,
         threshold: float = 0.0,
     ) -> None:
         super().__init__(Decision(log_odds=True), threshold)
