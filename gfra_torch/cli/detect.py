@@ -182,11 +182,8 @@ def _check(misfit: str | None, observation: Observation, result: ResultFile) -> 
 def _draw(
     result: ResultFile, threshold: float, title: str, window: int, health: ApHealth, path: Path
 ) -> None:
-    from gfra_torch.experiments.plots.style import (
-        literal,  # Matplotlib loads only when it is needed
-    )
-    from gfra_torch.experiments.plots.window_picture import window_picture
+    from gfra_torch.experiments.plots.window_picture import window_picture  # loads Matplotlib
 
     score, offset = (result.arrays[name][window] for name in ("score", "offset"))
-    figure = window_picture(score, offset, threshold, result.codebook, literal(title), health)
+    figure = window_picture(score, offset, threshold, result.codebook, title, health)
     figure.savefig(path, dpi=150)

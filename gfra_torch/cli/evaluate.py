@@ -9,10 +9,10 @@ from jsonargparse import Namespace
 from gfra_torch.cli import evaluate_prach
 from gfra_torch.cli.terminal import progress_bar, say_outlook, say_tables
 from gfra_torch.core.errors import require, require_choice
-from gfra_torch.core.plain import called
+from gfra_torch.core.plain import called, fields_of
 from gfra_torch.experiments.engine.ledger import HEADER
 from gfra_torch.experiments.engine.sweep_identity import Header
-from gfra_torch.experiments.plots import FIGURES
+from gfra_torch.experiments.plots import FIGURES, Look
 from gfra_torch.experiments.windows.crossing import carried_loads
 from gfra_torch.experiments.windows.evaluation import evaluate
 from gfra_torch.experiments.windows.experiment import Experiment
@@ -25,6 +25,7 @@ from gfra_torch.io.arguments import Arguments
 from gfra_torch.io.checkpoint import digest
 from gfra_torch.io.parsing import parse
 from gfra_torch.io.paths import as_path, reading
+from gfra_torch.simulation.scenario import Scenario
 
 #: The jobs beside the sweep of windows, which have settings of their own.
 JOBS = {"prach": evaluate_prach}
@@ -39,12 +40,12 @@ def run(words: list[str]) -> None:
     (_sweep if settings.redraw is None else _redraw)(settings, arguments)
 
 
-def _show(results: Results | Published, figures: Sequence[str], folder: Path) -> None:
+def _show(results: Results | Published, figures: Sequence[str], look: Look, folder: Path) -> None:
     print(results)
     for line in carried_loads(results.rows):
         print(line)
     drawn = "".join(f", {name}.png and .pdf" for name in figures)
-    print(f"In {folder}: results.csv, settings.yaml{drawn}")
+    print(f"In {folder}: results.csv, {'results.tex, ' * look.latex}settings.yaml{drawn}")
 
 
 def _sweep(settings: Namespace, arguments: Arguments) -> None:
@@ -54,14 +55,14 @@ def _sweep(settings: Namespace, arguments: Arguments) -> None:
     experiment = called(Experiment, values)
     name = arguments.files[-1].stem if arguments.files else "eval"
     folder = as_path(str(out)) if out else _default_folder(name, experiment)
-    say_tables(point.scenario for point in experiment.points)
+    say_tables(p.scenario for p in experiment.points if isinstance(p.scenario, Scenario))
 
     with progress_bar("windows") as report:
         started = partial(
             evaluate, experiment, folder, progress=report, outlook=say_outlook(folder)
         )
         results = called(started, where)
-    _show(results, experiment.figures, folder)
+    _show(results, experiment.figures, experiment.look, folder)
 
 
 def _default_folder(name: str, experiment: Experiment) -> Path:
@@ -74,7 +75,11 @@ def _default_folder(name: str, experiment: Experiment) -> Path:
 
 def _redraw(settings: Namespace, arguments: Arguments) -> None:
     given = {flag.partition("=")[0] for flag in arguments.flags}
-    require(given <= {"--redraw", "--figures"}, "--redraw takes no other setting than --figures")
+    flags = [f"--{name}" for name in ("figures", *fields_of(Look()))]
+    require(
+        given <= {"--redraw", *flags}, f"--redraw takes no other setting than {', '.join(flags)}"
+    )
+    changes = {name: settings[name] for name in fields_of(Look()) if f"--{name}" in given}
     folder = as_path(settings.redraw)
     figures = settings.figures if "--figures" in given else None
     for name in figures or ():
@@ -82,18 +87,22 @@ def _redraw(settings: Namespace, arguments: Arguments) -> None:
     if not any((folder / name).exists() for name in (HEADER, "results.csv")):
         for job in (job for job in JOBS.values() if job.holds_results(folder)):
             require(figures is None, f"{folder} has one figure only; leave --figures out")
+            require(not changes, f"the figure in {folder} has one look only")
             job.redraw(folder)
             return
     if not (folder / HEADER).exists() and (folder / "results.csv").exists():
         published = Published(folder)
         figures = published.figures if figures is None else figures
+        look = Look.parse(published.look.stored(), changes)
         with reading(folder / "results.csv", "a sweep's results"):
-            write_figures(published.plotted, figures, folder)
-        _show(published, figures, folder)
+            write_figures(published.plotted, published.rows, figures, look, folder)
+        _show(published, figures, look, folder)
         return
     results = load_results(folder)
     require(any(results.tallies), f"{folder} has no finished chunk yet")
     if figures is not None:
         results.record["figures"] = figures
+    look = Look.parse(Header.parse(results.record).look, changes)
+    results.record["look"] = look.stored()
     write_report(results, folder)
-    _show(results, Header.parse(results.record).figures, folder)
+    _show(results, Header.parse(results.record).figures, look, folder)

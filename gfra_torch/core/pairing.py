@@ -18,7 +18,7 @@ def require_axis(axis: str, in_truth: int, wanted: int, other: str) -> None:
 
 def paired(observation: Observation, truth: Truth, name: str = "the recording") -> Batch:
     """The truth on the observation's device and links, with all that the observation settles:
-    the offsets of UEs that have no choice, and its gains where the truth has none."""
+    the offsets where no UE has a choice, and its gains where the truth has none."""
     require(isinstance(truth, Truth), f"expected a gfra.Truth, got {type(truth).__name__}")
     truth = truth.to(observation.device)
     codebook = observation.codebook
@@ -32,7 +32,7 @@ def paired(observation: Observation, truth: Truth, name: str = "the recording") 
             f"the truth's offset of UE {ue} in window {window} is {int(truth.offset[window, ue])}, "
             f"but its pilot fits only from 0 to {int(codebook.num_offsets[ue]) - 1}",
         )
-    offset = truth.offset.where(~truth.active | (codebook.num_offsets > 1), 0)
+    offset = truth.offset.where(~truth.active | (codebook.num_offsets > 1).any(), 0)
     channels = truth.channels
     if truth.has_channels:
         require_axis("APs", channels.shape[1], num_aps, name)

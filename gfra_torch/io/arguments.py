@@ -20,6 +20,9 @@ from gfra_torch.io.settings_file import read_settings
 # A switch may stand alone, so only these words count as its value.
 _AFTER_SWITCH = re.compile(r"true|false|yes|no|null|.*\.(png|pdf|svg|jpe?g)", re.IGNORECASE)
 
+#: Stands for a dot within a dictionary's key, where the parser would open another dictionary.
+KEY_DOT = "\u2024"
+
 
 @dataclass
 class Arguments:
@@ -52,7 +55,7 @@ class Arguments:
             found.files.append((instead or {}).get(file) or file)
             settings = read_settings(found.files[-1])
             typed = known.typed({group: settings} if group else settings)
-            inline.append(f"--config={json.dumps(typed, default=str)}")
+            inline.append(f"--config={_as_yaml(typed)}")
 
         while rest:
             word = rest.pop(0)
@@ -61,7 +64,7 @@ class Arguments:
                 take(word)
                 continue
             name, joined, value = {"-h": "--help", "-c": "--config"}.get(word, word).partition("=")
-            name = name.lstrip("-").replace("-", "_")
+            name = known.spelled(name.lstrip("-"))
             hint = known.hint(name.rstrip("+"))
             values = [value] if joined else _take_values(name, hint, rest)
             if name == "config":
@@ -93,6 +96,14 @@ class _Known:
 
     def is_group(self, name: str) -> bool:
         return bool(self._names_below(f"{name}."))
+
+    def spelled(self, typed: str) -> str:
+        """A flag's name as the parser has it. In --sweep.LABEL.option, the label stays as typed."""
+        owner, _, key = typed.partition(".")
+        label, dot, option = key.rpartition(".")
+        if dot and self.hints.get(owner, "").startswith("dict[str, list"):
+            return f"{owner}.{(label + dot).replace('.', KEY_DOT)}{option.replace('-', '_')}"
+        return typed.replace("-", "_")
 
     def hint(self, name: str) -> str:
         """The type of a setting, which may lie in a dictionary or a class. Unknown names raise."""
@@ -140,13 +151,19 @@ def _whole(value: Any, hint: str) -> Any:
     return int(float(value)) if counted and float(value).is_integer() else value
 
 
+def _as_yaml(value: object) -> str:
+    """JSON with YAML's escapes: YAML does not join the halves that JSON makes of an emoji."""
+    text = json.dumps(value, default=str, ensure_ascii=False)
+    return re.sub(r"[^ -~]", lambda found: f"\\U{ord(found[0]):08x}", text)
+
+
 def _quoted(word: str) -> str:
     """Keep YAML from reading a pattern or a file's name as its own syntax."""
     if word.startswith(("{", "[", '"', "'")):
         return word
     special = re.compile(r"^[*&!%@`|>?#]|[\[\]{}]|: | #")
     return ", ".join(
-        json.dumps(p) if special.search(p) else p for p in map(str.strip, word.split(","))
+        _as_yaml(p) if special.search(p) else p for p in map(str.strip, word.split(","))
     )
 
 

@@ -9,7 +9,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.plain import called
-from gfra_torch.io.arguments import Arguments
+from gfra_torch.io.arguments import KEY_DOT, Arguments
 
 _EPILOG = (
     "Any setting can come from a flag or from a YAML file given with --config; flags win. In a "
@@ -61,6 +61,9 @@ def parse(
     with input_errors():
         settings = parser.parse_args(arguments.flags)
     settings.pop("config", None)
+    for name, value in vars(settings).items():
+        if isinstance(value, dict) and any(KEY_DOT in str(key) for key in value):
+            settings[name] = {key.replace(KEY_DOT, "."): item for key, item in value.items()}
     return settings, arguments
 
 

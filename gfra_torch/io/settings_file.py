@@ -28,6 +28,9 @@ _FILES = {
     "name",
     "detector",
     "pretrained",
+    "recordings",
+    "recording",
+    "truth",
 }
 _INT, _FLOAT = "tag:yaml.org,2002:int", "tag:yaml.org,2002:float"
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from gfra_torch.core.figure import Picture, add_legend
+from gfra_torch.core.figure import Picture, add_legend, as_typed
 from gfra_torch.prach.preamble_detector import PrachDetector
 from gfra_torch.prach.standard_tables import NUM_PREAMBLES
 
@@ -29,6 +29,7 @@ def profiles_picture(detector: PrachDetector, received: Tensor, title: str) -> F
     for preamble in order:
         whole.axvspan(preamble - 0.5, preamble + 0.5, color="#009E73", alpha=0.2, label="detected")
     whole.set(title=title, xlabel="Preamble", ylabel="Correlation over its mean (dB)")
+    as_typed([whole.title])
     whole.set(xlim=(-0.5, NUM_PREAMBLES - 0.5), ylim=(max(levels_db.min(), -20), None))
     for place, preamble in enumerate(shown):
         axes = figure.add_subplot(grid[columns + place], sharey=whole)

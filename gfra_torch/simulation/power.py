@@ -125,3 +125,10 @@ def _follows_the_papers_rule(plan: Plan) -> bool:
     gain = plan.path_gains.amax(0)
     arriving = (gain * plan.power_mw)[gain > 0]
     return bool(arriving.max() <= arriving.min() * (1 + 1e-5))
+
+
+def power_limit_mw(settings: Settings, inputs: Inputs) -> float | None:
+    """The largest power that the scenario allows; None where it sets no such limit."""
+    is_ruled = isinstance(powers_of(settings, inputs), PowerRule)
+    is_stated = settings.is_set("max_power_mw") or settings.is_set("max_power_dbm")
+    return settings.max_power_mw if is_ruled or is_stated else None

@@ -51,7 +51,10 @@ def grown(saved: Ledger[C], job: Job[C], folder: Path) -> Ledger[C]:
         "receivers": _slots(receivers, saved.header.receiver_slots, len(new.receivers)),
     }
     probed_by = saved.header.probed_by or __version__
-    return Ledger(Header(new, job.figures, saved.header.version, probed_by, slots, job.kind), cells)
+    version = saved.header.version
+    return Ledger(
+        Header(new, job.figures, version, probed_by, slots, job.kind, look=job.look), cells
+    )
 
 
 def judge(

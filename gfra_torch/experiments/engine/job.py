@@ -22,6 +22,8 @@ class Job(ABC, Generic[C]):
 
     #: Names it in its saved state. Only the sweep of windows, which came first, has none.
     kind: ClassVar[str | None]
+    #: As in `Header`.
+    look: Mapping[str, object] | None = None
 
     def __init__(self, identity: Identity, figures: list[str], device: str) -> None:
         self.identity = identity

@@ -17,7 +17,8 @@ from gfra_torch.io.folders import MARKS
 from gfra_torch.io.paths import atomic, reading, require_version
 
 # Version 2 adds the ratios of packets and fronthaul; version 3 the probes, the tails and the slots;
-# version 4 other jobs than windows, and other errors than misses. Without those, 3 is written.
+# version 4 other jobs than windows, other errors than misses, recordings, linked settings and a
+# look. Without those, 3 is written.
 FORMAT_VERSION = 4
 HEADER = MARKS["sweep"]
 C = TypeVar("C", bound="Counts")
@@ -82,7 +83,9 @@ class Ledger(Generic[C]):
 
     def save_header(self, folder: Path) -> None:
         """Write the settings that the folder's tallies belong to."""
-        is_later = self.header.job or self.header.identity.errors
+        identity = self.header.identity
+        points = (point.linked or point.num_windows for point in identity.points)
+        is_later = any((self.header.job, self.header.look, identity.errors, *points))
         stamped = replace(self.header, format_version=FORMAT_VERSION if is_later else 3)
         with atomic(folder / HEADER) as draft:
             draft.write_text(json.dumps(stamped.stored(), indent=1), encoding="utf-8")

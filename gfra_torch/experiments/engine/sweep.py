@@ -41,7 +41,9 @@ def run_job(
     outlook: Callable[[float], None] | None = None,
 ) -> Ledger[C]:
     """Run what the folder lacks of a job. `evaluate` has the arguments' meanings."""
-    header = Header(job.identity, job.figures, __version__, __version__, job=job.kind)
+    header = Header(
+        job.identity, job.figures, __version__, __version__, job=job.kind, look=job.look
+    )
     ledger = Ledger[C](header, [{} for _ in job.identity.points])
     report = progress or (lambda *_: None)
     if folder is None:

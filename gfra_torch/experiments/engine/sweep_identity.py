@@ -25,6 +25,7 @@ class Place:
 
     Attributes:
         num_windows: In place of the sweep's own number.
+        linked: The swept settings that move with the first one.
     """
 
     case: str
@@ -32,6 +33,7 @@ class Place:
     scenario: Mapping[str, object] = field(default_factory=dict)
     design: Mapping[str, object] | None = None
     num_windows: int | None = None
+    linked: Sequence[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class Header:
         slots: Give each of the "points" its file and each of the "receivers" its name in those.
             They stay the same when the sweep grows.
         job: Its `kind`; None for a sweep of windows.
+        look: How its figures and tables are made, where that is not the default.
     """
 
     identity: Identity
@@ -91,6 +94,7 @@ class Header:
     slots: Mapping[str, Sequence[int]] | None = None
     job: str | None = None
     format_version: int | None = None
+    look: Mapping[str, object] | None = None
 
     @classmethod
     def parse(cls, stored: Untyped) -> "Header":

@@ -20,7 +20,7 @@ def text_table(titles: Sequence[str], rows: Iterable[Sequence[str]], num_labels:
     """A table at its full width, so that no digit is cut off. The first columns are labels."""
     table = Table(box=_RULE, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     for place, title in enumerate(titles):
-        table.add_column(title, justify="left" if place < num_labels else "right")
+        table.add_column(Text(title), justify="left" if place < num_labels else "right")
     for row in rows:
         table.add_row(*map(Text, row))
     text = io.StringIO()
@@ -56,7 +56,7 @@ def results_table(rows: list[Row], false_alarm: float) -> str:
     means |= {key: title for key, title in more.items() if key in rows[0]}
     cells = [
         [
-            *(f"{row[key]:g}" if isinstance(row[key], float) else str(row[key]) for key in where),
+            *(_place(row[key]) for key in where),
             *(rate_text(row, key) for key in rates),
             *(_mean(row, key) for key in means),
             str(row["windows"]),
@@ -74,6 +74,10 @@ def rate_text(row: Row, key: str) -> str:
         return "–"
     value, low, high = (100 * number(row, key + end) for end in ("", "_low", "_high"))
     return f"{value:.3g} ±{_short(max(value - low, high - value))}" if value else f"<{_short(high)}"
+
+
+def _place(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _short(value: float) -> str:

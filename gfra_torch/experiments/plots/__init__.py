@@ -1,10 +1,13 @@
 """Figures. This folder's modules load Matplotlib, so others import them only when they draw."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
+from gfra_torch.core.errors import require_choice, require_flags
+from gfra_torch.core.plain import called, fields_of
 from gfra_torch.experiments.engine.sweep_identity import Identity
 
 FIGURES = (
@@ -23,6 +26,33 @@ CURVES = {
     "roc": ("false_alarm_rate", "miss_rate"),
     "reliability": ("probability_given", "active", "ues"),
 }
+
+
+StyleName = Literal["screen", "ieee"]
+
+
+@dataclass(frozen=True)
+class Look:
+    """How figures and tables are made. `Experiment` has the settings' meanings."""
+
+    style: StyleName = "screen"
+    math: bool = False
+    dbm: bool = False
+    latex: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("style", self.style, get_args(StyleName))
+        require_flags(math=self.math, dbm=self.dbm, latex=self.latex)
+
+    @classmethod
+    def parse(cls, *layers: Mapping[str, object] | None) -> "Look":
+        """From any settings, of which later ones win. None changes nothing."""
+        given = (item for layer in layers for item in (layer or {}).items())
+        return called(cls, {k: v for k, v in given if k in fields_of(cls()) and v is not None})
+
+    def stored(self) -> dict[str, object] | None:
+        """As plain values; None for the default."""
+        return None if self == Look() else fields_of(self)
 
 
 class Plotted(NamedTuple):

@@ -1,5 +1,6 @@
 """Figures of a sweep, drawn from its results alone."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -8,12 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gfra_torch.core.errors import require_choice
-from gfra_torch.core.figure import add_legend
+from gfra_torch.core.errors import require_choice, warn
+from gfra_torch.core.figure import add_legend, as_typed, legend_label
 from gfra_torch.experiments.metrics import intervals
 from gfra_torch.experiments.metrics.rates import number
-from gfra_torch.experiments.plots import FIGURES, Plotted
-from gfra_torch.experiments.plots.style import Style, line_style, literal, panels, setting_label
+from gfra_torch.experiments.plots import FIGURES, Look, Plotted
+from gfra_torch.experiments.plots.style import Style, line_style, panels, setting_label, styled
 
 _METRICS = {
     "misses": {"common_miss_rate": "Miss rate at {rate} false alarms"},
@@ -23,6 +24,7 @@ _METRICS = {
     "packets": {"packet_loss_rate": "Packet loss"},
 }
 _MAX_PANELS = 24
+_NO_ERRORS = "no errors: upper limit"
 
 
 _Row = Mapping[str, object]
@@ -37,27 +39,77 @@ class _Series(NamedTuple):
     points: list[int]
 
 
-def draw(name: str, results: Plotted) -> Figure:
+class _Drawing(NamedTuple):
+    results: Plotted
+    look: Look
+
+    @property
+    def miss_label(self) -> str:
+        return _METRICS["misses"]["common_miss_rate"].format(rate=self.rate)
+
+    @property
+    def rate(self) -> str:
+        return f"{100 * self.results.identity.false_alarm:g} %"
+
+    def style(self, label: str, place: int) -> Style:
+        own = legend_label(label, is_taken=label == _NO_ERRORS)
+        return line_style(label, place, self.look.style) | {"label": own}
+
+    def receivers(self, point: int | None = None) -> Iterator[tuple[int, Style]]:
+        """Each receiver's place and style; with a point, only those that have error rates there."""
+        for place, entry in enumerate(self.results.identity.receivers):
+            if point is None or (entry.detects and self.results.has(point, place)):
+                yield place, self.style(entry.label, place)
+
+
+def draw(name: str, results: Plotted, look: Look) -> Figure:
     """One of `FIGURES`. It shows the first 24 panels' worth of a large grid."""
     require_choice("figure", name, FIGURES)
-    rate = f"{100 * results.identity.false_alarm:g} %"
-    if name in _METRICS:
-        wanted = [(s, *m) for s in _series(results) for m in _METRICS[name].items()][:_MAX_PANELS]
-        figure, axes = panels(len(wanted))
-        for panel, (series, metric, label) in zip(axes, wanted, strict=True):
-            _against_setting(panel, results, series, metric)
-            panel.set_ylabel(label.format(rate=rate))
-            panel.set_title(literal(series.title), fontsize=10)
-    else:
-        points = results.identity.points[:_MAX_PANELS]
-        figure, axes = panels(len(points))
-        for index, (panel, point) in enumerate(zip(axes, points, strict=True)):
-            {"roc": _roc, "reliability": _reliability, "time": _time, "fronthaul": _fronthaul}[
-                name
-            ](panel, results, index)
-            panel.set_title(literal(_title(point.case, point.swept)), fontsize=10)
-    add_legend(figure)
+    is_print = look.style == "ieee"
+    with styled(look.style):
+        drawer = _of_metrics if name in _METRICS else _of_points
+        figure, titles = drawer(name, _Drawing(results, look))
+        for panel, title in zip(figure.axes, titles, strict=True):
+            panel.set_title(title, fontsize=8 if is_print else 10)
+            as_typed([panel.title, panel.xaxis.label], look.math)
+            if is_print and len(titles) > 3:  # the panels are narrow
+                panel.set_ylabel(panel.get_ylabel().replace(" at ", " at\n"))
+                panel.title.set_wrap(True)
+        add_legend(figure, look.math, 8 if is_print else 9)
+        if is_print:  # ticks are made on first use, and must get this style's font
+            figure.draw_without_rendering()
     return figure
+
+
+def _of_metrics(name: str, drawing: _Drawing) -> tuple[Figure, list[str]]:
+    all_series = _series(drawing.results)
+    if drawing.look.dbm:
+        if not any(each.setting.endswith(("_mw", "_dbm")) for each in all_series):
+            warn("dbm has no effect, as no power is the first axis of the sweep")
+        all_series = list(map(_in_dbm, all_series))
+    wanted = [(s, *m) for s in all_series for m in _METRICS[name].items()][:_MAX_PANELS]
+    figure, axes = panels(len(wanted), drawing.look.style)
+    for panel, (series, metric, label) in zip(axes, wanted, strict=True):
+        _against_setting(panel, drawing, series, metric)
+        panel.set_ylabel(label.format(rate=drawing.rate))
+    return figure, [series.title for series, *_ in wanted]
+
+
+def _of_points(name: str, drawing: _Drawing) -> tuple[Figure, list[str]]:
+    drawers = {"roc": _roc, "reliability": _reliability, "time": _time, "fronthaul": _fronthaul}
+    points = drawing.results.identity.points[:_MAX_PANELS]
+    figure, axes = panels(len(points), drawing.look.style)
+    for index, panel in enumerate(axes):
+        drawers[name](panel, drawing, index)
+    return figure, [_title(point.case, point.swept) for point in points]
+
+
+def _in_dbm(series: _Series) -> _Series:
+    powers = [value for value in series.values if isinstance(value, int | float) and value > 0]
+    if not series.setting.endswith("_mw") or len(powers) < len(series.values):
+        return series
+    values: list[object] = [10 * math.log10(power) for power in powers]
+    return series._replace(setting=series.setting.removesuffix("mw") + "dbm", values=values)
 
 
 def _title(case: str, swept: _Row) -> str:
@@ -65,12 +117,13 @@ def _title(case: str, swept: _Row) -> str:
 
 
 def _series(results: Plotted) -> list[_Series]:
-    """Group points by case and by all swept settings but the first. Unswept cases share a panel."""
+    """Group points by case and by all axes but the first. Unswept cases share a panel."""
     groups: dict[tuple[str, str], list[tuple[object, int]]] = defaultdict(list)
     for index, point in enumerate(results.identity.points):
         if point.swept:
             (setting, value), *others = point.swept.items()
-            groups[_title(point.case, dict(others)), setting].append((value, index))
+            apart = {name: own for name, own in others if name not in (point.linked or ())}
+            groups[_title(point.case, apart), setting].append((value, index))
         else:
             groups["", ""].append((point.case, index))
     return [
@@ -78,18 +131,12 @@ def _series(results: Plotted) -> list[_Series]:
     ]
 
 
-def _receivers(results: Plotted, point: int | None = None) -> Iterator[tuple[int, Style]]:
-    """Each receiver's place and style; with a point, only those that have error rates there."""
-    for place, entry in enumerate(results.identity.receivers):
-        if point is None or (entry.detects and results.has(point, place)):
-            yield place, line_style(entry.label, place) | {"label": literal(entry.label)}
-
-
-def _against_setting(axes: Axes, results: Plotted, series: _Series, metric: str) -> None:
+def _against_setting(axes: Axes, drawing: _Drawing, series: _Series, metric: str) -> None:
+    results = drawing.results
     numbers = all(type(value) in (int, float) for value in series.values)
     xs = np.array(series.values if numbers else range(len(series.values)), float)
     count = len(results.identity.receivers)
-    for place, style in _receivers(results):
+    for place, style in drawing.receivers():
         # Side by side, so that receivers do not hide each other where no line joins the points.
         shift = 0 if numbers else 0.6 * ((place + 0.5) / count - 0.5)
         ran = [(x, i) for x, i in zip(xs, series.points, strict=True) if results.has(i, place)]
@@ -100,7 +147,8 @@ def _against_setting(axes: Axes, results: Plotted, series: _Series, metric: str)
         axes.set_xticks([], minor=True)
     if not numbers:
         tilt, side = (25, "right") if len(xs) > 3 else (0, "center")
-        axes.set_xticks(xs, [literal(value) for value in series.values], rotation=tilt, ha=side)
+        axes.set_xticks(xs, list(map(str, series.values)), rotation=tilt, ha=side)
+        as_typed(axes.get_xticklabels(), drawing.look.math)
         axes.set_xlim(-0.5, len(xs) - 0.5)
     elif axes.get_xscale() == "log":
         axes.set_xticks(xs, [f"{x:g}" for x in xs])
@@ -128,14 +176,16 @@ def mark(axes: Axes, marks: Sequence[tuple[float, _Row]], metric: str, style: St
     if unseen.any():
         hollow: Style = {"marker": "v", "linestyle": "none", "markerfacecolor": "none"}
         axes.plot(x[unseen], high[unseen], **hollow | {"color": style["color"]})
-        axes.plot([], [], **hollow | {"color": "grey", "label": "no errors: upper limit"})
+        axes.plot([], [], **hollow | {"color": "grey", "label": _NO_ERRORS})
 
 
-def _roc(axes: Axes, results: Plotted, point: int) -> None:
+def _roc(axes: Axes, drawing: _Drawing, point: int) -> None:
+    results = drawing.results
     axes.set(xscale="log", yscale="log", xlabel="False-alarm rate", ylabel="Miss rate")
-    for place, style in _receivers(results, point):
-        plain = style | {"marker": ""}
-        axes.plot(*results.curve("roc", point, place).T, **plain)
+    for place, style in drawing.receivers(point):
+        # In grey, four kinds of dashes cannot tell all lines apart.
+        marks_along: Style = {"markevery": 0.2} if drawing.look.style == "ieee" else {"marker": ""}
+        axes.plot(*results.curve("roc", point, place).T, **style | marks_along)
         row = results.summary(point, place)
         if row["common_false_alarm_rate"]:
             marks = [(number(row, "common_false_alarm_rate"), row)]
@@ -144,9 +194,10 @@ def _roc(axes: Axes, results: Plotted, point: int) -> None:
         axes.set(xlim=(1e-4, 1), ylim=(1e-4, 1))
 
 
-def _reliability(axes: Axes, results: Plotted, point: int) -> None:
+def _reliability(axes: Axes, drawing: _Drawing, point: int) -> None:
+    results = drawing.results
     axes.plot([1e-3, 1 - 1e-3], [1e-3, 1 - 1e-3], color="grey", linewidth=0.8)
-    for place, style in _receivers(results, point):
+    for place, style in drawing.receivers(point):
         bins = results.curve("reliability", point, place)
         # A bin holds few UEs of any one window, so they count as independent here.
         shares = [
@@ -164,24 +215,26 @@ def _reliability(axes: Axes, results: Plotted, point: int) -> None:
         axis.set_ticks([], minor=True)
 
 
-def _time(axes: Axes, results: Plotted, point: int) -> None:
-    rate = f"{100 * results.identity.false_alarm:g} %"
-    for place, style in _receivers(results, point):
+def _time(axes: Axes, drawing: _Drawing, point: int) -> None:
+    results = drawing.results
+    for place, style in drawing.receivers(point):
         row = results.summary(point, place)
         marks = [(1e3 * number(row, "seconds_per_window"), row)]
         mark(axes, marks, "common_miss_rate", style | {"linestyle": "none", "markersize": 6})
-    axes.set(xlabel="Time per window (ms)", ylabel=f"Miss rate at {rate} false alarms")
+    axes.set(xlabel="Time per window (ms)", ylabel=drawing.miss_label)
     if axes.lines:
         axes.set_xscale("log")
 
 
-def _fronthaul(axes: Axes, results: Plotted, point: int) -> None:
+def _fronthaul(axes: Axes, drawing: _Drawing, point: int) -> None:
     """Receivers whose labels agree up to a comma share a line."""
+    results = drawing.results
     lines: dict[str, list[tuple[float, _Row]]] = defaultdict(list)
-    for place, style in _receivers(results, point):
+    for place, style in drawing.receivers(point):
         row = results.summary(point, place)
         if row.get("fronthaul_bits"):
-            lines[style["label"].partition(",")[0]].append((number(row, "fronthaul_bits"), row))
+            label = results.identity.receivers[place].label
+            lines[label.partition(",")[0] or label].append((number(row, "fronthaul_bits"), row))
         elif row["common_miss_rate"]:
             axes.axhline(
                 number(row, "common_miss_rate"), color="grey", linestyle=":", label=style["label"]
@@ -191,11 +244,8 @@ def _fronthaul(axes: Axes, results: Plotted, point: int) -> None:
             axes,
             sorted(marks, key=lambda mark: mark[0]),
             "common_miss_rate",
-            line_style(label, place) | {"label": label},
+            drawing.style(label, place),
         )
-    rate = f"{100 * results.identity.false_alarm:g} %"
-    axes.set(
-        xlabel="Bits sent up by each AP for each window", ylabel=f"Miss rate at {rate} false alarms"
-    )
+    axes.set(xlabel="Bits sent up by each AP for each window", ylabel=drawing.miss_label)
     if lines:
         axes.set_xscale("log")

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gfra_torch.core.codebook import Codebook
+from gfra_torch.core.figure import as_typed
 from gfra_torch.detection.receiver import UNHEARD
 from gfra_torch.pipeline.diagnosis.health import ApHealth
 from gfra_torch.pipeline.diagnosis.health_picture import with_health
@@ -28,7 +29,8 @@ def window_picture(
     scores, places = figure.subplots(1, 2, width_ratios=(3, 2))
     reported = np.flatnonzero(offset >= 0)
     silent = np.flatnonzero((offset < 0) & (score > UNHEARD / 2))
-    figure.suptitle(f"{title}: {len(reported)} of {len(score)} UEs reported", fontsize=11)
+    heading = f"{title}: {len(reported)} of {len(score)} UEs reported"
+    as_typed([figure.suptitle(heading, fontsize=11)])
     if np.abs(score[score > UNHEARD / 2]).max(initial=0) > 30:
         scores.set_yscale("symlog", linthresh=10)
     scores.plot(silent, score[silent], ".", color=_SILENT, label="not reported")

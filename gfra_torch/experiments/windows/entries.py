@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.observation import Observation
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.receiver import configured
+from gfra_torch.experiments.windows.recorded import Recorded
 from gfra_torch.io.fingerprint import fingerprint
 from gfra_torch.pipeline.stages import as_pipeline
 from gfra_torch.planning.site.site_prior import site_of
@@ -64,14 +65,42 @@ class LabelledEntry:
             return self.entry.name
         return as_pipeline(self.module).detector
 
-    def check(self, scenario: Scenario) -> None:
-        """Refuse a scenario that its settings rule out."""
+    @property
+    def settings(self) -> dict[str, object]:
+        """The options and the stages that its entry sets."""
+        return {**self.entry.options, **self.entry.stage_settings}
+
+    def with_options(self, options: Mapping[str, object]) -> "LabelledEntry":
+        """The same receiver, under the same label, with further settings."""
+        if not options:
+            return self
+        both = ", ".join(options.keys() & self.settings.keys())
+        require(not both, f"{self.label} sets {both}, which the sweep sets too")
+        return _labelled({"name": self.entry.name, "label": self.label, **self.settings, **options})
+
+    def check(self, source: Scenario | Recorded) -> None:
+        """Refuse a scenario or a recording that its settings rule out."""
+        if isinstance(source, Scenario):
+            require(
+                not self.entry.decode or source.payload_bits,
+                f"{self.label} has decode, so the scenario needs payload_bits",
+            )
+            if self.entry.site_windows:
+                require_one_site(source, "site_windows")
+            return
+        truth = source.batch.truth
         require(
-            not self.entry.decode or scenario.payload_bits,
-            f"{self.label} has decode, so the scenario needs payload_bits",
+            not self.entry.decode or truth.payload is not None,
+            f"{self.label} has decode, so the truth needs payload",
         )
-        if self.entry.site_windows:
-            require_one_site(scenario, "site_windows")
+        require(
+            not self.entry.site_windows,
+            "site_windows needs a scenario; learn the site with gfra fit, and give it as site",
+        )
+        require(
+            not declared(self.module).reads_truth or (truth.has_offsets and truth.snr.numel()),
+            f"{self.label} needs the senders' offsets in the truth, and the recording's gains",
+        )
 
     def require_supported(self, observation: Observation) -> None:
         """Refuse windows that one of its stages cannot run on."""
@@ -90,7 +119,9 @@ class LabelledEntry:
             module=configured(copy.deepcopy(self.module), backend),
         )
 
-    def at(self, scenario: Scenario, seed: int, device: torch.device | str = "cpu") -> nn.Module:
+    def at(
+        self, scenario: Scenario | Recorded, seed: int, device: torch.device | str = "cpu"
+    ) -> nn.Module:
         """The module to run on a scenario. The published baselines are told its activity rate."""
         entry = self.entry
 

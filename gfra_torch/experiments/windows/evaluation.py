@@ -50,10 +50,11 @@ def evaluate(
     """
     require_backend(backend)
     require_work_space(work_mib)
-    for point in experiment.points:  # finds what cannot run before any work
+    # This finds what cannot run before any work.
+    for point, entries in zip(experiment.points, experiment.entries, strict=True):
         observation = point.scenario.sample(1, experiment.seed).observation
         needs_double(observation)
-        for entry in experiment.entrants:
+        for entry in entries:
             entry.require_supported(observation)
     job = WindowJob(experiment, str(device), backend, work_mib)
     folder = None if out is None else as_path(out)

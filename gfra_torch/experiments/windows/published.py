@@ -1,5 +1,6 @@
 """A sweep of which only the CSV files and the settings were kept: enough to draw it again."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ from gfra_torch.core.plain import Untyped
 from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
 from gfra_torch.experiments.metrics.rates import Row
 from gfra_torch.experiments.metrics.text_tables import results_table
-from gfra_torch.experiments.plots import CURVES, Plotted
+from gfra_torch.experiments.plots import CURVES, Look, Plotted
+from gfra_torch.experiments.windows.axes import names_of
 from gfra_torch.io.paths import reading
 from gfra_torch.io.settings_file import read_settings
 from gfra_torch.io.tables.written_rows import read_rows
@@ -22,7 +24,7 @@ class Published:
 
     Attributes:
         rows: As in `Results`.
-        figures: Those that the settings name.
+        figures, look: As the settings have them.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -31,6 +33,7 @@ class Published:
         settings = read_settings(folder / "settings.yaml")
         with reading(folder / "settings.yaml", "the settings of results.csv"):
             self.figures: list[str] = settings["figures"]
+            self.look = Look.parse(settings)
             false_alarm = float(settings["false_alarm"])
             each_point = [_point(row, settings) for row in self.rows]
         points = list({repr(point): point for point in each_point}.values())
@@ -72,5 +75,14 @@ class Published:
 def _point(row: Row, settings: Untyped) -> Place:
     case = str(row.get("case", ""))
     cases = {str(name): changes for name, changes in settings["cases"].items()}
-    swept = cases.get(case, {}).get("sweep", settings["sweep"])
-    return Place(case, {name: row[name] for name in swept})
+    own = (changes for name, changes in cases.items() if case == name or case.endswith(f", {name}"))
+    axes = [
+        names_of(axis) for axis in cases.get(case, next(own, {})).get("sweep", settings["sweep"])
+    ]
+    if settings.get("recordings"):  # their own axes come first
+        at = (name for each in settings["recordings"] for name in each.get("at", {}))
+        axes = [[name] for name in dict.fromkeys(at) if row[name.lower()] is not None] + axes
+    names = itertools.chain(*axes)
+    return Place(
+        case, {name: row[name.lower()] for name in names}, linked=axes[0][1:] if axes else None
+    )

@@ -4,11 +4,14 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from gfra_torch.experiments.engine.sweep_identity import Header
-from gfra_torch.experiments.plots import CURVES, Plotted
+from gfra_torch.experiments.metrics.latex_table import latex_table
+from gfra_torch.experiments.metrics.rates import Row
+from gfra_torch.experiments.plots import CURVES, Look, Plotted
 from gfra_torch.experiments.plots.figures import draw
 from gfra_torch.experiments.plots.style import save_figure
 from gfra_torch.experiments.windows.results import Results, plotted
 from gfra_torch.io.csv_output import write_csv
+from gfra_torch.io.paths import atomic
 
 
 def write_report(results: Results, folder: Path) -> None:
@@ -16,7 +19,8 @@ def write_report(results: Results, folder: Path) -> None:
     rows = results.rows
     write_csv(folder / "results.csv", list(rows[0]), (list(row.values()) for row in rows))
     drawn = plotted(results)
-    figures = Header.parse(results.record).figures
+    header = Header.parse(results.record)
+    figures = header.figures
     for name in CURVES.keys() & figures:
         lines = (
             [point, entry.label, *(float(f"{value:.10g}") for value in values)]
@@ -26,10 +30,16 @@ def write_report(results: Results, folder: Path) -> None:
             for values in results.curve(name, point, place)
         )
         write_csv(folder / f"{name}.csv", ["point", "receiver", *CURVES[name]], lines)
-    write_figures(drawn, figures, folder)
+    write_figures(drawn, rows, figures, Look.parse(header.look), folder)
 
 
-def write_figures(results: Plotted, names: Iterable[str], folder: Path) -> None:
-    """Write each figure as PNG and PDF."""
-    for name, figure in {name: draw(name, results) for name in names}.items():
-        save_figure(figure, folder / name)
+def write_figures(
+    results: Plotted, rows: list[Row], names: Iterable[str], look: Look, folder: Path
+) -> None:
+    """Write each figure as PNG and PDF, and any table as results.tex."""
+    for name, figure in {name: draw(name, results, look) for name in names}.items():
+        save_figure(figure, folder / name, look.style)
+    if look.latex:
+        table = latex_table(rows, results.identity.false_alarm, None, look.math)
+        with atomic(folder / "results.tex") as draft:
+            draft.write_text(table, encoding="utf-8")

@@ -1,6 +1,7 @@
 """A sweep's tallies, as rows, a table and figures."""
 
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
@@ -8,11 +9,12 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from gfra_torch.experiments.engine.ledger import Ledger, load_ledger
-from gfra_torch.experiments.engine.sweep_identity import Identity
+from gfra_torch.experiments.engine.sweep_identity import Header, Identity
+from gfra_torch.experiments.metrics.latex_table import latex_table
 from gfra_torch.experiments.metrics.rates import Metrics, Row, reliability, roc, summarise
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.metrics.text_tables import results_table
-from gfra_torch.experiments.plots import Plotted
+from gfra_torch.experiments.plots import Look, Plotted, StyleName
 from gfra_torch.io.paths import PathLike, as_path
 
 if TYPE_CHECKING:
@@ -56,11 +58,37 @@ class Results:
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
-    def figure(self, name: str = "misses") -> "Figure":
-        """One of the figures that an `Experiment` can name, as a Matplotlib figure."""
+    def figure(
+        self,
+        name: str = "misses",
+        style: StyleName | None = None,
+        *,
+        math: bool | None = None,
+        dbm: bool | None = None,
+    ) -> "Figure":
+        """One of the figures that an `Experiment` can name, as a Matplotlib figure.
+
+        Args:
+            style, math, dbm: In place of the experiment's. "ieee" is 3.5 inches wide, and can be
+                read in grey. No style's PDF has Type 3 fonts.
+        """
         from gfra_torch.experiments.plots.figures import draw  # loads Matplotlib
 
-        return draw(name, plotted(self))
+        look = Look.parse(
+            Header.parse(self.record).look, {"style": style, "math": math, "dbm": dbm}
+        )
+        return draw(name, plotted(self), look)
+
+    def latex(self, metrics: Sequence[str] | None = None, *, math: bool | None = None) -> str:
+        """The rows as a LaTeX tabular, with their 95 % intervals.
+
+        Args:
+            metrics: Columns of results.csv. By default the misses at the common false-alarm rate,
+                the NMSE and the packet loss, as far as they were counted.
+            math: Leave what labels have between dollar signs to LaTeX.
+        """
+        look = Look.parse(Header.parse(self.record).look, {"math": math})
+        return latex_table(self.rows, self._identity.false_alarm, metrics, look.math)
 
     @property
     def identity(self) -> dict[str, object]:

@@ -24,17 +24,22 @@ from gfra_torch.experiments.plots import CURVES
 from gfra_torch.experiments.windows import released_sweeps
 from gfra_torch.experiments.windows.entries import LabelledEntry
 from gfra_torch.experiments.windows.experiment import Experiment
+from gfra_torch.experiments.windows.points import SCENARIO_SETTINGS
+from gfra_torch.experiments.windows.recorded import Recorded
 from gfra_torch.experiments.windows.results import results_of
 from gfra_torch.io.arrays.named import write_arrays
 from gfra_torch.io.fingerprint import fingerprint
 from gfra_torch.io.plan import Plan
+from gfra_torch.io.recordings.simulated import write_recording
 from gfra_torch.io.settings_file import with_absolute_paths, write_settings
 from gfra_torch.pipeline.fronthaul_bits import fronthaul_bits
 from gfra_torch.planning.design.descent import design_pilots
 from gfra_torch.runtime.backend import Backend
 from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.runtime.precision import needs_double
+from gfra_torch.simulation.power import power_limit_mw
 from gfra_torch.simulation.scenario import OPTIONAL, Scenario
+from gfra_torch.simulation.settings.power_settings import IN_MW
 
 # The settings that a design replaces.
 _DESIGNED = (
@@ -52,7 +57,7 @@ _DESIGNED = (
 
 
 class WindowJob(Job[Tally]):
-    """Receivers on simulated windows."""
+    """Receivers on simulated or recorded windows."""
 
     kind = None
     counts_of = staticmethod(Tally.from_arrays)
@@ -66,10 +71,11 @@ class WindowJob(Job[Tally]):
     ) -> None:
         super().__init__(Identity.parse(experiment.identity()), experiment.figures, device)
         self.experiment = experiment
+        self.look = experiment.look.stored()
         self.backend = backend
         self.work_mib = work_mib
         self.compiler = Compiler.for_long_work()
-        self._scenarios: dict[int, Scenario] = {}
+        self._scenarios: dict[int, Scenario | Recorded] = {}
         self._modules: dict[tuple[int, int], nn.Module] = {}
         self._warm: set[tuple[int, bool]] = set()
 
@@ -79,17 +85,17 @@ class WindowJob(Job[Tally]):
         experiment = self.experiment
         device = usable_device(self.device)
         scenario = self._scenario(point)
-        size = experiment.chunk_size(chunk)
+        size = self.identity.chunk_size(point, chunk)
         batch = scenario.sample(size, experiment.seed, index=chunk, device=device)
         precisions = needs_double(batch.observation).tolist()
         tallies = {}
         for place in wanted:
             if (point, place) not in self._modules:  # fitting a site takes a while
-                entry = self._entry(place)
+                entry = self._entry(point, place)
                 made = entry.at(scenario, experiment.seed, device)
                 self._modules[point, place] = configured(made, None, self.work_mib, self.compiler)
             module = self._modules[point, place].to(device)
-            self._warm_up(place, module, batch, precisions)
+            self._warm_up(self.experiment.entries[point][place], module, batch, precisions)
             began = time.perf_counter()
             estimate = run(module, batch.observation, batch.truth)
             estimate.score.cpu()  # waits for a GPU to finish
@@ -105,9 +111,8 @@ class WindowJob(Job[Tally]):
         scenario = experiment.points[point].scenario
         count = min(PROBE_WINDOWS, experiment.chunk_windows)
         batch = scenario.sample(count, experiment.seed, split="validation", device=device)
-        module = configured(copy.deepcopy(self._entry(place).module), compiler=self.compiler).to(
-            device
-        )
+        module = copy.deepcopy(self._entry(point, place).module)
+        module = configured(module, compiler=self.compiler).to(device)
         return lambda way: probe.answer_of(
             run(module, probe.nudged(batch.observation, way), batch.truth)
         )
@@ -126,6 +131,7 @@ class WindowJob(Job[Tally]):
 
     def report_names(self) -> list[str]:
         drawn = [f"{name}.{kind}" for name in self.figures for kind in ("png", "pdf")]
+        drawn += ["results.tex"] * self.experiment.latex
         return ["results.csv", *drawn, *(f"{name}.csv" for name in self.figures if name in CURVES)]
 
     def write_settings(self, path: Path) -> None:
@@ -140,6 +146,8 @@ class WindowJob(Job[Tally]):
             if name != released_sweeps.CODE
             and ("table" if name == "gain_table" else name) + "_sha256" not in point.scenario
             and (name not in OPTIONAL or value != Scenario.default(name))
+            and (value is not None or name in SCENARIO_SETTINGS)
+            and name not in IN_MW
         }
         return {"scenario": kept, "design": point.design}
 
@@ -151,19 +159,25 @@ class WindowJob(Job[Tally]):
     def warn_of_unprobed(self, cells: set[tuple[int, int]], folder: Path) -> None:
         released_sweeps.warn_of_unprobed(self.experiment, cells, folder)
 
-    def _entry(self, place: int) -> LabelledEntry:
-        return self.experiment.entrants[place].on_backend(self.backend)
+    def _entry(self, point: int, place: int) -> LabelledEntry:
+        return self.experiment.entries[point][place].on_backend(self.backend)
 
-    def _scenario(self, index: int) -> Scenario:
+    def _scenario(self, index: int) -> Scenario | Recorded:
         point = self.experiment.points[index]
-        if point.design is not None and index not in self._scenarios:
-            scenario = point.scenario
+        scenario = point.scenario
+        if (
+            point.design is not None
+            and isinstance(scenario, Scenario)
+            and index not in self._scenarios
+        ):
             usual = round(scenario.activity_rate * scenario.num_ues)
             options: dict[str, object] = {
                 "num_active": usual,
                 "num_antennas": scenario.num_antennas,
             }
             options |= point.design
+            if options.get("max_power_mw") is None:
+                options["max_power_mw"] = power_limit_mw(scenario, scenario.inputs)
             plan = called(partial(design_pilots, scenario.as_plan(), device=self.device), options)
             ruled = {name: Scenario.default(name) for name in _DESIGNED}
             self._scenarios[index] = scenario.replace(
@@ -171,18 +185,24 @@ class WindowJob(Job[Tally]):
             )
         return self._scenarios.get(index, point.scenario)
 
-    def _warm_up(self, place: int, module: nn.Module, batch: Batch, precisions: list[bool]) -> None:
+    def _warm_up(
+        self, entry: LabelledEntry, module: nn.Module, batch: Batch, precisions: list[bool]
+    ) -> None:
         """Keep compiling and loading out of the time: run one window in each new precision."""
         for window, double in enumerate(precisions):
-            if (place, double) not in self._warm:
+            if (id(entry), double) not in self._warm:
                 one = batch[window : window + 1]
                 run(module, one.observation, one.truth)
-                self._warm.add((place, double))
+                self._warm.add((id(entry), double))
 
 
 def _stored(folder: Path, name: str, value: FileOrArray) -> str:
     """Save an array that a setting was given as, so that the saved settings can name a file."""
-    path = folder.absolute() / "inputs" / f"{name}-{fingerprint(value)[:8]}.npz"
+    content = value.describe() if isinstance(value, Recorded) else value
+    path = folder.absolute() / "inputs" / f"{name}-{fingerprint(content)[:8]}.npz"
+    if isinstance(value, Recorded):
+        write_recording(path, value.batch, {}, torch.complex128)  # loses no bit to the units
+        return str(path)
     if isinstance(value, Plan):
         value.save(path)
         return str(path)

@@ -11,6 +11,7 @@ import gfra_torch as gfra
 from gfra_torch.experiments.engine import saver
 from gfra_torch.experiments.engine.ledger import load_ledger
 from gfra_torch.experiments.engine.remaining import seconds_left
+from gfra_torch.experiments.plots import Look
 from gfra_torch.experiments.plots.figures import draw
 from gfra_torch.experiments.windows.published import Published
 from gfra_torch.experiments.windows.window_job import WindowJob
@@ -49,7 +50,7 @@ def test_the_csv_files_give_the_same_figures_as_the_state(cli, tmp_path):
     for name in SWEEP.figures:
         ours, theirs = (
             drawn(results.figure(name)),
-            drawn(draw(name, Published(tmp_path / "kept").plotted)),
+            drawn(draw(name, Published(tmp_path / "kept").plotted, Look())),
         )
         assert [line[:4] for line in ours] == [line[:4] for line in theirs] != []
         for one, other in zip(ours, theirs, strict=True):
@@ -109,7 +110,7 @@ def test_each_published_figure_can_be_drawn_from_its_csv(folder):
     published = Published(folder)
     pictures = sorted(path.stem for path in folder.glob("*.png"))
     assert pictures == sorted(published.figures) != []
-    assert all(drawn(draw(name, published)) for name in pictures)
+    assert all(drawn(draw(name, published.plotted, published.look)) for name in pictures)
 
 
 def test_the_papers_figures_rest_on_a_hundred_misses_a_point():

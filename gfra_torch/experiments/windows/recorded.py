@@ -1,0 +1,127 @@
+"""A recording with its truth, which a sweep takes windows from as it does from a scenario."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+
+from gfra_torch.core.errors import InputError, require, require_choice
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.pairing import paired
+from gfra_torch.core.plain import Untyped, called, fields_of, plain
+from gfra_torch.core.seeds import Split
+from gfra_torch.core.truth import Batch, Truth
+from gfra_torch.core.waveforms.stated import signature
+from gfra_torch.io.fingerprint import fingerprint
+from gfra_torch.io.paths import existing
+from gfra_torch.io.recordings.recording import read_recording
+from gfra_torch.io.recordings.truth_file import read_truth, truth_path
+
+_READING = ("noise_power", "blind", "num_antennas", "offset_bits")
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """One entry of an experiment's `recordings`.
+
+    Attributes:
+        at: Where it lies on the figures' axes, such as {"snr_db": 5}.
+        files: The entry with its files' names; None where it has arrays.
+    """
+
+    label: str
+    at: dict[str, object]
+    batch: Batch
+    chunk_windows: int
+    files: dict[str, object] | None
+
+    @classmethod
+    def parse(cls, entry: Untyped, chunk_windows: int) -> "Recorded":
+        """From a path, a `Batch`, a pair of recording and truth, or a dictionary."""
+        if isinstance(entry, tuple | list) and len(entry) == 2:
+            entry = {"recording": entry[0], "truth": entry[1]}
+        given = dict(entry) if isinstance(entry, Mapping) else {"recording": entry}
+        for key in given:
+            require_choice(
+                "key of a recording", key, ("recording", "truth", "label", "at", *_READING)
+            )
+        at = plain(given.get("at", {}))
+        require(isinstance(at, dict), "a recording's at must be names with values, as {snr_db: 5}")
+        options = {key: given[key] for key in _READING if key in given}
+        source = given.get("recording")
+        truth = given.get("truth")
+        name = ""
+        if isinstance(source, Batch):
+            truth = source.truth if truth is None else truth
+            source = source.observation
+        if isinstance(source, str | os.PathLike):
+            path = existing(source, "recording")
+            name = path.stem
+            observation = called(partial(read_recording, path), options)
+            if truth is None:
+                truth = truth_path(path) if truth_path(path).exists() else path
+        elif isinstance(source, Observation):
+            require(not options, f"{', '.join(options)} has no effect on a recording of arrays")
+            observation = source.detach().cpu()
+        else:
+            raise InputError(
+                f"a recording is a file, an Observation or a Batch, got {type(source).__name__}"
+            )
+        files = None
+        if isinstance(truth, str | os.PathLike):
+            files = plain(given | {"truth": truth}) if name else None
+            is_same = bool(name) and existing(truth, "truth").samefile(path)
+            truth = read_truth(truth, observation, is_same)
+        if not isinstance(truth, Truth):
+            raise InputError("a recording needs its truth: a file or a gfra.Truth")
+        label = str(given.get("label", "" if at else name))
+        batch = paired(observation, truth.detach(), name or "the recording")
+        return cls(label, at, batch, chunk_windows, files)
+
+    @property
+    def activity_rate(self) -> float:
+        """The share of UEs that sent, which the published baselines need."""
+        return self.batch.truth.activity_rate
+
+    def sample(
+        self,
+        num_windows: int,
+        seed: int = 0,
+        *,
+        split: Split = "test",
+        index: int = 0,
+        device: torch.device | str = "cpu",
+    ) -> Batch:
+        """The first windows of the chunk `index`. There is no other seed or split."""
+        first = index * self.chunk_windows
+        return self.batch[first : first + num_windows].to(device)
+
+    def describe(self) -> dict[str, object]:
+        """A digest of all that decides its counts, whether it came as files or as arrays."""
+        observation = self.batch.observation.float()
+        truth = self.batch.truth.float()
+        codebook = observation.codebook
+        numbers = [
+            [each for each in fields_of(observation).values() if isinstance(each, torch.Tensor)],
+            [codebook.pilots, codebook.pilot_lengths, repr(observation.packet_format)],
+            codebook.waveform and signature(codebook.waveform, codebook.window_length),
+            [truth.active, truth.offset, truth.channels, truth.payload],
+        ]
+        return {"recording_sha256": fingerprint(numbers), "offset_bits": codebook.offset_bits}
+
+
+def recorded(entries: object, chunk_windows: int) -> list[Recorded]:
+    """An experiment's recordings, read and checked."""
+    if not isinstance(entries, list):
+        raise InputError(f"recordings must be a list, got {type(entries).__name__}")
+    found = [Recorded.parse(entry, chunk_windows) for entry in entries]
+    places = [(each.label, each.at) for each in found]
+    for label, at in places:
+        require(
+            places.count((label, at)) == 1,
+            f"recordings has {label or at or 'unnamed ones'} twice; tell them apart with "
+            "{recording: ..., label: ...} or {recording: ..., at: {snr_db: ...}}",
+        )
+    return found
