@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import Literal, get_args
+from typing import Literal, cast, get_args
 
 from torch import nn
 
@@ -17,6 +17,7 @@ from gfra_torch.core.errors import (
 from gfra_torch.core.plain import called
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.decision import Decision
+from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.evidence import Evidence
@@ -228,16 +229,16 @@ class OwnArchitecture:
         return stated == self
 
     def build(self, **steps: nn.Module | None) -> Receiver:
-        """The receiver itself."""
+        """The receiver itself, which may be any module that `run` takes."""
         receiver = steps.pop("receiver", None)
-        if not isinstance(receiver, Receiver):
-            raise InputError(f"receiver must be a gfra.Receiver, got {type(receiver).__name__}")
-        require(not receiver.reads_truth, "a genie or a bound cannot be trained")
+        if not isinstance(receiver, nn.Module):
+            raise InputError(f"receiver must be an nn.Module, got {type(receiver).__name__}")
+        require(not declared(receiver).reads_truth, "a genie or a bound cannot be trained")
         others = [name for name, step in steps.items() if step is not None]
         require(
             not others, f"your own receiver brings its own steps; leave out {', '.join(others)}"
         )
-        return receiver
+        return cast(Receiver, receiver)
 
 
 #: What says how to build a network.

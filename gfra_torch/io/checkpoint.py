@@ -9,14 +9,18 @@ import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from gfra_torch.core.errors import require
+from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.limits import require_memory
 from gfra_torch.io.paths import PathLike, atomic, existing, reading, require_version
 
-# Version 2 adds a receiver's own steps and attributes, version 3 a probe, and version 4 any_array,
-# the neural network and a user's whole receiver. A file gets the oldest that holds it.
-FORMAT_VERSION = 4
+# Version 2 adds a receiver's own steps and attributes, version 3 a probe, version 4 any_array,
+# the neural network and a user's whole receiver, and version 5 a probe's grid and tensors of
+# complex128. A file gets the oldest that holds it.
+FORMAT_VERSION = 5
+# safetensors has no complex128, so such a tensor is stored as pairs, under a name with this end.
+_PAIRS = ":complex"
 
 
 def write_checkpoint(
@@ -27,12 +31,37 @@ def write_checkpoint(
     version: int = 1,
 ) -> None:
     """Write atomically. Each entry of `description` becomes one JSON entry of the metadata."""
-    stored = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    stored = _stored(tensors)
     metadata = {name: json.dumps(value) for name, value in description.items()}
     metadata |= {"format": f"gfra_torch {kind}", "format_version": str(version)}
     metadata["sha256"] = digest(stored, metadata)
     with atomic(path) as draft:
         draft.write_bytes(safetensors.torch.save(stored, metadata))
+
+
+def require_storable(tensors: Mapping[str, object]) -> None:
+    """Refuse, by its name, what `write_checkpoint` could not write."""
+    for name, value in tensors.items():
+        if not isinstance(value, Tensor):
+            raise InputError(
+                f"{name} cannot be saved: a checkpoint holds tensors, and no {type(value).__name__}"
+            )
+        require(not is_lazy(value), f"{name} cannot be saved: its lazy layer has never run")
+        try:
+            safetensors.torch.save(_stored({name: value}))
+        except (KeyError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"{name} cannot be saved: a checkpoint holds no {value.dtype} of {value.layout}"
+            ) from error
+
+
+def _stored(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    stored = {}
+    for name, value in tensors.items():
+        own = value.detach().cpu().resolve_conj().contiguous().clone()
+        is_wide = own.dtype == torch.complex128
+        stored[name + _PAIRS * is_wide] = torch.view_as_real(own) if is_wide else own
+    return stored
 
 
 def checkpoint_kind(path: PathLike) -> str | None:
@@ -61,6 +90,8 @@ def read_checkpoint(
             metadata.pop("sha256", None) == digest(tensors, metadata),
             f"{source} is damaged: its checksum does not match its contents",
         )
+        for name in [name for name in tensors if name.endswith(_PAIRS)]:
+            tensors[name.removesuffix(_PAIRS)] = torch.view_as_complex(tensors.pop(name))
         return tensors, {
             k: json.loads(v) for k, v in metadata.items() if not k.startswith("format")
         }

@@ -1,6 +1,5 @@
 """The probe in a checkpoint of a network that has a user's own steps."""
 
-import copy
 from collections.abc import Mapping
 
 import torch
@@ -8,11 +7,14 @@ from torch import Tensor, nn
 
 from gfra_torch.core import probe
 from gfra_torch.core.codebook import Codebook
+from gfra_torch.core.copies import copied
 from gfra_torch.core.errors import InputError, reason, warn
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import fields_of
 from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
+from gfra_torch.core.waveforms.stated import GRID, grid_of, grid_scalars
 from gfra_torch.detection.architecture import Architecture, Blueprint
+from gfra_torch.detection.detector import run
 from gfra_torch.detection.receiver import configured
 
 _OPTIONAL = ("snr", "links", "extra_noise", "activity_probability", "known_offset")
@@ -21,7 +23,10 @@ _OPTIONAL = ("snr", "links", "extra_noise", "activity_probability", "known_offse
 def make_probe(
     network: nn.Module, architecture: Blueprint, observation: Observation
 ) -> dict[str, Tensor]:
-    """A few windows, the network's answer, and as a control that of the built-in steps."""
+    """A few windows, the network's answer, and as a control that of the built-in steps.
+
+    It is empty if the network needs more of its windows than a file holds, such as a waveform.
+    """
     some = observation[:PROBE_WINDOWS].detach().cpu()
     book = some.codebook
     arrays = {
@@ -32,8 +37,13 @@ def make_probe(
         "offset_bits": torch.tensor([book.offset_bits]),
     }
     arrays |= {k: v for k, v in fields_of(some).items() if k in _OPTIONAL and isinstance(v, Tensor)}
+    if grid := grid_scalars(book.waveform):
+        arrays["grid"] = torch.tensor([grid[name] for name in GRID], dtype=torch.float64)
     stored = _observation(arrays)
-    arrays["answer"] = probe.record(_asking(network, stored))
+    try:
+        arrays["answer"] = probe.record(_asking(network, stored))
+    except Exception:  # a user's code may fail in any way on what it was not written for
+        return {}
     try:
         arrays["control"] = probe.record(_asking(_control(architecture), stored))
     except InputError:  # only the user's steps can run on these windows
@@ -57,7 +67,7 @@ def require_same_answer(
     refusal = f"{source} was trained with another {steps}: this one"
     try:
         verdict = probe.compare(arrays["answer"], _asking(network, observation))
-    except (InputError, RuntimeError, TypeError) as error:
+    except Exception as error:  # the saved network did not fail
         raise InputError(f"{refusal} fails on the saved windows ({reason(error)})") from error
     if verdict is Verdict.UNSURE:
         warn(f"the network in {source} gives random or erratic scores, {taken}")
@@ -77,17 +87,18 @@ def _control(architecture: Blueprint) -> nn.Module:
 
 
 def _asking(network: nn.Module, observation: Observation) -> probe.Ask:
-    twin = configured(copy.deepcopy(network), "torch").cpu().eval()
-    return lambda way: probe.answer_of(twin(probe.nudged(observation, way)))
+    twin = configured(copied(network), "torch").cpu().eval()
+    return lambda way: probe.answer_of(run(twin, probe.nudged(observation, way)))
 
 
 def _observation(arrays: Mapping[str, Tensor]) -> Observation:
     received = torch.view_as_complex(arrays["received"].contiguous())
     pilots = torch.view_as_complex(arrays["pilots"].contiguous())
+    grid = grid_of(*arrays["grid"].tolist()) if "grid" in arrays else None
     return Observation(
         received=received,
         codebook=Codebook(
-            pilots, received.shape[2], arrays["pilot_lengths"], bool(arrays["offset_bits"])
+            pilots, received.shape[2], arrays["pilot_lengths"], bool(arrays["offset_bits"]), grid
         ),
         noise_power=arrays["noise_power"],
         packet_format=None,

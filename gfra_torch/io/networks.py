@@ -1,14 +1,15 @@
 """Unfolded networks to and from checkpoints: each loads as what was saved, or is refused."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from gfra_torch.core.base_module import is_held, is_hooked
+from gfra_torch.core.copies import copied
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import Untyped, called
@@ -24,9 +25,9 @@ from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.checkpoint import read_checkpoint, write_checkpoint
 from gfra_torch.io.network_probe import make_probe, require_same_answer
 from gfra_torch.io.paths import reading
+from gfra_torch.io.savable import PROBE, unsound
 
 Steps = Mapping[str, nn.Module | None]
-_PROBE = "probe."
 # Of a module's attributes, these change nothing that it computes.
 _IDLE = ("training", "gradient_checkpointing", "work_bytes")
 
@@ -86,7 +87,7 @@ class Description:
 def unshared(steps: Steps) -> dict[str, nn.Module]:
     """The steps to load weights into: a copy of each that another receiver runs on."""
     return {
-        name: copy.deepcopy(step) if is_held(step) else step
+        name: copied(step) if is_held(step) else step
         for name, step in steps.items()
         if step is not None
     }
@@ -110,9 +111,8 @@ def rebuilt(
     )
     for name in given:
         require(name in own, f"{source} has its own {name}; leave {name} out")
-    require(
-        all(v.isfinite().all() for v in tensors.values()), f"{source} has NaN or infinite weights"
-    )
+    faulty = unsound(tensors, own)
+    require(not faulty, f"{source} has NaN or infinite weights, in {faulty}")
     architecture = description.architecture
     what = " or ".join(own) or "architecture"
 
@@ -120,14 +120,18 @@ def rebuilt(
         network = called(architecture.build, arguments)
         for name, value in description.attributes.items():
             setattr(network, name, value)
-        shapes = [{k: v.shape for k, v in x.items()} for x in (tensors, network.state_dict())]
-        require(shapes[0] == shapes[1], f"the weights in {source} do not fit this {what}")
-        double = any(v.dtype == torch.float64 for v in tensors.values())
+        state = network.state_dict()
+        require(
+            state.keys() == tensors.keys()
+            and all(is_lazy(v) or v.shape == tensors[k].shape for k, v in state.items()),
+            f"the weights in {source} do not fit this {what}",
+        )
+        double = any(v.dtype == torch.float64 != state[k].dtype for k, v in tensors.items())
         network.load_state_dict(tensors, assign=double)
         return network
 
     if given:  # on copies, so that a refusal leaves the user's steps as they were
-        trial = loaded(copy.deepcopy(given))
+        trial = loaded(copied(given))
         require_same_answer(source, what, trial, architecture, description.probe)
     return loaded({**given, "channel_prior": channel_prior})
 
@@ -137,20 +141,23 @@ def save_network(
 ) -> None:
     """Write the file that `gfra.receiver(path)` reads."""
     own = description.own_steps
-    probe = {_PROBE + name: values for name, values in description.probe.items()}
+    probe = {PROBE + name: values for name, values in description.probe.items()}
     stored = replace(description, probe={}).stored()
     stored |= {"own_fusion": own.get("fusion"), "training": training}
     version = 3 if own else 2 if description.attributes else 1
     if "any_array" in description.architecture.describe() or "receiver" in own:
         version = 4
-    write_checkpoint(path, "receiver", network.state_dict() | probe, stored, version)
+    tensors = network.state_dict() | probe
+    if "grid" in description.probe or any(v.dtype == torch.complex128 for v in tensors.values()):
+        version = 5
+    write_checkpoint(path, "receiver", tensors, stored, version)
 
 
 def read_network(path: Path) -> tuple[dict[str, Tensor], Description]:
     """The weights and the description that `save_network` wrote."""
     tensors, stored = read_checkpoint(path, "receiver")
-    names = [name for name in tensors if name.startswith(_PROBE)]
-    probe = {name.removeprefix(_PROBE): tensors.pop(name) for name in names}
+    names = [name for name in tensors if name.startswith(PROBE)]
+    probe = {name.removeprefix(PROBE): tensors.pop(name) for name in names}
     with reading(path, "a checkpoint of this architecture"):
         return tensors, Description.parse(stored | {"probe": probe})
 

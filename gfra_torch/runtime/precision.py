@@ -1,7 +1,7 @@
 """Choosing the precision from the data, and keeping faster, coarser arithmetic out."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from enum import IntEnum
 from typing import TypeVar
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
+from torch.nn.parameter import is_lazy
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require, warn
@@ -95,6 +96,9 @@ def with_weights_in(dtype: torch.dtype, module: nn.Module, work: Callable[[], T]
     }
     if not own:
         return work()
+    if lazy := [weight for weight in own.values() if is_lazy(weight)]:
+        _materialise(lazy, dtype, module, work)
+        own = {name: weight for name, weight in own.items() if not is_lazy(weight)}
     cast = {
         name: weight.to(dtype.to_complex() if weight.is_complex() else dtype.to_real())
         for name, weight in own.items()
@@ -107,6 +111,23 @@ def with_weights_in(dtype: torch.dtype, module: nn.Module, work: Callable[[], T]
             owner, _, key = name.rpartition(".")
             setattr(_Calling(module).get_submodule(owner), key, cast[name].detach().to(weight))
     return found
+
+
+def _materialise(
+    lazy: Sequence[Tensor], dtype: torch.dtype, module: nn.Module, work: Callable[[], object]
+) -> None:
+    """A lazy layer makes its weights where they are, so they cannot be cast copies that time."""
+    kinds = [weight.dtype for weight in lazy]
+    for weight in lazy:
+        weight.data = weight.data.to(
+            dtype.to_complex() if weight.dtype.is_complex else dtype.to_real()
+        )
+    try:
+        with torch.no_grad():
+            with_weights_in(dtype, module, work)
+    finally:
+        for weight, kind in zip(lazy, kinds, strict=True):
+            weight.data = weight.data.to(kind)
 
 
 class _Calling(nn.Module):

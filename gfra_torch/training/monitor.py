@@ -16,6 +16,7 @@ from lightning.pytorch.utilities.types import STEP_OUTPUT
 from torch import nn
 
 from gfra_torch.builder import receiver
+from gfra_torch.core.copies import copied
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.architecture import Network
@@ -73,7 +74,7 @@ class Monitor(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         # This runs before a saved state is loaded, so the network is as it began.
         assert isinstance(pl_module, UnfoldedModel)
-        modules = {"untrained": copy.deepcopy(pl_module.network).eval()}
+        modules = {"untrained": copied(pl_module.network).eval()}
         modules |= {name: receiver(name) for name in _REFERENCES[pl_module.architecture.algorithm]}
         root = self.board.save_dir
         request = Request(compiler=request_of(pl_module).compiler)

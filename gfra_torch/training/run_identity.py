@@ -8,11 +8,13 @@ from lightning.pytorch import Callback, Trainer, callbacks
 from torch import nn
 
 from gfra_torch import __version__
+from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.probe import Verdict
 from gfra_torch.io.comparison import first_difference
 from gfra_torch.io.fingerprint import fingerprint
 from gfra_torch.io.networks import Description
+from gfra_torch.io.savable import looks_drawn
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training.run_probe import compare_run
 from gfra_torch.training.simulated_data import SimulatedData, undeclared
@@ -86,7 +88,8 @@ def describe_run(
 
 
 def describe_start(model: nn.Module) -> dict[str, str]:
-    """The starting weights: those that were set, and those that PyTorch's layers drew at random."""
+    """Digests of the starting weights: those that PyTorch's layers drew at random, the rest, and
+    of the rest those that a user's own modules cannot have drawn."""
     drawn = {
         f"{name}.{key}"
         for name, part in model.named_modules()
@@ -94,7 +97,14 @@ def describe_start(model: nn.Module) -> dict[str, str]:
         if weight.requires_grad and isinstance(part, _Drawn)
     }
     state = model.state_dict()
+    ours = {name for name, part in model.named_modules(remove_duplicate=False) if _is_ours(part)}
+    doubted = {
+        key
+        for key, weight in state.items()
+        if key.rpartition(".")[0] not in ours and looks_drawn(weight)
+    }
     return {
+        "typed": fingerprint({k: v for k, v in state.items() if k not in drawn | doubted}),
         "set": fingerprint({k: v for k, v in state.items() if k not in drawn}),
         "drawn": fingerprint({k: v for k, v in state.items() if k in drawn}),
     }
@@ -116,14 +126,15 @@ def require_same_run(
     known = {key: settings[key] for key in old}  # version 1 kept the model and the data
     difference = first_difference(_unnamed(old), _unnamed(known))
     start = saved.start
-    if difference is None and start and all(start["set"] != own["set"] for own in starts):
-        difference = "it started from other weights"
+    fixed = "typed" if start and "typed" in start else "set"  # which came with version 5
+    if difference is None and start and all(start[fixed] != own[fixed] for own in starts):
+        difference = "it started from other weights; if yours are random, call torch.manual_seed"
     difference = difference or _probed(folder, saved, model, data)
     require(
         difference is None,
         f"{folder} holds a run with other settings ({difference}); choose another folder",
     )
-    if start and start not in starts:
+    if start and not any(start.items() <= own.items() for own in starts):
         warn(
             f"{folder} started from other random weights than this model's, and goes "
             "on from its own"
@@ -165,6 +176,10 @@ def _unnamed(settings: Mapping[str, Mapping[str, object]]) -> dict[str, object]:
     """The name of a fusion's class does not count."""
     model = settings["model"]
     return {**settings, "model": {**model, "own_fusion": model.get("own_fusion") is not None}}
+
+
+def _is_ours(module: nn.Module) -> bool:
+    return isinstance(module, BaseModule) and module._builtin
 
 
 def _trainable(model: nn.Module) -> str:

@@ -1,6 +1,5 @@
 """The probe of a training run: what its model makes of its first batch."""
 
-import copy
 import warnings
 from collections.abc import Mapping
 
@@ -8,10 +7,12 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core import probe
+from gfra_torch.core.copies import copied
 from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.core.truth import Batch
+from gfra_torch.detection.detector import run
 from gfra_torch.detection.receiver import configured
-from gfra_torch.training.simulated_data import SimulatedData
+from gfra_torch.training.simulated_data import SimulatedData, first_batch
 from gfra_torch.training.unfolded_model import UnfoldedModel
 
 _OPTIMISER = ("lr", "betas", "momentum", "weight_decay")
@@ -44,23 +45,22 @@ def compare_run(
 
 
 def _twin(model: UnfoldedModel) -> UnfoldedModel:
-    return configured(copy.deepcopy(model), "torch").cpu()
+    return configured(copied(model), "torch").cpu()
 
 
 def _asking(twin: UnfoldedModel, data: SimulatedData) -> probe.Ask:
     """The scores, the training loss and the optimiser's constants."""
-    data = copy.copy(data)
-    data.trainer = None
-    data.num_workers = 0
-    with torch.random.fork_rng([]):  # a loader draws a seed
-        batch: Batch = next(iter(data.train_dataloader()))[:PROBE_WINDOWS]
+    batch = first_batch(data)[:PROBE_WINDOWS]
     constants = torch.tensor(_constants(twin.configure_optimizers()))
 
+    state = copied(twin.state_dict())
+
     def ask(way: int) -> Tensor:
+        twin.load_state_dict(state)  # a step moves running statistics on
         nudged = Batch(probe.nudged(batch.observation, way), batch.truth)
         step: Tensor | Mapping[str, Tensor] = twin.train().training_step(nudged, 0)
         loss = step if isinstance(step, Tensor) else step["loss"]
-        scores = probe.answer_of(twin.eval().network(nudged.observation))
+        scores = probe.answer_of(run(twin.eval().network, nudged.observation))
         shared = torch.cat([loss.reshape(1).float(), (constants + 1e-30).log()])
         return torch.cat([scores, shared.expand(len(scores), -1)], 1)
 

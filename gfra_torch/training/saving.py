@@ -1,6 +1,7 @@
 """What a run saves: the best and last receivers, and the state to resume from. None is pickled."""
 
 import math
+import tempfile
 import time
 from pathlib import Path
 
@@ -32,6 +33,7 @@ class SaveReceivers(Callback):
         self.settings: dict[str, object] | None = None
         self._clock = time.perf_counter()
         self._batches = 0
+        self._is_trial = False
 
     def state_dict(self) -> dict[str, float]:
         return self.state
@@ -43,8 +45,17 @@ class SaveReceivers(Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, object]
     ) -> None:
         checkpoint.update(self.run)
+        if self._is_trial:
+            return
         if isinstance(pl_module, UnfoldedModel) and (data := data_of(trainer)) is not None:
             checkpoint.update(probe=record_run(pl_module, data), probed_by=__version__)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # What callbacks and subclasses add to the state must fail now, and not after an epoch.
+        self._is_trial = True
+        with tempfile.TemporaryDirectory() as folder:
+            trainer.save_checkpoint(Path(folder, RESUME), weights_only=False)
+        self._is_trial = False
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._batches = 0

@@ -1,5 +1,6 @@
 """Training and validation windows, simulated on the fly."""
 
+import copy
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
@@ -142,6 +143,15 @@ def data_of(trainer: Trainer) -> SimulatedData | None:
     """The trainer's data, if they are simulated."""
     data = undeclared(trainer).datamodule
     return data if isinstance(data, SimulatedData) else None
+
+
+def first_batch(data: SimulatedData) -> Batch:
+    """Of the first epoch, with no effect on the data or on PyTorch's random state."""
+    data = copy.copy(data)
+    data.trainer = None
+    data.num_workers = 0
+    with torch.random.fork_rng([]):  # a loader draws a seed
+        return next(iter(data.train_dataloader()))
 
 
 def hide_accelerators(worker: int) -> None:

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor
 
+from gfra_torch.core.errors import require
 from gfra_torch.detection.architecture import Architecture
 from gfra_torch.io.checkpoint import (
     FORMAT_VERSION,
@@ -111,7 +113,7 @@ class SafeCheckpointIO(CheckpointIO):
         if Path(path).name.startswith("hpc_ckpt_"):  # a requeued SLURM job resumes like any other
             return
         tensors: dict[str, Tensor] = {}
-        state = _encode(checkpoint, tensors)
+        state = _encode(checkpoint, tensors, "")
         write_checkpoint(Path(path), "training state", tensors, {"state": state}, FORMAT_VERSION)
 
     def load_checkpoint(
@@ -124,17 +126,32 @@ class SafeCheckpointIO(CheckpointIO):
         Path(path).unlink(missing_ok=True)
 
 
-def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
+def _encode(value: Any, tensors: dict[str, Tensor], where: str) -> Any:
     """JSON has no tensors, tuples or keys that are numbers, so each container says what it is."""
     if isinstance(value, Tensor):
         name = str(len(tensors))
         tensors[name] = value
         return {"tensor": name}
     if isinstance(value, dict):
-        return {"dict": [[key, _encode(item, tensors)] for key, item in value.items()]}
+        return {
+            "dict": [
+                [_plain(key, where), _encode(item, tensors, f"{where}/{key}")]
+                for key, item in value.items()
+            ]
+        }
     if isinstance(value, list | tuple):
         kind = "list" if isinstance(value, list) else "tuple"
-        return {kind: [_encode(item, tensors) for item in value]}
+        return {kind: [_encode(item, tensors, where) for item in value]}
+    return _plain(value, where)
+
+
+def _plain(value: object, where: str) -> object:
+    value = value.item() if isinstance(value, np.generic) else value
+    require(
+        isinstance(value, str | int | float | Path | None),
+        f"{where[1:]} cannot be saved: a training state holds tensors, numbers and text, and no "
+        f"{type(value).__name__}",
+    )
     return str(value) if isinstance(value, Path) else value
 
 

@@ -6,25 +6,30 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.nn.parameter import is_lazy
 
 from gfra_torch.core.errors import InputError, plain_numbers, reason, require
 from gfra_torch.core.plain import called
+from gfra_torch.detection.detector import run
 from gfra_torch.detection.receiver import configured
 from gfra_torch.io.folders import claimed
+from gfra_torch.io.networks import Description
 from gfra_torch.io.paths import PathLike, as_path, require_writable_folder
+from gfra_torch.io.savable import require_savable
 from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_room
 from gfra_torch.training.monitor import Monitor
 from gfra_torch.training.released_runs import as_it_began
 from gfra_torch.training.run_identity import describe_run, describe_start, require_same_run
 from gfra_torch.training.saving import BEST, LAST, RESUME, SaveReceivers
-from gfra_torch.training.simulated_data import SimulatedData, undeclared
+from gfra_torch.training.simulated_data import SimulatedData, first_batch, undeclared
 from gfra_torch.training.state_files import SafeCheckpointIO, SavedRun
 from gfra_torch.training.unfolded_model import Start, UnfoldedModel
 
@@ -123,6 +128,7 @@ def fit(
     configured(model, compiler=Compiler.for_long_work())
     if trainer.strategy.root_device.type == "cpu":
         require_room(model, data)
+    _prepare(model, data)
     saver = next(c for c in undeclared(trainer).callbacks if isinstance(c, SaveReceivers))
     saver.settings = settings
     # The other ranks run this too, in processes that the first one starts.
@@ -149,6 +155,19 @@ def fit(
     return folder / BEST
 
 
+def _prepare(model: UnfoldedModel, data: SimulatedData) -> None:
+    """Give lazy layers their sizes, and refuse what could not be saved."""
+    network = model.network
+    if any(map(is_lazy, network.state_dict().values())):
+        was_training = network.training
+        with torch.no_grad(), torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(data.seed)  # the same start on each rank
+            run(network.eval(), first_batch(data).to(model.device).observation)
+        network.train(was_training)
+    own = Description.of(network, model.architecture).own_steps
+    require_savable(network, own, lambda: first_batch(data).observation)
+
+
 def _saved_run(
     trainer: Trainer, model: UnfoldedModel, data: SimulatedData, folder: Path
 ) -> tuple[int, dict[str, object]]:
@@ -156,7 +175,7 @@ def _saved_run(
     saved = SavedRun.read(folder / RESUME)
     as_it_began(folder, saved, model)
     start = describe_start(model)
-    run = SavedRun(
+    ours = SavedRun(
         describe_run(trainer, undeclared(trainer).callbacks, model, data), start, trainer.max_epochs
     )
     epochs = saved.epochs if saved else 0
@@ -174,10 +193,10 @@ def _saved_run(
     begun = model._starts.get(folder.resolve())
     if saved and (epochs or receivers):
         starts = [start] if begun is None else [start, begun.digests]
-        require_same_run(folder, saved, run, starts, model, data)
+        require_same_run(folder, saved, ours, starts, model, data)
     if begun is None:
         digests = (saved.start if saved and epochs else None) or start
         begun = model._starts[folder.resolve()] = Start(digests, copy.deepcopy(model.state_dict()))
     elif not epochs:
         model.load_state_dict(begun.weights)
-    return epochs, replace(run, start=begun.digests).identity()
+    return epochs, replace(ours, start=begun.digests).identity()

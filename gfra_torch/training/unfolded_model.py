@@ -13,7 +13,7 @@ from lightning.pytorch.utilities.types import LRSchedulerConfigType, OptimizerLR
 from torch import Tensor, nn
 
 from gfra_torch.catalog import RECEIVERS
-from gfra_torch.core.errors import checks_names, require, require_number
+from gfra_torch.core.errors import checks_names, require, require_number, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, has_link
 from gfra_torch.core.plain import Untyped, called
@@ -23,6 +23,7 @@ from gfra_torch.detection.architecture import (
     STEPS,
     Architecture,
 )
+from gfra_torch.detection.detector import run
 from gfra_torch.experiments.metrics.tally import channel_errors
 from gfra_torch.io.networks import Description, rebuilt, unshared
 from gfra_torch.io.paths import PathLike
@@ -65,8 +66,8 @@ class UnfoldedModel(LightningModule):
         decision: Your own.
         doubt: Your own, for robust.
         adaptation: Your own, for robust.
-        receiver: Your own Receiver with parameters, or its name as module:Class, in place of
-            architecture. Its scores are trained as log-odds.
+        receiver: In place of architecture: any module of yours that maps an observation to an
+            estimate or to scores, or its name as module:Class. Its scores are trained as log-odds.
         work_mib: The network's work space in MiB, in place of 256. Raise it on a GPU.
 
     Attributes:
@@ -252,7 +253,9 @@ class UnfoldedModel(LightningModule):
             )
             if self.device.type == "cuda":
                 torch.cuda.manual_seed(torch.initial_seed())
-            losses = self.losses(self.network(batch.observation), batch)
+            losses = self.losses(run(self.network, batch.observation), batch)
+        if torch.is_grad_enabled() and not losses["total"].requires_grad:
+            warn("the loss depends on no trainable weight, so nothing is learned")
         self.log_dict({f"loss_train/{k}": v for k, v in losses.items()}, batch_size=1)
         # DDP waits for every parameter's gradient, and a shallow network may not reach them all.
         return losses["total"] + 0 * sum(parameter.sum().real for parameter in self._trained())
@@ -260,7 +263,7 @@ class UnfoldedModel(LightningModule):
     def validation_step(self, batch: Batch, index: int) -> dict[str, Estimate]:
         if self._probe_windows is None:  # a subclass has taken both hooks
             self._keep_for_probe(batch)
-        estimate = self.network(batch.observation)
+        estimate = run(self.network, batch.observation)
         named = {f"loss_validation/{k}": v for k, v in self.losses(estimate, batch).items()}
         self.log_dict(named, batch_size=1, sync_dist=True, logger=False)
         return {"estimate": estimate}

@@ -76,7 +76,7 @@ def test_a_stopped_run_ends_on_the_same_weights_and_other_code_is_refused(tmp_pa
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"receiver": torch.nn.Linear(1, 1)}, "must be a gfra.Receiver"),
+        ({"receiver": torch.tanh}, "must be an nn.Module"),
         ({"receiver": "robust"}, "module:Class"),
         ({"receiver": gfra.receiver("mmse-genie")}, "cannot be trained"),
         ({"receiver": Learned().requires_grad_(False)}, "nothing to train"),

@@ -1,6 +1,5 @@
 """The receivers of a sweep: their labels, their modules, and what identifies them."""
 
-import copy
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 from gfra_torch import catalog
 from gfra_torch.builder import ReceiverEntry
 from gfra_torch.core.base_module import is_builtin, plain_attributes
+from gfra_torch.core.copies import copied
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.observation import Observation
 from gfra_torch.detection.detector import declared
@@ -116,7 +116,7 @@ class LabelledEntry:
         return dataclasses.replace(
             self,
             entry=dataclasses.replace(self.entry, backend=backend),
-            module=configured(copy.deepcopy(self.module), backend),
+            module=configured(copied(self.module), backend),
         )
 
     def at(
@@ -165,7 +165,7 @@ def _labelled(settings: dict[str, object]) -> LabelledEntry:
     require("name" in settings, f"a receiver's entry needs a name, got {settings}")
     label = settings.pop("label", None)
     # A copy, so that the sweep can move its modules to a device and leave the user's as they are.
-    entry = copy.deepcopy(ReceiverEntry.parse(settings.pop("name"), settings))
+    entry = copied(ReceiverEntry.parse(settings.pop("name"), settings))
     module = dataclasses.replace(entry, site_windows=None).build().eval()
     given = {**entry.options, **entry.stage_settings}
     options = {

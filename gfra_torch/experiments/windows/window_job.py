@@ -1,6 +1,5 @@
 """An `Experiment` as a job of the sweep engine."""
 
-import copy
 import time
 from collections.abc import Mapping
 from functools import partial
@@ -10,6 +9,7 @@ import torch
 from torch import nn
 
 from gfra_torch.core import probe
+from gfra_torch.core.copies import copied
 from gfra_torch.core.plain import FileOrArray, called
 from gfra_torch.core.probe import PROBE_WINDOWS
 from gfra_torch.core.tensors import numeric, usable_device
@@ -111,7 +111,7 @@ class WindowJob(Job[Tally]):
         scenario = experiment.points[point].scenario
         count = min(PROBE_WINDOWS, experiment.chunk_windows)
         batch = scenario.sample(count, experiment.seed, split="validation", device=device)
-        module = copy.deepcopy(self._entry(point, place).module)
+        module = copied(self._entry(point, place).module)
         module = configured(module, compiler=self.compiler).to(device)
         return lambda way: probe.answer_of(
             run(module, probe.nudged(batch.observation, way), batch.truth)
