@@ -51,6 +51,7 @@ from .prach.cell import PrachCell
 from .prach.preamble_detector import PrachDetector
 from .prach.preamble_receiver import PrachDetection
 from .simulation.scenario import Scenario
+from .training.own_loop import save_receiver as save_receiver
 from .training.simulated_data import SimulatedData
 from .training.training_run import train
 from .training.unfolded_model import UnfoldedModel

@@ -190,6 +190,7 @@ def receiver(name: PathLike, **options: object) -> Receiver:
             instance of each step of your own that it was trained with, such as `fusion`;
             `fallback`, whether the fixed algorithm takes over the windows that it leaves unsettled;
             `untrained`, for the same layers as they were before training; and `channel_prior`.
+            Where `receiver` names your own class as module:Class, other options go to that class.
 
     Any receiver also takes these. With one of the last four, the result is a `Pipeline`.
         backend: "torch" or "compiled", in place of "auto".

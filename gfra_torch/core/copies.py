@@ -28,7 +28,9 @@ class _Detaching(TorchFunctionMode):
         kwargs: Untyped = None,
     ) -> object:
         if func is Tensor.__deepcopy__ and isinstance(args[0], UninitializedBuffer):
-            return UninitializedBuffer(device=args[0].data.device, dtype=args[0].data.dtype)
+            buffer = UninitializedBuffer()
+            buffer.data = args[0].data.clone()
+            return buffer
         if func is Tensor.__deepcopy__ and not args[0].is_leaf:
             return args[0].detach().clone()
         return func(*args, **kwargs or {})

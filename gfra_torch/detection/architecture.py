@@ -163,6 +163,7 @@ class Architecture:
         for name, part in network.named_children():
             if name in _TRAINED_AS:
                 part.requires_grad_(_TRAINED_AS[name] in self.trainable)
+        network._built_from = self.describe()
         return network
 
     def _parts(self, num_modes: int) -> tuple[Callable[..., Network], dict[str, object]]:
@@ -249,6 +250,12 @@ def blueprint_of(description: Mapping[str, object]) -> Blueprint:
     """The reverse of either kind's `describe`."""
     own = OwnArchitecture()
     return own if description == own.describe() else Architecture.described(description)
+
+
+def blueprint_for(module: nn.Module) -> Blueprint:
+    """What built a network; for any other module, that it is the user's own."""
+    built_from = module._built_from if isinstance(module, Receiver) else None
+    return OwnArchitecture() if built_from is None else blueprint_of(built_from)
 
 
 def _damping(value: float, count: int) -> Constant:

@@ -70,6 +70,8 @@ class Receiver(BaseModule):
     #: The sizes that its weights may not carry over to.
     _sized_by: tuple[str, ...] = SIZES
     _warns = True
+    #: The description of the `Architecture` that built it, if one did.
+    _built_from: Mapping[str, object] | None = None
 
     def __init__(self, decision: nn.Module | None = None, threshold: float = 0.0) -> None:
         super().__init__()

@@ -16,6 +16,7 @@ from gfra_torch.core.errors import checks_names, require, require_count
 from gfra_torch.core.plain import Untyped
 from gfra_torch.core.seeds import Split
 from gfra_torch.core.truth import Batch
+from gfra_torch.simulation.inputs import is_learned
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training.mixture import Mixture
 
@@ -28,6 +29,8 @@ _PAPER = Scenario()
 @checks_names("data setting")
 class SimulatedData(LightningDataModule):
     """Each batch has fresh pilots and its own scenario, and is a function of (seed, split, index).
+
+    In a loop of your own, each pass over the training loader is a new epoch too.
 
     Args:
         scenario: What every batch starts from.
@@ -46,6 +49,8 @@ class SimulatedData(LightningDataModule):
         >>> len(next(iter(data.train_dataloader())))
         4
     """
+
+    _passes = 0
 
     def __init__(
         self,
@@ -89,10 +94,17 @@ class SimulatedData(LightningDataModule):
         batches = self._batches("train", count)
         sampler = _FreshEachEpoch(batches, ranks, rank, shuffle=False)
         # On resuming, Lightning starts the loader before it sets the epoch or `current_epoch`.
-        sampler.set_epoch(
-            asdict(trainer.fit_loop.epoch_progress.current)["processed"] if trainer else 0
-        )
+        done = asdict(trainer.fit_loop.epoch_progress.current)["processed"] if trainer else 0
+        if trainer and not trainer.state.stopped:
+            sampler.set_epoch(done)
+        else:
+            self._passes = max(self._passes, done)
+            sampler.next_epoch = self._next_pass
         return self._loader(batches, sampler)
+
+    def _next_pass(self) -> int:
+        self._passes += 1
+        return self._passes - 1
 
     def val_dataloader(self) -> DataLoader[Batch]:
         # Every rank validates on all batches, so the figures do not depend on the number of ranks.
@@ -108,7 +120,13 @@ class SimulatedData(LightningDataModule):
     def _loader(self, batches: "_Batches", sampler: DistributedSampler[int]) -> DataLoader[Batch]:
         trainer = self.trainer
         device = trainer.strategy.root_device.type if trainer else "cpu"
-        workers = self.num_workers
+        is_live = any(is_learned(each.inputs) for each in self.mixture.bases)
+        require(
+            not (is_live and self.num_workers),
+            "pilots or powers that are being learned need num_workers=0, as no gradient leaves "
+            "a worker",
+        )
+        workers = 0 if is_live else self.num_workers
         if workers is None:
             spare = suggested_max_num_workers(trainer.num_devices if trainer else 1)
             workers = 0 if device == "cpu" else min(spare, _MOST_WORKERS)
@@ -149,7 +167,7 @@ def first_batch(data: SimulatedData) -> Batch:
     """Of the first epoch, with no effect on the data or on PyTorch's random state."""
     data = copy.copy(data)
     data.trainer = None
-    data.num_workers = 0
+    data.num_workers = data._passes = 0
     with torch.random.fork_rng([]):  # a loader draws a seed
         return next(iter(data.train_dataloader()))
 
@@ -175,5 +193,21 @@ class _Batches(Dataset[Batch]):
 
 
 class _FreshEachEpoch(DistributedSampler[int]):
+    #: Counts the epochs, until someone sets one.
+    next_epoch: Callable[[], int] | None = None
+
+    def set_epoch(self, epoch: int) -> None:
+        self.next_epoch = None
+        super().set_epoch(epoch)
+
     def __iter__(self) -> Iterator[int]:
-        return iter([self.epoch * _DRAWS_PER_EPOCH + index for index in super().__iter__()])
+        indices = list(super().__iter__())
+        if self.next_epoch is None:
+            return iter([self.epoch * _DRAWS_PER_EPOCH + index for index in indices])
+        return self._counted(self.next_epoch, indices)
+
+    @staticmethod
+    def _counted(next_epoch: Callable[[], int], indices: list[int]) -> Iterator[int]:
+        # A generator, as a loader with workers asks for one iterator that it never starts.
+        first = next_epoch() * _DRAWS_PER_EPOCH
+        yield from (first + index for index in indices)
