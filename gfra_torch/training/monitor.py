@@ -10,10 +10,12 @@ from functools import reduce
 from operator import add
 from statistics import fmean
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.types import STEP_OUTPUT
-from torch import nn
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from gfra_torch.builder import receiver
 from gfra_torch.core.copies import copied
@@ -86,6 +88,21 @@ class Monitor(Callback):
             for n, m in modules.items()
         }
 
+    def on_before_optimizer_step(
+        self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
+    ) -> None:
+        groups = optimizer.param_groups
+        gradients = [p.grad for group in groups for p in group["params"] if p.grad is not None]
+        norms = [torch.linalg.vector_norm(each).float() for each in gradients]
+        scalars: dict[str, Tensor | float] = {
+            "optimiser/learning_rate": float(groups[0]["lr"]),
+            "optimiser/gradient_norm": torch.stack(norms).norm() if norms else 0.0,
+            # Lightning would count from 0, and the validation counts the steps that were taken.
+            "step": float(trainer.global_step + 1),
+            "epoch": float(trainer.current_epoch),
+        }
+        pl_module.log_dict(scalars, on_step=True, on_epoch=False, batch_size=1)
+
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.tallies["trained"].clear()
         self.by_depth.clear()
@@ -131,16 +148,18 @@ class Monitor(Callback):
         levels = {name: self._rates(name) for name in self.references}
         levels["untrained"][total] = fmean(self.untrained_losses)
         steps = [step]
+        introduced = {} if self._introduced else losses
         if not self._introduced:
-            self._introduce(trainer, pl_module, losses)
             pl_module.print(_line("untrained", levels["untrained"]))
             if trainer.ckpt_path is None:  # every curve starts at step 0, so one epoch shows a line
                 steps.insert(0, 0)
                 self.board.log_metrics(_with_overview(levels["untrained"]), 0)
+            self._introduce(trainer, pl_module, losses)
         scalars = losses | self._rates("trained")
         pl_module.print(_line(f"step {step}", scalars))
+        ours = {k: v for k, v in _with_overview(scalars).items() if k not in introduced}
         for logger in trainer.loggers:
-            logger.log_metrics(_with_overview(scalars) if logger is self.board else scalars, step)
+            logger.log_metrics(ours if logger is self.board else scalars, step)
         for (name, (_, board)), at in itertools.product(self.references.items(), steps):
             board.log_metrics(_with_overview(levels[name]), at)
             board.experiment.flush()
@@ -183,7 +202,7 @@ class Monitor(Callback):
         }
 
     def _introduce(self, trainer: Trainer, model: UnfoldedModel, losses: dict[str, float]) -> None:
-        """Log the hyperparameters."""
+        """Log the hyperparameters, and with them these losses."""
         simulated = data_of(trainer)
         assert simulated is not None
         data = simulated.describe()
