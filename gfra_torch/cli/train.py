@@ -97,5 +97,5 @@ def run(words: list[str]) -> None:
             auto_configure_optimizers=False,
             parser_kwargs=parser_options({"Shipped names": shipped_settings("train")}) | described,
         )
-    best = fit(cli.trainer, cli.model, cli.datamodule, cli.out, cli.settings())
+    best = fit(cli.trainer, cli.model, cli.datamodule, cli.out, cli.settings)
     cli.trainer.print(f"Best checkpoint: {best}\nInspect the run: tensorboard --logdir {cli.out}")

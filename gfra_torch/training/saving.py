@@ -3,6 +3,7 @@
 import math
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -23,14 +24,14 @@ class SaveReceivers(Callback):
 
     Attributes:
         run: What identifies the run; it goes into each saved state.
-        settings: If given, what runs the same training again from the command line.
+        settings: If given, gives what runs the same training again from the command line.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.state = {"best_loss": math.inf, "seconds": 0.0}
         self.run: dict[str, object] = {}
-        self.settings: dict[str, object] | None = None
+        self.settings: Callable[[], dict[str, object]] | None = None
         self._clock = time.perf_counter()
         self._batches = 0
         self._is_trial = False
@@ -92,7 +93,7 @@ class SaveReceivers(Callback):
                 # Claims the folder, so that a kill between this epoch's saves can be resumed.
                 SafeCheckpointIO().save_checkpoint(self.run, self.folder / RESUME)
                 if self.settings is not None and not (self.folder / "settings.yaml").exists():
-                    write_settings(self.folder / "settings.yaml", self.settings)
+                    write_settings(self.folder / "settings.yaml", self.settings())
             description = Description.parse(pl_module.describe_network())
             for name in [LAST, BEST] if better else [LAST]:
                 save_network(self.folder / name, pl_module.network, description, notes)

@@ -2,8 +2,10 @@
 
 import copy
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -28,6 +30,7 @@ from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_roo
 from gfra_torch.training.monitor import Monitor
 from gfra_torch.training.released_runs import as_it_began
 from gfra_torch.training.run_identity import describe_run, describe_start, require_same_run
+from gfra_torch.training.run_settings import run_settings
 from gfra_torch.training.saving import BEST, LAST, RESUME, SaveReceivers
 from gfra_torch.training.simulated_data import SimulatedData, first_batch, undeclared
 from gfra_torch.training.state_files import SafeCheckpointIO, SavedRun
@@ -36,6 +39,8 @@ from gfra_torch.training.unfolded_model import Start, UnfoldedModel
 TRAINER_DEFAULTS: dict[str, object] = {
     # Lightning's "auto" would pick Apple's MPS, which has no complex solves.
     "accelerator": "cpu",
+    # Lightning's "auto" would take every GPU of the machine. See `_devices`.
+    "devices": "usual",
     "max_epochs": 20,
     "gradient_clip_val": 1.0,
     "log_every_n_steps": 5,
@@ -67,7 +72,9 @@ def train(
         >>> gfra.receiver(best).num_iterations
         2
     """
-    return fit(build_trainer(as_path(out), trainer_options), model, data, as_path(out))
+    folder = as_path(out)
+    settings = partial(run_settings, folder, model, data, TRAINER_DEFAULTS | trainer_options)
+    return fit(build_trainer(folder, trainer_options), model, data, folder, settings)
 
 
 def build_trainer(folder: Path, options: dict[str, object]) -> Trainer:
@@ -90,7 +97,9 @@ def build_trainer(folder: Path, options: dict[str, object]) -> Trainer:
     options["enable_checkpointing"] = options["enable_checkpointing"] or any(
         isinstance(c, Checkpoint) for c in ours["callbacks"]
     )
-    devices = str(options.get("devices", "auto"))
+    if options["devices"] == "usual":
+        options["devices"] = _devices(folder, options)
+    devices = str(options["devices"])
     alone = options.get("num_nodes", 1) == 1 and (
         devices == "1" or (devices == "auto" and options["accelerator"] == "cpu")
     )
@@ -117,12 +126,24 @@ def build_trainer(folder: Path, options: dict[str, object]) -> Trainer:
     return trainer
 
 
+def _devices(folder: Path, options: dict[str, object]) -> int | str:
+    """One, unless a strategy or further nodes are named, or the folder's run began on several."""
+    is_spread = options.get("strategy", "auto") != "auto" or options.get("num_nodes", 1) != 1
+    if (
+        not is_spread
+        and options["accelerator"] != "cpu"
+        and (saved := SavedRun.read(folder / RESUME))
+    ):
+        is_spread = saved.settings.get("trainer", {}).get("world_size", "1") != "1"
+    return "auto" if is_spread else 1
+
+
 def fit(
     trainer: Trainer,
     model: UnfoldedModel,
     data: SimulatedData,
     folder: Path,
-    settings: dict[str, object] | None = None,
+    settings: Callable[[], dict[str, object]] | None = None,
 ) -> Path:
     """Run the trainer from the folder's saved state, if any. `settings` are saved beside it."""
     configured(model, compiler=Compiler.for_long_work())

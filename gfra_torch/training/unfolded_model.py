@@ -16,7 +16,7 @@ from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core.errors import checks_names, require, require_number, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, has_link
-from gfra_torch.core.plain import Untyped, called
+from gfra_torch.core.plain import Untyped, called, plain
 from gfra_torch.core.probe import PROBE_WINDOWS
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.architecture import (
@@ -117,6 +117,20 @@ class UnfoldedModel(LightningModule):
             "doubt": doubt,
             "adaptation": adaptation,
         }
+        self._stated = architecture
+        self._arguments: dict[str, object] = plain(
+            {
+                "learning_rate": learning_rate,
+                "detection_weight": detection_weight,
+                "gradient_checkpointing": gradient_checkpointing,
+                "pretrained": pretrained,
+                "offset_weight": offset_weight,
+                "loss_floor": loss_floor,
+                "receiver": receiver,
+                "work_mib": work_mib,
+            }
+            | steps
+        )
         network, self.architecture = starting_network(architecture, pretrained, receiver, steps)
         self.network = for_training(network, gradient_checkpointing, work_mib)
         if isinstance(learning_rate, str):
@@ -214,6 +228,7 @@ class UnfoldedModel(LightningModule):
         model = called(partial(cls, built), {**saved.options, **arguments, **steps})
         checkpointing = bool(arguments.get("gradient_checkpointing"))
         model.network = for_training(network, checkpointing, cast(float, arguments.get("work_mib")))
+        model._arguments["pretrained"] = "<UnfoldedModel>"  # no setting starts from these weights
         model.on_load_checkpoint(saved.checkpoint)
         model.load_state_dict(saved.weights)
         return model.to(map_location) if isinstance(map_location, str | torch.device) else model

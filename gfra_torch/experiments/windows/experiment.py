@@ -1,7 +1,7 @@
 """What a sweep runs: receivers, points and windows."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, cast, get_args
@@ -14,7 +14,7 @@ from gfra_torch.core.errors import (
     require_number,
     warn,
 )
-from gfra_torch.core.plain import FileOrArray, Untyped, called, fields_of, plain
+from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity
 from gfra_torch.experiments.plots import FIGURES, Look, StyleName
 from gfra_torch.experiments.windows.axes import as_stored
@@ -23,7 +23,7 @@ from gfra_torch.experiments.windows.points import Point, entries_at, points_of
 from gfra_torch.experiments.windows.recorded import Recorded, recorded
 from gfra_torch.io.paths import PathLike, as_path
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.settings.source_settings import FILE_SETTINGS
+from gfra_torch.simulation.scenario_files import Store, stored_changes, stored_scenario
 
 _NUM_WINDOWS = 256
 Errors = Literal["misses", "own_misses", "lost_packets"]
@@ -162,29 +162,15 @@ class Experiment:
         """Windows in a chunk: fewer in the last, and none after it."""
         return max(0, min(self.chunk_windows, self._size - chunk * self.chunk_windows))
 
-    def settings(
-        self, store: Callable[[str, FileOrArray], object] = lambda _, value: value
-    ) -> dict[str, object]:
+    def settings(self, store: Store = lambda _, value: value) -> dict[str, object]:
         """The arguments as plain values, for a settings file that runs the sweep again.
 
         Args:
             store: Called with each scenario setting that is an array, and with each such
                 recording; returns what stands for it.
         """
-
-        def stored(settings: dict[str, object]) -> dict[str, object]:
-            arrays = [
-                k
-                for k in FILE_SETTINGS
-                if not isinstance(settings.get(k), str | os.PathLike | float | int | None)
-            ]
-            return settings | {name: store(name, settings[name]) for name in arrays}
-
-        names = [name for name in self.scenario.describe() if not name.endswith("_sha256")]
-        scenario = stored({name: self.scenario.given()[name] for name in names})
-        if type(self.scenario) is not Scenario:  # no file can name it, so none may pass for it
-            scenario["python_subclass"] = type(self.scenario).__name__
-        cases = {name: stored(case) for name, case in self.cases.items()}
+        scenario = stored_scenario(self.scenario, store)
+        cases = {name: stored_changes(case, store) for name, case in self.cases.items()}
         for case in cases.values():
             if isinstance(own := case.get("sweep"), dict):
                 case["sweep"] = as_stored(own)

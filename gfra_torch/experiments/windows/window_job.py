@@ -1,7 +1,6 @@
 """An `Experiment` as a job of the sweep engine."""
 
 import time
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from gfra_torch.core import probe
 from gfra_torch.core.copies import copied
 from gfra_torch.core.plain import FileOrArray, called
 from gfra_torch.core.probe import PROBE_WINDOWS
-from gfra_torch.core.tensors import numeric, usable_device
+from gfra_torch.core.tensors import usable_device
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.detector import run
 from gfra_torch.detection.receiver import configured
@@ -27,9 +26,6 @@ from gfra_torch.experiments.windows.experiment import Experiment
 from gfra_torch.experiments.windows.points import SCENARIO_SETTINGS
 from gfra_torch.experiments.windows.recorded import Recorded
 from gfra_torch.experiments.windows.results import results_of
-from gfra_torch.io.arrays.named import write_arrays
-from gfra_torch.io.fingerprint import fingerprint
-from gfra_torch.io.plan import Plan
 from gfra_torch.io.recordings.simulated import write_recording
 from gfra_torch.io.settings_file import with_absolute_paths, write_settings
 from gfra_torch.pipeline.fronthaul_bits import fronthaul_bits
@@ -39,6 +35,7 @@ from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.runtime.precision import needs_double
 from gfra_torch.simulation.power import power_limit_mw
 from gfra_torch.simulation.scenario import OPTIONAL, Scenario
+from gfra_torch.simulation.scenario_files import input_path, save_input
 from gfra_torch.simulation.settings.power_settings import IN_MW
 
 # The settings that a design replaces.
@@ -198,17 +195,8 @@ class WindowJob(Job[Tally]):
 
 def _stored(folder: Path, name: str, value: FileOrArray) -> str:
     """Save an array that a setting was given as, so that the saved settings can name a file."""
-    content = value.describe() if isinstance(value, Recorded) else value
-    path = folder.absolute() / "inputs" / f"{name}-{fingerprint(content)[:8]}.npz"
-    if isinstance(value, Recorded):
-        write_recording(path, value.batch, {}, torch.complex128)  # loses no bit to the units
-        return str(path)
-    if isinstance(value, Plan):
-        value.save(path)
-        return str(path)
-    if not isinstance(value, Mapping):
-        value = dict(zip(("a", "tau"), value, strict=True)) if name == "paths" else {name: value}
-    write_arrays(
-        path, {key: numeric(key, part).detach().cpu().numpy() for key, part in value.items()}
-    )
+    if not isinstance(value, Recorded):
+        return save_input(folder, name, value)
+    path = input_path(folder, name, value.describe())
+    write_recording(path, value.batch, {}, torch.complex128)  # loses no bit to the units
     return str(path)
