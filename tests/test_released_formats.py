@@ -185,3 +185,24 @@ def test_every_module_of_1_3_can_be_imported():
         importlib.import_module(name)
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module("gfra_torch.steps.nothing")
+
+
+@pytest.mark.filterwarnings("ignore:.*was planned for")
+def test_a_run_of_1_4_on_a_grid_opens_and_goes_on(tmp_path):
+    run = shutil.copytree(V1_3.with_name("v1.4") / "grid-run", tmp_path / "run")
+    first = gfra.receiver(run / "best.safetensors", receiver=own_classes.Rotated())
+    own_classes.train_on_grid(run, 2)
+    second = gfra.receiver(run / "last.safetensors", receiver=own_classes.Rotated())
+    assert 0 < (first.weight - second.weight).abs().max() < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:.*was begun by")
+def test_an_unfinished_sweep_of_1_4_over_a_recording_goes_on(cli):
+    shutil.copytree(V1_3.with_name("v1.4") / "recorded", "saved")
+    shutil.copy(V1_1 / "recording.npz", "saved")
+    shutil.copy(V1_1 / "recording.truth.npz", "saved")
+    saved = gfra.load_results("saved")
+    assert [row["windows"] for row in saved.rows] == [1, 1]
+    assert saved.figure("nmse").get_figwidth() == 3.5
+    cli("eval", "saved/settings.yaml", "--out=saved", "--num-windows=2")
+    assert [row["windows"] for row in gfra.load_results("saved").rows] == [2, 2]

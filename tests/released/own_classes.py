@@ -57,3 +57,24 @@ def train_whole(folder, max_epochs):
     data = gfra.SimulatedData(TINY, batch_size=2, steps_per_epoch=2, validation_batches=1)
     model = gfra.UnfoldedModel(receiver=Weighed())
     return gfra.train(model, data, folder, max_epochs=max_epochs, enable_progress_bar=False)
+
+
+class Rotated(gfra.Receiver):
+    """It has a weight of complex128, and reads its grid."""
+
+    def __init__(self):
+        super().__init__(gfra.Decision(log_odds=True))
+        self.weight = torch.nn.Parameter(torch.tensor([1 + 2j, 0.5], dtype=torch.complex128))
+
+    def infer(self, windows):
+        matched = windows.dictionary.correlate(windows.received) @ self.weight
+        return matched.abs().mean(1).log() - windows.codebook.waveform.num_subcarriers
+
+
+def train_on_grid(folder, epochs):
+    scenario = gfra.Scenario(
+        num_aps=3, num_ues=12, num_active=2, num_subcarriers=6, subcarrier_spacing_hz=60e3
+    )
+    data = gfra.SimulatedData(scenario, batch_size=1, steps_per_epoch=2, validation_batches=1)
+    model = gfra.UnfoldedModel(receiver=Rotated())
+    return gfra.train(model, data, folder, max_epochs=epochs, enable_progress_bar=False)

@@ -9,6 +9,7 @@ from typing import TypedDict
 from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 
 from gfra_torch.core.figure import Picture
@@ -134,6 +135,8 @@ def panels(count: int, style: StyleName = "screen") -> tuple[Figure, list[Axes]]
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
     for panel in axes:
         panel.grid(**({"color": "0.88", "linewidth": 0.4} if style == "ieee" else {"alpha": 0.3}))
+        if style == "ieee":  # Matplotlib would leave small type as few ticks as large
+            panel.xaxis.set_major_locator(MaxNLocator(8 // columns, steps=[1, 2, 5, 10]))
     return figure, axes
 
 
