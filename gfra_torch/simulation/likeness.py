@@ -10,8 +10,9 @@ from gfra_torch.core.observation import Observation
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
 from gfra_torch.core.tensors import power
 from gfra_torch.pipeline.front_end import dropouts
-from gfra_torch.simulation.channel import Links, choose_active, transmit
+from gfra_torch.simulation.channel import choose_active, transmit
 from gfra_torch.simulation.deployment import Deployment
+from gfra_torch.simulation.fading import Links
 from gfra_torch.simulation.path_delays import draw_delays
 from gfra_torch.simulation.settings.all_settings import Settings
 

@@ -14,8 +14,9 @@ from gfra_torch.core.tensors import along, from_db, power, root
 from gfra_torch.core.truth import Arrivals, Batch, Truth
 from gfra_torch.pipeline.front_end import IgnoreAps
 from gfra_torch.simulation import pilots
-from gfra_torch.simulation.channel import Links, choose_active, transmit
+from gfra_torch.simulation.channel import choose_active, transmit
 from gfra_torch.simulation.deployment import Deployment
+from gfra_torch.simulation.fading import Links
 from gfra_torch.simulation.faults import with_faults
 from gfra_torch.simulation.geometry import geometry_of
 from gfra_torch.simulation.inputs import Inputs, Pilots
