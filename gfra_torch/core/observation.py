@@ -10,9 +10,10 @@ from torch import Tensor
 from gfra_torch.core import checks
 from gfra_torch.core.block_format import BlockFormat
 from gfra_torch.core.codebook import Codebook
+from gfra_torch.core.covariance_checks import checked_covariance, require_trace
 from gfra_torch.core.errors import InputError, plain_numbers, require, require_count
 from gfra_torch.core.links import best_link, unlinked_noise
-from gfra_torch.core.tensors import Numbers, numeric, require_finite
+from gfra_torch.core.tensors import Numbers, along, numeric, require_finite
 from gfra_torch.core.waveforms.stated import grid_of
 from gfra_torch.core.waveforms.waveform import Waveform
 from gfra_torch.core.windowed import Windowed, distinct
@@ -37,6 +38,9 @@ class Observation(Windowed):
         known_offset: [batch, ue]; −1 where it is not known.
         received_data: [batch, ap, block, antenna], the packets' block, which follows the window.
         packet_format: The `PacketFormat` of that block.
+        spatial_covariance: [batch, ap, ue, antenna, antenna], R = E[h·hᴴ] over the link's gain, of
+            trace Nr; None where the antennas fade independently. Windows that have the same one
+            share its memory.
 
     Example:
         >>> import numpy as np
@@ -58,8 +62,10 @@ class Observation(Windowed):
     known_offset: Tensor | None = None
     received_data: Tensor | None = None
     packet_format: BlockFormat | None = None
+    spatial_covariance: Tensor | None = None
 
     _shared = _exact = ("noise_power",)
+    _large = ("spatial_covariance",)
 
     def __post_init__(self) -> None:
         shape = list(self.received.shape)
@@ -92,6 +98,7 @@ class Observation(Windowed):
             "links": (self.links, per_link),
             "activity_probability": (self.activity_probability, per_ue),
             "known_offset": (self.known_offset, per_ue),
+            "spatial_covariance": (self.spatial_covariance, [*per_link, shape[3], shape[3]]),
         }
         for name, (values, wanted) in arrays.items():
             if values is not None:
@@ -106,6 +113,8 @@ class Observation(Windowed):
                     values.is_complex() or distinct(values).min() >= 0,
                     f"{name} must be linear, not in dB, and so at least 0",
                 )
+        if self.spatial_covariance is not None:
+            require_trace(self.spatial_covariance)
 
     @classmethod
     def from_arrays(
@@ -127,6 +136,7 @@ class Observation(Windowed):
         num_subcarriers: int | None = None,
         subcarrier_spacing_hz: float | None = None,
         waveform: Waveform | None = None,
+        spatial_covariance: Numbers | None = None,
     ) -> "Observation":
         """Check and normalise arrays or tensors in the user's own units.
 
@@ -146,6 +156,8 @@ class Observation(Windowed):
             num_subcarriers, subcarrier_spacing_hz: Of an OFDM grid. Samples and pilots then run
                 through the subcarriers of one OFDM symbol, then the next.
             waveform: In place of those two: an `Ofdm` with another prefix, or your own.
+            spatial_covariance: [ap, ue, antenna, antenna], or with the batch first: E[h·hᴴ] over
+                the link's gain, so that its trace is the number of antennas.
         """
         grid = grid_of(num_subcarriers, subcarrier_spacing_hz)
         require(grid is None or waveform is None, "give num_subcarriers or waveform, not both")
@@ -168,7 +180,7 @@ class Observation(Windowed):
         shape = batch, num_aps, codebook.num_ues
         energy = codebook.pilot_energy
         unit = noise.sqrt()[:, None, None]
-        snr = None
+        snr = linear = None
         more: dict[str, Tensor] = {}
         if links is not None:
             more["links"] = checks.checked_links(links, shape, device)
@@ -177,6 +189,9 @@ class Observation(Windowed):
         if gains is not None or gains_db is not None:
             linear = checks.checked_gains(gains, gains_db, shape, device)
             snr = (linear * energy / noise[:, None]).to(dtype.to_real()).expand(shape)
+        if spatial_covariance is not None:
+            covariance = checked_covariance(spatial_covariance, shape, samples, linear)
+            more["spatial_covariance"] = covariance.to(dtype).expand(*shape, -1, -1)
         if extra_noise_power is not None:
             extra = numeric("extra_noise_power", extra_noise_power, device)
             require(
@@ -230,11 +245,13 @@ class Observation(Windowed):
     def without_gains(self) -> "Observation":
         """The same samples for a receiver that models every UE and knows no gain.
 
-        The extra noise goes too where it stands for UEs that had no link.
+        The spatial covariance goes too, and so does extra noise that stands for UEs with no link.
         """
         unlinked = self.links is not None and self.links.shape[-1] < self.codebook.num_ues
         extra = None if unlinked else self.extra_noise
-        return dataclasses.replace(self, snr=None, links=None, extra_noise=extra)
+        return dataclasses.replace(
+            self, snr=None, links=None, extra_noise=extra, spatial_covariance=None
+        )
 
     @plain_numbers
     def strongest(self, links_per_ap: int) -> "Observation":
@@ -249,7 +266,11 @@ class Observation(Windowed):
         extra = unlinked_noise(self.received, kept.sum(-1), rest)
         links = slots.expand(shape)
         links = links if self.links is None else self.links.gather(2, links)
-        return dataclasses.replace(self, snr=kept.expand(shape), links=links).with_more_noise(extra)
+        covariance = on_slots(self.spatial_covariance, slots.expand(shape))
+        fewer = dataclasses.replace(
+            self, snr=kept.expand(shape), links=links, spatial_covariance=covariance
+        )
+        return fewer.with_more_noise(extra)
 
     def in_single_precision(self) -> "Observation":
         """The same in complex64. Receivers still raise the precision where a window needs it."""
@@ -279,6 +300,14 @@ def sizes_of(observation: Observation) -> dict[str, int]:
     _, num_aps, length, num_antennas = observation.received.shape
     values = num_aps, num_antennas, observation.codebook.num_ues, length
     return dict(zip(SIZES, values, strict=True))
+
+
+def on_slots(covariance: Tensor | None, slots: Tensor) -> Tensor | None:
+    """Each AP's covariances at `slots` [batch, ap, link], still shared where both of them are."""
+    if covariance is None:
+        return None
+    count = max(len(distinct(covariance)), len(distinct(slots)))
+    return along(covariance[:count], slots[:count]).expand(len(slots), -1, -1, -1, -1)
 
 
 def has_link(snr: Tensor, observation: Observation) -> Tensor:

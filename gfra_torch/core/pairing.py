@@ -18,7 +18,7 @@ def require_axis(axis: str, in_truth: int, wanted: int, other: str) -> None:
 
 def paired(observation: Observation, truth: Truth, name: str = "the recording") -> Batch:
     """The truth on the observation's device and links, with all that the observation settles:
-    the offsets where no UE has a choice, and its gains where the truth has none."""
+    the offsets where no UE has a choice, and its links' statistics where the truth has none."""
     require(isinstance(truth, Truth), f"expected a gfra.Truth, got {type(truth).__name__}")
     truth = truth.to(observation.device)
     codebook = observation.codebook
@@ -44,5 +44,8 @@ def paired(observation: Observation, truth: Truth, name: str = "the recording") 
         require_axis("links", channels.shape[2], wanted, name)
     if truth.payload is not None and observation.packet_format is not None:
         require_axis("bits", truth.payload.shape[2], observation.packet_format.payload_bits, name)
-    snr = truth.snr if truth.snr.numel() or observation.snr is None else observation.snr
-    return Batch(observation, dataclasses.replace(truth, offset=offset, channels=channels, snr=snr))
+    truth = dataclasses.replace(truth, offset=offset, channels=channels)
+    if not truth.snr.numel() and observation.snr is not None:
+        covariance = observation.spatial_covariance
+        truth = dataclasses.replace(truth, snr=observation.snr, spatial_covariance=covariance)
+    return Batch(observation, truth)

@@ -54,6 +54,8 @@ class Truth(Windowed):
         carrier: [batch, ue], the carrier offset in cycles a symbol.
         arrivals: Paths and waveforms, or None without delays.
         payload: [batch, ue, bit], bool, or None without packets.
+        spatial_covariance: The true one, as in the `Observation`, which may hold a flawed copy or
+            none. None where the simulator has no model of directions.
 
     Example:
         >>> import gfra_torch as gfra
@@ -72,6 +74,9 @@ class Truth(Windowed):
     carrier: Tensor | None = None
     arrivals: Arrivals | None = None
     payload: Tensor | None = None
+    spatial_covariance: Tensor | None = None
+
+    _large = ("spatial_covariance",)
 
     @classmethod
     def from_arrays(

@@ -29,6 +29,8 @@ class Windowed:
     #: Tensors that all windows share, and those of them that stay in double precision.
     _shared: ClassVar[tuple[str, ...]] = ()
     _exact: ClassVar[tuple[str, ...]] = ()
+    #: Tensors that are not written out for each window even in a copy, where all have the same.
+    _large: ClassVar[tuple[str, ...]] = ()
 
     def __len__(self) -> int:
         return self._leading.shape[0]
@@ -98,11 +100,17 @@ class Windowed:
 
     def clone(self: W) -> W:
         """A copy with tensors of its own. It shares the codebook."""
-        return self._mapped(lambda _, values: values.clone(), Windowed.clone)
+        return self._copied(Tensor.clone)
 
     def pin_memory(self: W) -> W:
         """The same in page-locked memory, as a `DataLoader` asks for."""
-        return self._mapped(lambda _, values: values.contiguous().pin_memory(), Windowed.pin_memory)
+        return self._copied(lambda values: values.contiguous().pin_memory())
+
+    def _copied(self: W, copy: Callable[[Tensor], Tensor]) -> W:
+        def copied(name: str, values: Tensor) -> Tensor:
+            return copy(distinct(values)).expand_as(values) if name in self._large else copy(values)
+
+        return self._mapped(copied, lambda part: part._copied(copy))
 
     def __repr__(self) -> str:
         shown = (
@@ -144,7 +152,11 @@ def collate(parts: Sequence[W], **_: object) -> W:
         if isinstance(value, Windowed):
             changes[name] = collate(cast(list[Windowed], others))
         elif isinstance(value, Tensor) and name not in first._shared:
-            changes[name] = torch.cat(cast(list[Tensor], others))
+            tensors = cast(list[Tensor], others)
+            if name in first._large and all(torch.equal(distinct(t), value[:1]) for t in tensors):
+                changes[name] = value[:1].expand(sum(map(len, tensors)), *value.shape[1:])
+            else:
+                changes[name] = torch.cat(tensors)
         else:
             require(
                 all(_same(value, other) for other in others),

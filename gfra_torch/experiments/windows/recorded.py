@@ -14,6 +14,7 @@ from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Split
 from gfra_torch.core.truth import Batch, Truth
 from gfra_torch.core.waveforms.stated import signature
+from gfra_torch.core.windowed import distinct
 from gfra_torch.io.fingerprint import fingerprint
 from gfra_torch.io.paths import existing
 from gfra_torch.io.recordings.recording import read_recording
@@ -104,7 +105,11 @@ class Recorded:
         truth = self.batch.truth.float()
         codebook = observation.codebook
         numbers = [
-            [each for each in fields_of(observation).values() if isinstance(each, torch.Tensor)],
+            [
+                distinct(each) if name == "spatial_covariance" else each
+                for name, each in fields_of(observation).items()
+                if isinstance(each, torch.Tensor)
+            ],
             [codebook.pilots, codebook.pilot_lengths, repr(observation.packet_format)],
             codebook.waveform and signature(codebook.waveform, codebook.window_length),
             [truth.active, truth.offset, truth.channels, truth.payload],

@@ -78,6 +78,7 @@ def _shapes(reading: Shape, arrays: dict[str, np.ndarray]) -> dict[str, Shape | 
     per_link = [(*lead, num_aps, n) for n in widths for lead in ((), (batch,), (1,))]
     allowed = dict.fromkeys((*_GAINS, "links"), per_link)
     allowed |= {name: [(num_ues,), (batch, num_ues), (1,)] for name in _PER_UE}
+    allowed["spatial_covariance"] = [(*link, reading[3], reading[3]) for link in per_link]
     allowed["extra_noise_power"] = [(num_aps,), (batch, num_aps)]
     return {
         name: next((shape for shape in shapes if _saved_as(shape, arrays[name].shape)), None)
@@ -91,4 +92,4 @@ def _saved_as(shape: Shape, saved: Shape) -> bool:
     vectors = all(sum(size > 1 for size in each) < 2 and len(each) < 3 for each in (shape, saved))
     if vectors:
         return math.prod(shape) == math.prod(saved)
-    return (*shape, 1, 1, 1, 1)[:4] == (*saved, 1, 1, 1, 1)[:4] and len(saved) <= 4
+    return (*shape, 1, 1, 1, 1)[:5] == (*saved, 1, 1, 1, 1, 1)[:5] and len(saved) <= 5

@@ -18,11 +18,12 @@ from gfra_torch.io.recordings.captures import Captures
 from gfra_torch.io.recordings.matlab_shapes import restored
 from gfra_torch.packets.format import Code, Modulation, PacketFormat
 
-# Version 2 adds `LATER` and the packets, and 3 the grid. A file is written in the oldest that
-# holds it.
-FORMAT_VERSION = 3
+# Version 2 adds `LATER` and the packets, 3 the grid, and 4 the spatial covariance. A file is
+# written in the oldest that holds it.
+FORMAT_VERSION = 4
 LATER = ("links", "extra_noise_power", "activity_probability", "known_offset")
-_NAMES = ("received", "pilots", "pilot_lengths", "gains", "gains_db", "noise_power", "offset_bits")
+_OF_LINKS = ("gains", "gains_db", "spatial_covariance")
+_NAMES = ("received", "pilots", "pilot_lengths", *_OF_LINKS, "noise_power", "offset_bits")
 _PACKETS = ("received_data", "payload_bits", "num_symbols")
 _IF_MISSING = {
     "received": "expected samples of shape [windows, APs, symbols, antennas]",
@@ -51,7 +52,7 @@ def read_recording(
     Args:
         received: Samples from elsewhere, such as `read_captures`, in place of the file's.
         noise_power: In place of the file's. "unknown" stands in for it until `estimate_noise`.
-        blind: Read no gains.
+        blind: Read no gains, and no spatial covariance.
         num_antennas: Settles a MATLAB shape that could be read two ways.
         offset_bits: In place of the file's flag, which is false by default.
         packets: Whether to read the block of packets; by default, if there is one.
@@ -225,7 +226,7 @@ class _Contents:
 def _read(source: Path, given: Mapping[str, object], blind: bool, packets: bool) -> _Contents:
     """The file's arrays, with the given ones in their place."""
     given = {name: value for name, value in given.items() if value is not None}
-    skipped = {*given, *(("gains", "gains_db") if blind else ())}
+    skipped = {*given, *(_OF_LINKS if blind else ())}
     wanted = [n for n in (*_NAMES, *LATER, *_PACKETS[:packets]) if n not in skipped]
 
     def missing(found: Mapping[str, object]) -> list[str]:

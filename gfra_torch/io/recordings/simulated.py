@@ -10,9 +10,9 @@ import torch
 from gfra_torch.core.links import at_links
 from gfra_torch.core.truth import Batch
 from gfra_torch.core.waveforms.stated import grid_scalars
+from gfra_torch.core.windowed import distinct
 from gfra_torch.io.arrays.named import write_arrays
 from gfra_torch.io.recordings import truth_file
-from gfra_torch.io.recordings.recording import FORMAT_VERSION
 
 
 def write_recording(
@@ -64,6 +64,9 @@ def write_recording(
     later = {name: value for name, value in later.items() if value is not None}
     known |= {"settings": json.dumps(settings), "format_version": truth_file.FORMAT_VERSION}
     grid = grid_scalars(codebook.waveform)
-    arrays |= later | grid | {"format_version": FORMAT_VERSION if grid else 2 if later else 1}
+    arrays |= later | grid | {"format_version": 3 if grid else 2 if later else 1}
+    if observation.spatial_covariance is not None:
+        covariance = distinct(observation.spatial_covariance).to(dtype).squeeze(0)
+        arrays |= {"spatial_covariance": covariance.resolve_conj(), "format_version": 4}
     for target, values in ((truth_file.truth_path(path), known), (path, arrays)):
         write_arrays(target, {name: np.asarray(value) for name, value in values.items()})
