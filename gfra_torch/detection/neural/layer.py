@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.detection.neural.path_grid import CARRIERS, DELAYS
-from gfra_torch.detection.neural.shortlist import Candidates
+from gfra_torch.detection.shortlist import Candidates
 
 WIDTH = 64
 LINK_FEATURES = 3 * len(DELAYS) + 12

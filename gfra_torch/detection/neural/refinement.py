@@ -10,7 +10,6 @@ from gfra_torch.core.tensors import pick
 from gfra_torch.detection.activity_prior import counted_rate, prior_log_odds, probabilities
 from gfra_torch.detection.neural.layer import WIDTH, Features, Layer, Memory, Steps
 from gfra_torch.detection.neural.path_grid import CARRIERS, DELAYS, Grid, grid_paths
-from gfra_torch.detection.neural.shortlist import Candidates
 from gfra_torch.detection.posterior.block_covariance import (
     BlockPosterior,
     Shapes,
@@ -20,6 +19,7 @@ from gfra_torch.detection.posterior.block_covariance import (
     per_link,
     unpacked,
 )
+from gfra_torch.detection.shortlist import Candidates
 from gfra_torch.detection.windows import TINY, Windows
 
 # The noise is at least this share of the signals' energy in C, which single precision resolves.

@@ -1,4 +1,4 @@
-"""The columns that the network looks at again."""
+"""The likeliest columns, which a costlier model looks at again."""
 
 import torch
 from torch import Tensor
