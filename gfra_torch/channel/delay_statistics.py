@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import torch
 from torch import Tensor
 
-from gfra_torch.channel.profiles import PROFILES, Profile
+from gfra_torch.channel.profiles import PROFILES, Profile, has_delays
 from gfra_torch.core.errors import require_choice, require_number
 from gfra_torch.core.plain import called
 from gfra_torch.core.waveforms.waveform import Waveform
@@ -111,5 +111,7 @@ def expectation_of(
             roll_off=roll_off,
             profile=profile,
         )
+        if not has_delays(profile):
+            stated["travel_time"] = stated.get("travel_time") or 0.0
     given = {name: value for name, value in stated.items() if value is not None}
     return called(partial(replace, expected), {**given, "stated": frozenset(given)})

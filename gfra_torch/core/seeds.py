@@ -24,6 +24,7 @@ Stream = Literal[
     "far",
     "faults",
     "drops",
+    "phases",
 ]
 
 

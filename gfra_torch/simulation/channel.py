@@ -11,7 +11,7 @@ from gfra_torch.core.seeds import Draw, complex_normal, uniform
 from gfra_torch.core.tensors import along, first_marked, pick, root
 from gfra_torch.core.truth import Arrivals
 from gfra_torch.core.waveforms.waveform import Waveform, phasor
-from gfra_torch.simulation.fading import Links, path_amplitudes
+from gfra_torch.simulation.fading import Links, sinusoids
 from gfra_torch.simulation.settings.all_settings import Settings
 
 # Numbers worked out at once: a city's would not fit in memory.
@@ -48,11 +48,11 @@ def transmit(
     known_offset: Tensor | None = None,
     blocks: Tensor | None = None,
 ) -> Sent:
-    """Send the active UEs' pilots at random offsets, over fresh fading, into noise of power 1.
+    """Send the active UEs' pilots at random offsets, over fading, into noise of power 1.
 
     Args:
         active: [batch, ue], bool.
-        settings: Only those of the antennas, the fading, the carrier and the pulse are read.
+        settings: Only those of the antennas, fading, motion, carrier and pulse are read.
         blocks: [batch, ue, block], what each UE sends after the window, at mean power 1.
     """
     (count, num_ues) = active.shape
@@ -67,7 +67,7 @@ def transmit(
     senders = first_marked(marks)
     ues = senders if links.neighbours is None else links.neighbours.gather(2, senders)
     amplitude = root(along(links.snr, senders) * marks.gather(2, senders))
-    paths = amplitude[..., None, None] * path_amplitudes(settings, links, senders, generator)
+    fading = sinusoids(settings, links, senders, generator)
     carrier = _carrier(settings, ues, num_ues, links, generator, draw)
 
     streams = codebook.matrix.T[codebook.first_column + offset]
@@ -77,13 +77,26 @@ def transmit(
     middle = codebook.middle_time(torch.arange(num_ues), offset)
     turn = _Turn(waveform, pick(carrier, ues), pick(middle, ues))
     streams = pick(streams, ues)
+    delays = None if links.delays is None else along(links.delays.paths, senders)
+    starts = settings.slot_s * torch.arange(count, dtype=torch.float64)[:, None, None]
+    total: tuple[Tensor, ...] = ()
+    for paths, doppler in fading:
+        paths = amplitude[..., None, None] * paths
+        own = turn
+        if doppler is not None:
+            time_s = starts + turn.middle / settings.bandwidth_hz
+            paths = paths * phasor(doppler * time_s)[..., None, None]
+            own = turn._replace(carrier=turn.carrier + doppler / settings.bandwidth_hz)
+        if delays is None:
+            part: tuple[Tensor, ...] = (own(streams[..., None])[..., 0].mT @ paths[:, :, :, 0],)
+        else:
+            part = _delayed(streams, own, paths, delays, length)
+        total = tuple(map(torch.add, total, (paths, *part))) if total else (paths, *part)
+    paths, received, *more = total
+    rows = paths[:, :, :, 0]
     arrivals = None
-    if links.delays is None:
-        rows = paths[:, :, :, 0]
-        received = turn(streams[..., None])[..., 0].mT @ rows
-    else:
-        delays = along(links.delays.paths, senders)
-        received, taps, waveforms = _delayed(streams, turn, paths, delays, length)
+    if links.delays is not None:
+        taps, waveforms = more
         rows = (streams[..., :length, None].conj() * waveforms).sum(3)
         everywhere = senders.expand(rows.shape[:3])
         arrivals = Arrivals(

@@ -13,6 +13,7 @@ from gfra_torch.core.seeds import normal, uniform
 from gfra_torch.core.tensors import from_db
 from gfra_torch.simulation.inputs import Paths
 from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.shadowing import correlated
 
 # Beyond this many rows, shuffling them all costs much and two UEs hardly ever share one.
 _MAX_SHUFFLED_ROWS = 50_000
@@ -30,6 +31,7 @@ class Deployment(NamedTuple):
         paths: Where they are given: amplitudes [.., ue, antenna, path] and delays [.., ue, path].
         neighbours: If given, the UEs that the UE axis runs over at each AP.
         far_gain: [batch, ap], the summed mean gain of the UEs beyond those.
+        azimuth, elevation: [.., ue], of each UE as its AP sees it, where the fading needs them.
     """
 
     gains: Tensor
@@ -37,6 +39,8 @@ class Deployment(NamedTuple):
     paths: Paths | None = None
     neighbours: Tensor | None = None
     far_gain: Tensor | None = None
+    azimuth: Tensor | None = None
+    elevation: Tensor | None = None
 
 
 def drawn_links(settings: Settings) -> int:
@@ -69,17 +73,26 @@ def dropped(
     neighbours = None
     if drawn_links(settings) < settings.num_ues:
         neighbours = _nearest(aps, ues, drawn_links(settings), side)
-    apart = (
-        aps[:2, ..., None] - torch.stack([at_links(axis, neighbours) for axis in ues[:2]])
-    ).abs()
-    if settings.wrap_around and not given:
-        apart = apart.minimum(side - apart)
+    places = torch.stack([at_links(axis, neighbours) for axis in ues[:2]])
+    apart = places - aps[:2, ..., None]
+    wraps = settings.wrap_around and not given
+    if wraps:
+        apart = apart - side * (apart / side).round()
     # A UE may be given an AP's own position, where the path-loss law has no value.
     squared = (apart[0].square() + apart[1].square() + height**2).clamp_min(1.0 if given else 0.0)
     gains_db = _mean_gain_db(settings, squared)
-    gains = from_db(gains_db + settings.shadowing_db * normal(generator, *gains_db.shape))
+    shadowing = normal(generator, *gains_db.shape)
+    if distance_m := settings.of_the_book("shadowing_distance_m"):
+        shadowing = correlated(
+            shadowing, places.movedim(0, -1), distance_m, side if wraps else None
+        )
+    gains = from_db(gains_db + settings.shadowing_db * shadowing)
     far = None if neighbours is None else _far_gain(settings, squared[..., -1])
-    return Deployment(gains, squared.sqrt(), None, neighbours, far)
+    site = Deployment(gains, squared.sqrt(), None, neighbours, far)
+    if not settings.has_directions:
+        return site
+    elevation = (-height / squared.sqrt()).clamp(-1, 1).asin()
+    return site._replace(azimuth=apart[1].atan2(apart[0]), elevation=elevation)
 
 
 def placed(

@@ -1,16 +1,23 @@
-"""The amplitudes of the senders' paths at each antenna."""
+"""The amplitudes of the senders' paths at each antenna, and how they change in time."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gfra_torch.channel.beams import with_floor
 from gfra_torch.core.seeds import complex_normal, uniform
 from gfra_torch.core.tensors import along
+from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.simulation.inputs import Paths
-from gfra_torch.simulation.path_delays import Delays
+from gfra_torch.simulation.path_delays import LIGHT_M_PER_S, Delays
+from gfra_torch.simulation.scattering import Scattering
 from gfra_torch.simulation.settings.all_settings import Settings
+
+# Doppler shifts of a moving link, beside that of its line of sight.
+_SINUSOIDS = 16
 
 
 class Links(NamedTuple):
@@ -19,33 +26,120 @@ class Links(NamedTuple):
     Attributes:
         snr: [batch, ap, ue], ρ.
         paths: Given amplitudes [batch, ap, ue, antenna, path] of mean total power 1, or None.
+        phases: [batch or 1, ap, antenna], the factor that each antenna puts on all that it hears.
     """
 
     snr: Tensor
     delays: Delays | None = None
     paths: Paths | None = None
     neighbours: Tensor | None = None
+    scattering: Scattering | None = None
+    phases: Tensor | None = None
+
+    @property
+    def num_paths(self) -> int:
+        """On each link."""
+        return 1 if self.delays is None else self.delays.paths.shape[-1]
 
 
-def path_amplitudes(
+class Sinusoid(NamedTuple):
+    """The part of the senders' channels that has one Doppler shift on each link.
+
+    Attributes:
+        amplitudes: [batch, ap, sender, path, antenna], at the start of the first window.
+        doppler: [batch, ap, sender], in Hz; None where nothing moves.
+    """
+
+    amplitudes: Tensor
+    doppler: Tensor | None = None
+
+
+def sinusoids(
     settings: Settings, links: Links, senders: Tensor, generator: torch.Generator
-) -> Tensor:
-    """[batch, ap, sender, path, antenna], of mean total power 1 at each antenna."""
-    shape = (*links.snr.shape[:2], senders.shape[-1])
-    if links.paths is None:
-        count = 1 if links.delays is None else links.delays.paths.shape[-1]
-        return _fading(settings, (*shape, count), generator) / math.sqrt(count)
-    given = along(links.paths.a, senders).mT
-    if links.paths.tau is None:
-        return given
-    # A UE that moves by a wavelength keeps its paths, but not their phases.
-    antennas = settings.num_antennas // given.shape[-1]
-    return given * (2j * math.pi * uniform(generator, *given.shape[:4], antennas)).exp()
+) -> Iterator[Sinusoid]:
+    """Together they have a mean power of 1 at each antenna. Without a speed there is one."""
+    senders = senders.expand(*links.snr.shape[:2], -1)
+    if settings.speed_m_per_s is None:
+        parts = iter([Sinusoid(_fresh(settings, links, senders, generator))])
+    else:
+        highest = settings.speed_m_per_s * settings.carrier_frequency_hz / LIGHT_M_PER_S
+        parts = _moving(settings, links, senders, generator, highest)
+    if links.phases is None:
+        return parts
+    phases = links.phases[:, :, None, None]
+    return (part._replace(amplitudes=part.amplitudes * phases) for part in parts)
 
 
-def _fading(settings: Settings, links: tuple[int, ...], generator: torch.Generator) -> Tensor:
-    """[*links, antenna] of unit power. Each link arrives from its own direction at a line array."""
-    fading = complex_normal(generator, *links, settings.num_antennas)
+def _fresh(settings: Settings, links: Links, senders: Tensor, generator: torch.Generator) -> Tensor:
+    """Amplitudes that owe nothing to those of another window."""
+    if links.paths is not None:
+        given = along(links.paths.a, senders).mT
+        if links.paths.tau is None:
+            return given
+        # A UE that moves by a wavelength keeps its paths, but not their phases.
+        antennas = settings.num_antennas // given.shape[-1]
+        return given * (2j * math.pi * uniform(generator, *given.shape[:4], antennas)).exp()
+    shape = (*senders.shape, links.num_paths)
+    fading = complex_normal(generator, *shape, settings.num_antennas)
+    if links.scattering is None:
+        return _from_anywhere(settings, fading, generator) / math.sqrt(links.num_paths)
+    fading = fading @ _mixing(links.scattering, senders) / math.sqrt(links.num_paths)
+    if links.scattering.sight is None:
+        return fading
+    phase = uniform(generator, *senders.shape)
+    return fading + _along_sight(links, links.scattering.sight, senders, phase)
+
+
+def _moving(
+    settings: Settings, links: Links, senders: Tensor, generator: torch.Generator, highest: float
+) -> Iterator[Sinusoid]:
+    """Clarke's model: waves from evenly spread directions, the same ones in every window.
+
+    Each link's directions have a random start, so that its correlation in time is J₀ at any lag.
+    """
+    every = (1, *links.snr.shape[1:])
+    start = _own(uniform(generator, *every), senders)
+    dopplers = (highest * (math.pi * (n + start) / _SINUSOIDS).cos() for n in range(_SINUSOIDS))
+    if links.paths is not None:  # each path keeps its strength, and is one of those waves
+        given = along(links.paths.a, senders).mT
+        shape = *every, given.shape[3]
+        phases = uniform(generator, *shape, settings.num_antennas // given.shape[-1])
+        given = given * phasor(_own(phases, senders))
+        wave = _own((_SINUSOIDS * uniform(generator, *shape, 1)).long(), senders)
+        yield from (Sinusoid(given * (wave == n), doppler) for n, doppler in enumerate(dopplers))
+        return
+    mixing = None if links.scattering is None else _mixing(links.scattering, senders)
+    for doppler in dopplers:
+        fading = complex_normal(generator, *every, links.num_paths, settings.num_antennas)
+        fading = _own(fading, senders) / math.sqrt(_SINUSOIDS * links.num_paths)
+        yield Sinusoid(fading if mixing is None else fading @ mixing, doppler)
+    if links.scattering is not None and links.scattering.sight is not None:
+        phase, heading = (_own(uniform(generator, *every), senders) for _ in range(2))
+        sight = _along_sight(links, links.scattering.sight, senders, phase)
+        yield Sinusoid(sight, highest * (math.pi * heading).cos())
+
+
+def _own(values: Tensor, senders: Tensor) -> Tensor:
+    """The senders' entries of [batch or 1, ap, ue, ...]."""
+    return along(values.expand(len(senders), *values.shape[1:]), senders)
+
+
+def _mixing(scattering: Scattering, senders: Tensor) -> Tensor:
+    """Takes rows of independent fading to rows of the senders' covariance."""
+    return torch.linalg.cholesky(with_floor(_own(scattering.scattered, senders))).mT
+
+
+def _along_sight(links: Links, sight: Tensor, senders: Tensor, phase: Tensor) -> Tensor:
+    """The line of sight, on each link's earliest path."""
+    amplitudes = (_own(sight, senders) * phasor(phase)[..., None])[..., None, :]
+    if links.delays is None:
+        return amplitudes
+    earliest = along(links.delays.paths, senders).argmin(-1, keepdim=True)
+    return amplitudes * (torch.arange(links.num_paths) == earliest)[..., None]
+
+
+def _from_anywhere(settings: Settings, fading: Tensor, generator: torch.Generator) -> Tensor:
+    """Where links have no direction, a correlated or Rician path gets a new one each time."""
     correlation = settings.antenna_correlation
     factor = settings.rician_factor
     if not correlation and not factor:
@@ -56,6 +150,6 @@ def _fading(settings: Settings, links: tuple[int, ...], generator: torch.Generat
         mixing = (correlation ** (antenna[:, None] - antenna).abs()).tril()
         mixing[:, 1:] *= math.sqrt(1 - correlation**2)
         fading = fading @ mixing.T.to(fading.dtype)
-    direction, phase = 2 * math.pi * uniform(generator, 2, *links, 1)
+    direction, phase = 2 * math.pi * uniform(generator, 2, *fading.shape[:-1], 1)
     steering = (1j * math.pi * direction.sin() * antenna).exp()
     return steering * (math.sqrt(factor) * (1j * phase).exp() + fading) / math.sqrt(1 + factor)

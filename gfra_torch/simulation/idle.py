@@ -1,9 +1,18 @@
 """Settings that others leave without effect, or with only a part of theirs."""
 
+from gfra_torch.channel.profiles import has_delays
 from gfra_torch.core.errors import require
 from gfra_torch.simulation.inputs import Inputs
+from gfra_torch.simulation.model_ranges import beyond_the_model
 from gfra_torch.simulation.settings.all_settings import Settings
 from gfra_torch.simulation.settings.channel_model_settings import HALL_SIDES_M
+
+_OF_ARRAYS = (
+    "antenna_correlation",
+    "angular_spread_deg",
+    "array_orientation_deg",
+    "angle_error_deg",
+)
 
 
 def idle_settings(settings: Settings, inputs: Inputs) -> dict[str, str]:
@@ -16,7 +25,11 @@ def idle_settings(settings: Settings, inputs: Inputs) -> dict[str, str]:
         or settings.gain_source in ("paths", "channel_model")
         or (settings.travels and _has_distances(settings, inputs))
     )
-    turned = settings.in_force("frequency_offset_hz") or settings.ap_frequency_offset_hz
+    turned = (
+        settings.in_force("frequency_offset_hz")
+        or settings.ap_frequency_offset_hz
+        or settings.speed_m_per_s
+    )
     planned = inputs["plan"] is not None
     stated = settings.stated_waveform
     rules = [
@@ -30,7 +43,9 @@ def idle_settings(settings: Settings, inputs: Inputs) -> dict[str, str]:
         ("num_drops", settings.deployment_seed is not None, "with deployment_seed"),
         ("wrap_around", settings.channel_model in HALL_SIDES_M, "in a factory's hall"),
         ("num_paths", not spread, "without delay_spread_ns or a profile"),
-        ("antenna_correlation", settings.num_antennas == 1, "where num_antennas is 1"),
+        *((name, settings.num_antennas == 1, "where num_antennas is 1") for name in _OF_ARRAYS),
+        ("shadowing_distance_m", not settings.shadowing_db, "where shadowing_db is 0"),
+        ("angle_error_deg", not settings.tells_covariance, "where spatial_covariance is false"),
         ("faulty_aps", not settings.has_faults, "without a fault, such as tone_db"),
         ("deployment_seed", planned, "with plan"),
         (
@@ -51,7 +66,7 @@ def idle_settings(settings: Settings, inputs: Inputs) -> dict[str, str]:
 
 
 def remarks(settings: Settings, inputs: Inputs) -> list[str]:
-    """What a user should hear of: settings that were given in vain, and a profile's lost parts."""
+    """What a user should hear of: settings in vain or out of range, and a profile's lost parts."""
     idle = idle_settings(settings, inputs)
     found = [f"{name} has no effect {why}" for name, why in idle.items() if settings.is_set(name)]
     source = settings.gain_source
@@ -59,13 +74,18 @@ def remarks(settings: Settings, inputs: Inputs) -> list[str]:
         require(
             not settings.travel_time, f"travel_time needs distances, and this {source} has none"
         )
-        if settings.profile is not None and settings.travel_time is None and source != "paths":
+        if has_delays(settings.profile) and settings.travel_time is None and source != "paths":
             lost = "travel time" + " and delay spread" * (source == "channels")
             found.append(
                 f"this {source} has no distances, so profile runs without its {lost}; "
                 "set travel_time to false to say so"
             )
-    return found
+    traced = inputs["paths"]
+    require(
+        not (settings.spatial_covariance and traced and traced.a.shape[2] < settings.num_antennas),
+        "spatial_covariance needs paths that were traced for each antenna, and these are for one",
+    )
+    return found + beyond_the_model(settings, inputs)
 
 
 def _has_distances(settings: Settings, inputs: Inputs) -> bool:

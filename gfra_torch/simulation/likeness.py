@@ -8,12 +8,14 @@ from torch import Tensor
 from gfra_torch.channel.profiles import Profile
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import along, power
+from gfra_torch.detection.posterior.portable import identity_like
 from gfra_torch.pipeline.front_end import dropouts
 from gfra_torch.simulation.channel import choose_active, transmit
 from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.fading import Links
 from gfra_torch.simulation.path_delays import draw_delays
+from gfra_torch.simulation.scattering import Scattering
 from gfra_torch.simulation.settings.all_settings import Settings
 
 # For each link that an AP kept, this many that it left out are simulated. The rest are white noise.
@@ -53,7 +55,7 @@ def windows_like(
             bandwidth_hz=rate_hz,
         )
         delays = draw_delays(settings, site, count, draw.generator("air"))
-        links = Links(site.gains, delays, neighbours=site.neighbours)
+        links = Links(site.gains, delays, None, site.neighbours, _scattering(own, site))
         received = transmit(own.codebook, links, active, draw, settings, own.known_offset).received
         if white is not None:
             # An AP that is to have no say states far more noise than receivers take as samples.
@@ -63,6 +65,20 @@ def windows_like(
         received = received * ~dropouts(own)[..., None, None]
     fresh = dataclasses.replace(like, received=received.to(like.received), received_data=None)
     return fresh, active
+
+
+def _scattering(observation: Observation, site: Deployment) -> Scattering | None:
+    """The stated covariances on the site's links. Those that were guessed fade independently."""
+    covariance = observation.spatial_covariance
+    if covariance is None:
+        return None
+    if observation.links is not None and site.neighbours is None:
+        return Scattering(along(covariance, observation.links.argsort()))
+    guessed = site.gains.shape[2] - covariance.shape[2]
+    if not guessed:
+        return Scattering(covariance)
+    white = identity_like(covariance).expand(*covariance.shape[:2], guessed, -1, -1)
+    return Scattering(torch.cat([covariance, white], 2))
 
 
 def _with_unlinked(

@@ -8,10 +8,11 @@ from torch import Tensor
 from gfra_torch.channel.quantiser import quantised
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.links import at_links, best_link
-from gfra_torch.core.observation import Observation
+from gfra_torch.core.observation import Observation, on_slots
 from gfra_torch.core.seeds import Draw, complex_normal, normal, uniform
 from gfra_torch.core.tensors import along, from_db, power, root
 from gfra_torch.core.truth import Arrivals, Batch, Truth
+from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.pipeline.front_end import IgnoreAps
 from gfra_torch.simulation import pilots
 from gfra_torch.simulation.channel import choose_active, transmit
@@ -20,8 +21,9 @@ from gfra_torch.simulation.fading import Links
 from gfra_torch.simulation.faults import with_faults
 from gfra_torch.simulation.geometry import geometry_of
 from gfra_torch.simulation.inputs import Inputs, Pilots
-from gfra_torch.simulation.path_delays import draw_delays
+from gfra_torch.simulation.path_delays import Delays, draw_delays
 from gfra_torch.simulation.power import Uplink, powers_of
+from gfra_torch.simulation.scattering import Scattering, path_covariance, scattering_of
 from gfra_torch.simulation.settings.all_settings import Settings
 
 
@@ -36,6 +38,9 @@ class Sampler:
         planned = None if plan is None else Pilots(plan.pilots, plan.pilot_lengths)
         self.codebook = self._codebook(inputs["pilots"] or planned)
         self.active = self._activity()
+        seed = settings.deployment_seed
+        self.site_draw = draw if seed is None else Draw(seed)
+        self.num_sites = count if seed is None and settings.speed_m_per_s is None else 1
         self.site = self._deployment(inputs)
         noise = torch.full((settings.num_aps,), settings.noise_power_mw, dtype=torch.float64)
         self.noise_mw = noise if plan is None else plan.noise_power
@@ -52,13 +57,18 @@ class Sampler:
         energy = self.power_mw * codebook.pilot_energy
         snr = site.gains * (at_links(energy, site.neighbours) / self.noise_mw[:, None])
         delays = draw_delays(settings, site, self.count, draw.generator("air"))
+        if delays is not None and settings.speed_m_per_s is not None:
+            delays = Delays(*(each[:1].expand_as(each) for each in delays))
         paths = site.paths
         if paths is not None:
             unit = paths.a / site.gains.sqrt().clamp_min(1e-300)[..., None, None]
             paths = paths._replace(a=unit.expand(self.count, *unit.shape[1:]))
         probability, known_offset = self._priors()
         payload, blocks = self._packets()
-        links = Links(snr, delays, paths, site.neighbours)
+        links = Links(
+            snr, delays, paths, site.neighbours, scattering_of(settings, site), self._phases()
+        )
+        told, covariance = self._covariances(links.scattering, links.phases)
         sent = transmit(codebook, links, self.active, draw, settings, known_offset, blocks)
         received, extra = self._with_far_senders(sent.received, energy)
         received, extra = self._through_radios(received, extra)
@@ -76,6 +86,7 @@ class Sampler:
             known_offset=known_offset,
             received_data=None if blocks is None else block.contiguous(),
             packet_format=settings.packet_format,
+            spatial_covariance=told,
         )
         rows = sent.rows
         arrivals = sent.arrivals
@@ -85,6 +96,7 @@ class Sampler:
             arrivals = None if arrivals is None else _kept(arrivals, slots)
             rows = along(rows, slots)
             snr = along(snr, slots)
+            covariance = on_slots(covariance, slots)
         if settings.lose_aps:
             observation = IgnoreAps(tuple(settings.aps_at_fault(settings.num_aps)))(observation)
         observation = observation.to(dtype)
@@ -101,6 +113,7 @@ class Sampler:
             carrier=sent.carrier,
             arrivals=arrivals,
             payload=payload,
+            spatial_covariance=covariance,
         )
         return Batch(observation, truth.to(dtype))
 
@@ -166,12 +179,39 @@ class Sampler:
         return chance.where(~scheduled, 1).expand(shape), (scheduled.long() - 1).expand(shape)
 
     def _deployment(self, inputs: Inputs) -> Deployment:
-        seed = self.settings.deployment_seed
-        draw, count = (self.draw, self.count) if seed is None else (Draw(seed), 1)
-        site = geometry_of(self.settings, inputs, draw)(count, draw.generator("gains"))
+        draw = self.site_draw
+        site = geometry_of(self.settings, inputs, draw)(self.num_sites, draw.generator("gains"))
         shape = self.count, -1, -1
         neighbours = None if site.neighbours is None else site.neighbours.expand(shape)
         return site._replace(gains=site.gains.expand(shape), neighbours=neighbours)
+
+    def _phases(self) -> Tensor | None:
+        """[site, ap, antenna]: what is left of each antenna's calibration."""
+        settings = self.settings
+        if not settings.phase_error_deg:
+            return None
+        shape = self.num_sites, settings.num_aps, settings.num_antennas
+        share = 2 * uniform(self.site_draw.generator("phases"), *shape) - 1
+        return phasor(share * settings.phase_error_deg / 360)
+
+    def _covariances(
+        self, scattering: Scattering | None, phases: Tensor | None
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """The spatial covariance that receivers are told, and the true one."""
+        settings = self.settings
+        if scattering is not None:
+            told = true = scattering.covariance
+        elif settings.tells_covariance and self.site.paths is not None:
+            told = true = path_covariance(self.site.paths.a)
+        else:
+            return None, None
+        if error := settings.angle_error_deg:
+            turned = scattering_of(settings, self.site, error)
+            told = told if turned is None else turned.covariance
+        if phases is not None:
+            true = true * (phases[..., None] * phases[..., None, :].conj())[:, :, None]
+        shape = self.count, -1, -1, -1, -1
+        return told.expand(shape) if settings.tells_covariance else None, true.expand(shape)
 
     def _packets(self) -> tuple[Tensor | None, Tensor | None]:
         """The senders' payloads [batch, ue, bit] and blocks [batch, ue, block]."""

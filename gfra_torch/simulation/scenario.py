@@ -43,6 +43,7 @@ from gfra_torch.simulation.settings.impairment_settings import ImpairmentSetting
 from gfra_torch.simulation.settings.packet_settings import PacketSettings
 from gfra_torch.simulation.settings.power_settings import IN_MW
 from gfra_torch.simulation.settings.source_settings import FILE_SETTINGS, SourceSettings
+from gfra_torch.simulation.settings.space_settings import SpaceSettings
 from gfra_torch.simulation.settings.waveform_settings import WaveformSettings
 from gfra_torch.simulation.tr38901 import NUM_PATHS
 
@@ -57,6 +58,7 @@ OPTIONAL = {
             FaultSettings,
             WaveformSettings,
             ChannelModelSettings,
+            SpaceSettings,
         )
         for field in dataclasses.fields(group)
     ),
@@ -84,10 +86,9 @@ class Scenario(Settings):
         for name in FILE_SETTINGS:
             if isinstance(path := self.setting(name), os.PathLike):
                 object.__setattr__(self, name, os.fspath(path))
-        chance: object = self.activity_probability
-        if isinstance(chance, Sized) and not isinstance(chance, str):
-            listed = numeric("activity_probability", chance).reshape(-1).tolist()
-            object.__setattr__(self, "activity_probability", listed)
+        for name in ("activity_probability", "array_orientation_deg"):
+            if isinstance(several := self.setting(name), Sized) and not isinstance(several, str):
+                object.__setattr__(self, name, numeric(name, several).reshape(-1).tolist())
         if self.num_subcarriers is None and (grid := grid_scalars(self.waveform)):
             for name, value in (grid | {"waveform": None}).items():
                 object.__setattr__(self, name, value)
@@ -198,7 +199,9 @@ class Scenario(Settings):
         )
         require_memory(
             f"a batch of {num_windows} windows",
-            num_windows * self.bytes_per_window + 64 * self.num_ues * self.window_length,
+            num_windows * self.bytes_per_window
+            + 64 * self.num_ues * self.window_length
+            + self._covariance_bytes,
             "draw fewer windows at a time, use fewer APs or UEs, or set links_per_ap",
         )
         with torch.device("cpu"):
@@ -249,7 +252,17 @@ class Scenario(Settings):
             size += links * (
                 32 * self.num_paths + 96 * self.activity_rate * self.window_length * antennas
             )
+        shares = self.deployment_seed is not None or self.speed_m_per_s is not None
+        size += self._covariance_bytes * (min(1, 2 * self.activity_rate) if shares else 1)
         return size + 48 * self.num_ues * length
+
+    @property
+    def _covariance_bytes(self) -> float:
+        """Of working out one deployment's."""
+        each = 80 * self.num_antennas * (self.num_antennas + 4)
+        return (
+            (self.has_directions or self.tells_covariance) * self.num_aps * drawn_links(self) * each
+        )
 
     @cached_property
     def _taken(self) -> set[str]:

@@ -14,14 +14,13 @@ from gfra_torch.core.seeds import Draw, uniform
 from gfra_torch.core.sionna_modules import seeded_sionna
 from gfra_torch.simulation.deployment import Deployment, own_rows, placed
 from gfra_torch.simulation.inputs import Paths
+from gfra_torch.simulation.model_ranges import HALL_HEIGHT_M, UE_HEIGHT_M, ap_height_m
 from gfra_torch.simulation.path_delays import LIGHT_M_PER_S
 from gfra_torch.simulation.settings.all_settings import Settings
 from gfra_torch.simulation.settings.channel_model_settings import HALL_SIDES_M
 
 #: The most paths that a link has.
 NUM_PATHS = 29
-_UE_HEIGHT_M, _HALL_HEIGHT_M = 1.5, 10.0
-_AP_HEIGHTS_M = {"umi": 10.0, "uma": 25.0, "rma": 35.0, "inf-sh": 8.0, "inf-dh": 8.0}
 # A drop has a multiple of this many positions, so that it serves other numbers of UEs too.
 _POSITIONS = 100
 # Pairs of antennas that are drawn at once: each has hundreds of rays.
@@ -58,15 +57,14 @@ class StandardChannels:
         size = _POSITIONS * math.ceil(settings.num_ues / _POSITIONS)
         size = size if self.ue_positions is None else len(self.ue_positions)
         aps, ues = placed(settings, 1, size, generator, *given)
-        height = _AP_HEIGHTS_M.get(model, _UE_HEIGHT_M)
-        height = _UE_HEIGHT_M + settings.ap_height_m if settings.is_set("ap_height_m") else height
         wraps = settings.wrap_around and model not in HALL_SIDES_M and all(p is None for p in given)
         return _Drop(
             model=model,
             frequency_hz=settings.carrier_frequency_hz,
             num_antennas=settings.num_antennas,
-            aps=_points(aps[:, 0], height),
-            ues=_points(ues[:, 0], _UE_HEIGHT_M),
+            aps=_points(aps[:, 0], ap_height_m(settings)),
+            orientations_deg=tuple(settings.orientations_deg(settings.num_aps)),
+            ues=_points(ues[:, 0], UE_HEIGHT_M),
             indoors=tuple((uniform(generator, size) < settings.indoor_share).tolist()),
             side_m=settings.area_side_m,
             wraps=wraps,
@@ -83,6 +81,7 @@ class _Drop:
     frequency_hz: float
     num_antennas: int
     aps: Points
+    orientations_deg: tuple[float, ...]
     ues: Points
     indoors: tuple[bool, ...]
     side_m: float
@@ -120,12 +119,13 @@ def _links(tr38901: ModuleType, drop: _Drop, some: slice) -> tuple[Tensor, Tenso
     if drop.wraps:  # each UE sees the nearest image of each AP
         apart[..., :2] -= drop.side_m * (apart[..., :2] / drop.side_m).round()
     indoors = torch.tensor([drop.indoors[some]]) | (drop.model in HALL_SIDES_M)
+    bearings = torch.tensor(drop.orientations_deg, dtype=torch.float32).deg2rad()
     model = _model(tr38901, drop)
     model.set_topology(
         ut_loc=ues[None],
         bs_loc=aps[None],
         ut_orientations=torch.zeros_like(ues[None]),
-        bs_orientations=torch.zeros_like(aps[None]),
+        bs_orientations=torch.nn.functional.pad(bearings[None, :, None], (0, 2)),
         ut_velocities=torch.zeros_like(ues[None]),
         in_state=indoors,
         bs_virtual_loc=(ues + apart)[None],
@@ -146,7 +146,7 @@ def _model(tr38901: ModuleType, drop: _Drop) -> Untyped:
     )
     common = {"ut_array": ue, "bs_array": ap, "direction": "uplink", **_WHERE}
     if drop.model in HALL_SIDES_M:
-        hall = drop.side_m, drop.side_m, _HALL_HEIGHT_M
+        hall = drop.side_m, drop.side_m, HALL_HEIGHT_M
         kind = drop.model.removeprefix("inf-")
         return tr38901.InF(drop.frequency_hz, factory_scenario=kind, hall_dimensions=hall, **common)
     if drop.model == "rma":

@@ -1,7 +1,9 @@
 """All settings together, and the checks that span subjects."""
 
 from dataclasses import dataclass
+from typing import cast
 
+from gfra_torch.channel.profiles import has_delays
 from gfra_torch.core.errors import require, require_count
 from gfra_torch.packets.format import PacketFormat
 from gfra_torch.simulation.settings.activity_settings import ActivitySettings
@@ -18,23 +20,26 @@ from gfra_torch.simulation.settings.pilot_settings import (
 )
 from gfra_torch.simulation.settings.power_settings import PowerSettings
 from gfra_torch.simulation.settings.source_settings import GAIN_SOURCES, SourceSettings
+from gfra_torch.simulation.settings.space_settings import BOOK, SpaceSettings
 from gfra_torch.simulation.settings.waveform_settings import WaveformSettings
 
-_DROP = (*DROP_SETTINGS, "ap_positions", "ue_positions")
+_PLACES = (*BOOK, "rician_by_distance")
+_DROP = (*DROP_SETTINGS, *_PLACES, "ap_positions", "ue_positions")
 _FADING = ("rician_factor", "antenna_correlation", "delay_spread_ns", "num_paths")
 _TRACED = ("channels", "paths", "channel_model")
 #: The settings that each source of gains replaces.
 _REPLACED = {
     "gain_table": _DROP,
-    "channels": (*_DROP, *_FADING),
+    "channels": (*_DROP, *_FADING, "speed_m_per_s"),
     "paths": (*_DROP, *_FADING),
     "plan": (*_DROP, "noise_density_dbm_hz", "pilot_energy"),
-    "channel_model": ("gain_at_1km_db", "path_loss_exponent", "shadowing_db", *_FADING),
+    "channel_model": ("gain_at_1km_db", "path_loss_exponent", "shadowing_db", *_PLACES, *_FADING),
 }
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(
+    SpaceSettings,
     ChannelModelSettings,
     WaveformSettings,
     FaultSettings,
@@ -63,14 +68,16 @@ class Settings(
         self._check_activity()
         self._check_window()
         self._check_waveform(self.window_length)
-        self._check_channel_model()
+        self._check_channel_model(moves=self.speed_m_per_s is not None)
         self._check_pilots()
         self._check_power()
         self._check_geometry()
         self._check_mismatch()
         self._check_impairments()
         self._check_faults(self.num_aps)
+        self._check_space(self.num_aps)
         self._check_sources()
+        self._check_directions()
         _ = self.packet_format
 
     @property
@@ -102,8 +109,50 @@ class Settings(
         """Whether the distances between UEs and APs, where they are known, delay the signals."""
         if self.channel_model is not None:
             return self.travel_time is not False
-        wanted = self.profile is not None if self.travel_time is None else self.travel_time
+        wanted = has_delays(self.profile) if self.travel_time is None else self.travel_time
         return bool(wanted) and self.gain_source in (None, "plan")
+
+    def of_the_book(self, name: str) -> float | None:
+        """A setting that the profile cell-free-book has too: the one given, else the profile's."""
+        own = cast(float | None, self.setting(name))
+        return BOOK[name] if own is None and self.profile == "cell-free-book" else own
+
+    @property
+    def has_directions(self) -> bool:
+        """Whether a link's fading depends on the direction in which its UE stands."""
+        stays = bool(self.rician_factor) and self.speed_m_per_s is not None
+        spreads = self.of_the_book("angular_spread_deg") is not None
+        return spreads or stays or self.rician_by_distance
+
+    @property
+    def tells_covariance(self) -> bool:
+        """Whether observations have a `spatial_covariance`."""
+        return self.has_directions if self.spatial_covariance is None else self.spatial_covariance
+
+    def _check_directions(self) -> None:
+        source = self.gain_source
+        if self.has_directions:
+            asked = "profile cell-free-book" if self.profile == "cell-free-book" else None
+            require(
+                source is None,
+                f"{asked or 'rician_factor with speed_m_per_s'} needs the positions of our own "
+                f"drop, so it cannot go with {source}",
+            )
+        if self.has_directions or self.speed_m_per_s is not None:
+            when = "with angular_spread_deg, rician_by_distance or speed_m_per_s"
+            self._require_unset(["antenna_correlation"], when)
+        if self.rician_by_distance:
+            self._require_unset(["rician_factor"], "with rician_by_distance")
+        if not self.has_directions:
+            when = "without angular_spread_deg or rician_by_distance"
+            self._require_unset(["angle_error_deg"], when)
+            if source != "channel_model":
+                self._require_unset(["array_orientation_deg"], when)
+            require(
+                not self.spatial_covariance or source in ("paths", "channel_model"),
+                "spatial_covariance needs angular_spread_deg, rician_by_distance, paths or "
+                f"channel_model{f', and {source} has no directions' if source else ''}",
+            )
 
     def _check_pilots(self) -> None:
         if self.pilot_family is None:

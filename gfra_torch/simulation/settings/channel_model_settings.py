@@ -19,7 +19,7 @@ class ChannelModelSettings(Subject):
         channel_model: TR 38.901's urban microcell, urban macrocell or rural macrocell; or its
             indoor factory, with sparse or dense clutter and low or high APs. It gives the path
             loss, the shadowing and the paths, with their travel time.
-        carrier_frequency_hz: Of that model.
+        carrier_frequency_hz: Of that model, and of the Doppler shifts of speed_m_per_s.
         indoor_share: Of the UEs that are inside buildings, in the first three models.
         num_drops: A drop takes seconds, so each seed has this many, and windows take turns on them.
     """
@@ -29,10 +29,13 @@ class ChannelModelSettings(Subject):
     indoor_share: float = 0.0
     num_drops: int = 8
 
-    def _check_channel_model(self) -> None:
+    def _check_channel_model(self, moves: bool) -> None:
         if self.channel_model is None:
-            names = "carrier_frequency_hz", "indoor_share", "num_drops"
-            self._require_unset(names, "without channel_model")
+            self._require_unset(["indoor_share", "num_drops"], "without channel_model")
+            if not moves:
+                names = ["carrier_frequency_hz"]
+                self._require_unset(names, "without channel_model or speed_m_per_s")
+            require_number("carrier_frequency_hz", self.carrier_frequency_hz, 1e6, 1e13)
             return
         require_choice("channel_model", self.channel_model, get_args(ChannelModel))
         highest = 30e9 if self.channel_model == "rma" else 100e9

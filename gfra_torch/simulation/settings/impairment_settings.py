@@ -23,7 +23,8 @@ class ImpairmentSettings(Subject):
 
     Args:
         profile: Sets travel_time, delay_spread_ns, timing_error_ns and frequency_offset_hz at
-            once. Those that you set yourself win.
+            once; cell-free-book has none of those, but sets angular_spread_deg and
+            shadowing_distance_m. Those that you set yourself win.
         travel_time: A UE is on time at its master AP, and later or earlier at the others by the
             difference in distance. It needs positions, drawn or given, or a plan's distances.
         timing_error_ns: Each UE's timing error is uniform within plus or minus this.
