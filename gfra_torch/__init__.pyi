@@ -15,6 +15,7 @@ from .detection.constant import Constant
 from .detection.decision import Decision
 from .detection.ep.adaptation import Adaptation, GainUncertainty
 from .detection.ep.ap_fit import ApFit
+from .detection.ep.covariance_fit import CovarianceFit
 from .detection.ep.evidence import Evidence
 from .detection.ep.evidence_fusion import EvidenceFusion
 from .detection.ep.robust import Robust

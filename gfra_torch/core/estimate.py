@@ -66,6 +66,8 @@ class Estimate(Windowed, _Answer):
         tap_shares: [batch, ap, ue, filter], how each link's ρ falls on those filters.
         compiled: [batch], a `Compiled` for each window; `backend` puts it in words.
         in_double: [batch], bool: the work ran in double precision, as a loud window's must.
+        covariance_trust: [batch, ap], the θ with which the spatial covariance counted, as
+            θ·R + (1 − θ)·I. It has no APs where none was used.
 
     Example:
         >>> import torch
@@ -90,6 +92,7 @@ class Estimate(Windowed, _Answer):
     tap_shares: Tensor = field(default=_FILLED_IN, kw_only=True)
     compiled: Tensor = field(default=_FILLED_IN, kw_only=True)
     in_double: Tensor = field(default=_FILLED_IN, kw_only=True)
+    covariance_trust: Tensor = field(default=_FILLED_IN, kw_only=True)
 
     _shared = ("modes", "tap_lags", "tap_filters")
 
@@ -111,6 +114,8 @@ class Estimate(Windowed, _Answer):
             filled["compiled"] = self.active.new_zeros(count, dtype=torch.uint8)
         if self.in_double is None:
             filled["in_double"] = self.active.new_full((count,), self.score.dtype == torch.float64)
+        if self.covariance_trust is None:
+            filled["covariance_trust"] = self.score.new_zeros(count, 0)
         for name, values in filled.items():
             object.__setattr__(self, name, values)
 

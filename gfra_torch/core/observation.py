@@ -306,8 +306,13 @@ def on_slots(covariance: Tensor | None, slots: Tensor) -> Tensor | None:
     """Each AP's covariances at `slots` [batch, ap, link], still shared where both of them are."""
     if covariance is None:
         return None
-    count = max(len(distinct(covariance)), len(distinct(slots)))
+    count = len(distinct(covariance)) if (slots == slots[:1]).all() else len(slots)
     return along(covariance[:count], slots[:count]).expand(len(slots), -1, -1, -1, -1)
+
+
+def is_directed(observation: Observation) -> bool:
+    """Whether it has a spatial covariance, and antennas for that to say anything about."""
+    return observation.spatial_covariance is not None and observation.received.shape[3] > 1
 
 
 def has_link(snr: Tensor, observation: Observation) -> Tensor:

@@ -14,7 +14,7 @@ class Inference(tuple[Tensor, Tensor]):
     """The pair of statistic and mean, with whatever else a receiver has to report.
 
     Attributes:
-        settled, mode_mean, compiled, in_double: As in the `Estimate`, or None.
+        settled, mode_mean, compiled, in_double, covariance_trust: As in the `Estimate`, or None.
         tap_shares: The same, but for each column in place of each UE; 0 where none are inferred.
     """
 
@@ -23,6 +23,7 @@ class Inference(tuple[Tensor, Tensor]):
     compiled: Tensor | None
     tap_shares: Tensor | None
     in_double: Tensor | None
+    covariance_trust: Tensor | None
 
     def __new__(
         cls,
@@ -33,6 +34,7 @@ class Inference(tuple[Tensor, Tensor]):
         compiled: Tensor | None = None,
         tap_shares: Tensor | None = None,
         in_double: Tensor | None = None,
+        covariance_trust: Tensor | None = None,
     ) -> "Inference":
         pair = super().__new__(cls, (statistic, mean))
         pair.settled = settled
@@ -40,6 +42,7 @@ class Inference(tuple[Tensor, Tensor]):
         pair.compiled = compiled
         pair.tap_shares = tap_shares
         pair.in_double = in_double
+        pair.covariance_trust = covariance_trust
         return pair
 
     @classmethod
@@ -81,11 +84,16 @@ class Inference(tuple[Tensor, Tensor]):
             statistic.new_full(
                 (batch,), windows.received.dtype == torch.complex128, dtype=torch.bool
             ),
+            more.covariance_trust,
         )
 
     def what_ran(self) -> dict[str, Tensor]:
         """The estimate's fields that say so."""
-        ran = {"compiled": self.compiled, "in_double": self.in_double}
+        ran = {
+            "compiled": self.compiled,
+            "in_double": self.in_double,
+            "covariance_trust": self.covariance_trust,
+        }
         return {name: values for name, values in ran.items() if values is not None}
 
     def like(self, received: Tensor) -> "Inference":
@@ -105,7 +113,8 @@ class Inference(tuple[Tensor, Tensor]):
         return combined(lambda alone: change(alone[0]), [self])
 
     def _tensors(self) -> tuple[Tensor | None, ...]:
-        return *self, self.settled, self.mode_mean, self.compiled, self.tap_shares, self.in_double
+        more = self.compiled, self.tap_shares, self.in_double, self.covariance_trust
+        return *self, self.settled, self.mode_mean, *more
 
 
 def combined(join: Callable[[list[Tensor]], Tensor], parts: Sequence[Inference]) -> Inference:

@@ -20,13 +20,21 @@ from gfra_torch.core.errors import InputError, plain_number, require, require_nu
 from gfra_torch.core.estimate import Compiled, Estimate, answering
 from gfra_torch.core.limits import WORK_BYTES, require_memory, require_work_space
 from gfra_torch.core.links import at_links, own_columns
-from gfra_torch.core.observation import SIZES, Observation, has_link, require_observation, sizes_of
+from gfra_torch.core.observation import (
+    SIZES,
+    Observation,
+    has_link,
+    is_directed,
+    require_observation,
+    sizes_of,
+)
 from gfra_torch.core.tensors import along
 from gfra_torch.detection.activity_prior import CERTAIN
 from gfra_torch.detection.decision import UNHEARD, Decided, Decision
 from gfra_torch.detection.inference import Inference, in_order
 from gfra_torch.detection.plausibility import warn_if_impossible
 from gfra_torch.detection.posterior.kernel import Kernel
+from gfra_torch.detection.posterior.spatial import numbers_in_space
 from gfra_torch.detection.windows import Windows
 from gfra_torch.runtime.backend import Backend, BackendChoice, are_plain, require_backend
 from gfra_torch.runtime.compiler import Compiler
@@ -64,6 +72,8 @@ class Receiver(BaseModule):
     detects = True
     #: Whether it runs where each AP keeps only some links.
     takes_links = False
+    #: Whether it reads a spatial covariance. If not, it says so when it is given one.
+    uses_covariance = False
     _backend: Backend = "auto"
     #: The least and the most of each size in a network's training, where that is known.
     _trained_sizes: Mapping[str, Sequence[int]] = {}
@@ -141,6 +151,8 @@ class Receiver(BaseModule):
         self._require_links_taken(observation)
         self._note_sizes(observation)
         name = type(self).__name__
+        if self._warns and is_directed(observation) and not self.uses_covariance:
+            warn(f"{name} cannot use spatial_covariance, and runs without it; try evidence")
         received = observation.received
         width, numbers = self._sizes(observation)
         runtime = Runtime.resolve(self._request(), observation, self._work(observation, numbers))
@@ -220,6 +232,10 @@ class Receiver(BaseModule):
             self.work_bytes,
         )
         numbers = num_aps * (width * max(1, modes) * (24 + 12 * num_antennas) + 12 * length**2)
+        if is_directed(observation) and self.uses_covariance:
+            numbers = num_antennas * numbers // 2 + num_aps * numbers_in_space(
+                width, length, num_antennas, modes
+            )
         require_memory(
             "the work on one window",
             8 * numbers,

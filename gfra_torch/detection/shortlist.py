@@ -88,3 +88,9 @@ class Candidates:
         none = values.new_zeros(*values.shape[:2], num_columns, *values.shape[3:])
         index = self.local.reshape(shape).expand_as(values)
         return none.scatter_(2, index, values * self.linked.reshape(shape))
+
+    def replacing(self, others: Tensor, values: Tensor) -> Tensor:
+        """[batch, ap, column, ...] with the links' `values` in their places."""
+        shape = *self.local.shape, *[1] * (values.ndim - 3)
+        values = values.where(self.linked.reshape(shape), along(others, self.local))
+        return others.scatter(2, self.local.reshape(shape).expand_as(values), values)

@@ -6,11 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gfra_torch.channel.beams import Beams
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import InputError
 from gfra_torch.core.links import at_links, best_link, local_columns
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
+from gfra_torch.core.windowed import distinct
 from gfra_torch.detection.posterior.dictionary import Dictionary
 from gfra_torch.runtime.backend import BackendChoice
 from gfra_torch.runtime.execution import Chunk
@@ -32,6 +34,8 @@ class Windows:
         support: [batch, column], the truly active columns. None unless the receiver is a genie.
         activity_probability, known_offset: [batch, ue] or None, as in the `Observation`.
         links, columns: [batch, ap, local], each AP's own UEs and columns; None if it has all.
+        spatial_covariance: [batch, ap, ue, antenna, antenna] or None, as in the `Observation`.
+        of_aps: Where each "AP" here is a beam, the windows of the APs themselves.
         mode_snr: [batch, ap, mode + 1, column], ρ shared among modes, inside `Evidence`.
         asked: [batch, column], the only columns whose s and ‖q‖² will be read; None for all.
         backend: The back end that is wanted for these windows, and what has run so far.
@@ -49,6 +53,8 @@ class Windows:
     known_offset: Tensor | None = None
     links: Tensor | None = None
     columns: Tensor | None = None
+    spatial_covariance: Tensor | None = None
+    of_aps: "Windows | None" = None
     mode_snr: Tensor | None = None
     asked: Tensor | None = None
     loud = False
@@ -93,6 +99,10 @@ class Windows:
         windows.loud = some.tier is Tier.LOUD
         windows.activity_probability = part(observation.activity_probability)
         windows.known_offset = part(observation.known_offset)
+        if (covariance := observation.spatial_covariance) is not None:
+            own = some.of(covariance) if covariance.stride(0) else covariance[:1]
+            own = own.to(dtype, copy=some.copies)
+            windows.spatial_covariance = own.expand(len(windows), *own.shape[1:])
         if (links := part(observation.links)) is not None:
             windows.keep_links(links, width)
         extra = part(observation.extra_noise, dtype.to_real())
@@ -110,9 +120,28 @@ class Windows:
         """The windows at the given indices, with all that was derived for them."""
         kept = copy.copy(self)
         for name, values in vars(self).items():
-            if isinstance(values, Tensor):
+            if name == "spatial_covariance" and values is not None and not values.stride(0):
+                kept.spatial_covariance = distinct(values).expand(len(kept), *values.shape[1:])
+            elif isinstance(values, Tensor):
                 setattr(kept, name, values[keep])
+        if self.of_aps is not None:
+            kept.of_aps = self.of_aps.select(keep)
         return kept
+
+    def in_beams(self, beams: Beams) -> "Windows":
+        """The same with each beam of each AP as an AP of one antenna."""
+        snr = (self.ue_snr[..., None] * beams.gains).mT.flatten(1, 2).contiguous()
+        other = self._changed(received=beams.into(self.received), _snr=snr, spatial_covariance=None)
+        other.of_aps = self
+        if self.links is not None:
+            other.keep_links(self.links.repeat_interleave(self.num_antennas, 1), self.num_columns)
+        return other
+
+    def by_ap(self, values: Tensor) -> tuple["Windows", Tensor]:
+        """The APs' own windows, and [batch, ap, ...] summed over each one's beams if it has any."""
+        if self.of_aps is None:
+            return self, values
+        return self.of_aps, values.unflatten(1, (-1, self.of_aps.num_antennas)).sum(2)
 
     def with_snr(self, snr: Tensor | None) -> "Windows":
         """The same samples with other gains [batch, ap, ue], or with none."""
@@ -224,6 +253,12 @@ class Windows:
         if self.columns is None:
             return self.codebook.per_column(values)
         return values.gather(2, self._slot) * self._in_use
+
+    def places_of(self, columns: Tensor) -> Tensor:
+        """Where the UEs of an AP's own columns [batch, ap or 1, n] lie on its axis of UEs."""
+        if self.columns is None:
+            return self.codebook.column_ue[columns]
+        return self._slot.gather(2, columns)
 
     def to_aps(self, values: Tensor) -> Tensor:
         """[batch, column] to a shape that broadcasts against [batch, ap, column]."""

@@ -89,7 +89,8 @@ def _windows_at_once(frames: Frames, taps: Taps) -> int:
     _, num_aps, length, num_antennas = frames.spectrum.shape
     count = min(frames.observation.codebook.num_ues, PER_ANTENNA * num_aps * num_antennas)
     rows = count * taps.filters.shape[1]
-    estimator = num_aps * rows * (rows + length)
+    beams = 1 if frames.beam_basis is None else num_antennas
+    estimator = num_aps * beams * rows * (rows + length)
     equaliser = length * count * (count + num_aps * num_antennas)
     size = torch.complex128.itemsize * (estimator + equaliser)
     require_memory("decoding one window", size, "use fewer APs or UEs, or shorter packets")

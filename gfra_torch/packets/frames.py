@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gfra_torch.channel.beams import Beams, is_white
 from gfra_torch.core.block_format import BlockFormat
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.estimate import Estimate
@@ -26,6 +27,7 @@ class Frames(Windowed):
         spectrum: [batch, ap, frequency, antenna], of the block without its prefix and suffix.
         noise: [batch, ap], the thermal noise and the extra noise.
         truth: For the genie alone.
+        beam_basis, beam_gains: Those of `Beams`, if the detector used a spatial covariance.
     """
 
     observation: Observation
@@ -36,6 +38,8 @@ class Frames(Windowed):
     spectrum: Tensor
     noise: Tensor
     truth: Truth | None
+    beam_basis: Tensor | None = None
+    beam_gains: Tensor | None = None
 
     @classmethod
     def of(cls, observation: Observation, detected: Estimate, truth: Truth | None) -> "Frames":
@@ -49,6 +53,10 @@ class Frames(Windowed):
         waveform = packets.require_suits(work.codebook.sent_on())
         symbols = block.narrow(2, packets.prefix_length, packets.num_symbols)
         extra = work.extra_noise
+        beams = None
+        covariance, trust = work.spatial_covariance, detected.covariance_trust
+        if covariance is not None and trust.numel() and not is_white(covariance).all():
+            beams = Beams.of(covariance).trusting(trust.to(snr))
         return cls(
             observation=work,
             detected=detected,
@@ -58,6 +66,8 @@ class Frames(Windowed):
             spectrum=spectrum_of(waveform, symbols.mT).mT,
             noise=snr.new_ones(snr.shape[:2]) if extra is None else 1 + extra,
             truth=truth,
+            beam_basis=None if beams is None else beams.basis,
+            beam_gains=None if beams is None else beams.gains,
         )
 
     def unexplained(self) -> Tensor:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from gfra_torch.channel.beams import Beams
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import along, power
 from gfra_torch.detection.activity_prior import CERTAIN
 from gfra_torch.packets.block import spectrum_of
 from gfra_torch.packets.candidates import Candidates, Taps
@@ -115,18 +116,29 @@ class Pass:
         self, frames: Frames, state: Progress, chosen: Candidates, symbols: Symbols
     ) -> Channels:
         strength = chosen.variances.sum(3) * chosen.amplitude.square()[:, None]
-        unknown = (strength * symbols.variance[:, None]).sum(2)
+        unsure = symbols.variance[:, None]
         noise = frames.noise + state.noise
-        return self.channels(
-            frames.observation.received,
-            frames.spectrum,
-            chosen.pilots(symbols.carrier),
-            chosen.filters,
-            _spectra(symbols, chosen),
-            chosen.variances,
+        received, spectrum, echo = frames.observation.received, frames.spectrum, symbols.echo
+        known = chosen.pilots(symbols.carrier), chosen.filters, _spectra(symbols, chosen)
+        if frames.beam_basis is None or frames.beam_gains is None:
+            noises = torch.stack([noise, noise + (strength * unsure).sum(2)], -1)
+            return self.channels(received, spectrum, *known, chosen.variances, noises, echo)
+        # Each beam is an AP of one antenna.
+        beams = Beams(frames.beam_basis, along(frames.beam_gains, chosen.ues[:, None]))
+        size = received.shape[3]
+        variances = (chosen.variances[:, :, None] * beams.gains.mT[..., None]).flatten(1, 2)
+        noise = noise.repeat_interleave(size, 1)
+        unknown = (beams.gains * (strength * unsure)[..., None]).sum(2).flatten(1)
+        response, error, rows, row_error = self.channels(
+            beams.into(received),
+            beams.into(spectrum),
+            *known,
+            variances,
             torch.stack([noise, noise + unknown], -1),
-            symbols.echo,
+            None if echo is None else beams.into(echo),
         )
+        error, row_error = (each.unflatten(1, (-1, size)).mean(2) for each in (error, row_error))
+        return Channels(beams.back(response), error, beams.back(rows), row_error)
 
 
 def _decode(

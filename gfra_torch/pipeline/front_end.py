@@ -70,6 +70,11 @@ def window_alone(observation: Observation) -> Observation:
     return dataclasses.replace(observation, received_data=None)
 
 
+def without_covariance(observation: Observation) -> Observation:
+    """Leave out the spatial covariance, as if the antennas faded independently."""
+    return dataclasses.replace(observation, spatial_covariance=None)
+
+
 def dropouts(observation: Observation) -> Tensor:
     """[batch, ap], bool: the windows that a radio lost, and filled with zeros."""
     return ~observation.received.flatten(2).any(2)

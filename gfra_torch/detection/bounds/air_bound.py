@@ -1,10 +1,12 @@
 """The detection bound for signals with delays and carrier offsets."""
 
 import dataclasses
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from gfra_torch.channel.beams import is_white
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.observation import Observation
@@ -12,6 +14,7 @@ from gfra_torch.core.tensors import power
 from gfra_torch.core.truth import Batch, Truth
 from gfra_torch.detection.activity_prior import prior_log_odds
 from gfra_torch.detection.bounds.genies import DetectionBound
+from gfra_torch.detection.bounds.space_bound import evidence_in_space
 from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.windows import Windows
 from gfra_torch.runtime.backend import BackendChoice
@@ -26,7 +29,8 @@ class AirBound(DetectionBound, builtin=True):
 
         λ = tr(ZᴴC⁻¹A·G⁻¹·AᴴC⁻¹Z) − Nr·ln det G
 
-    It is a bound where paths fade independently at each antenna, as the drawn ones do.
+    It is a bound where paths fade independently, as the drawn ones do: at each antenna, or with
+    their link's spatial covariance.
     """
 
     def _aided(self, observation: Observation, truth: Truth) -> Estimate:
@@ -69,6 +73,8 @@ def _one_window(batch: Batch) -> tuple[Tensor, Tensor]:
     received = batch.observation.received[0]
     senders = truth.active[0].nonzero()[:, 0]
     used = codebook.first_column[senders] + truth.offset[0, senders]
+    if (spatial := batch.observation.spatial_covariance) is not None and not is_white(spatial):
+        return evidence_in_space(received, spatial[0], codebook, used, partial(_paths, batch))
     paths = _paths(batch, used)
     own = paths @ paths.mH
     identity = torch.eye(codebook.window_length).to(received)

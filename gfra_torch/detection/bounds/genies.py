@@ -5,30 +5,36 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from gfra_torch.channel.beams import is_white, with_floor
 from gfra_torch.core.errors import InputError, require, require_number
 from gfra_torch.core.estimate import Estimate
-from gfra_torch.core.observation import Observation
+from gfra_torch.core.observation import Observation, is_directed
 from gfra_torch.core.pairing import paired
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import along, power
 from gfra_torch.core.truth import Truth
-from gfra_torch.detection.activity_prior import prior_log_odds
+from gfra_torch.detection.activity_prior import CERTAIN, prior_log_odds
+from gfra_torch.detection.bounds.space_bound import evidence_in_space
 from gfra_torch.detection.decision import Decision
 from gfra_torch.detection.posterior import formulas
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.posterior.portable import covariance_factor
+from gfra_torch.detection.posterior.spatial import SpatialPosterior
 from gfra_torch.detection.receiver import Receiver
+from gfra_torch.detection.shortlist import Candidates
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.detection.windows import Windows
 
 
 def with_true_levels(observation: Observation, truth: Truth) -> Observation:
-    """The observation with the true gains and the true noise power."""
+    """The observation with the true gains, spatial covariance and noise power."""
     informed = observation.with_noise(observation.noise_power * truth.noise_ratio)
-    return dataclasses.replace(informed, snr=truth.snr)
+    covariance = truth.spatial_covariance
+    covariance = observation.spatial_covariance if covariance is None else covariance
+    return dataclasses.replace(informed, snr=truth.snr, spatial_covariance=covariance)
 
 
 class Genie(Receiver):
-    """A receiver that is told the active columns, the true gains and the true noise power."""
+    """A receiver that is told the active columns, and what `with_true_levels` knows."""
 
     reads_truth = True
     detects = False
@@ -58,13 +64,15 @@ class Genie(Receiver):
 class MmseGenie(Genie, builtin=True):
     """The posterior mean given the active columns and ρ: the floor for NMSE."""
 
-    takes_links = True
+    takes_links = uses_covariance = True
 
     def __init__(self) -> None:
         super().__init__()
         self.kernel = Kernel()
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        if _is_directed(windows):
+            return _true_statistic(windows), _mean_in_space(windows)
         return _true_statistic(windows), self.kernel(windows, _true_variance(windows)).mean()
 
 
@@ -89,7 +97,7 @@ class DetectionBound(Genie, builtin=True):
         activity_rate: The prior. A sweep fills in the scenario's. It shifts all scores alike.
     """
 
-    detects = True
+    detects = uses_covariance = True
 
     def __init__(self, *, activity_rate: float = 0.1, threshold: float = 0.0) -> None:
         super().__init__(Decision(log_odds=True), threshold)
@@ -98,6 +106,10 @@ class DetectionBound(Genie, builtin=True):
         self.activity_rate = activity_rate
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        evidence, mean = _in_space(windows) if _is_directed(windows) else self._white(windows)
+        return evidence + prior_log_odds(windows, evidence.new_full((1,), self.activity_rate)), mean
+
+    def _white(self, windows: Windows) -> tuple[Tensor, Tensor]:
         # A silent UE is absent from the true C already; an active one has to be taken out of it.
         variance = _true_variance(windows)
         posterior = self.kernel(windows, variance)
@@ -109,8 +121,47 @@ class DetectionBound(Genie, builtin=True):
             )
             own = _without_own_column(windows, variance, posterior.solved, columns)
             evidence[window[:, None].expand_as(columns)[in_use], columns[in_use]] = own[in_use]
-        rate = evidence.new_full((1,), self.activity_rate)
-        return evidence + prior_log_odds(windows, rate), posterior.mean()
+        return evidence, posterior.mean()
+
+    def _aided(self, observation: Observation, truth: Truth) -> Estimate:
+        if not is_directed(observation) or observation.received.dtype == torch.complex128:
+            return super()._aided(observation, truth)
+        # Taking a loud sender out of C cancels more digits than single precision has.
+        return super()._aided(observation.double(), truth).to(observation.received)
+
+
+def _is_directed(windows: Windows) -> bool:
+    covariance = windows.spatial_covariance
+    return covariance is not None and not is_white(covariance).all()
+
+
+def _in_space(windows: Windows) -> tuple[Tensor, Tensor]:
+    """Σλ [batch, column] and the posterior mean."""
+    assert windows.spatial_covariance is not None
+    pilots = windows.dictionary.matrix.T
+    found = []
+    for received, covariance, snr, support in zip(
+        windows.received, windows.spatial_covariance, windows.snr, _support(windows), strict=True
+    ):
+
+        def paths(columns: Tensor, snr: Tensor = snr) -> Tensor:
+            return (snr.T[columns, :, None].sqrt() * pilots[columns, None])[..., None]
+
+        used = support.nonzero()[:, 0]
+        found.append(evidence_in_space(received, covariance, windows.codebook, used, paths)[0])
+    return torch.stack(found), _mean_in_space(windows)
+
+
+def _mean_in_space(windows: Windows) -> Tensor:
+    """[batch, ap, column, antenna]: ρ·R·q."""
+    assert windows.spatial_covariance is not None
+    senders = Candidates(windows, CERTAIN * _true_statistic(windows))
+    shapes = windows.dictionary.matrix.T[senders.to_aps(senders.columns), None]
+    variance = senders.of_links(_true_variance(windows))[..., None, None]
+    spatial = with_floor(along(windows.spatial_covariance, windows.places_of(senders.local)))
+    posterior = SpatialPosterior.of(windows.received, shapes, variance, spatial)
+    mean = variance * spatial @ posterior.matched(shapes)
+    return senders.by_column(mean[..., 0], windows.num_columns)
 
 
 def _without_own_column(

@@ -12,9 +12,9 @@ import numpy as np
 from gfra_torch.detection.compiled import local_posterior, misfit
 from gfra_torch.detection.compiled.caching import entry_point
 from gfra_torch.detection.compiled.lane_block import energies, invert_and_solve, squared_norms
-from gfra_torch.detection.compiled.local_posterior import Pilots, Work
+from gfra_torch.detection.compiled.local_posterior import NOISE, Pilots, Work
 from gfra_torch.detection.compiled.misfit import ApRules
-from gfra_torch.detection.compiled.simd import Array, routine
+from gfra_torch.detection.compiled.simd import Array, lanes_of, routine
 from gfra_torch.detection.compiled.table_rows import covariance, precisions
 
 __all__ = ["ApRules", "Constants", "Found", "Given", "Pilots", "Rules", "run_rounds"]
@@ -74,6 +74,8 @@ class Found(NamedTuple):
     change: Array
     mean: Array
     mode_mean: Array
+    noise: Array
+    factors: Array
 
 
 @routine
@@ -176,6 +178,15 @@ def _round(
     return largest, summed, annealed, fresh == len(column_ue)
 
 
+@routine
+def _write_levels(work: Work, noise: Array, factors: Array) -> None:
+    lanes = lanes_of(noise)
+    for ap in range(len(noise)):
+        noise[ap] = work.noise[ap // lanes, NOISE * lanes + ap % lanes]
+    for place in range(len(factors)):
+        factors[place] = work.factors[place]
+
+
 @entry_point
 def run_rounds(
     pilots: Pilots,
@@ -236,3 +247,4 @@ def run_rounds(
         local_posterior.write_means(
             work, pilots, set_size, found.mean[window], found.mode_mean[window]
         )
+        _write_levels(work, found.noise[window], found.factors[window])

@@ -1,5 +1,7 @@
 """`Evidence`, which holds the modules of the loop in `rounds.py`."""
 
+from functools import partial
+
 from torch import Tensor, nn
 
 from gfra_torch.channel.basis_expansion import warn_of_misfit
@@ -18,10 +20,12 @@ from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.decision import Decision
 from gfra_torch.detection.ep.adaptation import Adaptation
 from gfra_torch.detection.ep.ap_fit import ApFit
+from gfra_torch.detection.ep.covariance_fit import CovarianceFit, warn_of_distrust
 from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion
 from gfra_torch.detection.ep.fastest_rounds import run_fastest
 from gfra_torch.detection.ep.rounds import Loop, Outcome
 from gfra_torch.detection.ep.schedule import Schedule
+from gfra_torch.detection.ep.spatial_rounds import run_in_space
 from gfra_torch.detection.inference import Inference, combined
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.priors.channel_prior import ChannelPrior, checked_parts, require_prior
@@ -38,9 +42,10 @@ _SPARE_SENDERS = 10
 class Evidence(Receiver, builtin=True):
     """Expectation propagation with a Bernoulli–Gaussian prior: the best receiver for flat channels.
 
-    A column's channels are CN(0, ρ·I) with probability π, and else 0. Each AP works out every
-    column's likelihood ratio, given what is believed of the others, and the sum over the APs
-    gives the next π. It needs absolute gains. A UE's score is its log-odds of being active.
+    A column's channels are CN(0, ρ·R) with probability π, and else 0; R is the observation's
+    `spatial_covariance`, or I. Each AP works out every column's likelihood ratio, given what is
+    believed of the others, and the sum over the APs gives the next π. It needs absolute gains.
+    A UE's score is its log-odds of being active.
 
     Args:
         kernel, fusion, decision: The steps.
@@ -59,6 +64,7 @@ class Evidence(Receiver, builtin=True):
         log_factors: A `Constant` of 2 + modes values, from which the adaptation's factors start.
         heat, cooling: A `Constant` each, to train the schedule's two numbers of the annealing.
         fallback: Takes over the windows in which this receiver does not converge.
+        covariance_fit: A `CovarianceFit`. Without one, a spatial covariance is trusted.
 
     Example:
         >>> import torch
@@ -69,7 +75,8 @@ class Evidence(Receiver, builtin=True):
         True
     """
 
-    takes_links = True
+    takes_links = uses_covariance = True
+    covariance_fit: CovarianceFit | None = None
 
     @plain_numbers
     def __init__(
@@ -94,6 +101,7 @@ class Evidence(Receiver, builtin=True):
         heat: Constant | None = None,
         cooling: Constant | None = None,
         fallback: "Evidence | None" = None,
+        covariance_fit: CovarianceFit | None = None,
     ) -> None:
         super().__init__(Decision(log_odds=True) if decision is None else decision, threshold)
         require_count("num_iterations", num_iterations)
@@ -109,6 +117,7 @@ class Evidence(Receiver, builtin=True):
         require_fits("kernel", kernel, "exact posterior", "evidence or robust; it is vb's")
         require_fits("fusion", fusion, "likelihood ratios", "evidence or robust; it is vb's")
         require_kind(ApFit, ap_fit=ap_fit)
+        require_kind(CovarianceFit, covariance_fit=covariance_fit)
         require_kind(Schedule, schedule=schedule)
         require_kind(Constant, log_factors=log_factors, heat=heat, cooling=cooling)
         require_kind(Evidence, fallback=fallback)
@@ -121,6 +130,7 @@ class Evidence(Receiver, builtin=True):
         self.doubt = held(doubt)
         self.adaptation = held(adaptation)
         self.ap_fit = ap_fit
+        self.covariance_fit = covariance_fit
         self.log_factors = log_factors
         self.heat = heat
         self.cooling = cooling
@@ -174,9 +184,12 @@ class Evidence(Receiver, builtin=True):
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
         loop = self._loop(windows)
         recompute = self if self.gradient_checkpointing else None
-        outcome = run_fastest(loop, windows, recompute)
+        run = partial(run_fastest, recompute=recompute)
+        outcome, trust = run_in_space(run, loop, windows, self.covariance_fit)
         converged = self._converged(windows, outcome)
-        found = Inference(outcome.log_odds, outcome.mean, converged, outcome.mode_mean)
+        found = Inference(
+            outcome.log_odds, outcome.mean, converged, outcome.mode_mean, covariance_trust=trust
+        )
         if self.fallback is None or not len(again := (~converged).nonzero()[:, 0]):
             return found
         some = windows.select(again)
@@ -222,10 +235,12 @@ class Evidence(Receiver, builtin=True):
         self, observation: Observation, found: Inference, offset: Tensor
     ) -> dict[str, Tensor]:
         if self._warns:
-            self._warn_of_misfit(observation)
+            self._warn_of_misfit(observation, found)
         return mode_details(self.channel_prior, observation, found.mode_mean, offset)
 
-    def _warn_of_misfit(self, observation: Observation) -> None:
+    def _warn_of_misfit(self, observation: Observation, found: Inference) -> None:
+        if found.covariance_trust is not None:
+            warn_of_distrust(found.covariance_trust)
         prior = self.channel_prior
         if prior.builtin and prior.expected is not None:
             warn_of_misfit(observation.codebook, prior.expected, prior.num_modes)

@@ -54,4 +54,6 @@ class WeightedFusion(EvidenceFusion, builtin=True):
 
 def faintness(windows: Windows) -> Tensor:
     """[batch, ap, ue]: 0 at a UE's master AP, and near 1 far below it."""
+    if (aps := windows.of_aps) is not None:
+        return faintness(aps).repeat_interleave(aps.num_antennas, 1)
     return 1 - ((windows.ue_snr + TINY) / (windows.best_snr + TINY)).sqrt()

@@ -19,6 +19,7 @@ from gfra_torch.core.tensors import Numbers
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
+from gfra_torch.detection.ep.covariance_fit import CovarianceFit
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.priors.channel_prior import Basis, ChannelPrior, require_prior
@@ -146,6 +147,7 @@ class Robust(Evidence, builtin=True):
             doubt=doubt,
             adaptation=adaptation,
             ap_fit=ApFit() if fit_aps else None,
+            covariance_fit=CovarianceFit() if adapt else None,
             schedule=schedule,
             log_factors=Constant(0.0, 2 + prior.num_modes),
             heat=_trainable(schedule.annealing_start, below=4.0),

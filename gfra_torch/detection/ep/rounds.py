@@ -94,12 +94,15 @@ class Outcome(NamedTuple):
     Attributes:
         log_odds, change: [batch, column], and how far the last round moved, [batch].
         mean, mode_mean: As in the `Estimate`. Flat channels have no `mode_mean`.
+        noise, factors: [batch, ap], all that counted as noise; and as in `Adaptation`.
     """
 
     log_odds: Tensor
     change: Tensor
     mean: Tensor
     mode_mean: Tensor | None
+    noise: Tensor
+    factors: Tensor
 
 
 class _State(NamedTuple):
@@ -181,12 +184,13 @@ def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Out
         loop, windows, final, loop.num_rounds, torch.zeros_like(final.active_set)
     )
     rows = local.posterior.mean() * local.noise.sqrt()[..., None, None]
+    found = Outcome(state.log_odds, change, rows, None, local.noise, state.factors)
     if loop.basis.is_flat:
-        return Outcome(state.log_odds, change, mean=rows, mode_mean=None)
+        return found
     rows = rows.unflatten(2, (loop.num_modes, -1)).transpose(2, 3)
     overlap = loop.basis.overlap
     overlap = overlap if windows.columns is None else overlap[windows.columns]
-    return Outcome(state.log_odds, change, mean=(rows * overlap[..., None]).sum(3), mode_mean=rows)
+    return found._replace(mean=(rows * overlap[..., None]).sum(3), mode_mean=rows)
 
 
 def with_mode_snr(windows: Windows, shares: LinkShares) -> Windows:
@@ -210,7 +214,7 @@ def _round(loop: Loop, decay: Tensor, windows: Windows, state: _State, layer: in
         local = local._replace(posterior=posterior, scale=scale, hears=hears)
     ratios, spread, gain_factor = _likelihood_ratios(loop, local, layer)  # (E3)
     rate = counted_rate(windows, state.belief) if layer else loop.start_rate().to(ratios)  # (E4)
-    log_odds = loop.fusion(windows, ratios, layer) + prior_log_odds(windows, rate)  # (E5)
+    log_odds = loop.fusion(*windows.by_ap(ratios), layer) + prior_log_odds(windows, rate)  # (E5)
     log_odds = log_odds.where(fresh, state.log_odds)
     wanted = probabilities(windows.codebook, log_odds)
     belief = state.belief.lerp(wanted, loop.damping(layer).to(wanted))  # (E6)

@@ -43,7 +43,7 @@ class Neural(Receiver, builtin=True):
         num_modes: Waveforms for each column. No weight depends on it.
     """
 
-    takes_links = True
+    takes_links = uses_covariance = True
     _sized_by = ("num_antennas", "window_length")
 
     def __init__(
@@ -94,13 +94,14 @@ class Neural(Receiver, builtin=True):
         mean, rows, taps = (
             candidates.by_column(x, windows.num_columns) for x in (mean, rows, taps)
         )
-        return Inference(refinement.log_odds(states[-1]), mean, settled, rows, tap_shares=taps)
+        log_odds, trust = refinement.log_odds(states[-1]), refinement.trust
+        return Inference(log_odds, mean, settled, rows, tap_shares=taps, covariance_trust=trust)
 
     def refined(self, windows: Windows) -> tuple[Refinement, list[State], Tensor | None]:
         """The work on some windows, its state at the start and after each layer, and whether the
         front settled."""
         first = Inference.checked(self.front.infer(windows), windows, "front")
-        refinement = Refinement(windows, first[0], self.num_modes)
+        refinement = Refinement(windows, first[0], self.num_modes, first.covariance_trust)
 
         def step(_: Windows, state: State, layer: int) -> State:
             own = self.layers[min(layer, len(self.layers) - 1)]
@@ -134,7 +135,7 @@ class Neural(Receiver, builtin=True):
         self, observation: Observation, found: Inference, offset: Tensor
     ) -> dict[str, Tensor]:
         if self._warns:
-            self.front._warn_of_misfit(observation)
+            self.front._warn_of_misfit(observation, found)
         more = mode_details(self._prior(observation), observation, found.mode_mean, offset)
         if found.tap_shares is not None:
             own = own_columns(observation.codebook, observation.links, found[1].shape[2], offset)

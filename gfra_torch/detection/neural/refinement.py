@@ -9,6 +9,7 @@ from torch import Tensor
 from gfra_torch.core.tensors import pick
 from gfra_torch.detection.activity_prior import counted_rate, prior_log_odds, probabilities
 from gfra_torch.detection.neural.layer import WIDTH, Features, Layer, Memory, Steps
+from gfra_torch.detection.neural.link_space import Space
 from gfra_torch.detection.neural.path_grid import CARRIERS, DELAYS, Grid, grid_paths
 from gfra_torch.detection.posterior.block_covariance import (
     BlockPosterior,
@@ -86,9 +87,13 @@ class Refinement:
 
     Args:
         log_odds: [batch, column], from the receiver that ran first.
+        trust: [batch, ap], how far that trusted the spatial covariance. The likelihood ratios
+            and the means then use it. The delays are inferred from all antennas alike.
     """
 
-    def __init__(self, windows: Windows, log_odds: Tensor, num_modes: int) -> None:
+    def __init__(
+        self, windows: Windows, log_odds: Tensor, num_modes: int, trust: Tensor | None = None
+    ) -> None:
         codebook = windows.codebook
         self.windows = windows
         belief = probabilities(codebook, log_odds)
@@ -102,6 +107,8 @@ class Refinement:
         self.shapes = Shapes.of(table.shapes[columns], windows.received.shape[1])
         self.outer = packed_outer(table.paths[candidates.columns])
         self.left_out = table.left_out[candidates.columns]
+        self.trust = trust
+        self.space = None if trust is None else Space.of(windows, candidates, trust)
 
         self.snr = candidates.of_links(windows.snr)
         best = candidates.of_links(windows.per_column(windows.best_snr.expand_as(windows.ue_snr)))
@@ -157,8 +164,16 @@ class Refinement:
     def mode_mean(self, state: State) -> Tensor:
         """[batch, ap, link, mode, antenna]: the posterior mean of each link's modes."""
         model = self._model(state)
-        scale = model.share * model.noise.sqrt()[..., None]
-        return model.covariance @ model.posterior.matched() * scale[..., None, None]
+        scale = (model.share * model.noise.sqrt()[..., None])[..., None, None]
+        white = model.covariance @ model.posterior.matched() * scale
+        if self.space is None:
+            return white
+        belief = self.candidates.to_aps(model.log_odds.sigmoid()) * model.noise.sqrt()[..., None]
+        return self.space.where_used(self._in_space(model)[1] * belief[..., None, None], white)
+
+    def _in_space(self, model: _Model) -> tuple[Tensor, Tensor]:
+        assert self.space is not None
+        return self.space.tested(model.noise, self.shapes.shared, model.covariance, model.share)
 
     def _model(self, state: State) -> _Model:
         candidates = self.candidates
@@ -196,6 +211,8 @@ class Refinement:
         precision, matched = model.posterior.precision(), model.posterior.matched()
         num_antennas = matched.shape[-1]
         ratio = log_likelihood_ratio(precision, matched, model.covariance, model.share)
+        if self.space is not None:
+            ratio = self.space.where_used(self._in_space(model)[0], ratio)
         # The slope in a path's variance is Nr·(seen − expected).
         seen, expected = packed(matched @ matched.mH) / num_antennas, packed(precision)
         slope = per_link(seen - expected, candidates.to_aps(self.outer.flatten(2, 3)).mT)

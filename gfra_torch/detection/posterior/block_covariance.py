@@ -79,21 +79,28 @@ class BlockPosterior(NamedTuple):
 def log_likelihood_ratio(
     precision: Tensor, matched: Tensor, covariance: Tensor, share: Tensor
 ) -> Tensor:
-    """[...]: for a link with this covariance R against none, where C holds `share` of R.
+    """[...]: for a link with this covariance R against none, where C holds `share` of R."""
+    return link_tests(precision, matched, covariance, share, _KEPT)[0]
+
+
+def link_tests(
+    precision: Tensor, matched: Tensor, covariance: Tensor, share: Tensor, kept: Tensor | float
+) -> tuple[Tensor, Tensor]:
+    """That ratio, and the link's posterior mean R·X·Q if it is in use. `kept` is as `_KEPT`.
 
     Adding t·R to the link's Γ raises the log-likelihood by t·tr(QᴴR·X·Q) + Nr·ln det X, with
     X = (I + t·S·R)⁻¹. The ratio is that rise for t = 1 − share, less that for t = −share.
     """
-    added = torch.stack([1 - share, (_KEPT - 1) * share])
+    added = torch.stack([1 - share, (kept - 1) * share])
     # Transposed, so that the matrices lie in memory as the factorisation wants them.
     product = covariance.mT @ precision.mT
     changed = identity_like(product).addcmul(added[..., None, None].to(product), product).mT
     factors, pivots, _ = torch.linalg.lu_factor_ex(changed)
-    solved = torch.linalg.lu_solve(factors, pivots, matched.expand(2, *matched.shape))
+    solved = torch.linalg.lu_solve(factors, pivots, matched.expand(*added.shape, -1, -1))
     log_det = power(factors.diagonal(dim1=-2, dim2=-1)).log().sum(-1) / 2
     fit = (solved * (covariance @ matched).conj()).sum((-2, -1)).real
     rise = added * fit - matched.shape[-1] * log_det
-    return rise[0] - rise[1]
+    return rise[0] - rise[1], covariance @ solved[0]
 
 
 def packed(hermitian: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.core.plain import called
 from gfra_torch.detection.ep.ap_fit import MANY_ANTENNAS
+from gfra_torch.detection.ep.covariance_fit import CovarianceFit
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.receiver import Receiver
@@ -55,10 +56,10 @@ class Auto(Wrapper, Receiver, forwards=True):
         ran: The name of the last choice.
     """
 
-    takes_links = True
+    takes_links = uses_covariance = True
 
     def __init__(self, **options: object) -> None:
-        evidence = called(Evidence, options)
+        evidence = called(Evidence, {**options, "covariance_fit": CovarianceFit()})
         super().__init__(evidence.decision, evidence.threshold)
         self.evidence = evidence
         self.robust = called(Robust, options)

@@ -21,7 +21,7 @@ from gfra_torch.pipeline.diagnosis.common_alignment import common_alignment
 from gfra_torch.pipeline.diagnosis.expected import Expected, explained_nats
 from gfra_torch.pipeline.diagnosis.health import ApHealth, Fault, described, samples_off
 from gfra_torch.pipeline.diagnosis.residual import Residual
-from gfra_torch.pipeline.front_end import ignore_dropouts
+from gfra_torch.pipeline.front_end import ignore_dropouts, without_covariance
 from gfra_torch.pipeline.stages import as_pipeline
 from gfra_torch.runtime.precision import needs_double
 
@@ -130,6 +130,7 @@ def diagnose(
     )
     some = offsets.removed(_runs(observation, num_windows)).to(device)
     some = ignore_dropouts(some if declared(detector).reads_truth else pipeline.prepared(some))
+    some = without_covariance(some)  # whose fit the receivers test for themselves
     if cause := _plain_cause(some):
         found = Diagnosis(dataclasses.replace(ap_health(many, None), faults=()), misfit=cause)
     else:
