@@ -27,7 +27,13 @@ from gfra_torch.io.paths import PathLike, as_path
 from gfra_torch.packets.decoder import PacketDecoder
 from gfra_torch.packets.packet_receiver import PacketGenie
 from gfra_torch.pipeline.dc_offset import remove_dc
-from gfra_torch.pipeline.front_end import FrontEnd, Quantiser, StrongestLinks, window_alone
+from gfra_torch.pipeline.front_end import (
+    FrontEnd,
+    Quantiser,
+    StrongestLinks,
+    window_alone,
+    without_covariance,
+)
 from gfra_torch.pipeline.stages import Pipeline
 from gfra_torch.planning.site.fitting import fit_site
 from gfra_torch.planning.site.site_model import Site
@@ -53,6 +59,7 @@ class ReceiverEntry:
     links_per_ap: int | None = None
     backend: Backend | None = None
     remove_dc: bool | None = None
+    ignore_covariance: bool | None = None
 
     @classmethod
     def parse(cls, name: object, settings: Mapping[str, object]) -> "ReceiverEntry":
@@ -67,11 +74,13 @@ class ReceiverEntry:
 
     def __post_init__(self) -> None:
         for key, value in self.stage_settings.items():
-            if key not in ("decode", "site", "backend", "remove_dc"):
+            if key not in ("decode", "site", "backend", "remove_dc", "ignore_covariance"):
                 require_count(key, value)
         if self.remove_dc is not None:
             require_flags(remove_dc=self.remove_dc)
             require(self.remove_dc or self.name != "auto", "auto always removes DC offsets")
+        if self.ignore_covariance is not None:
+            require_flags(ignore_covariance=self.ignore_covariance)
         if self.backend is not None:
             require_backend(self.backend)
         if self.decode is not None:
@@ -121,7 +130,7 @@ class ReceiverEntry:
         detector = self._detector(traffic)
         front_end = self._front_end(detector)
         if declared(detector).reads_truth:
-            idle = {"remove_dc", "forward_bits", "links_per_ap"} | (
+            idle = {"remove_dc", "ignore_covariance", "forward_bits", "links_per_ap"} | (
                 {"decode"} if self.decode != "genie" else set()
             )
             asked = " or ".join(sorted(idle & self.stage_settings.keys()))
@@ -136,6 +145,8 @@ class ReceiverEntry:
 
     def _front_end(self, detector: nn.Module | None) -> list[FrontEnd]:
         steps: list[FrontEnd] = [remove_dc] if self.remove_dc else []
+        if self.ignore_covariance:
+            steps.append(without_covariance)
         if self.forward_bits is not None:
             if self.decode is None and isinstance(detector, Receiver | None):
                 steps.append(window_alone)
@@ -160,7 +171,10 @@ class ReceiverEntry:
         if site is None:
             return catalog.named(self.name, options)
         name = "robust" if self._names_a_site() else self.name
-        return catalog.at_site(name, site if isinstance(site, Site) else Site.load(site), options)
+        known = site if isinstance(site, Site) else Site.load(site)
+        if self.ignore_covariance:
+            known = dataclasses.replace(known, scatter=None, scatter_weight=None)
+        return catalog.at_site(name, known, options)
 
     def _learned(self, traffic: Iterable[Observation]) -> Site:
         """A site learns from its samples as they reach the central unit."""
@@ -192,11 +206,12 @@ def receiver(name: PathLike, **options: object) -> Receiver:
             `untrained`, for the same layers as they were before training; and `channel_prior`.
             Where `receiver` names your own class as module:Class, other options go to that class.
 
-    Any receiver also takes these. With one of the last four, the result is a `Pipeline`.
+    Any receiver also takes these. With one of the last five, the result is a `Pipeline`.
         backend: "torch" or "compiled", in place of "auto".
         site: For robust, or a network built on it: a `Site` or its file.
         send_columns, send_bits: For evidence, robust, auto and sites: those of a `ShortFusion`.
         remove_dc: Take out the DC offsets that the windows of a call show.
+        ignore_covariance: Run without the spatial covariance of an observation or a site.
         forward_bits: Quantise each AP's samples to this many bits for each real number.
         links_per_ap: Each AP keeps this many of its strongest UEs.
         decode: Deliver the packets: "joint" or "once", as in `PacketReceiver`.

@@ -29,12 +29,14 @@ from gfra_torch.planning.site.site_model import NUM_MODES, Site
 from gfra_torch.planning.site.site_prior import SitePrior
 from gfra_torch.planning.site.site_receiver import SiteReceiver
 from gfra_torch.planning.site.units import unit_of
-from gfra_torch.planning.site.update import updated, usual_profile
+from gfra_torch.planning.site.update import updated, usual_profile, with_directions
 from gfra_torch.runtime.backend import Backend, require_backend
 from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.runtime.execution import Request
 
 NUM_PASSES = 7
+# The last passes learn directions too, as the gains have then settled.
+_DIRECTED_PASSES = 3
 _CHUNK, _ROUNDS = 32, 10
 # The activity rate that the first pass assumes.
 _START_RATE = 0.1
@@ -60,7 +62,7 @@ def fit_site(
     progress: Callable[[int, int], None] | None = None,
     backend: Backend = "auto",
 ) -> Site:
-    """Learn each link's gain and delay profile, and each UE's activity, with no labels.
+    """Learn each link's gain, delay profile and direction, and each UE's activity, with no labels.
 
     Args:
         traffic: Windows of one site, or parts of them that can be gone through again and again,
@@ -130,6 +132,8 @@ def fit_site(
                 progress(done, count * num_passes)
         assert total is not None
         site = _as_before(unused, updated(site, total, start, estimate_noise), first_guess)
+        if num_passes - number <= _DIRECTED_PASSES:
+            site = with_directions(site, total, start)
     return site
 
 

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.tensors import first_marked
+from gfra_torch.core.tensors import along, first_marked, power
 from gfra_torch.detection.activity_prior import probabilities
 from gfra_torch.detection.posterior.dictionary import Dictionary
 from gfra_torch.detection.posterior.kernel import Kernel
+from gfra_torch.detection.posterior.portable import cholesky_factor
 from gfra_torch.detection.receiver import request_of
 from gfra_torch.detection.windows import Windows
 from gfra_torch.planning.site.site_prior import left_out
@@ -31,6 +33,7 @@ class Statistics(NamedTuple):
         weighted, information: [ap, mode, ue], Σπ·w·x and Σπ·w.
         noise_seen, noise_expected: [ap], as in `Posterior.noise_fit`.
         heard: [ue], Σπ where π passes a half. A UE that no AP hears has its prior for π.
+        scatter, scatter_weight: [ap, ue, antenna, antenna] and [ap, ue], as in `_scatter`.
     """
 
     weighted: Tensor
@@ -38,6 +41,8 @@ class Statistics(NamedTuple):
     noise_seen: Tensor
     noise_expected: Tensor
     heard: Tensor
+    scatter: Tensor
+    scatter_weight: Tensor
 
 
 @torch.no_grad()
@@ -81,10 +86,48 @@ def statistics(receiver: SiteReceiver, informed: Observation) -> Statistics:
         zeros = torch.zeros_like(site.mode_gains).to(values)
         return zeros.index_add(2, ues.flatten(), values.permute(1, 2, 0, 3).flatten(2)).cpu()
 
+    def by_ue(values: Tensor) -> Tensor:
+        zeros = values.new_zeros(*site.gains.shape, *values.shape[3:])
+        return zeros.index_add_(1, ues.flatten(), values.transpose(0, 1).flatten(1, 2)).cpu()
+
+    shapes = receiver.channel_prior.basis(windows).shapes[columns]
+    stated = informed.spatial_covariance
+    known = None if stated is None else along(stated, ues[:, None])
+    scatter, scatter_weight = _scatter(on_modes.received, shapes, belief * variances, known)
     return Statistics(
         weighted=by_link(weight * (energy - level * posterior.num_antennas * precision) * scale),
         information=by_link(weight * posterior.num_antennas * (precision * scale).square()),
         noise_seen=(seen / noise).sum(0).cpu(),
         noise_expected=(expected / noise).sum(0).cpu(),
         heard=heard.cpu(),
+        scatter=by_ue(scatter.to(torch.complex64)),
+        scatter_weight=by_ue(scatter_weight),
     )
+
+
+def _scatter(
+    received: Tensor, shapes: Tensor, variances: Tensor, known: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """What each link shows of D = R − I, [batch, ap, link, antenna, antenna], and its weight.
+
+    With C as for R = I, link i has T = Σ γ·q·qᴴ over its modes. Without its trace, the mean of that
+    is Σ F(i, j)·D(j) over all links j, with F = Σ γ·γ·|dᴴC⁻¹d|² over the modes of both. The other
+    links' part is taken out as far as it is `known`, and F(i, i) is the weight.
+
+    Args:
+        shapes, variances: [batch, link, mode, symbol], and γ [batch, ap, mode, link].
+    """
+    links, modes = shapes.shape[1:3]
+    scaled = (shapes[:, None] * variances.mT.sqrt()[..., None]).flatten(2, 3).mT
+    factor = cholesky_factor(scaled @ scaled.mH)
+    white, samples = (solve_triangular(factor, each, upper=False) for each in (scaled, received))
+    matched = (white.mH @ samples).unflatten(2, (links, modes))
+    scatter = matched.mT @ matched.conj()
+    by_link = white.mT.unflatten(2, (links, modes))
+    weight = power(by_link @ by_link.mH).sum((3, 4))
+    if known is not None:
+        overlap = power(white.mH @ white).view(*weight.shape, modes, links, modes).sum((3, 5))
+        others = (overlap - weight.diag_embed()).to(scatter)
+        scatter = scatter - (others @ known.to(scatter).flatten(3)).view_as(scatter)
+    diagonal = scatter.diagonal(dim1=-2, dim2=-1)
+    return scatter - diagonal.mean(-1, keepdim=True).expand_as(diagonal).diag_embed(), weight

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
@@ -25,12 +26,14 @@ from gfra_torch.core.waveforms.waveform import Waveform
 from gfra_torch.io.checkpoint import read_checkpoint, write_checkpoint
 from gfra_torch.io.paths import PathLike, as_path, reading, writable
 from gfra_torch.pipeline.diagnosis.health import ApHealth
+from gfra_torch.planning.site.site_space import directions_deg, learned_covariance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Version 2 adds the waveform. A file is written in the oldest that holds it.
-FORMAT_VERSION = 2
+# Version 2 adds the waveform, and 3 the scatter. A file is written in the oldest that holds it.
+FORMAT_VERSION = 3
+_COMPLEX = "pilots", "scatter"
 #: A UE that was heard in fewer windows than this has gains that are little more than a guess.
 RARE = 4.0
 #: The modes that a site's variances belong to. They are part of its format.
@@ -50,6 +53,8 @@ class Site:
         windows_heard: [ue], the windows in which each UE was found, weighted by its probability.
         pilots, pilot_lengths, window_length, offset_bits, waveform: As in the `Codebook`.
         num_antennas, num_windows: Of the traffic that it was fitted to.
+        scatter, scatter_weight: [ap, ue, antenna, antenna] and [ap, ue], the sums behind
+            `spatial_covariance`. None where the traffic showed no directions.
 
     Example:
         >>> import torch
@@ -72,6 +77,8 @@ class Site:
     num_antennas: int
     num_windows: int
     waveform: Waveform | None = None
+    scatter: Tensor | None = None
+    scatter_weight: Tensor | None = None
 
     def __repr__(self) -> str:
         num_aps, num_ues = self.gains.shape
@@ -82,6 +89,13 @@ class Site:
     def gains(self) -> Tensor:
         """[ap, ue]: mean |h|² of the part of each pilot that falls in the window."""
         return self.mode_gains.sum(1)
+
+    @cached_property
+    def spatial_covariance(self) -> Tensor | None:
+        """[ap, ue, antenna, antenna], each link's R; None if the antennas fade independently."""
+        if self.scatter is None or self.scatter_weight is None:
+            return None
+        return learned_covariance(self.scatter, self.scatter_weight)
 
     @property
     def activity_probability(self) -> Tensor:
@@ -136,20 +150,23 @@ class Site:
         )
 
     def figure(self, health: ApHealth | None = None) -> "Figure":
-        """The learned gains and activity, and any `health` of the APs, as a Matplotlib figure."""
+        """The learned gains, directions and activity, and any `health` of the APs, in a figure."""
         from gfra_torch.planning.site.site_picture import site_picture  # loads Matplotlib
 
         snr = self.gains * power(self.pilots).sum(1) / self.noise_power[:, None]
-        return site_picture(snr.numpy(), self.windows_heard.numpy(), RARE, health)
+        covariance = self.spatial_covariance
+        directions = None if covariance is None else directions_deg(covariance).numpy()
+        return site_picture(snr.numpy(), self.windows_heard.numpy(), RARE, health, directions)
 
     def save(self, path: PathLike) -> None:
         """Write a .safetensors file."""
         tensors = {k: v for k, v in fields_of(self).items() if isinstance(v, Tensor)}
-        sizes = {k: v for k, v in fields_of(self).items() if k not in (*tensors, "waveform")}
+        held = *tensors, "waveform", "scatter", "scatter_weight"
+        sizes = {k: v for k, v in fields_of(self).items() if k not in held}
         if (waveform := self.waveform) is not None:
             sizes["waveform"] = grid_scalars(waveform) or signature(waveform, self.window_length)
-        version = 1 if waveform is None else FORMAT_VERSION
-        tensors["pilots"] = torch.view_as_real(self.pilots)
+        version = FORMAT_VERSION if self.scatter is not None else 1 if waveform is None else 2
+        tensors |= {k: torch.view_as_real(tensors[k]) for k in _COMPLEX if k in tensors}
         write_checkpoint(writable(path, [".safetensors"]), "site", tensors, sizes, version)
 
     @classmethod
@@ -157,7 +174,8 @@ class Site:
         """Read what `save` or `gfra fit` wrote."""
         tensors, sizes = read_checkpoint(path, "site", FORMAT_VERSION)
         with reading(as_path(path), "a site"):
-            fields = {**sizes, **tensors, "pilots": torch.view_as_complex(tensors["pilots"])}
+            tensors |= {k: torch.view_as_complex(tensors[k]) for k in _COMPLEX if k in tensors}
+            fields = {"scatter": None, "scatter_weight": None, **sizes, **tensors}
             stored: Untyped = fields.get("waveform", {})
             fields["waveform"] = (
                 Signed(tuple(stored)) if isinstance(stored, list) else grid_of(**stored)

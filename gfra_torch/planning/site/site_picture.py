@@ -12,19 +12,31 @@ _HEIGHT = 5.0
 
 
 def site_picture(
-    snr: np.ndarray, windows_heard: np.ndarray, rare: float, health: ApHealth | None
+    snr: np.ndarray,
+    windows_heard: np.ndarray,
+    rare: float,
+    health: ApHealth | None,
+    directions: np.ndarray | None = None,
 ) -> Figure:
-    """Each link's ρ [ap, ue], above the windows in which each UE was heard."""
-    whole = Picture(figsize=(10, _HEIGHT), layout="constrained")
-    figure = with_health(whole, health, _HEIGHT)
-    links, heard = figure.subplots(2, 1, sharex=True, height_ratios=(3, 1))
+    """Each link's ρ and any direction [ap, ue], above the windows in which each UE was heard."""
+    ratios = (3, 1) if directions is None else (3, 3, 1)
+    height = _HEIGHT * sum(ratios) / 4
+    whole = Picture(figsize=(10, height), layout="constrained")
+    figure = with_health(whole, health, height)
+    links, *between, heard = figure.subplots(len(ratios), 1, sharex=True, height_ratios=ratios)
     decibels = 10 * np.log10(np.maximum(snr, 0.1))
     image = links.imshow(
         decibels, aspect="auto", interpolation="nearest", vmin=-10, vmax=max(0, decibels.max())
     )
     figure.colorbar(image, ax=links, label="Pilot energy over the noise (dB)")
-    links.set(ylabel="AP")
-    links.yaxis.set_major_locator(MaxNLocator(integer=True))
+    for axes in between:
+        image = axes.imshow(
+            directions, aspect="auto", interpolation="nearest", cmap="turbo", vmin=-90, vmax=90
+        )
+        figure.colorbar(image, ax=axes, label="Direction from broadside (°); blank: none")
+    for axes in (links, *between):
+        axes.set(ylabel="AP")
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     ues = np.arange(len(windows_heard))
     seldom = windows_heard < rare
     heard.bar(ues, windows_heard, width=1, color="#999999")

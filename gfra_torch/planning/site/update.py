@@ -50,6 +50,17 @@ def updated(site: Site, found: Statistics, start: Site | None, estimate_noise: b
     )
 
 
+def with_directions(site: Site, found: Statistics, start: Site | None) -> Site:
+    """The site with the spatial covariances that the pass shows, or with none."""
+    scatter, weight = found.scatter, found.scatter_weight
+    if start is not None and start.scatter is not None and start.scatter_weight is not None:
+        scatter, weight = scatter + start.scatter, weight + start.scatter_weight
+    directed = dataclasses.replace(site, scatter=scatter, scatter_weight=weight)
+    if site.num_antennas > 1 and directed.spatial_covariance is not None:
+        return directed
+    return dataclasses.replace(site, scatter=None, scatter_weight=None)
+
+
 def _positive(value: Tensor, error: Tensor) -> Tensor:
     """An estimate of what cannot be negative, kept a fifth of its error above 0."""
     return (value + (value.square() + 0.16 * error.square()).sqrt()) / 2

@@ -9,12 +9,12 @@ import gfra_torch as gfra
 from gfra_torch.channel.basis_expansion import tap_basis
 from gfra_torch.core.waveforms.pulse import raised_cosine
 from gfra_torch.detection.neural.path_grid import CARRIERS, DELAYS, Grid, grid_paths, tap_powers
-from gfra_torch.detection.shortlist import Candidates
 from gfra_torch.detection.posterior.block_covariance import (
     BlockPosterior,
     Shapes,
     log_likelihood_ratio,
 )
+from gfra_torch.detection.shortlist import Candidates
 
 
 def problem(links=4, modes=3, length=7, antennas=2):
