@@ -71,6 +71,8 @@ CHANGING = {
     ),
     "faulty AP": feature("tone_db", {"tone_db": 3.0, "faulty_aps": (1,)}, name="robust"),
     "lost AP": feature("lose_aps", {"lose_aps": True, "faulty_aps": (1,)}),
+    "directions": feature("angular_spread_deg", {"angular_spread_deg": 10.0}),
+    "motion": feature("speed_m_per_s", {"speed_m_per_s": 30.0}),
 }
 NEUTRAL = {
     "16-bit converter": feature("adc_bits", {"adc_bits": 16}),
@@ -78,6 +80,7 @@ NEUTRAL = {
     "all links": feature("links_per_ap", {"links_per_ap": NUM_UES}),
     "all links kept": feature("links_per_ap", links_per_ap=NUM_UES),
     "unknown priors": feature("activity", step="unknown priors"),
+    "white covariance": feature("spatial_covariance", step="white"),
     "another unit": feature("unit", step="unit"),
     "MATLAB": feature("mat", step="matlab"),
     "its own plan": feature("plan", step="plan"),
@@ -151,6 +154,9 @@ def _run(features):
         observation = dataclasses.replace(
             observation, activity_probability=unknown, known_offset=torch.full((6, NUM_UES), -1)
         )
+    if "white" in steps and observation.spatial_covariance is None:
+        white = torch.eye(2, dtype=torch.complex64).expand(*observation.snr.shape, 2, 2)
+        observation = dataclasses.replace(observation, spatial_covariance=white)
     if "unit" in steps:
         observation = dataclasses.replace(observation, noise_power=2**30 * observation.noise_power)
     if "matlab" in steps:

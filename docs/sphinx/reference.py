@@ -24,6 +24,7 @@ SUBJECTS = {
     "MismatchSettings": "Wrong assumptions, and other fading",
     "WaveformSettings": "The waveform",
     "ChannelModelSettings": "3GPP's channel models",
+    "SpaceSettings": "Directions and motion",
     "SourceSettings": "Your own site",
     "PacketSettings": "Packets",
     "FaultSettings": "Faulty radios",

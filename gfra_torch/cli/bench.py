@@ -29,6 +29,7 @@ _PARTS = (
     "prach",
     "first-use",
     "grids",
+    "space",
     "packets",
     "city",
     "growth",
@@ -115,6 +116,12 @@ def run(words: list[str]) -> None:
         _print(
             ("robust, on", "ms a window", "over a single carrier"),
             [(name, 1e3 * time, time / times["single carrier"]) for name, time in times.items()],
+        )
+    if "space" in settings.parts:
+        pairs = receiver_times.space_seconds(count, repeats).items()
+        _print(
+            ("APs × antennas", "no covariance, ms", "with it, ms", "ratio"),
+            [(name, 1e3 * plain, 1e3 * told, told / plain) for name, (plain, told) in pairs],
         )
     if "packets" in settings.parts:
         _print(

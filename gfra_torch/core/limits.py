@@ -11,6 +11,9 @@ MAX_BYTES = 4 * 2**30
 WORK_BYTES = 256 * 2**20
 #: Above this energy over the noise, single precision loses the noise floor in C = I + DΓDᴴ.
 MAX_SINGLE_SNR_DB = 35.0
+#: With a spatial covariance, above this on all antennas together: its exact round then takes a
+#: sender out of C with an error of over 1 %.
+MAX_DIRECTED_SNR_DB = 25.0
 #: Up to this, the square-root form of the kernel keeps it.
 MAX_LOUD_SNR_DB = 85.0
 #: Above this, double precision loses it too.

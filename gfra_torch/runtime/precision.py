@@ -14,7 +14,12 @@ from torch.nn.parameter import is_lazy
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require, warn
-from gfra_torch.core.limits import MAX_LOUD_SNR_DB, MAX_SINGLE_SNR_DB, MAX_SNR_DB
+from gfra_torch.core.limits import (
+    MAX_DIRECTED_SNR_DB,
+    MAX_LOUD_SNR_DB,
+    MAX_SINGLE_SNR_DB,
+    MAX_SNR_DB,
+)
 from gfra_torch.core.observation import Observation, is_directed
 from gfra_torch.core.tensors import power
 from gfra_torch.core.windowed import distinct
@@ -78,7 +83,7 @@ def precision_tiers(
         )
         return [Tier.DOUBLE] * len(peaks_db)
     if is_directed(observation):  # a beam has all antennas' energy, and C has no square-root form
-        loudest = MAX_SINGLE_SNR_DB - 10 * math.log10(samples.shape[3])
+        loudest = MAX_DIRECTED_SNR_DB - 10 * math.log10(samples.shape[3])
         return [Tier.DOUBLE if level > loudest else Tier.SINGLE for level in peaks_db]
     limit = MAX_LOUD_SNR_DB if square_root else MAX_SINGLE_SNR_DB
     return [Tier((level > MAX_SINGLE_SNR_DB) + (level > limit)) for level in peaks_db]

@@ -19,6 +19,8 @@ REFUSED = {
     ("packets", "all links"),
     ("packets", "all links kept"),
     ("design", "largest power"),
+    ("design", "directions"),
+    ("directions", "its own plan"),
     ("short fusion", "network"),
     ("short fusion", "vb"),
     ("network at a site", "short fusion"),

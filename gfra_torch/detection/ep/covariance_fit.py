@@ -74,10 +74,14 @@ def is_useful(trust: Tensor) -> Tensor:
     return trust.amax(1) > _USELESS
 
 
+def distrusted(trust: Tensor) -> list[int]:
+    """The APs whose trust [batch, ap] is low beyond chance."""
+    return (trust.mean(0) < _MISFIT - _CHANCE / len(trust) ** 0.5).nonzero()[:, 0].tolist()
+
+
 def warn_of_distrust(trust: Tensor) -> None:
-    """Name the APs whose trust [batch, ap] is low beyond chance."""
-    low = (trust.mean(0) < _MISFIT - _CHANCE / len(trust) ** 0.5).nonzero()[:, 0].tolist()
-    if low:
+    """Name those APs."""
+    if low := distrusted(trust):
         named = ", ".join(f"AP {ap}" for ap in low[:_NAMED]) + ", …" * (len(low) > _NAMED)
         warn(
             f"spatial_covariance does not fit the samples at {named}{COUNTED}, so it counts for "

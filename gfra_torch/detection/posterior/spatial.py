@@ -128,7 +128,7 @@ def numbers_in_space(num_columns: int, length: int, num_antennas: int, num_modes
 def kept_share(prior: Tensor) -> Tensor:
     """[...]: how much of a link must stay in C, for the rounding of S not to pass for a signal."""
     energy = prior.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    return (8 * torch.finfo(energy.dtype).eps * energy).clamp_max(0.5)
+    return (8 * torch.finfo(energy.dtype).eps * energy - 1 / (1 + energy)).clamp(0, 0.5)
 
 
 def kron(first: Tensor, second: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from gfra_torch.detection.detector import run
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.experiments.bench.timing import median_seconds, timed_receiver
 from gfra_torch.packets.packet_receiver import PacketReceiver
+from gfra_torch.pipeline.front_end import without_covariance
 from gfra_torch.simulation.scenario import Scenario
 
 _OVERLOAD = 4
@@ -59,6 +60,27 @@ def packet_seconds(scenario: Scenario, num_windows: int, repeats: int) -> dict[s
     }
     seconds = median_seconds(dict(jobs), repeats)
     return {name: total / num_windows for name, total in seconds.items()}
+
+
+def space_seconds(num_windows: int, repeats: int) -> dict[str, tuple[float, float]]:
+    """Seconds per window without the spatial covariance and with it, in a new drop each window."""
+    found = {}
+    for num_aps, num_antennas, snr_db in ((4, 8, -7), (16, 4, -4)):
+        batch = Scenario(
+            num_aps=num_aps,
+            num_antennas=num_antennas,
+            angular_spread_deg=10,
+            power_control="target",
+            target_snr_db=snr_db,
+            max_power_mw=1e9,
+        ).sample(num_windows)
+        both = {"plain": Batch(without_covariance(batch.observation), batch.truth), "told": batch}
+        for name in ("evidence", "robust"):
+            module = timed_receiver(name)
+            jobs = {key: partial(_run, module, each) for key, each in both.items()}
+            plain, told = (s / num_windows for s in median_seconds(dict(jobs), repeats).values())
+            found[f"{name}, {num_aps} × {num_antennas}"] = plain, told
+    return found
 
 
 def growth(scenario: Scenario, num_windows: int, repeats: int) -> dict[str, dict[str, float]]:

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.core.errors import COUNTED, InputError, require, warn
-from gfra_torch.core.observation import Observation, spread_windows
+from gfra_torch.core.observation import Observation, is_directed, spread_windows
 from gfra_torch.core.tensors import power
 from gfra_torch.detection.detector import declared, prior_of
+from gfra_torch.detection.ep.covariance_fit import CovarianceFit, distrusted
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.priors.channel_prior import ChannelPrior
@@ -130,13 +131,25 @@ def diagnose(
     )
     some = offsets.removed(_runs(observation, num_windows)).to(device)
     some = ignore_dropouts(some if declared(detector).reads_truth else pipeline.prepared(some))
-    some = without_covariance(some)  # whose fit the receivers test for themselves
     if cause := _plain_cause(some):
         found = Diagnosis(dataclasses.replace(ap_health(many, None), faults=()), misfit=cause)
     else:
-        found = _Examination(some, detector).diagnosis(many)
+        found = _Examination(without_covariance(some), detector).diagnosis(many)
+        if not (found.misfit or found.not_flat) and _distrusts_covariance(some, detector):
+            found = dataclasses.replace(found, not_flat="a spatial_covariance that does not fit")
     faults = *dc_faults(offsets), *found.health.faults
     return dataclasses.replace(found, health=dataclasses.replace(found.health, faults=faults))
+
+
+def _distrusts_covariance(observation: Observation, detector: nn.Module) -> bool:
+    """For `evidence` alone: the others that use a covariance test it for themselves."""
+    trusts = isinstance(detector, Evidence) and detector.covariance_fit is None
+    if not (trusts and is_directed(observation)) or observation.snr is None:
+        return False
+    request = request_of(detector).for_helpers()
+    with observation.device:
+        wary = as_helper(Evidence(covariance_fit=CovarianceFit()), request)
+    return bool(distrusted(wary(observation).covariance_trust))
 
 
 def _runs(observation: Observation, most: int) -> Observation:

@@ -34,6 +34,7 @@ class Statistics(NamedTuple):
         noise_seen, noise_expected: [ap], as in `Posterior.noise_fit`.
         heard: [ue], Σπ where π passes a half. A UE that no AP hears has its prior for π.
         scatter, scatter_weight: [ap, ue, antenna, antenna] and [ap, ue], as in `_scatter`.
+        scatter_power: [ap, ue], the sum of the squares of all that the scatter sums.
     """
 
     weighted: Tensor
@@ -43,6 +44,7 @@ class Statistics(NamedTuple):
     heard: Tensor
     scatter: Tensor
     scatter_weight: Tensor
+    scatter_power: Tensor
 
 
 @torch.no_grad()
@@ -102,6 +104,7 @@ def statistics(receiver: SiteReceiver, informed: Observation) -> Statistics:
         heard=heard.cpu(),
         scatter=by_ue(scatter.to(torch.complex64)),
         scatter_weight=by_ue(scatter_weight),
+        scatter_power=by_ue(power(scatter).sum((3, 4))),
     )
 
 

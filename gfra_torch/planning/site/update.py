@@ -52,7 +52,10 @@ def updated(site: Site, found: Statistics, start: Site | None, estimate_noise: b
 
 def with_directions(site: Site, found: Statistics, start: Site | None) -> Site:
     """The site with the spatial covariances that the pass shows, or with none."""
-    scatter, weight = found.scatter, found.scatter_weight
+    # Where a link's windows spread more than its weight allows, the weight is too high.
+    expected = found.scatter_weight * (site.num_antennas**2 - 1)
+    factor = (expected / found.scatter_power.clamp_min(1e-300)).clamp_max(1)
+    scatter, weight = found.scatter * factor.float()[..., None, None], found.scatter_weight * factor
     if start is not None and start.scatter is not None and start.scatter_weight is not None:
         scatter, weight = scatter + start.scatter, weight + start.scatter_weight
     directed = dataclasses.replace(site, scatter=scatter, scatter_weight=weight)
