@@ -3,7 +3,7 @@ receivers:
   - {name: evidence, label: no covariance, ignore_covariance: true}
   - evidence
   - detection-bound
-scenario: {power_control: fractional, mean_power_mw: 2, area_side_m: 700}
+scenario: {power_control: fractional, power_exponent: 0.7, mean_power_mw: 0.3, area_side_m: 700}
 sweep:
   angular_spread_deg: [5, 10, 20, 40]
 cases:

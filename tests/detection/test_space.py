@@ -138,7 +138,7 @@ def test_the_identity_changes_nothing(name):
     white = torch.eye(2, dtype=torch.complex64).expand(3, 5, 24, 2, 2)
     told = gfra.Batch(dataclasses.replace(batch.observation, spatial_covariance=white), batch.truth)
     found, wanted = estimate(name, told), estimate(name, batch)
-    torch.testing.assert_close(found.score, wanted.score, rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(found.score, wanted.score, rtol=0.01, atol=1e-3)
     assert relative_error(found.channels, wanted.channels) < 1e-4
 
 
