@@ -206,3 +206,15 @@ def test_an_unfinished_sweep_of_1_4_over_a_recording_goes_on(cli):
     assert saved.figure("nmse").get_figwidth() == 3.5
     cli("eval", "saved/settings.yaml", "--out=saved", "--num-windows=2")
     assert [row["windows"] for row in gfra.load_results("saved").rows] == [2, 2]
+
+
+def test_a_recording_and_a_site_of_1_4_keep_their_directions():
+    folder = V1_3.with_name("v1.4")
+    recording, site = folder / "directions.npz", folder / "directions-site.safetensors"
+    stated = gfra.read_recording(recording).spatial_covariance
+    np.testing.assert_allclose(stated[0], np.load(recording)["spatial_covariance"], atol=1e-5)
+    learned = gfra.Site.load(site).spatial_covariance
+    assert (learned - stated[0]).abs().amax((2, 3)).amin(0).max() < 0.4
+    found = gfra.receiver(site, backend="torch")(gfra.read_recording(recording, blind=True))
+    assert found.covariance_trust.min() > 0.8
+    assert np.array_equal(found.active, np.load(folder / "directions.truth.npz")["active"])

@@ -9,6 +9,7 @@ from gfra_torch.experiments.metrics.intervals import Interval
 from gfra_torch.experiments.metrics.rates import Row, number
 
 _NEAREST = 3
+_RESAMPLES = 4000
 
 
 def power_for(rows: list[Row], miss_rate: float) -> Interval:
@@ -17,10 +18,7 @@ def power_for(rows: list[Row], miss_rate: float) -> Interval:
     A power law is fitted to the three rows nearest to that rate. The powers share their windows,
     so the interval moves all three to the same end of their own: the widest that they allow.
     """
-    seen = [row for row in rows if row["misses"]]
-    near = sorted(seen, key=lambda row: abs(np.log(number(row, "miss_rate") / miss_rate)))[
-        :_NEAREST
-    ]
+    near = _nearest(rows, miss_rate)
     power, active = (np.array([row[key] for row in near]) for key in ("max_power_mw", "active"))
     value, *ends = (
         crossing(
@@ -29,6 +27,37 @@ def power_for(rows: list[Row], miss_rate: float) -> Interval:
         for end in ("", "_low", "_high")
     )
     return Interval(value, min(ends), max(ends))
+
+
+def paired_saving(
+    better: list[Row], worse: list[Row], miss_rate: float
+) -> tuple[Interval, Interval, Interval]:
+    """`power_for` of two receivers, and the difference, where all rows share their windows.
+
+    Each row has `chunk_misses` too, a count for each of its equal chunks. A bootstrap gives each
+    chunk one random weight in all rows, so that what their errors have in common cancels.
+    """
+    curves = [_nearest(rows, miss_rate) for rows in (better, worse)]
+    counts = [[np.asarray(row["chunk_misses"]) for row in rows] for rows in curves]
+    longest = max(len(each) for curve in counts for each in curve)
+    weights = np.random.default_rng(0).exponential(size=(1 + _RESAMPLES, longest))
+    weights[0] = 1
+    found = []
+    for rows, curve in zip(curves, counts, strict=True):
+        power, active = (np.array([r[key] for r in rows]) for key in ("max_power_mw", "active"))
+        own = [weights[:, : len(each)] @ each / weights[:, : len(each)].mean(1) for each in curve]
+        found.append(np.array([crossing(power, m, active, miss_rate) for m in np.stack(own, 1)]))
+    low, high, saving = (
+        Interval(float(each[0]), *np.quantile(each[1:], [0.025, 0.975]).tolist())
+        for each in (*found, found[1] - found[0])
+    )
+    return low, high, saving
+
+
+def _nearest(rows: list[Row], miss_rate: float) -> list[Row]:
+    seen = [row for row in rows if row["misses"]]
+    seen.sort(key=lambda row: abs(np.log(number(row, "miss_rate") / miss_rate)))
+    return seen[:_NEAREST]
 
 
 def crossing(power: np.ndarray, misses: np.ndarray, active: np.ndarray, miss_rate: float) -> float:

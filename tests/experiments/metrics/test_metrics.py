@@ -12,7 +12,7 @@ from gfra_torch.experiments.metrics.histogram import Histogram
 from gfra_torch.experiments.metrics.intervals import Ratio, decibels, proportion
 from gfra_torch.experiments.metrics.rates import reliability, roc, summarise
 from gfra_torch.experiments.metrics.tally import Tally
-from gfra_torch.experiments.windows.crossing import crossing, power_for
+from gfra_torch.experiments.windows.crossing import crossing, paired_saving, power_for
 
 
 def ratio_of(x, n):
@@ -122,3 +122,27 @@ def test_a_power_law_is_crossed_where_it_should_be():
     found = [power_for([row(p) for p in (*power, 1e5)], 0.01) for _ in range(40)]
     assert sum(low < 300 < high for _, low, high in found) >= 38
     assert np.median([high - low for _, low, high in found]) < 150
+
+
+def test_a_paired_saving_covers_its_value_and_gains_from_shared_windows(monkeypatch):
+    """A sender of hardness u is missed below the power scale/u, and so at 1 % at 100·scale."""
+    monkeypatch.setattr("gfra_torch.experiments.windows.crossing._RESAMPLES", 200)
+    random = np.random.default_rng(0)
+
+    def rows(hardness, scale):
+        for power_mw in (200.0, 300, 450):
+            misses = (hardness < scale / power_mw).sum(1)
+            row = {"max_power_mw": power_mw, "active": hardness.size, "chunk_misses": misses}
+            yield row | {"misses": misses.sum(), "miss_rate": misses.sum() / hardness.size}
+
+    def savings(shared):
+        for _ in range(20):
+            first, second = random.random((2, 100, 200))
+            yield paired_saving([*rows(first, 3)], [*rows(first if shared else second, 3.3)], 0.01)[
+                2
+            ]
+
+    paired, apart = (np.array([*savings(shared)]) for shared in (True, False))
+    for found in (paired, apart):
+        assert ((found[:, 1] < 30) & (found[:, 2] > 30)).sum() >= 17
+    assert np.median(paired[:, 2] - paired[:, 1]) < 0.5 * np.median(apart[:, 2] - apart[:, 1])
