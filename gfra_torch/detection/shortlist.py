@@ -8,7 +8,7 @@ from gfra_torch.detection.activity_prior import probabilities
 from gfra_torch.detection.windows import Windows
 
 # A window has this many candidates for each sender that it seems to hold, and some to spare.
-_PER_SENDER, _SPARE = 1.6, 8
+_PER_SENDER, _SPARE, _ALWAYS = 1.6, 8, 1
 # A sure sender's other offsets compete for a place with this share of their probability.
 _OTHER_OFFSETS = 0.02
 
@@ -21,6 +21,7 @@ class Candidates:
 
     Args:
         log_odds: [batch, column], from the receiver that ran first.
+        least: Columns below these log-odds are no candidates, but for the first few.
 
     Attributes:
         columns, real: [batch, candidate], and false where that only fills up the batch.
@@ -29,7 +30,7 @@ class Candidates:
         others: [batch, column], the probability of each column that is no candidate.
     """
 
-    def __init__(self, windows: Windows, log_odds: Tensor) -> None:
+    def __init__(self, windows: Windows, log_odds: Tensor, least: float = -torch.inf) -> None:
         codebook = windows.codebook
         belief = probabilities(codebook, log_odds)
         by_ue = codebook.per_ue(log_odds)
@@ -41,6 +42,7 @@ class Candidates:
         discount = ((-total).sigmoid() + _OTHER_OFFSETS).clamp_max(0.99).log()
         rank = rank + codebook.per_column(discount) * ~leads
         counts = (_PER_SENDER * belief.sum(1).nan_to_num(0) + _SPARE).round()
+        counts = counts.minimum((rank > least).sum(1) + _ALWAYS)
         most = min(int(counts.max()), codebook.num_columns)
         self.columns = rank.argsort(dim=1, descending=True, stable=True)[:, :most]
         places = torch.arange(most, device=rank.device)

@@ -12,7 +12,7 @@ import numpy as np
 from gfra_torch.detection.compiled import local_posterior, misfit
 from gfra_torch.detection.compiled.caching import entry_point
 from gfra_torch.detection.compiled.lane_block import energies, invert_and_solve, squared_norms
-from gfra_torch.detection.compiled.local_posterior import NOISE, Pilots, Work
+from gfra_torch.detection.compiled.local_posterior import AP_NOISE, NOISE, Pilots, Work
 from gfra_torch.detection.compiled.misfit import ApRules
 from gfra_torch.detection.compiled.simd import Array, lanes_of, routine
 from gfra_torch.detection.compiled.table_rows import covariance, precisions
@@ -75,6 +75,7 @@ class Found(NamedTuple):
     mean: Array
     mode_mean: Array
     noise: Array
+    ap_noise: Array
     factors: Array
 
 
@@ -179,10 +180,11 @@ def _round(
 
 
 @routine
-def _write_levels(work: Work, noise: Array, factors: Array) -> None:
+def _write_levels(work: Work, noise: Array, ap_noise: Array, factors: Array) -> None:
     lanes = lanes_of(noise)
     for ap in range(len(noise)):
         noise[ap] = work.noise[ap // lanes, NOISE * lanes + ap % lanes]
+        ap_noise[ap] = work.noise[ap // lanes, AP_NOISE * lanes + ap % lanes]
     for place in range(len(factors)):
         factors[place] = work.factors[place]
 
@@ -247,4 +249,4 @@ def run_rounds(
         local_posterior.write_means(
             work, pilots, set_size, found.mean[window], found.mode_mean[window]
         )
-        _write_levels(work, found.noise[window], found.factors[window])
+        _write_levels(work, found.noise[window], found.ap_noise[window], found.factors[window])

@@ -182,6 +182,16 @@ class Evidence(Receiver, builtin=True):
         return self._informed_estimate(observation)
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        found = self._fitted(windows)[0]
+        assert found.settled is not None
+        if self.fallback is None or not len(again := (~found.settled).nonzero()[:, 0]):
+            return found
+        some = windows.select(again)
+        better = Inference.checked(self.fallback.to(again.device).infer(some), some, "fallback")
+        return combined(lambda both: both[0].index_put((again,), both[1]), [found, better])
+
+    def _fitted(self, windows: Windows) -> tuple[Inference, Loop, Outcome]:
+        """The answer without the fallback, and what gave it."""
         loop = self._loop(windows)
         recompute = self if self.gradient_checkpointing else None
         run = partial(run_fastest, recompute=recompute)
@@ -190,11 +200,7 @@ class Evidence(Receiver, builtin=True):
         found = Inference(
             outcome.log_odds, outcome.mean, converged, outcome.mode_mean, covariance_trust=trust
         )
-        if self.fallback is None or not len(again := (~converged).nonzero()[:, 0]):
-            return found
-        some = windows.select(again)
-        better = Inference.checked(self.fallback.to(again.device).infer(some), some, "fallback")
-        return combined(lambda both: both[0].index_put((again,), both[1]), [found, better])
+        return found, loop, outcome
 
     def _loop(self, windows: Windows) -> Loop:
         basis, shares = checked_parts(self.channel_prior, windows)

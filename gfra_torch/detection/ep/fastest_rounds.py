@@ -202,9 +202,9 @@ def _run(
     mode_mean = windows.received.new_zeros(*rows, kept_modes, num_antennas)
     log_odds = np.empty(given.fixed_prior.shape, snr.dtype)
     change = np.empty(batch, snr.dtype)
-    noise = np.empty((batch, num_aps), snr.dtype)
+    noise, ap_noise = np.empty((2, batch, num_aps), snr.dtype)
     factors = np.empty((batch, 2 + loop.num_modes), snr.dtype)
-    found = rounds.Found(log_odds, change, array(mean), array(mode_mean), noise, factors)
+    found = rounds.Found(log_odds, change, array(mean), array(mode_mean), noise, ap_noise, factors)
     rounds.run_rounds(pilots, constants, rules, ap_rules, given, found)
     return Outcome(
         torch.from_numpy(log_odds),
@@ -212,5 +212,6 @@ def _run(
         mean,
         mode_mean if kept_modes else None,
         torch.from_numpy(noise),
+        torch.from_numpy(ap_noise),
         torch.from_numpy(factors),
     )

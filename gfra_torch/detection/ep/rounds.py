@@ -94,7 +94,8 @@ class Outcome(NamedTuple):
     Attributes:
         log_odds, change: [batch, column], and how far the last round moved, [batch].
         mean, mode_mean: As in the `Estimate`. Flat channels have no `mode_mean`.
-        noise, factors: [batch, ap], all that counted as noise; and as in `Adaptation`.
+        noise, ap_noise: [batch, ap], all that counted as noise; and each AP's own factor on it.
+        factors: As in `Adaptation`.
     """
 
     log_odds: Tensor
@@ -102,6 +103,7 @@ class Outcome(NamedTuple):
     mean: Tensor
     mode_mean: Tensor | None
     noise: Tensor
+    ap_noise: Tensor
     factors: Tensor
 
 
@@ -184,7 +186,7 @@ def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Out
         loop, windows, final, loop.num_rounds, torch.zeros_like(final.active_set)
     )
     rows = local.posterior.mean() * local.noise.sqrt()[..., None, None]
-    found = Outcome(state.log_odds, change, rows, None, local.noise, state.factors)
+    found = Outcome(state.log_odds, change, rows, None, local.noise, state.ap_noise, state.factors)
     if loop.basis.is_flat:
         return found
     rows = rows.unflatten(2, (loop.num_modes, -1)).transpose(2, 3)
