@@ -1,14 +1,16 @@
-# The shipped unfolded-neural. Most batches are of a smaller site with the paper's density, which
-# costs half as much. Of TR 38.901 it sees the urban microcell alone.
+# The shipped unfolded-neural: the network of released/unfolded-neural.yaml, trained on with its
+# guard. Most batches are of a smaller site with the paper's density, which costs half as much. Of
+# TR 38.901 it sees the urban microcell alone.
 model:
-  architecture: {algorithm: neural, num_layers: 5}
-  learning_rate: 0.003
+  architecture: {algorithm: neural, num_layers: 5, guarded: true}
+  pretrained: unfolded-neural-1.3
+  learning_rate: 0.001
   detection_weight: 15
   offset_weight: 0.03
 trainer:
-  max_epochs: 14
+  max_epochs: 6
 data:
-  seed: 0
+  seed: 1
   scenario: {num_aps: 12, num_ues: 120, area_side_m: 775}
   ranges:
     max_power_mw: [10, 50]
@@ -31,10 +33,29 @@ data:
     - {profile: cheap-oscillators}
     - {<<: *paper, profile: cheap-oscillators}
     - {profile: urban, frequency_offset_hz: 4000, min_pilot_length: 16}
+    # Each impairment alone, wider bands, and more than the grid of paths holds.
+    - {frequency_offset_hz: 5000}
+    - {frequency_offset_hz: 10000}
+    - {<<: *paper, frequency_offset_hz: 15000}
+    - {frequency_offset_hz: 15000}
+    - {frequency_offset_hz: 28000}
+    - {timing_error_ns: 500}
+    - {delay_spread_ns: 300}
+    - {travel_time: true}
+    - {profile: urban, bandwidth_hz: 3000000, max_power_mw: 100}
+    - {profile: urban, bandwidth_hz: 180000, max_power_mw: 4}
+    - {profile: unsynchronised, timing_error_ns: 1200, delay_spread_ns: 600}
     # What the receiver is told is wrong, or its radios are.
     - {profile: urban, gain_bias_db: -6, gain_error_db: 4, noise_error_db: 3}
     - {profile: unsynchronised, gain_bias_db: -3, gain_error_db: 3, noise_error_db: 1}
     - {profile: urban, gain_bias_db: 4, gain_error_db: 2, noise_error_db: -3}
+    - {noise_error_db: -6}
+    - {profile: urban, noise_error_db: -6}
+    - {<<: *paper, profile: urban, noise_error_db: -4}
+    - {profile: urban, noise_error_db: -12}
+    - {profile: unsynchronised, noise_error_db: 6}
+    - {profile: urban, gain_bias_db: -9}
+    - {gain_bias_db: 6}
     - {gain_error_db: 3, rician_factor: 3, antenna_correlation: 0.7, adc_bits: 4}
     - {profile: urban, tone_db: 5, faulty_aps: [0, 1]}
     - {profile: urban, swap_iq: true, pilots: zadoff-chu}
@@ -81,9 +102,12 @@ data:
        window_length: 128, min_pilot_length: 128, max_pilot_length: 128}
     - {<<: *array, num_aps: 40, num_antennas: 1, num_ues: 100, num_active: 8, area_side_m: 1400,
        target_snr_db: 5, window_length: 16, min_pilot_length: 15, max_pilot_length: 16}
+    - {<<: *array, num_antennas: 8, num_active: 20, target_snr_db: 6}
+    - {<<: *array, num_antennas: 16, power_control: none, target_snr_db: null, max_power_mw: 10}
+    - {<<: *array, num_antennas: 4, num_ues: 100, target_snr_db: 12, profile: null}
     - {<<: *array, num_antennas: 1, num_ues: 60, num_active: 3, target_snr_db: 12}
     - {<<: *array, num_aps: 2, num_antennas: 2, num_ues: 10, num_active: 2, target_snr_db: 6,
        window_length: 8, min_pilot_length: 6, max_pilot_length: 8}
   batch_size: 4
   steps_per_epoch: 500
-  validation_batches: 48
+  validation_batches: 16

@@ -35,6 +35,8 @@ Update = Literal["paper", "fast"]
 Fusion = Literal["master", "consensus", "squashed"]
 TRAINABLE = ("fusion", "threshold", "step", "start")
 _ANTENNA_POWER = 0.4
+# Settings that earlier versions lack, and that a description holds only if they are true.
+_LATER = "any_array", "guarded"
 _TRAINED_AS = {
     **dict.fromkeys(("fusion", "doubt"), "fusion"),
     **dict.fromkeys(("update", "step", "matching", "adaptation", "cooling", "layers"), "step"),
@@ -68,6 +70,8 @@ class Architecture:
         shared: All layers use the same constants.
         any_array: Add what arrays of many antennas need: a step that grows with them for vb's fast
             update, and else robust's fit_aps. By default, for robust; neural always has it.
+        guarded: For neural: start from the noise and the gains that robust has fitted, and keep its
+            answer for a window that the layers explain worse. The shipped network has it.
 
     Example:
         >>> import gfra_torch as gfra
@@ -84,13 +88,14 @@ class Architecture:
     trainable: list[str] = field(default_factory=lambda: list(TRAINABLE))
     shared: bool = False
     any_array: bool | None = None
+    guarded: bool = False
 
     def __post_init__(self) -> None:
         require_choice("algorithm", self.algorithm, get_args(Algorithm))
         require_choice("update", self.update, get_args(Update))
         require_choice("fusion", self.fusion, get_args(Fusion))
         require_count("num_layers", self.num_layers)
-        require_flags(shared=self.shared, any_array=self.for_any_array)
+        require_flags(shared=self.shared, any_array=self.for_any_array, guarded=self.guarded)
         require(
             self.num_layers <= 10_000, f"num_layers must be at most 10000, got {self.num_layers}"
         )
@@ -106,6 +111,7 @@ class Architecture:
         )
         require(self.update == "fast" or not self.any_array, "any_array needs the fast update")
         require(self.algorithm != "neural" or self.for_any_array, "neural always has any_array")
+        require(self.algorithm == "neural" or not self.guarded, "guarded applies to neural only")
 
     @property
     def for_any_array(self) -> bool:
@@ -116,7 +122,7 @@ class Architecture:
     def describe(self) -> dict[str, object]:
         """The settings as plain values, in the oldest form that holds them."""
         values = asdict(self) | {"any_array": self.for_any_array}
-        return {name: value for name, value in values.items() if name != "any_array" or value}
+        return {name: value for name, value in values.items() if name not in _LATER or value}
 
     @classmethod
     def described(cls, description: Mapping[str, object]) -> "Architecture":
@@ -170,7 +176,11 @@ class Architecture:
         """The receiver's class, and the arguments that unfold it."""
         count = 1 if self.shared else self.num_layers
         if self.algorithm == "neural":
-            return Neural, {"num_layers": self.num_layers, "shared": self.shared}
+            return Neural, {
+                "num_layers": self.num_layers,
+                "shared": self.shared,
+                "guarded": self.guarded,
+            }
         depth: dict[str, object] = {"num_iterations": self.num_layers, "tolerance": 0}
         if self.algorithm == "vb":
             return VariationalBayes, depth | self._variational(count)

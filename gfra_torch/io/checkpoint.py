@@ -16,9 +16,9 @@ from gfra_torch.core.limits import require_memory
 from gfra_torch.io.paths import PathLike, atomic, existing, reading, require_version
 
 # Version 2 adds a receiver's own steps and attributes, version 3 a probe, version 4 any_array,
-# the neural network and a user's whole receiver, and version 5 a probe's grid and tensors of
-# complex128. A file gets the oldest that holds it.
-FORMAT_VERSION = 5
+# the neural network and a user's whole receiver, version 5 a probe's grid and tensors of
+# complex128, and version 6 a guarded network. A file gets the oldest that holds it.
+FORMAT_VERSION = 6
 # safetensors has no complex128, so such a tensor is stored as pairs, under a name with this end.
 _PAIRS = ":complex"
 

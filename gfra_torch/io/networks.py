@@ -150,6 +150,8 @@ def save_network(
     tensors = network.state_dict() | probe
     if "grid" in description.probe or any(v.dtype == torch.complex128 for v in tensors.values()):
         version = 5
+    if "guarded" in description.architecture.describe():
+        version = 6
     write_checkpoint(path, "receiver", tensors, stored, version)
 
 

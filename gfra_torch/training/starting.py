@@ -1,5 +1,7 @@
 """The network that a training starts from: built, loaded, or the user's own."""
 
+from dataclasses import replace
+
 from torch import nn
 
 from gfra_torch.catalog import checkpoint_path, names_a_class, own_module
@@ -7,7 +9,7 @@ from gfra_torch.core.errors import InputError, require, require_choice
 from gfra_torch.core.plain import called
 from gfra_torch.detection.architecture import Architecture, Blueprint, Network, OwnArchitecture
 from gfra_torch.detection.receiver import Receiver, configured
-from gfra_torch.io.networks import load_network
+from gfra_torch.io.networks import load_network, rebuilt, unshared
 
 # For an algorithm's few constants, and for the weights of perceptrons.
 _RATES = {"usual": (0.03, 0.003), "gentle": (0.01, 0.0003)}
@@ -21,7 +23,8 @@ def starting_network(
 ) -> tuple[Receiver, Blueprint]:
     """The network and what describes it. `UnfoldedModel` has the arguments."""
     require(
-        architecture == Architecture() or (pretrained is None and receiver is None),
+        architecture == Architecture()
+        or (receiver is None and (pretrained is None or architecture.guarded)),
         f"give architecture or {'receiver' if pretrained is None else 'pretrained'}, not both",
     )
     blueprint: Blueprint = architecture
@@ -31,7 +34,14 @@ def starting_network(
     if pretrained is None:
         return called(blueprint.build, steps), blueprint
     network, description = load_network(checkpoint_path(pretrained), steps)
-    return network, description.architecture
+    if not architecture.guarded:
+        return network, description.architecture
+    require(
+        description.architecture in (architecture, replace(architecture, guarded=False)),
+        f"beside pretrained, architecture may only add guarded to {description.architecture}",
+    )
+    guarded = replace(description, architecture=architecture)
+    return rebuilt(pretrained, guarded, network.state_dict(), unshared(steps)), architecture
 
 
 def own_receiver(receiver: str | nn.Module) -> nn.Module:

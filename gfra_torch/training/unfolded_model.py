@@ -56,7 +56,7 @@ class UnfoldedModel(LightningModule):
         detection_weight: Of the cross-entropy per UE, over its offsets and silence.
         gradient_checkpointing: Keep one layer's activations at a time, and run each layer twice.
         pretrained: Start from this network, in place of architecture: a shipped one's name, such
-            as unfolded-neural, or a checkpoint's path.
+            as unfolded-neural, or a checkpoint's path. Only a guarded architecture goes with it.
         offset_weight: Of the part of the cross-entropy that is about a sender's offset.
         loss_floor: If set, ln(cross-entropy + loss_floor) stands in for the cross-entropy, so
             that easy scenarios count as much as hard ones.

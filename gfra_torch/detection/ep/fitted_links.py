@@ -30,9 +30,11 @@ class FittedLinks(NamedTuple):
     noise: Tensor
 
     @classmethod
-    def of(cls, loop: Loop, windows: Windows, outcome: Outcome) -> "FittedLinks":
-        """With the levels that the rounds adapted."""
-        candidates = Candidates(windows, outcome.log_odds)
+    def of(
+        cls, loop: Loop, windows: Windows, outcome: Outcome, least: float = -torch.inf
+    ) -> "FittedLinks":
+        """With the levels that the rounds adapted. `least` is as for `Candidates`."""
+        candidates = Candidates(windows, outcome.log_odds, least)
         columns = candidates.to_aps(candidates.columns)
         ues = windows.places_of(candidates.local)
         classes = loop.shares.classes.gather(2, ues.expand(-1, windows.received.shape[1], -1))

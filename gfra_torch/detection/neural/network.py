@@ -11,8 +11,9 @@ from gfra_torch.detection.decision import Decision
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.iteration import advanced
+from gfra_torch.detection.neural.guard import SILENT, Guard
 from gfra_torch.detection.neural.layer import WIDTH, Layer
-from gfra_torch.detection.neural.path_grid import Grid, tap_powers
+from gfra_torch.detection.neural.path_grid import CARRIERS, WIDE_CARRIERS, Grid, tap_powers
 from gfra_torch.detection.neural.refinement import Refinement, State
 from gfra_torch.detection.priors.channel_prior import ChannelPrior
 from gfra_torch.detection.priors.delay_prior import DelayPrior
@@ -36,6 +37,9 @@ class Neural(Receiver, builtin=True):
         shared: All layers have the same weights.
         channel_prior, kernel: Of the front. The layers start from its log-odds, and from any gains,
             noise power and activity that the prior knows. They infer the delays anew.
+        guarded: The layers start from the noise and the gains' level that the front has fitted,
+            look only at columns that it leaves in doubt, and allow for larger carrier offsets.
+            Out of training, a window that they explain worse keeps the front's answer.
 
     Attributes:
         front: The fixed receiver that chooses the candidates. Nothing in it is trained.
@@ -44,6 +48,7 @@ class Neural(Receiver, builtin=True):
     """
 
     takes_links = uses_covariance = True
+    _guarded = False
     _sized_by = ("num_antennas", "window_length")
 
     def __init__(
@@ -55,6 +60,7 @@ class Neural(Receiver, builtin=True):
         kernel: nn.Module | None = None,
         decision: nn.Module | None = None,
         gradient_checkpointing: bool = False,
+        guarded: bool = False,
     ) -> None:
         super().__init__(Decision(log_odds=True) if decision is None else decision)
         generator = torch.Generator().manual_seed(0)
@@ -63,6 +69,7 @@ class Neural(Receiver, builtin=True):
         self.num_iterations = num_layers
         self.num_modes = _NUM_MODES
         self.gradient_checkpointing = gradient_checkpointing
+        self._guarded = guarded
 
     @property
     def channel_prior(self) -> ChannelPrior:
@@ -84,24 +91,42 @@ class Neural(Receiver, builtin=True):
         return self._informed_estimate(observation)
 
     def infer(self, windows: Windows) -> Inference:
-        refinement, states, settled = self.refined(windows)
+        refinement, states, first, guard = self._refined(windows)
         candidates = refinement.candidates
-        rows = refinement.mode_mean(states[-1])
-        overlap = self._prior(windows).basis(windows).overlap[candidates.to_aps(candidates.columns)]
+        rows, fit = refinement.ending(states[-1])
+        if guard is not None:
+            rows = rows * guard.noise.sqrt()[..., None, None, None]
+        basis = self._prior(windows).basis(windows)
+        overlap = basis.overlap[candidates.to_aps(candidates.columns)]
         mean = (rows * overlap[..., None]).sum(3)
         profile = states[-1].profile.detach().exp()
         taps = profile @ tap_powers(windows.codebook).to(profile)
         mean, rows, taps = (
             candidates.by_column(x, windows.num_columns) for x in (mean, rows, taps)
         )
-        log_odds, trust = refinement.log_odds(states[-1]), refinement.trust
-        return Inference(log_odds, mean, settled, rows, tap_shares=taps, covariance_trust=trust)
+        log_odds, trust = refinement.log_odds(states[-1]), first.covariance_trust
+        found = Inference(
+            log_odds, mean, first.settled, rows, tap_shares=taps, covariance_trust=trust
+        )
+        if guard is None or self.training:
+            return found
+        return guard.kept(windows, found, fit, basis.shapes)
 
     def refined(self, windows: Windows) -> tuple[Refinement, list[State], Tensor | None]:
         """The work on some windows, its state at the start and after each layer, and whether the
         front settled."""
-        first = Inference.checked(self.front.infer(windows), windows, "front")
-        refinement = Refinement(windows, first[0], self.num_modes, first.covariance_trust)
+        refinement, states, first, _ = self._refined(windows)
+        return refinement, states, first.settled
+
+    def _refined(self, windows: Windows) -> tuple[Refinement, list[State], Inference, Guard | None]:
+        guard = None
+        if self._guarded:
+            guard = Guard.of(windows, *self.front._fitted(windows))
+            first, windows = guard.answer, guard.levelled(windows)
+        else:
+            first = Inference.checked(self.front.infer(windows), windows, "front")
+        reach = (-torch.inf, CARRIERS) if guard is None else (SILENT, WIDE_CARRIERS)
+        refinement = Refinement(windows, first[0], self.num_modes, first.covariance_trust, *reach)
 
         def step(_: Windows, state: State, layer: int) -> State:
             own = self.layers[min(layer, len(self.layers) - 1)]
@@ -112,7 +137,7 @@ class Neural(Receiver, builtin=True):
         recompute = self if self.gradient_checkpointing else None
         for layer in range(self.num_iterations):
             states.append(advanced(step, windows, states[-1], layer, recompute))
-        return refinement, states, first.settled
+        return refinement, states, first, guard
 
     def _prior(self, windows: Windows | Observation) -> DelayPrior:
         return DelayPrior(Grid.of(windows.codebook).expected, self.num_modes)

@@ -18,6 +18,8 @@ from gfra_torch.detection.posterior.portable import identity_like
 DELAYS = (-1.25, -0.9, -0.6, -0.4, -0.2, 0.0, 0.2, 0.4, 0.6, 0.85, 1.1, 1.4, 1.75, 2.15, 2.6, 3.1)
 #: Over the largest carrier offset that is allowed for.
 CARRIERS = (-0.8, -0.4, 0.0, 0.4, 0.8)
+#: The same for a guarded network, which is to follow whatever `robust` can adapt to.
+WIDE_CARRIERS = (-1.25, -0.55, 0.0, 0.55, 1.25)
 _CYCLES_A_WINDOW, _FASTEST = 0.24, 0.1
 _NARROW = expectation_of("unsynchronised")
 _NUMBERS_AT_ONCE, _PILOTS = 2**22, 16
@@ -59,7 +61,9 @@ class GridPaths(NamedTuple):
     left_out: Tensor
 
 
-def grid_paths(codebook: Codebook, num_modes: int, dtype: torch.dtype) -> GridPaths:
+def grid_paths(
+    codebook: Codebook, num_modes: int, dtype: torch.dtype, carriers: tuple[float, ...] = CARRIERS
+) -> GridPaths:
     """The paths of every column, kept with the codebook."""
 
     def build() -> GridPaths:
@@ -67,7 +71,7 @@ def grid_paths(codebook: Codebook, num_modes: int, dtype: torch.dtype) -> GridPa
         waveform = codebook.sent_on()
         length = codebook.window_length
         shapes = codebook_modes(codebook, grid.expected, num_modes, dtype).shapes
-        turns = _turns(waveform, length).to(shapes)
+        turns = _turns(waveform, length, carriers).to(shapes)
         delays = grid.delays(shapes)
         size = max(1, _NUMBERS_AT_ONCE // (length * (2 * length + len(CARRIERS) * num_modes)))
         paths, energy = [], []
@@ -82,7 +86,7 @@ def grid_paths(codebook: Codebook, num_modes: int, dtype: torch.dtype) -> GridPa
         left_out = torch.cat(energy)[:, None] - power(held).sum(-1)
         return GridPaths(shapes, held, left_out.clamp_min(0))
 
-    return codebook.derived(("grid paths", num_modes, dtype), build)
+    return codebook.derived(("grid paths", num_modes, dtype, carriers), build)
 
 
 def tap_powers(codebook: Codebook) -> Tensor:
@@ -122,10 +126,10 @@ def _grid(waveform: Waveform, length: int) -> Grid:
 
 
 @lru_cache(32)
-def _turns(waveform: Waveform, length: int) -> Tensor:
+def _turns(waveform: Waveform, length: int, shares: tuple[float, ...]) -> Tensor:
     """[carrier, symbol, symbol]."""
     largest = _grid(waveform, length).expected.carrier_offset
     with torch.inference_mode(False):
         identity = torch.eye(length, dtype=torch.complex128, device="cpu")
-        carriers = largest * torch.tensor(CARRIERS, dtype=torch.float64, device="cpu")
+        carriers = largest * torch.tensor(shares, dtype=torch.float64, device="cpu")
         return torch.stack([waveform.turned(identity, carrier).mT for carrier in carriers])

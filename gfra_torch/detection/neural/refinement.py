@@ -89,25 +89,31 @@ class Refinement:
         log_odds: [batch, column], from the receiver that ran first.
         trust: [batch, ap], how far that trusted the spatial covariance. The likelihood ratios
             and the means then use it. The delays are inferred from all antennas alike.
+        least, carriers: As for `Candidates`, and those of the grid.
     """
 
     def __init__(
-        self, windows: Windows, log_odds: Tensor, num_modes: int, trust: Tensor | None = None
+        self,
+        windows: Windows,
+        log_odds: Tensor,
+        num_modes: int,
+        trust: Tensor | None = None,
+        least: float = -torch.inf,
+        carriers: tuple[float, ...] = CARRIERS,
     ) -> None:
         codebook = windows.codebook
         self.windows = windows
         belief = probabilities(codebook, log_odds)
         prior = prior_log_odds(windows, counted_rate(windows, belief))
         evidence = _tempered(log_odds - prior)
-        self.candidates = candidates = Candidates(windows, evidence + prior)
+        self.candidates = candidates = Candidates(windows, evidence + prior, least)
         self.num_modes = num_modes
         self.grid = Grid.of(codebook)
-        table = grid_paths(codebook, num_modes, windows.received.dtype)
+        table = grid_paths(codebook, num_modes, windows.received.dtype, carriers)
         columns = candidates.to_aps(candidates.columns)
         self.shapes = Shapes.of(table.shapes[columns], windows.received.shape[1])
         self.outer = packed_outer(table.paths[candidates.columns])
         self.left_out = table.left_out[candidates.columns]
-        self.trust = trust
         self.space = None if trust is None else Space.of(windows, candidates, trust)
 
         self.snr = candidates.of_links(windows.snr)
@@ -161,9 +167,12 @@ class Refinement:
         """[batch, column]."""
         return self.candidates.all_log_odds(state.evidence + self.prior)
 
-    def mode_mean(self, state: State) -> Tensor:
-        """[batch, ap, link, mode, antenna]: the posterior mean of each link's modes."""
+    def ending(self, state: State) -> tuple[Tensor, Tensor]:
+        """The links' posterior mean [batch, ap, link, mode, antenna], and the log-likelihood."""
         model = self._model(state)
+        return self._mode_mean(model), model.posterior.log_likelihood(model.noise)
+
+    def _mode_mean(self, model: _Model) -> Tensor:
         scale = (model.share * model.noise.sqrt()[..., None])[..., None, None]
         white = model.covariance @ model.posterior.matched() * scale
         if self.space is None:

@@ -66,6 +66,12 @@ class BlockPosterior(NamedTuple):
         modes = (rows.flatten(2, 3) @ self.whitener.mT).view_as(rows)
         return modes.conj_physical() @ modes.mT
 
+    def log_likelihood(self, noise: Tensor) -> Tensor:
+        """[batch], but for a constant, of samples that were normalised by `noise` [batch, ap]."""
+        length, num_antennas = self.whitened.shape[2:]
+        log_det = length * noise.log() - 2 * self.whitener.diagonal(0, -2, -1).real.log().sum(-1)
+        return -(power(self.whitened).sum((2, 3)) + num_antennas * log_det).sum(1)
+
     def misfits(self) -> Tensor:
         """[batch, ap, 3]: what the samples hold over what C says, in all and where the noise
         rules; and the share of the samples in which it does."""
@@ -86,7 +92,7 @@ def log_likelihood_ratio(
 def link_tests(
     precision: Tensor, matched: Tensor, covariance: Tensor, share: Tensor, kept: Tensor | float
 ) -> tuple[Tensor, Tensor]:
-    """That ratio, and the link's posterior mean R·X·Q if it is in use. `kept` is as `_KEPT`.
+    """That ratio, and X·Q: a link in use has R times that as its mean. `kept` is as `_KEPT`.
 
     Adding t·R to the link's Γ raises the log-likelihood by t·tr(QᴴR·X·Q) + Nr·ln det X, with
     X = (I + t·S·R)⁻¹. The ratio is that rise for t = 1 − share, less that for t = −share.
@@ -100,7 +106,7 @@ def link_tests(
     log_det = power(factors.diagonal(dim1=-2, dim2=-1)).log().sum(-1) / 2
     fit = (solved * (covariance @ matched).conj()).sum((-2, -1)).real
     rise = added * fit - matched.shape[-1] * log_det
-    return rise[0] - rise[1], covariance @ solved[0]
+    return rise[0] - rise[1], solved[0]
 
 
 def packed(hermitian: Tensor) -> Tensor:

@@ -105,7 +105,7 @@ def tested_in_space(
         own = spatial[..., group, group]
         posterior = SpatialPosterior.of(received[..., group], shapes, held, own)
         prior = kron(covariance, own)[:, :, :, None] * scales[:, None, None]
-        ratio, mean = link_tests(
+        ratio, solved = link_tests(
             posterior.precision(shapes)[:, :, :, None],
             posterior.matched(shapes)[:, :, :, None],
             prior,
@@ -113,7 +113,7 @@ def tested_in_space(
             kept_share(prior),
         )
         ratios.append(ratio)
-        means.append(mean.reshape(*mean.shape[:4], -1, width))
+        means.append((prior @ solved).reshape(*solved.shape[:4], -1, width))
     return Tested(torch.stack(ratios).sum(0), torch.cat(means, -1)[..., :size])
 
 
