@@ -96,6 +96,8 @@ def named(name: str, options: Options) -> nn.Module:
         known = list(inspect.signature(fixed.kind).parameters)
         own = _checked(name, options, auto.OPTIONS if fixed.kind is auto.Auto else known)
         kernel = {"kernel": GampKernel()} if fixed.gamp else {}
+        if fixed.kind is auto.Auto:
+            own["network"] = _trained("unfolded-neural", {})
         return called(fixed.kind, {**kernel, **fixed.options, **own})
     if names_a_class(name):
         return own_module(name, options)

@@ -136,6 +136,12 @@ def test_a_recording_a_site_and_a_plan_on_a_grid_open():
     assert gfra.Plan.load(V1_3 / "grid-plan.npz").waveform == gfra.Ofdm(6, 60e3)
 
 
+def test_the_shipped_network_of_1_3_gives_its_stored_scores():
+    found = gfra.receiver("unfolded-neural-1.3")(gfra.read_recording(V1_3 / "grid.npz"))
+    stored = np.load(V1_3 / "shipped-neural-result.npz")["score"]
+    np.testing.assert_allclose(found.score, stored, rtol=1e-3, atol=1e-3)
+
+
 def test_a_neural_network_gives_its_stored_scores():
     observation = gfra.read_recording(V1_3 / "grid.npz")
     stored = np.load(V1_3 / "neural-result.npz")["score"]

@@ -133,9 +133,12 @@ class Architecture:
 
     def answers_to(self, stated: "Blueprint") -> bool:
         """Whether a program that states this architecture may have saved ours. One that leaves
-        `any_array` open may date from when robust had none."""
+        `any_array` open may date from when robust had none, and one without `guarded` from
+        when the shipped network had no guard."""
         if isinstance(stated, Architecture) and stated.any_array is None and not self.for_any_array:
             stated = replace(stated, any_array=False)
+        if isinstance(stated, Architecture) and self.guarded and stated.algorithm == "neural":
+            stated = replace(stated, guarded=True)
         return self.describe() == stated.describe()
 
     def build(

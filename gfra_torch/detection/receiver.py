@@ -193,14 +193,16 @@ class Receiver(BaseModule):
         kernels = [part for part in self.children() if isinstance(part, Kernel)]
         return is_builtin(self) and [kernel.form for kernel in kernels] == ["auto"]
 
-    def _note_sizes(self, observation: Observation) -> None:
+    def _untrained_sizes(self, observation: Observation) -> list[str]:
         sizes = sizes_of(observation)
-        outside = [
+        return [
             f"{name} is {sizes[name]}, not {low}" + f" to {high}" * (high != low)
             for name, (low, high) in self._trained_sizes.items()
             if name in self._sized_by and not low <= sizes[name] <= high
         ]
-        if outside:
+
+    def _note_sizes(self, observation: Observation) -> None:
+        if outside := self._untrained_sizes(observation):
             warn(
                 f"this network was trained for other sizes, and may do badly: {'; '.join(outside)}"
             )

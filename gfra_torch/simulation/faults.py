@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from gfra_torch.core.seeds import Draw, uniform
+from gfra_torch.core.seeds import Draw, complex_normal, uniform
 from gfra_torch.core.tensors import power
 from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.simulation.settings.all_settings import Settings
@@ -21,6 +21,10 @@ def with_faults(frames: Tensor, settings: Settings, draw: Draw) -> Tensor:
     tone_phase, dc_phase = uniform(generator, 2, len(aps), 1, stream.shape[2])
     frequency = uniform(generator, len(aps), 1, 1)
 
+    if settings.last_antenna is not None:
+        noise = complex_normal(generator, *stream.shape[:2]).to(stream)
+        last = {"dead": 0 * noise, "copy": stream[..., 0], "noise": noise}[settings.last_antenna]
+        stream = torch.cat([stream[..., :-1], last[..., None]], -1)
     stream = stream * phasor(time * settings.ap_frequency_offset_hz / settings.bandwidth_hz)
     if settings.tone_db is not None:
         stream = stream + rms * _amplitude(settings.tone_db) * phasor(frequency * time + tone_phase)

@@ -1,14 +1,12 @@
-"""Going on with runs from before version 1.3, whose networks had no `any_array`."""
+"""Going on with runs whose networks had no `any_array`, before 1.3, or no guard, before 1.4."""
 
 import copy
 import dataclasses
 from pathlib import Path
 
 from gfra_torch.core.errors import warn
-from gfra_torch.detection.architecture import Architecture
-from gfra_torch.detection.ep.evidence import Evidence
+from gfra_torch.detection.architecture import Architecture, Network
 from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.io.paths import shipped
 from gfra_torch.training.saving import RESUME
 from gfra_torch.training.state_files import SavedRun
@@ -18,16 +16,14 @@ from gfra_torch.training.unfolded_model import Start, UnfoldedModel
 def as_it_began(folder: Path, saved: SavedRun | None, model: UnfoldedModel) -> None:
     """Give the model the saved run's form, where only our defaults or shipped networks differ."""
     stated = model.architecture
-    if not (
-        isinstance(stated, Architecture)
-        and saved
-        and _lacks_any_array(saved)
-        and stated.for_any_array
-    ):
+    if not (isinstance(stated, Architecture) and saved and isinstance(model.network, Network)):
         return
-    if not isinstance(model.network, Evidence | VariationalBayes):
+    if stated.guarded and _lacks("guarded", saved):
+        lacking, earlier = "a guard", dataclasses.replace(stated, guarded=False)
+    elif stated.for_any_array and _lacks("any_array", saved) and stated.algorithm != "neural":
+        lacking, earlier = "any_array", dataclasses.replace(stated, any_array=False)
+    else:
         return
-    earlier = dataclasses.replace(stated, any_array=False)
     if model._is_shipped:  # its weights are the saved run's from here on
         checkpointing = model.network.gradient_checkpointing
         model.network = earlier.build(gradient_checkpointing=checkpointing)
@@ -40,7 +36,7 @@ def as_it_began(folder: Path, saved: SavedRun | None, model: UnfoldedModel) -> N
     else:
         return
     model.architecture = earlier
-    warn(f"{folder} was begun without any_array, and goes on so; many antennas need a new run")
+    warn(f"{folder} was begun without {lacking}, and goes on so; a new run would have it")
 
 
 def earlier_recipe(folder: Path, recipe: Path) -> Path | None:
@@ -49,8 +45,9 @@ def earlier_recipe(folder: Path, recipe: Path) -> Path | None:
     if recipe.parent != shipped("train") or not earlier.exists():
         return None
     saved = SavedRun.read(folder / RESUME)
-    return earlier if saved and _lacks_any_array(saved) else None
+    added = "guarded" if recipe.stem == "unfolded-neural" else "any_array"
+    return earlier if saved and _lacks(added, saved) else None
 
 
-def _lacks_any_array(saved: SavedRun) -> bool:
-    return saved.weights is not None and "any_array" not in saved.settings["model"]
+def _lacks(setting: str, saved: SavedRun) -> bool:
+    return saved.weights is not None and setting not in saved.settings["model"]

@@ -23,6 +23,7 @@ _TIMED = {
     "robust": "urban",
     "unfolded-robust": "urban",
     "unfolded-neural": "urban",
+    "auto": "urban",
 }
 _PRODUCTS = 10
 _SPACING_HZ = 30e3

@@ -1,4 +1,4 @@
-"""The receiver that picks `evidence` or `robust` by what the samples show."""
+"""The receiver that picks `evidence` or the network by what the samples show."""
 
 import inspect
 from typing import NamedTuple
@@ -13,13 +13,18 @@ from gfra_torch.core.plain import called
 from gfra_torch.detection.ep.ap_fit import MANY_ANTENNAS
 from gfra_torch.detection.ep.covariance_fit import CovarianceFit
 from gfra_torch.detection.ep.evidence import Evidence
+from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion
 from gfra_torch.detection.ep.robust import Robust
+from gfra_torch.detection.neural.network import Neural
 from gfra_torch.detection.receiver import Receiver
+from gfra_torch.pipeline.diagnosis.antennas import sound_antennas
 from gfra_torch.pipeline.diagnosis.aps import without_dc
-from gfra_torch.pipeline.diagnosis.examination import Diagnosis, diagnose
-from gfra_torch.pipeline.diagnosis.health import ApHealth
+from gfra_torch.pipeline.diagnosis.examination import diagnose
+from gfra_torch.pipeline.diagnosis.findings import Diagnosis
+from gfra_torch.pipeline.diagnosis.health import OF_ANTENNAS, ApHealth
 from gfra_torch.pipeline.front_end import IgnoreAps
 from gfra_torch.pipeline.stages import Pipeline
+from gfra_torch.pipeline.without_antennas import WithoutAntennas
 from gfra_torch.pipeline.wrapper import Wrapper
 
 #: What it takes, and hands to both.
@@ -44,13 +49,16 @@ class Choice(NamedTuple):
 
 
 class Auto(Wrapper, Receiver, forwards=True):
-    """`evidence` where the samples fit flat channels and no AP is faulty, and else `robust`.
+    """`evidence` where the samples fit flat channels and no AP is faulty, and else the network.
 
-    It removes DC offsets first, leaves out a faulty AP that hardly follows the senders, and warns
-    as `check_fit` does. The windows of one call share one choice, made on up to 24 of them.
+    It removes DC offsets first, leaves out faulty antennas and a faulty AP that hardly follows the
+    senders, and warns as `check_fit` does. The windows of one call share one choice, made on up to
+    24 of them. `robust` runs alone at sizes that the network was not trained for, and with a fusion
+    of your choice, as the layers need all samples.
 
     Args:
-        options: Those that both take. They can be set as attributes too.
+        network: Its layers run behind this receiver's `robust`.
+        options: Those that `evidence` and `robust` both take. They can be set as attributes too.
 
     Attributes:
         ran: The name of the last choice.
@@ -58,12 +66,32 @@ class Auto(Wrapper, Receiver, forwards=True):
 
     takes_links = uses_covariance = True
 
-    def __init__(self, **options: object) -> None:
+    # Not a submodule: its weights are the shipped ones, and stay out of the `state_dict`.
+    _network: Neural | None = None
+
+    def __init__(self, network: Neural | None = None, **options: object) -> None:
         evidence = called(Evidence, {**options, "covariance_fit": CovarianceFit()})
         super().__init__(evidence.decision, evidence.threshold)
         self.evidence = evidence
         self.robust = called(Robust, options)
         self.ran: str | None = None
+        object.__setattr__(self, "_network", network)
+        if network is not None and options.get("decision") is not None:
+            network.decision = evidence.decision
+
+    def _for_real_signals(
+        self, observation: Observation, device: torch.device | str | None
+    ) -> tuple[str, Receiver]:
+        network, fusion = self._network, self.robust.fusion
+        if (
+            network is None
+            or network._untrained_sizes(observation)
+            or type(fusion) is not EvidenceFusion
+        ):
+            return "robust", self.robust
+        network.front = self.robust
+        network._backend, network._warns = self.robust._backend, self.robust._warns
+        return "unfolded-neural", network.to(observation.device if device is None else device)
 
     def _within(self) -> tuple[str, ...]:
         return "evidence", "robust"
@@ -100,18 +128,27 @@ def examined(
     """Diagnose informed windows for a detector. This is the one place where `auto` chooses."""
     if not isinstance(detector, Auto):
         return Choice(detector, diagnose(observation, detector, device))
-    for each in (detector.evidence, detector.robust):
+    name, other = detector._for_real_signals(observation, device)
+    for each in (detector.evidence, detector.robust, other):
         each.threshold = detector.threshold
         each.work_bytes = detector.work_bytes
         each._compiler = detector._compiler
     diagnosis = diagnose(observation, detector.evidence, device)
+    health = diagnosis.health
+    _, num_aps, _, num_antennas = observation.received.shape
+    # What is left out is left out of all windows. The receivers cope with a shorter fault.
+    lasts = not diagnosis.misfit and 2 * len(health.windows or observation) > len(observation)
+    sound = sound_antennas(health.faults if lasts else (), num_aps, num_antennas)
     reason = diagnosis.not_flat
-    if diagnosis.misfit or diagnosis.health.faults:
+    # With as many antennas left at each AP, the samples are those of a sound system.
+    mended = OF_ANTENNAS if lasts and len(sound.sum(1).unique()) == 1 else ()
+    if diagnosis.misfit or any(fault.cause not in mended for fault in health.faults):
         reason = "the misfit" if diagnosis.misfit else "the faulty samples"
-    detector.ran = "robust" if reason else "evidence"
-    module: nn.Module = detector.robust if reason else detector.evidence
-    ignored = () if diagnosis.misfit else _useless(diagnosis.health, observation.received.shape[3])
-    if ignored:
+    detector.ran = name if reason else "evidence"
+    module: nn.Module = other if reason else detector.evidence
+    if not sound.all():
+        module = WithoutAntennas(module, sound)
+    if ignored := _useless(health, num_antennas) if lasts else ():
         warn(f"auto leaves out {', '.join(f'AP {ap}' for ap in ignored)}{COUNTED}")
         module = Pipeline(module, [IgnoreAps(ignored)])
     return Choice(module, diagnosis, detector.ran, reason)
@@ -121,7 +158,7 @@ def _useless(health: ApHealth, num_antennas: int) -> tuple[int, ...]:
     """Faulty APs that do more harm than good, if they are a minority. An array nulls a tone."""
     if health.match is None:
         return ()
-    mild = {"dc offset", "level", "level jump"}
+    mild = {"dc offset", "level", "level jump", *OF_ANTENNAS}
     if num_antennas >= MANY_ANTENNAS:
         mild.add("tone")
     faulty = sorted({fault.ap for fault in health.faults if fault.cause not in mild})

@@ -13,7 +13,7 @@ from gfra_torch.detection.priors.channel_prior import Basis, ChannelPrior
 from gfra_torch.detection.receiver import as_helper
 from gfra_torch.detection.windows import Windows
 from gfra_torch.pipeline.diagnosis.alignment import LEAST_CARRIER, Alignment
-from gfra_torch.pipeline.diagnosis.expected import explained_nats
+from gfra_torch.pipeline.diagnosis.signals import Signals
 from gfra_torch.runtime.execution import Request
 
 # The search looks at no more than these.
@@ -41,7 +41,11 @@ def common_alignment(observation: Observation, prior: ChannelPrior, request: Req
         with some.device:
             receiver = as_helper(Robust(channel_prior=own, num_iterations=_ROUNDS), request)
         held = length - abs(alignment.late)
-        return explained_nats(undone, receiver(undone).column_score, own, held) * length / held
+        return (
+            Signals.of(undone, receiver(undone).column_score, own).explained_nats(held)
+            * length
+            / held
+        )
 
     plain = Alignment()
     shift, turn = _proposed(some)

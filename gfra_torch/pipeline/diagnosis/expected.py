@@ -6,16 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
-from gfra_torch.detection.activity_prior import probabilities
-from gfra_torch.detection.ep.rounds import with_mode_snr
-from gfra_torch.detection.priors.channel_prior import ChannelPrior, checked_parts
-from gfra_torch.detection.windows import Windows
 from gfra_torch.pipeline.diagnosis.samples import periodogram
+from gfra_torch.pipeline.diagnosis.signals import Signals
 
-# Each AP models its strongest columns, this many for each symbol. The others count as noise.
-_COLUMNS = 2
 _NOISE_STEPS = 12
 
 
@@ -36,33 +30,27 @@ class Expected:
     noise: Tensor
 
     @classmethod
-    def of(cls, observation: Observation, log_odds: Tensor, prior: ChannelPrior) -> "Expected":
-        """From the log-odds [batch, column] that a receiver found."""
-        windows = Windows.of(observation)
-        length = observation.codebook.window_length
-        basis, shares = checked_parts(prior, windows)
-        mode_snr = with_mode_snr(windows, shares).mode_snr
-        assert mode_snr is not None
-        belief = probabilities(windows.codebook, log_odds.double())
-        variances = mode_snr * windows.to_aps(belief)[:, :, None]
-        places = variances.sum(2).topk(min(_COLUMNS * length, variances.shape[3])).indices
-        kept = variances[:, :, :-1].gather(
-            3, places[:, :, None].expand(-1, -1, prior.num_modes, -1)
-        )
-        columns = places if windows.columns is None else windows.columns.gather(2, places)
-        waveforms = (basis.shapes[columns] * kept.mT.sqrt()[..., None]).flatten(2, 3)
-        in_time = observation.codebook.sent_on().in_time
-        waveforms = in_time(waveforms)
-        signal, directions = torch.linalg.eigh(waveforms.mT @ waveforms.conj())
-        rest = (variances.sum((2, 3)) - kept.sum((2, 3))).clamp_min(0) / length
-        return cls(
-            in_time(windows.received, 2), directions, signal.clamp_min(0), 1 + rest[..., None]
-        )
+    def of(cls, signals: Signals) -> "Expected":
+        """The same model, along its own directions."""
+        signal, directions = torch.linalg.eigh(signals.waveforms @ signals.waveforms.mH)
+        return cls(signals.samples, directions, signal.clamp_min(0), signals.noise)
+
+    @cached_property
+    def _by_antenna(self) -> Tensor:
+        return power(self.directions.mH @ self.samples)
 
     @cached_property
     def energies(self) -> Tensor:
         """[batch, ap, symbol]: the samples' power along each direction."""
-        return power(self.directions.mH @ self.samples).mean(-1)
+        return self._by_antenna.mean(-1)
+
+    def gains_over_white(self) -> Tensor:
+        """[batch, ap, antenna]: each one's log-likelihood over that of white samples, both at
+        their likeliest level. It is 0 where there are none."""
+        variances = (self.noise + self.signal)[..., None]
+        before, after = self._by_antenna.mean(2), (self._by_antenna / variances).mean(2)
+        gains = variances.shape[2] * (before / after).log() - variances.log().sum(2)
+        return gains.where(before > 1e-9, 0)
 
     @cached_property
     def hears(self) -> Tensor:
@@ -89,16 +77,6 @@ class Expected:
         variances = gain * (noise + self.signal) + 1e-30
         return -(variances.log() + self.energies / variances).sum(-1)
 
-    def gain_over_white(self, held: int) -> Tensor:
-        """The log-likelihood of all samples over that of white ones, each at its likeliest level.
-
-        Args:
-            held: Symbols that were recorded. The others are 0, and outside the signal's span.
-        """
-        shaping = (self.signal / self.noise).log1p().sum(-1)
-        narrowing = self.energies.mean(-1) / (self.scale * self.noise[..., 0])
-        return (held * narrowing.log() - shaping)[self.hears].sum() * self.samples.shape[3]
-
     def tone_spectra(self, noise: Tensor) -> Tensor:
         """[batch, ap, frequency]: |aᴴC⁻¹z|²/aᴴC⁻¹a for each tone a. Senders leave it flat."""
         inverse = (noise[..., None] + self.signal).reciprocal()
@@ -109,14 +87,3 @@ class Expected:
     def matrix(self, values: Tensor) -> Tensor:
         """[batch, ap, symbol, symbol]: U·diag(values)·Uᴴ."""
         return (self.directions * values[..., None, :]) @ self.directions.mH
-
-
-def explained_nats(
-    observation: Observation, log_odds: Tensor, prior: ChannelPrior, held: int | None = None
-) -> float:
-    """How much likelier these senders make the samples than white noise, less what naming them
-    takes. It compares answers under different priors; `held` is as in `gain_over_white`."""
-    book = observation.codebook
-    gain = Expected.of(observation, log_odds, prior).gain_over_white(held or book.window_length)
-    senders = probabilities(book, log_odds).sum(1)
-    return float(gain - (senders * (1 + (book.num_columns / (senders + 1)).log())).sum())

@@ -18,7 +18,12 @@ Cause = Literal[
     "level jump",
     "level",
     "unknown",
+    "dead antenna",
+    "copied antenna",
+    "noisy antenna",
 ]
+#: The causes that concern one antenna.
+OF_ANTENNAS = "dead antenna", "copied antenna", "noisy antenna"
 _NAMED = 6
 
 
@@ -27,7 +32,8 @@ class Fault(NamedTuple):
 
     Attributes:
         size: In dB for a DC offset, an image or a level; in cycles a symbol for a tone or a carrier
-            offset; the share of the values for clipping; samples late for a shift; else 0.
+            offset; the share of the values for clipping; samples late for a shift; the number of a
+            faulty antenna, from 0; else 0.
     """
 
     ap: int
@@ -50,6 +56,9 @@ class Fault(NamedTuple):
             "level jump": f"the level jumps by about {size:.0f} dB between windows",
             "level": f"the level is {size:+.0f} dB from what its gains and noise power say",
             "unknown": "the samples do not fit the senders that the other APs hear",
+            "dead antenna": f"antenna {size:.0f} is dead",
+            "copied antenna": f"antenna {size:.0f} is a copy of another",
+            "noisy antenna": f"antenna {size:.0f} hears only noise",
         }[self.cause]
 
 
@@ -61,6 +70,7 @@ class ApHealth:
         level_db: [ap], the samples' power over the noise power.
         noise_db: [ap], the noise that the senders leave, over that stated.
         match: [ap], how well the samples follow the senders: about 1, and 0 for other signals.
+        windows: Those that all this is about, if the recording goes wrong only in some.
 
     Example:
         >>> import gfra_torch as gfra
@@ -73,14 +83,21 @@ class ApHealth:
     level_db: Tensor
     noise_db: Tensor | None = None
     match: Tensor | None = None
+    windows: range | None = None
 
     @property
     def aps(self) -> list[int]:
         """Those with a fault."""
         return sorted({fault.ap for fault in self.faults})
 
+    @property
+    def when(self) -> str:
+        """Words for `windows`, to end a clause with."""
+        some = self.windows
+        return "" if some is None else f" from window {some[0]} to window {some[-1]}"
+
     def __str__(self) -> str:
-        return described(self.faults, len(self.level_db)) or "no AP shows a fault"
+        return (described(self.faults, len(self.level_db)) or "no AP shows a fault") + self.when
 
 
 def described(faults: tuple[Fault, ...], num_aps: int) -> str:
@@ -92,8 +109,9 @@ def described(faults: tuple[Fault, ...], num_aps: int) -> str:
             clauses += [f"at AP {fault.ap}, {fault.words}" for fault in alike]
             continue
         worst = max(alike, key=lambda fault: fault.size)
-        some = ", ".join(f"AP {fault.ap}" for fault in alike[: 2 * _NAMED])
-        where = "all APs" if len(alike) == num_aps else some + ", …" * (len(alike) > 2 * _NAMED)
+        aps = sorted({fault.ap for fault in alike})
+        some = ", ".join(f"AP {ap}" for ap in aps[: 2 * _NAMED])
+        where = "all APs" if len(aps) == num_aps else some + ", …" * (len(aps) > 2 * _NAMED)
         clauses.append(f"at {where}, as at AP {worst.ap}, {worst.words}")
     return "; ".join(clauses)
 

@@ -15,6 +15,8 @@ _EXCESS, _ERRORS = 0.12, 5.0
 _UNEXPLAINED, _UNEXPLAINED_BY_GUESSES = 0.25, 0.02
 # Above this doubt, the senders that were found are mostly guesses.
 _DOUBT = 0.12
+# Windows that are cut a sample off move the senders' mean timing by more than this.
+_ASIDE = 0.4
 # Numbers in the waveforms that are worked out at once.
 _AT_ONCE = 2**24
 
@@ -26,6 +28,7 @@ class Residual:
     Attributes:
         powers: Of the samples, of what the senders leave of them, and of the part of their
             waveforms that no whole offset explains.
+        late: [batch, ue], each sender's timing from the middle of its offsets; NaN for others.
         counts: [batch, ap], bool: where these count.
         size: The samples of one AP in one window.
     """
@@ -33,6 +36,7 @@ class Residual:
     score: Tensor
     column_score: Tensor
     powers: Tensor
+    late: Tensor
     counts: Tensor
     size: int
 
@@ -44,9 +48,9 @@ class Residual:
         step = max(1, _AT_ONCE // (observation.received[0].numel() * width))
         firsts = range(0, len(observation), step)
         parts = [_measured(receiver, observation[first : first + step]) for first in firsts]
-        score, column_score, powers = map(torch.cat, zip(*parts, strict=True))
+        score, column_score, powers, late = map(torch.cat, zip(*parts, strict=True))
         size = observation.received[0, 0].numel()
-        return cls(score, column_score, powers, counts=powers[..., 0] > 1e-9, size=size)
+        return cls(score, column_score, powers, late, counts=powers[..., 0] > 1e-9, size=size)
 
     def without(self, aps: list[int]) -> "Residual":
         """The same over the other APs."""
@@ -87,6 +91,12 @@ class Residual:
         allowed = (_UNEXPLAINED_BY_GUESSES if self.guesses else _UNEXPLAINED) * (self.whole - 1)
         return self.left - 1 > max(_EXCESS + self.chance, allowed)
 
+    @property
+    def may_be_shifted(self) -> bool:
+        """Whether the senders lie to one side of their offsets, or are too few to tell."""
+        late = self.late[~self.late.isnan()]
+        return len(late) < 3 or bool(late.mean().abs() + late.std() / len(late) ** 0.5 > _ASIDE)
+
     def delayed_by(self, share: float) -> bool:
         """Whether more than this share of the signal lies outside the flat model."""
         return self.delayed > max(self.chance, share * (self.whole - 1))
@@ -95,15 +105,21 @@ class Residual:
         return float(self.powers[..., place][self.counts].sum() / self.counts.sum().clamp_min(1))
 
 
-def _measured(receiver: nn.Module, observation: Observation) -> tuple[Tensor, Tensor, Tensor]:
+def _measured(receiver: nn.Module, observation: Observation) -> tuple[Tensor, ...]:
     estimate = run(receiver, observation)
     received = observation.received
-    waveforms = estimate.normalised_waveforms(observation)
+    shapes, rows = estimate.shapes_and_rows(observation)
+    if observation.links is None:
+        explained = shapes.flatten(0, 1).T @ rows.flatten(2, 3)
+    else:
+        explained = estimate.normalised_waveforms(observation).sum(2)
     beside = power(estimate.mode_mean).sum((2, 3, 4)) - power(estimate.mean).sum((2, 3))
     parts = (
         power(received).mean((2, 3)),
-        power(received - waveforms.sum(2)).mean((2, 3)),
+        power(received - explained).mean((2, 3)),
         beside / received[0, 0].numel(),
     )
     noise = 1 if observation.extra_noise is None else 1 + observation.extra_noise
-    return estimate.score, estimate.column_score, torch.stack([part / noise for part in parts], -1)
+    late = estimate.timing - (observation.codebook.num_offsets - 1) / 2
+    powers = torch.stack([part / noise for part in parts], -1)
+    return estimate.score, estimate.column_score, powers, late.where(estimate.active, torch.nan)

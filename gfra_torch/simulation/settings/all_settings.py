@@ -74,7 +74,7 @@ class Settings(
         self._check_geometry()
         self._check_mismatch()
         self._check_impairments()
-        self._check_faults(self.num_aps)
+        self._check_faults(self.num_aps, self.num_antennas)
         self._check_space(self.num_aps)
         self._check_sources()
         self._check_directions()

@@ -1,11 +1,18 @@
 """Settings of the faults of the APs' radios."""
 
 from dataclasses import dataclass, fields
-from typing import Literal
+from typing import Literal, get_args
 
-from gfra_torch.core.errors import require, require_count, require_flags, require_number
+from gfra_torch.core.errors import (
+    require,
+    require_choice,
+    require_count,
+    require_flags,
+    require_number,
+)
 from gfra_torch.simulation.settings.subject import Subject
 
+AntennaFault = Literal["dead", "copy", "noise"]
 _LEVELS = ("dc_offset_db", "tone_db", "clip_db", "wrap_db", "iq_image_db", "level_jump_db")
 
 
@@ -25,6 +32,7 @@ class FaultSettings(Subject):
         wrap_db: The same, but values beyond wrap around, as integers do.
         swap_iq: I and Q have changed places.
         late_samples: The stream starts this many samples late, or early if negative.
+        last_antenna: It is dead, a copy of the first, or hears only noise.
         lose_aps: Receivers give these APs no say: what a fault should cost at most.
     """
 
@@ -38,6 +46,7 @@ class FaultSettings(Subject):
     wrap_db: float | None = None
     swap_iq: bool = False
     late_samples: int = 0
+    last_antenna: AntennaFault | None = None
     lose_aps: bool = False
 
     @property
@@ -51,7 +60,10 @@ class FaultSettings(Subject):
             return list(range(num_aps))
         return [0] if self.faulty_aps is None else sorted(set(self.faulty_aps))
 
-    def _check_faults(self, num_aps: int) -> None:
+    def _check_faults(self, num_aps: int, num_antennas: int) -> None:
+        if self.last_antenna is not None:
+            require_choice("last_antenna", self.last_antenna, get_args(AntennaFault))
+            require(num_antennas > 1, "last_antenna needs num_antennas of 2 or more")
         for name in _LEVELS:
             if (level := self.setting(name)) is not None:
                 require_number(name, level, -80, 80)

@@ -109,6 +109,47 @@ def test_fine_tuning_on_a_users_paths_takes_steps_that_suit_it(cli):
     assert 1e-4 < (after - before).abs().max() < 1e-3
 
 
+@pytest.mark.parametrize("wrong", [{"noise_error_db": -6}, {"gain_bias_db": -8}], ids=str)
+def test_it_depends_on_stated_levels_no_more_than_robust_does(wrong):
+    batch = SITE.replace(profile="urban", max_power_mw=40, num_active=8, **wrong).sample(48)
+    ours, theirs, unguarded = (
+        (estimate(name, batch).active != batch.truth.active).sum()
+        for name in (NAME, "robust", "unfolded-neural-1.3")
+    )
+    assert ours <= theirs + 3
+    assert ours < unguarded
+
+
+@pytest.mark.parametrize("links", [None, 60])
+def test_robusts_answer_stands_where_the_layers_explain_a_window_worse(links):
+    observation = SITE.replace(profile="urban", links_per_ap=links).sample(4).observation
+    network, fixed = gfra.receiver(NAME), gfra.Robust()(observation)
+    sound = network(observation)
+    assert (sound.column_score != fixed.column_score).any(1).all()
+    network.layers[-1].link_steps.output.bias[0] -= 20  # every link now seems to be silent
+    found = network(observation)
+    assert torch.equal(found.mean, fixed.mean)
+    assert torch.equal(found.offset, fixed.offset)
+    waveforms = (each.waveforms(observation) for each in (found, fixed))
+    assert relative_error(*waveforms) < 0.1
+    assert not torch.equal(network.train()(observation).mean, fixed.mean)
+
+
+def test_a_guard_can_be_added_to_a_trained_network(tmp_path):
+    guarded = gfra.Architecture("neural", 5, guarded=True)
+    model = gfra.UnfoldedModel(guarded, pretrained="unfolded-neural-1.3")
+    wanted = gfra.receiver("unfolded-neural-1.3").state_dict()
+    torch.testing.assert_close(model.network.state_dict(), wanted)
+    gfra.save_receiver(model.network, tmp_path / "guarded.safetensors")
+    observation = SITE.replace(noise_error_db=-6).sample(2).observation
+    loaded = gfra.receiver(tmp_path / "guarded.safetensors")(observation)
+    torch.testing.assert_close(
+        loaded.score, model.network.eval()(observation).score, atol=0.02, rtol=0.01
+    )
+    with pytest.raises(gfra.InputError, match="may only add guarded"):
+        gfra.UnfoldedModel(dataclasses.replace(guarded, num_layers=2), pretrained=NAME)
+
+
 def test_the_shipped_file_is_small_and_settings_that_do_not_apply_are_refused():
     assert (ROOT / f"checkpoints/{NAME}.safetensors").stat().st_size < 2e6
     with pytest.raises(gfra.InputError, match="apply to algorithm vb only"):

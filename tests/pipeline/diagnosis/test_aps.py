@@ -12,6 +12,7 @@ import gfra_torch as gfra
 SITE = gfra.Scenario(num_aps=8, num_ues=60, num_active=8, area_side_m=550, max_power_mw=200)
 FLAGS = [f"--scenario.{name}={vars(SITE)[name]}" for name in ("num_aps", "num_ues", "num_active")]
 FLAGS += ["--scenario.area_side_m=550", "--scenario.max_power_mw=200"]
+NETWORK = "unfolded-neural"
 
 
 def recorded(**settings):
@@ -87,12 +88,23 @@ def test_a_dc_offset_is_removed_and_nothing_else_is():
     [
         ({}, "evidence"),
         ({"num_aps": 1, "num_antennas": 4, "num_active": 16, "max_power_mw": 1e6}, "evidence"),
-        ({"profile": "urban"}, "robust"),
-        ({"gain_bias_db": -10}, "robust"),
-        ({"num_antennas": 16, "max_power_mw": 1, "gain_bias_db": -6}, "robust"),
-        ({"iq_image_db": -10}, "robust"),
+        ({"profile": "urban"}, NETWORK),
+        ({"frequency_offset_hz": 15e3, "max_power_mw": 20}, NETWORK),
+        ({"noise_error_db": -3}, NETWORK),
+        ({"gain_bias_db": -10}, NETWORK),
+        ({"num_antennas": 16, "max_power_mw": 1, "gain_bias_db": -6}, NETWORK),
+        ({"iq_image_db": -10}, NETWORK),
     ],
-    ids=["flat", "flat and crowded", "delays", "wrong gains", "faint, wrong gains", "faulty"],
+    ids=[
+        "flat",
+        "flat and crowded",
+        "delays",
+        "carriers",
+        "wrong noise",
+        "wrong gains",
+        "faint, wrong gains",
+        "faulty",
+    ],
 )
 @pytest.mark.filterwarnings("ignore:faulty samples")
 def test_auto_gives_the_answer_of_the_receiver_that_it_names(settings, expected):
@@ -107,8 +119,22 @@ def test_auto_gives_the_answer_of_the_receiver_that_it_names(settings, expected)
 def test_auto_leaves_out_an_ap_that_hears_something_else():
     with pytest.warns(gfra.InputWarning, match="auto leaves out AP 2 "):
         found = gfra.receiver("auto")(recorded(faulty_aps=[2], swap_iq=True))
-    lost = gfra.Robust()(recorded(faulty_aps=[2], lose_aps=True))
+    lost = gfra.receiver(NETWORK)(recorded(faulty_aps=[2], lose_aps=True))
     torch.testing.assert_close(found.score, lost.score, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "options"),
+    [({}, {"send_columns": 8}), ({"window_length": 130, "pilot_length": 130, "num_aps": 2}, {})],
+    ids=["short fusion", "long windows"],
+)
+def test_auto_takes_robust_where_the_network_cannot_serve(settings, options):
+    observation = recorded(profile="urban", **settings)[:2]
+    auto = gfra.receiver("auto", **options)
+    assert torch.equal(
+        auto(observation).score, gfra.receiver("robust", **options)(observation).score
+    )
+    assert auto.ran == "robust"
 
 
 def test_detect_says_what_ran_and_what_it_found(cli, capsys):
@@ -121,7 +147,7 @@ def test_detect_says_what_ran_and_what_it_found(cli, capsys):
 
     assert gfra.main(["detect", "faulty.npz", "--out", "o.npz", "--plot"]) == 0
     printed, warned = capsys.readouterr()
-    assert printed.startswith("robust:")
+    assert printed.startswith(f"{NETWORK}:")
     assert "at AP 6, a DC offset" in warned
     assert "at AP 6, the stream starts 2 samples late" in warned
     assert warned.count("from 0") == 1

@@ -1,0 +1,200 @@
+"""Testing whether detected senders explain some windows, and naming what else would."""
+
+import dataclasses
+
+import torch
+from torch import Tensor, nn
+
+from gfra_torch.core.errors import InputError
+from gfra_torch.core.observation import Observation, is_directed, spread_windows
+from gfra_torch.core.tensors import power
+from gfra_torch.detection.detector import declared, prior_of
+from gfra_torch.detection.ep.covariance_fit import CovarianceFit, distrusted
+from gfra_torch.detection.ep.evidence import Evidence
+from gfra_torch.detection.ep.robust import Robust
+from gfra_torch.detection.receiver import as_helper, request_of
+from gfra_torch.pipeline.diagnosis import samples
+from gfra_torch.pipeline.diagnosis.antennas import (
+    noisy_antennas,
+    plain_antenna_faults,
+    sound_antennas,
+)
+from gfra_torch.pipeline.diagnosis.aps import ap_health, sample_faults
+from gfra_torch.pipeline.diagnosis.common_alignment import common_alignment
+from gfra_torch.pipeline.diagnosis.expected import Expected
+from gfra_torch.pipeline.diagnosis.findings import Diagnosis
+from gfra_torch.pipeline.diagnosis.flatness import Departures
+from gfra_torch.pipeline.diagnosis.health import Fault, samples_off
+from gfra_torch.pipeline.diagnosis.residual import Residual
+from gfra_torch.pipeline.diagnosis.signals import Signals
+from gfra_torch.pipeline.front_end import IgnoreAps, without_covariance
+from gfra_torch.pipeline.without_antennas import choice_of, on_antennas
+from gfra_torch.runtime.precision import needs_double
+
+# With this share of the signal outside the flat model, and this many APs, delays need no test.
+_DELAYED, _SEVERAL_APS = 0.08, 4
+# With this share, a carrier offset at all APs is looked for.
+_TURNED = 0.22
+# Windows on which the flat model is tested.
+_FLAT_WINDOWS = 12
+_OTHER_CAUSES = (
+    "other pilots, APs or UEs in another order, windows cut at the wrong sample or rate, "
+    "long delays, or gains and noise_power in another unit"
+)
+
+
+class Examination:
+    """Runs `robust` on a few windows, as they reach a detector.
+
+    Attributes:
+        left: [window, ap], the power that its senders leave, once `diagnosis` has found some.
+    """
+
+    def __init__(self, observation: Observation, detector: nn.Module) -> None:
+        self.given = observation
+        self.detector = detector
+        self.blind = observation.snr is None
+        self.request = request_of(detector).for_helpers()
+        self.adapts = declared(detector).models_delays()
+        self.left: Tensor | None = None
+        self.antennas: tuple[Fault, ...] = ()
+        own = prior_of(detector) if self.adapts else None
+        with observation.device:
+            self.receiver = as_helper(Robust(channel_prior=own), self.request)
+
+    def diagnosis(self, many: Observation) -> Diagnosis:
+        """`many` are the windows for the tests that need no senders."""
+        if cause := _plain_cause(self.given):
+            return Diagnosis(dataclasses.replace(ap_health(many, None), faults=()), misfit=cause)
+        if not self.blind:
+            needs_double(self.given)  # too loud a window is the user's to hear of
+        self.antennas = plain_antenna_faults(many.received)
+        found = self._by_senders(many)
+        faults = *self.antennas, *found.health.faults
+        return dataclasses.replace(found, health=dataclasses.replace(found.health, faults=faults))
+
+    def left_of(self, observation: Observation) -> Tensor:
+        """`left` of other windows."""
+        return Residual.of(self.receiver, self._plain(observation)).powers[..., 1]
+
+    def _plain(self, observation: Observation) -> Observation:
+        """Without the faulty antennas, and without a covariance, which is tested apart."""
+        observation = without_covariance(observation)
+        if not self.antennas:
+            return observation
+        sound = sound_antennas(self.antennas, *observation.received.shape[1::2])
+        return on_antennas(observation, choice_of(sound))
+
+    def _by_senders(self, given_many: Observation) -> Diagnosis:
+        observation, many = self._plain(self.given), self._plain(given_many)
+        observation = _with_even_gains(observation) if self.blind else observation
+        try:
+            fit = Residual.of(self.receiver, observation)
+        except InputError:  # a system that only a lighter receiver has the memory for
+            return Diagnosis(ap_health(many, None))
+        if self.blind:
+            cause = self._misaligned(observation, fit) if len(observation) >= 4 else None
+            return Diagnosis(ap_health(many, None), misfit=cause)
+        expected = Expected.of(
+            Signals.of(observation, fit.column_score, self.receiver.channel_prior)
+        )
+        if not self.antennas and (noisy := noisy_antennas(expected)):
+            self.antennas = noisy
+            return self._by_senders(given_many)
+        self.left = fit.powers[..., 1]
+        health = ap_health(many, expected)
+        num_aps = observation.received.shape[1]
+        few = 2 * len(health.aps) < num_aps
+        rest = fit.without(health.aps) if few else fit
+        marked = sample_faults(many)
+        if rest.fails and not marked:
+            wrapped = samples.rim_share(many.received).nonzero()[:, 0].tolist()
+            marked = tuple(Fault(ap, "wrapping") for ap in wrapped if 2 * len(wrapped) > num_aps)
+        explained = 2 * len({fault.ap for fault in marked}) >= num_aps
+        cause = None if explained else self._misaligned(observation, rest)
+        if cause or (rest.fails and (explained or not few)):
+            # The senders are wrong, and so is whatever was held against them.
+            health = dataclasses.replace(health, faults=marked)
+        if rest.fails and not (cause or explained):
+            cause = f"{_OTHER_CAUSES}. The senders leave {rest.left:.3g} times the noise power"
+        if cause or self.adapts:
+            return Diagnosis(health, misfit=cause)
+        return Diagnosis(health, not_flat=self._not_flat(observation, rest, health.aps))
+
+    def _misaligned(self, observation: Observation, fit: Residual) -> str | None:
+        """A mistake that all APs share, if the senders fit far better once it is undone."""
+        if self.blind or fit.fails:
+            for cause, received in _conjugates(observation):
+                mended = dataclasses.replace(observation, received=received)
+                other = dataclasses.replace(Residual.of(self.receiver, mended), counts=fit.counts)
+                if other.left < 0.6 * fit.left - fit.chance:
+                    return cause
+        if not (
+            self.blind or fit.fails or fit.guesses or fit.may_be_shifted or fit.delayed_by(_TURNED)
+        ):
+            return None
+        late, carrier, _ = common_alignment(observation, self.receiver.channel_prior, self.request)
+        if late:
+            return f"all windows are cut {samples_off(late)}"
+        if carrier:
+            return f"a carrier offset of {carrier:+.3f} cycles a symbol at every AP"
+        return None
+
+    def _not_flat(self, observation: Observation, fit: Residual, faulty: list[int]) -> str | None:
+        is_sure = observation.received.shape[1] >= _SEVERAL_APS and not fit.guesses
+        if fit.delayed_by(_DELAYED) and is_sure:
+            share = 100 * fit.delayed / (fit.whole - 1)
+            return f"delays or carrier offsets, with {share:.0f} % of the signal"
+        some = IgnoreAps(tuple(faulty))(observation) if faulty else observation
+        some = spread_windows(some, _FLAT_WINDOWS)
+        with some.device:
+            flat = as_helper(Evidence(), self.request)
+        signals = Signals.of(some, flat(some).column_score, flat.channel_prior)
+        return Departures.of(signals, some.codebook).cause() or self._wrong_covariance()
+
+    def _wrong_covariance(self) -> str | None:
+        """For `evidence` alone: the others that use a covariance test it for themselves."""
+        trusts = isinstance(self.detector, Evidence) and self.detector.covariance_fit is None
+        if not (trusts and is_directed(self.given)) or self.antennas:
+            return None
+        with self.given.device:
+            wary = as_helper(Evidence(covariance_fit=CovarianceFit()), self.request)
+        fits = not distrusted(wary(self.given).covariance_trust)
+        return None if fits else "a spatial_covariance that does not fit"
+
+
+def _plain_cause(observation: Observation) -> str | None:
+    """What shows in the samples' own statistics, at most APs."""
+    received = observation.received
+    matrix = observation.codebook.matrix
+    unit = received * (power(received).mean((2, 3), keepdim=True) + 1e-30).rsqrt()
+    one_part = unit.real.square().mean().maximum(unit.imag.square().mean())
+    if received.numel() >= 64 and one_part > 0.98 * power(unit).mean() > 0:
+        return "received holds the real part only, and not complex baseband"
+    # Neighbouring samples may be as alike as the most sluggish pilot's symbols, but no more.
+    own = (matrix[1:] * matrix[:-1].conj()).sum(0).real
+    alike = (unit[:, :, 1:] * unit[:, :, :-1].conj()).real.mean()
+    most = max(0.35, float(own.mean()) + 0.35, float(own.max()) * (len(own) < 50))
+    if received.numel() >= 256 and alike > most and not samples.tones(observation)[0].any():
+        return "oversampling, at several samples a symbol; for captures, give samples_per_symbol"
+    return None
+
+
+def _conjugates(observation: Observation) -> list[tuple[str, Tensor]]:
+    """Two mistakes, with the samples that undo them. On a single carrier they are one."""
+    pilots = "the pilots are conjugated (MATLAB's ' conjugates, and .' does not)"
+    swapped = "I and Q are swapped at every AP"
+    waveform = observation.codebook.sent_on()
+    plain = observation.received.conj().resolve_conj()
+    mirrored = waveform.from_time(waveform.in_time(observation.received, 2).conj(), 2)
+    if torch.equal(plain, mirrored):
+        return [(f"{pilots}, or {swapped}", plain)]
+    return [(pilots, plain), (swapped, mirrored)]
+
+
+def _with_even_gains(observation: Observation) -> Observation:
+    """Every UE alike, and as loud as a tenth of them would have to be."""
+    book = observation.codebook
+    level = power(observation.received).mean((0, 2, 3))
+    snr = level[:, None] * book.window_length / (0.1 * book.num_ues)
+    return dataclasses.replace(observation, snr=snr.expand(len(observation), -1, book.num_ues))
