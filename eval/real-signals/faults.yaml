@@ -13,8 +13,13 @@ cases:
   3 samples late: {late_samples: 3}
   carrier offset: {ap_frequency_offset_hz: 100000}
   level jump: {level_jump_db: 15}
+  a dead antenna: {last_antenna: dead}
+  a copied antenna: {last_antenna: copy}
+  an antenna of noise: {last_antenna: noise}
   DC offset at all APs: {dc_offset_db: 0, faulty_aps: all}
   clipping at all APs: {clip_db: -3, faulty_aps: all}
+  an antenna of noise at all APs: {last_antenna: noise, faulty_aps: all}
+  one antenna at all APs: {num_antennas: 1}
 num_windows: 512
 seed: 31
 figures: [misses, own_threshold]
