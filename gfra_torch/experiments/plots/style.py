@@ -53,7 +53,15 @@ _SETTINGS = {
     "window_length": "Window length (symbols)",
     "target_snr_db": "Target SNR (dB)",
 }
-_UNITS = {"db": "(dB)", "dbm": "(dBm)", "mw": "(mW)", "hz": "(Hz)", "m": "(m)", "ns": "(ns)"}
+_UNITS = {
+    "db": "(dB)",
+    "dbm": "(dBm)",
+    "mw": "(mW)",
+    "hz": "(Hz)",
+    "m": "(m)",
+    "ns": "(ns)",
+    "deg": "(°)",
+}
 _WORDS = {"snr": "SNR", "ap": "AP", "aps": "APs", "ue": "UE", "ues": "UEs"}
 _COLUMN_INCHES = 3.5
 # Dark enough for a grey print. The three lengths share no factor, so no pair repeats early.
