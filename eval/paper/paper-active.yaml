@@ -7,3 +7,4 @@ num_windows: 16384
 max_errors: 100
 errors: own_misses
 seed: 1
+figures: [own_threshold]

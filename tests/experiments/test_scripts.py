@@ -25,7 +25,7 @@ OTHERS = {
     "eval/clean.py": ([1, 3], "cheap-oscillators: 0 of 1 warned"),
     "eval/false_alarm.py": ([1], "power control: none"),
     "eval/fronthaul.py": ([1], "forwarding the samples       1.0      96       0"),
-    "eval/fusion_saving.py": ([], "power_control active, saving: 482 mW"),
+    "eval/fusion_saving.py": ([], "power_control active, saving: 617 mW [371, 1149], paired"),
     "eval/neural_odds.py": ([1], "unfolded-neural\n"),
     "eval/random_sizes.py": ([1, 4], "misses: robust, best\n"),
     "train/precision.py": ([1], "unfolded-vb: "),

@@ -46,10 +46,11 @@ sweep:
   - 300
   - 450
 cases: {}
-num_windows: 3072
-max_errors: 120
+num_windows: 16384
+max_errors: 100
 false_alarm: 0.001
 chunk_windows: 32
 seed: 1
 figures:
 - own_threshold
+errors: own_misses

@@ -113,8 +113,9 @@ def test_each_published_figure_can_be_drawn_from_its_csv(folder):
     assert all(drawn(draw(name, published.plotted, published.look)) for name in pictures)
 
 
-def test_the_papers_figures_rest_on_a_hundred_misses_a_point():
-    rows = Published(ROOT / "docs/figures/paper").rows
+@pytest.mark.parametrize("name", ["paper", "paper-active"])
+def test_the_papers_figures_rest_on_a_hundred_misses_a_point(name):
+    rows = Published(ROOT / "docs/figures" / name).rows
     misses = [row["misses"] for row in rows if row["receiver"] in ("vb", "vb-local")]
     assert len(misses) == 8
     assert min(misses) >= 100
