@@ -224,3 +224,27 @@ def test_a_recording_and_a_site_of_1_4_keep_their_directions():
     found = gfra.receiver(site, backend="torch")(gfra.read_recording(recording, blind=True))
     assert found.covariance_trust.min() > 0.8
     assert np.array_equal(found.active, np.load(folder / "directions.truth.npz")["active"])
+
+
+@pytest.mark.filterwarnings("ignore:.*was planned for", "ignore:.*was begun")
+@pytest.mark.parametrize(
+    ("recipe", "flags"),
+    [("unfolded-neural", []), ("finetune", ["--model.pretrained=unfolded-neural"])],
+)
+def test_a_run_of_the_unguarded_network_goes_on_without_a_guard(cli, recipe, flags):
+    """The run is made here, as the shipped network of 1.3 would have begun it."""
+    small = "--data.batch_size=1", "--data.steps_per_epoch=1", "--data.validation_batches=1"
+    small += "--data.cases=[{num_aps: 3, num_ues: 20, num_active: 2}]", "--out=run"
+    earlier = ROOT / "train/released/unfolded-neural.yaml" if not flags else recipe
+    cli("train", earlier, *(f"{flag}-1.3" for flag in flags), *small, "--trainer.max_epochs=1")
+    printed = cli("train", recipe, *flags, *small, "--trainer.max_epochs=2")
+    assert "step 2:" in printed
+    assert "step 1:" not in printed
+    assert not gfra.receiver("run/last.safetensors")._guarded
+
+
+def test_a_guarded_network_of_1_4_gives_its_stored_scores():
+    folder = V1_3.with_name("v1.4")
+    found = gfra.receiver(folder / "guarded.safetensors")(gfra.read_recording(V1_3 / "grid.npz"))
+    stored = np.load(folder / "guarded-result.npz")["score"]
+    np.testing.assert_allclose(found.score, stored, rtol=2e-2, atol=2e-2)

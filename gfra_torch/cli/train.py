@@ -45,7 +45,7 @@ class _Cli(LightningCLI):
             super().parse_arguments(parser, arguments.flags)
             name = arguments.files[-1].stem if arguments.files else "train"
             self.out = as_path(self.config["out"] or Path("runs", name))
-            earlier = {file: earlier_recipe(self.out, file) for file in arguments.files}
+            earlier = {file: earlier_recipe(self.out, file, args) for file in arguments.files}
             # One who says any_array outright has chosen the form.
             has_chosen = any("any_array" in word for word in args)
             if any(earlier.values()) and not has_chosen:

@@ -28,9 +28,7 @@ class _Detaching(TorchFunctionMode):
         kwargs: Untyped = None,
     ) -> object:
         if func is Tensor.__deepcopy__ and isinstance(args[0], UninitializedBuffer):
-            buffer = UninitializedBuffer()
-            buffer.data = args[0].data.clone()
-            return buffer
+            return UninitializedBuffer(False, args[0].device, args[0].dtype)
         if func is Tensor.__deepcopy__ and not args[0].is_leaf:
             return args[0].detach().clone()
         return func(*args, **kwargs or {})

@@ -12,6 +12,11 @@ from gfra_torch.training.saving import RESUME
 from gfra_torch.training.state_files import SavedRun
 from gfra_torch.training.unfolded_model import Start, UnfoldedModel
 
+_OTHER_NETWORK = (
+    "--receiver",
+    *(f"--model.{name}" for name in ("receiver", "architecture", "kernel", "decision")),
+)
+
 
 def as_it_began(folder: Path, saved: SavedRun | None, model: UnfoldedModel) -> None:
     """Give the model the saved run's form, where only our defaults or shipped networks differ."""
@@ -39,11 +44,17 @@ def as_it_began(folder: Path, saved: SavedRun | None, model: UnfoldedModel) -> N
     warn(f"{folder} was begun without {lacking}, and goes on so; a new run would have it")
 
 
-def earlier_recipe(folder: Path, recipe: Path) -> Path | None:
-    """What a shipped recipe was when the run in this folder began, if it has changed since."""
+def earlier_recipe(folder: Path, recipe: Path, flags: list[str]) -> Path | None:
+    """What a shipped recipe was when the run in this folder began, if it has changed since.
+
+    That of `unfolded-neural` now goes on from trained weights. Flags for another network get the
+    earlier one, which starts from none.
+    """
     earlier = shipped("train") / "released" / recipe.name
     if recipe.parent != shipped("train") or not earlier.exists():
         return None
+    if recipe.stem == "unfolded-neural" and any(flag.startswith(_OTHER_NETWORK) for flag in flags):
+        return earlier
     saved = SavedRun.read(folder / RESUME)
     added = "guarded" if recipe.stem == "unfolded-neural" else "any_array"
     return earlier if saved and _lacks(added, saved) else None

@@ -133,7 +133,7 @@ def test_a_wrong_unit_is_warned_of(cli, arrays, capsys):
         ("noise_power", lambda x: -109.0, "not dB"),
         ("noise_power", lambda x: x * 1e-15, "check the units"),
         ("pilots", None, "has no array pilots"),
-        ("format_version", lambda x: x + 3, "upgrade"),
+        ("format_version", lambda x: x + 9, "upgrade"),
     ],
 )
 def test_a_bad_recording_gives_the_same_message_as_in_python(cli, arrays, name, change, message):

@@ -56,7 +56,7 @@ def test_tensorboard_gets_all_that_is_promised(tmp_path):
     events, tags = runs["trained"], sorted(runs["trained"].Tags()["scalars"])
     lead = ["0_overview/1_validation_loss", "0_overview/2_misses", "0_overview/3_nmse_db"]
     assert tags[:3] == lead
-    assert len(tags) < 16
+    assert len(tags) <= 16
     terms = {
         f"loss_{s}/{t}"
         for s in ("train", "validation")

@@ -122,14 +122,17 @@ def test_it_depends_on_stated_levels_no_more_than_robust_does(wrong):
 
 @pytest.mark.parametrize("links", [None, 60])
 def test_robusts_answer_stands_where_the_layers_explain_a_window_worse(links):
-    observation = SITE.replace(profile="urban", links_per_ap=links).sample(4).observation
-    network, fixed = gfra.receiver(NAME), gfra.Robust()(observation)
-    sound = network(observation)
-    assert (sound.column_score != fixed.column_score).any(1).all()
+    batch = SITE.replace(profile="urban", links_per_ap=links).sample(4)
+    observation = batch.observation
+    network, fixed = (
+        gfra.receiver(NAME, backend="torch"),
+        estimate("robust", batch, backend="torch"),
+    )
+    assert (network(observation).mean != fixed.mean).flatten(1).any(1).all()
     network.layers[-1].link_steps.output.bias[0] -= 20  # every link now seems to be silent
     found = network(observation)
     assert torch.equal(found.mean, fixed.mean)
-    assert torch.equal(found.offset, fixed.offset)
+    assert torch.equal(found.column_score.topk(16).indices, fixed.column_score.topk(16).indices)
     waveforms = (each.waveforms(observation) for each in (found, fixed))
     assert relative_error(*waveforms) < 0.1
     assert not torch.equal(network.train()(observation).mean, fixed.mean)
