@@ -1,11 +1,17 @@
 """What the stages need to know of the packets that follow a window."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from gfra_torch.core.waveforms.waveform import PacketWaveform, Waveform
+
+#: Runs a compiled loop, or returns None where PyTorch has to do its work.
+TryCompiled = Callable[[Callable[[], Tensor]], Tensor | None]
+#: As `PacketFormat.decode`.
+Decode = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
 class BlockFormat(Protocol):
@@ -29,7 +35,7 @@ class BlockFormat(Protocol):
     @property
     def code_name(self) -> str: ...
 
-    def decode(self, log_odds: Tensor, ues: Tensor) -> tuple[Tensor, Tensor, Tensor]: ...
+    def decoder(self, compiled: TryCompiled) -> Decode: ...
 
     def require_suits(self, waveform: Waveform) -> PacketWaveform: ...
 

@@ -1,76 +1,125 @@
 """The 5G polar and LDPC codes, from Sionna."""
 
 import warnings
-from functools import lru_cache
+from collections.abc import Iterator
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gfra_torch.core.block_format import TryCompiled
 from gfra_torch.core.errors import InputError, reason
+from gfra_torch.core.plain import Untyped
 from gfra_torch.core.sionna_modules import sionna_module
 
-_LIST_SIZE, _LDPC_ITERATIONS = 8, 25
+LIST_SIZE = 8
+_LDPC_ITERATIONS = 25
+# TS 38.212, 5.4.1.2: up to this rate a polar word is punctured, and above it shortened.
+_PUNCTURED = 7 / 16
+_KNOWN = 100.0
 
 
-class ChannelCode:
-    """One code of `length` bits that carries `size`, on one device. Sionna knows only CUDA and the
-    CPU, so words from any other device are coded on the CPU."""
+class PolarCode:
+    """`size` bits and their CRC in `length`. Sionna builds the code, which is linear."""
 
-    def __init__(self, name: str, size: int, length: int, device: str) -> None:
-        self.device = device = device if device.startswith("cuda") else "cpu"
-        need = "packets need Sionna's channel codes"
-        with sionna_module("sionna.phy.fec", need, "packets") as fec, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # remarks on 5G's own choices for short words
-            where = {"device": device, "precision": "single"}
-            self._repeats: tuple[Tensor, Tensor] | None = None
-            try:
-                if name == "polar":
-                    self.encoder = fec.polar.Polar5GEncoder(size, length, **where)
-                    self.decoder = fec.polar.Polar5GDecoder(
-                        self.encoder, "SCL", _LIST_SIZE, return_crc_status=True, **where
-                    )
-                    order = self.encoder.channel_interleaver(np.arange(length))
-                    self._repeats = _later_repeats(order, self.encoder.n_polar, device)
-                else:
-                    self.encoder = fec.ldpc.LDPC5GEncoder(size, length, **where)
-                    self.decoder = fec.ldpc.LDPC5GDecoder(
-                        self.encoder, num_iter=_LDPC_ITERATIONS, **where
-                    )
-            except ValueError as error:
-                raise InputError(
-                    f"the {name} code cannot carry {size} bits in {length}: {reason(error)}"
-                ) from error
+    def __init__(self, fec: Untyped, size: int, length: int, list_size: int, device: str) -> None:
+        where = {"device": device, "precision": "single"}
+        encoder = fec.polar.Polar5GEncoder(size, length, **where)
+        crc = encoder.enc_crc
+        self.device = device
+        self.size = size
+        self.list_size = list_size
+        self.decoder = fec.polar.PolarSCLDecoder(
+            encoder.frozen_pos, encoder.n_polar, list_size, crc.crc_degree, **where
+        )
+        units = torch.eye(size, device=device)
+        self.generator = encoder(units)
+        self.checks = torch.cat([crc(units)[:, size:], torch.eye(crc.crc_length, device=device)])
+
+        mother = encoder.n_polar
+        is_shortened = length < mother and encoder.k_polar / length > _PUNCTURED
+        first = 0 if is_shortened else max(0, mother - length)
+        order = (encoder.channel_interleaver(np.arange(length)) + first) % mother
+        places = encoder.subblock_interleaving(np.arange(mother))[order]
+        self.places = torch.as_tensor(places, device=device)
+        self.unsent = torch.full((mother,), -_KNOWN * is_shortened, device=device)
+        self.unsent[self.places] = 0
+        self.leaves = np.array(list(_leaves(~np.isin(np.arange(mother), encoder.frozen_pos))))
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """[word, size] to [word, length], both bool."""
+        return _product(bits.to(self.device), self.generator).to(bits.device)
+
+    @torch.no_grad()
+    def decode(self, log_odds: Tensor, compiled: TryCompiled | None) -> tuple[Tensor, Tensor]:
+        """The bits [word, size] for log-odds of 1 [word, length], and if their CRC passed."""
+        sent = log_odds.to(self.unsent)
+        whole = self.unsent.expand(len(sent), -1).index_add(1, self.places, sent)
+        found = None if compiled is None else compiled(partial(self._compiled, whole))
+        bits = self.decoder(whole) > 0.5 if found is None else found
+        passed = ~_product(bits, self.checks).any(1)
+        return bits[:, : self.size].to(log_odds.device), passed.to(log_odds.device)
+
+    def _compiled(self, log_odds: Tensor) -> Tensor:
+        from gfra_torch.packets.list_decoder import decode
+
+        syndromes = self.checks.long().numpy() @ (1 << np.arange(self.checks.shape[1]))
+        bits = np.empty((len(log_odds), len(syndromes)), bool)
+        decode(-log_odds.numpy(), self.leaves, syndromes, self.list_size, bits)
+        return torch.from_numpy(bits)
+
+
+class LdpcCode:
+    """`size` bits in `length`, with no CRC."""
+
+    def __init__(self, fec: Untyped, size: int, length: int, device: str) -> None:
+        where = {"device": device, "precision": "single"}
+        self.device = device
+        self.encoder = fec.ldpc.LDPC5GEncoder(size, length, **where)
+        self.decoder = fec.ldpc.LDPC5GDecoder(self.encoder, num_iter=_LDPC_ITERATIONS, **where)
 
     @torch.no_grad()
     def encode(self, bits: Tensor) -> Tensor:
-        """[word, size] to [word, length], both bool."""
+        """As for `PolarCode`."""
         return (self.encoder(bits.to(self.device).float()) > 0.5).to(bits.device)
 
     @torch.no_grad()
-    def decode(self, log_odds: Tensor) -> tuple[Tensor, Tensor]:
-        """The bits [word, size] for log-odds of 1 [word, length], and if the code's CRC passed."""
-        home = log_odds.device
-        log_odds = log_odds.to(self.device)
-        if self._repeats is not None:
-            first, later = self._repeats
-            log_odds = log_odds.index_add(1, first, log_odds[:, later]).index_fill(1, later, 0)
-        found = self.decoder(log_odds.float())
-        bits, passed = found if isinstance(found, tuple) else (found, found.new_ones(len(found)))
-        return (bits > 0.5).to(home), passed.bool().to(home)
-
-
-def _later_repeats(order: np.ndarray, mother_length: int, device: str) -> tuple[Tensor, Tensor]:
-    """The places of a polar word's third and later copies, after those of their first copies.
-
-    Sionna's decoder adds up two copies only. `order` is each sent bit's place before interleaving.
-    """
-    place = torch.as_tensor(np.argsort(order), device=device)
-    later = torch.arange(len(place), device=device)[2 * mother_length :]
-    return place[later % mother_length], place[later]
+    def decode(self, log_odds: Tensor, compiled: TryCompiled | None) -> tuple[Tensor, Tensor]:
+        """As for `PolarCode`. Every word passes."""
+        bits = (self.decoder(log_odds.to(self.device).float()) > 0.5).to(log_odds.device)
+        return bits, bits.new_ones(len(bits))
 
 
 @lru_cache(8)
-def channel_code(name: str, size: int, length: int, device: str) -> ChannelCode:
-    """A code, built once: that takes longer than decoding a window."""
-    return ChannelCode(name, size, length, device)
+def channel_code(
+    name: str, size: int, length: int, device: str, list_size: int = LIST_SIZE
+) -> PolarCode | LdpcCode:
+    """A code, built once: that takes longer than decoding a window. Sionna knows only CUDA and the
+    CPU, so words from any other device are coded on the CPU."""
+    device = device if device.startswith("cuda") else "cpu"
+    need = "packets need Sionna's channel codes"
+    with sionna_module("sionna.phy.fec", need, "packets") as fec, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # remarks on 5G's own choices for short words
+        try:
+            if name == "polar":
+                return PolarCode(fec, size, length, list_size, device)
+            return LdpcCode(fec, size, length, device)
+        except ValueError as error:
+            raise InputError(
+                f"the {name} code cannot carry {size} bits in {length}: {reason(error)}"
+            ) from error
+
+
+def _product(bits: Tensor, matrix: Tensor) -> Tensor:
+    """Modulo 2, in double precision, which no autocast and no TF32 rounds."""
+    return (bits.double() @ matrix.double()) % 2 == 1
+
+
+def _leaves(is_free: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The largest subtrees that hold no bit, or one in their last place, for `list_decoder`."""
+    if is_free[:-1].any():
+        for half in np.split(is_free, 2):
+            yield from _leaves(half)
+    else:
+        yield len(is_free).bit_length() - 1, int(is_free[-1])

@@ -8,11 +8,12 @@ from torch import Tensor, nn
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require_count, require_flags
-from gfra_torch.core.estimate import Delivery, Estimate
+from gfra_torch.core.estimate import Compiled, Delivery, Estimate
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.truth import Truth
 from gfra_torch.detection.detector import declared, run
+from gfra_torch.detection.receiver import request_of
 from gfra_torch.packets.candidates import Taps
 from gfra_torch.packets.channels import ChannelEstimator
 from gfra_torch.packets.equaliser import Equaliser
@@ -28,6 +29,8 @@ _CHUNK, _CHUNK_BYTES = 8, 2**30
 # A CPU is fastest while the likely senders' channel responses fit its cache.
 _CACHE_BYTES = 2**22
 _EQUALISER_ITERATIONS = 3
+# A window's list decoding in PyTorch, in the compiler's unit of work.
+_DECODING_NUMBERS = 3 * 10**7
 
 
 class PacketDecoder(BaseModule, builtin=True):
@@ -61,7 +64,11 @@ class PacketDecoder(BaseModule, builtin=True):
             state.carrier.copy_(truth.carrier)
         detects_again = self.joint and truth is None
         detect = partial(run, detector) if detects_again else None
-        one_pass = Pass(self.channels, self.equaliser, taps, self.joint, detect)
+        backend = request_of(detector).backend_for(len(frames) * _DECODING_NUMBERS)
+        decode = frames.format.decoder(
+            partial(backend.run, Compiled.NOTHING, tensors=[frames.spectrum.detach()])
+        )
+        one_pass = Pass(self.channels, self.equaliser, taps, self.joint, detect, decode)
 
         def deliver(going: Tensor) -> None:
             for done in range(self.num_passes):

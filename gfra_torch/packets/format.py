@@ -3,6 +3,7 @@
 import hashlib
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from gfra_torch.core.block_format import Decode, TryCompiled
 from gfra_torch.core.errors import (
     InputError,
     checks_names,
@@ -20,7 +22,7 @@ from gfra_torch.core.errors import (
 )
 from gfra_torch.core.tensors import Numbers, numeric
 from gfra_torch.core.waveforms.waveform import PacketWaveform, Waveform
-from gfra_torch.packets.codes import ChannelCode, channel_code
+from gfra_torch.packets.codes import LdpcCode, PolarCode, channel_code
 from gfra_torch.packets.constellation import modulate
 
 Modulation = Literal["qpsk", "16qam"]
@@ -180,9 +182,19 @@ class PacketFormat:
     def decode(self, log_odds: Tensor, ues: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From the sent bits' log-odds [word, coded_bits] and the senders' numbers [word]: the
         payloads, whether each passed every check, and its symbols [word, num_symbols]."""
+        return self._decoded(None, log_odds, ues)
+
+    def decoder(self, compiled: TryCompiled) -> Decode:
+        """`decode`, which offers its list decoding to the compiled loops unless it is your own."""
+        is_ours = type(self).decode is PacketFormat.decode
+        return partial(self._decoded, compiled) if is_ours else self.decode
+
+    def _decoded(
+        self, compiled: TryCompiled | None, log_odds: Tensor, ues: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         log_odds = log_odds.clamp(-30, 30)
         plain = log_odds.where(~self._scrambling(ues), -log_odds)
-        bits, passed = self._code(ues.device).decode(plain)
+        bits, passed = self._code(ues.device).decode(plain, compiled)
         payload = bits[:, : self.payload_bits]
         passed = passed & (bits[:, self.payload_bits :] == self._check(payload, ues)).all(-1)
         sent = self._sent_bits(payload, ues)
@@ -199,7 +211,7 @@ class PacketFormat:
     def _size(self) -> int:
         return self.payload_bits + _CHECK_BITS[self.code_name]
 
-    def _code(self, device: torch.device) -> ChannelCode:
+    def _code(self, device: torch.device) -> PolarCode | LdpcCode:
         return channel_code(self.code_name, self._size, self.coded_bits, str(device))
 
     def _sent_bits(self, payload: Tensor, ues: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from gfra_torch.channel.beams import Beams
+from gfra_torch.core.block_format import Decode
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import along, power
@@ -49,6 +50,7 @@ class Pass:
     taps: Taps
     joint: bool
     detect: Callable[[Observation], Estimate] | None
+    decode: Decode
 
     def __call__(self, frames: Frames, state: Progress, done: int) -> Tensor:
         """Advance the state after `done` passes. Returns which windows may gain from another."""
@@ -60,7 +62,7 @@ class Pass:
         for _ in range(count):
             symbols = self._turn(frames, state, chosen, symbols, known)
         chosen.put(state.carrier, symbols.carrier)
-        new = _decode(frames, chosen, symbols.log_odds, known, state)
+        new = _decode(self.decode, frames, chosen, symbols.log_odds, known, state)
         if self.detect is None:
             return new & (marked & ~state.delivered).any(1)
 
@@ -142,7 +144,7 @@ class Pass:
 
 
 def _decode(
-    frames: Frames, chosen: Candidates, log_odds: Tensor, known: Tensor, state: Progress
+    decode: Decode, frames: Frames, chosen: Candidates, log_odds: Tensor, known: Tensor, state: Progress
 ) -> Tensor:
     """Decode the candidates that stand a chance. Returns which windows delivered a new packet."""
     size = log_odds.abs()
@@ -152,7 +154,7 @@ def _decode(
     new = torch.zeros_like(known[:, 0])
     if len(window):
         ues = chosen.ues[window, place]
-        payload, passed, symbols = frames.format.decode(log_odds[window, place], ues)
+        payload, passed, symbols = decode(log_odds[window, place], ues)
         at = window[passed], ues[passed]
         state.delivered[at] = True
         state.payload[at] = payload[passed]
