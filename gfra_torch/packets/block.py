@@ -14,13 +14,17 @@ class Block:
 
     Attributes:
         start: [batch, candidate], the time from the middle of each pilot to the block's zero.
+        turns: False where no candidate can have a carrier offset.
     """
 
     waveform: PacketWaveform
     start: Tensor
+    turns: bool = True
 
     def turned(self, symbols: Tensor, carrier: Tensor) -> Tensor:
         """Symbols [batch, candidate, ..., symbol] under carrier offsets that broadcast to them."""
+        if not self.turns:
+            return symbols
         start = self.start.view(*self.start.shape, *[1] * (symbols.ndim - 3))
         return self.waveform.turned(symbols, carrier) * phasor(carrier * start)[..., None]
 

@@ -66,10 +66,13 @@ class Candidates:
         self.filters = by_frequency[:, None] * self.amplitude[:, None, :, None]
         self._middle = codebook.middle_time(self.ues, start).to(like.real)
         times = waveform.times(length + frames.format.prefix_length + 1, like)
-        self.block = Block(waveform, times[-1] - times[0] - self._middle)
+        turns = not taps.is_flat or frames.truth is not None
+        self.block = Block(waveform, times[-1] - times[0] - self._middle, turns)
 
     def pilots(self, carrier: Tensor) -> Tensor:
         """[batch, symbol, candidate, filter]: each pilot through each filter, and turned."""
+        if not self.block.turns:
+            return self._pilots.permute(0, 3, 1, 2)
         turned = self.block.waveform.turned(self._pilots, carrier[..., None])
         return (turned * phasor(-carrier * self._middle)[..., None, None]).permute(0, 3, 1, 2)
 

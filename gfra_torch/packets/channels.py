@@ -7,19 +7,19 @@ from torch import Tensor
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.tensors import power
+from gfra_torch.packets.responses import FlatResponse, Response, SelectiveResponse
 
 
 class Channels(NamedTuple):
     """What an equaliser needs, and what the pilots can be cancelled with.
 
     Attributes:
-        response: [batch, ap, frequency, candidate, antenna], for symbols of power 1.
-        error: [batch, ap], the power of its error, summed over the candidates.
+        error: [batch, ap], the power of the response's error, summed over the candidates.
         rows, row_error: [batch, ap, candidate, filter, antenna] and without the antenna: the
             coefficients' posterior mean and variance.
     """
 
-    response: Tensor
+    response: Response
     error: Tensor
     rows: Tensor
     row_error: Tensor
@@ -43,6 +43,7 @@ class ChannelEstimator(BaseModule, builtin=True):
         variances: Tensor,
         noise: Tensor,
         echo: Tensor | None = None,
+        is_flat: bool = False,
     ) -> Channels:
         """The posterior of every candidate's coefficients.
 
@@ -54,6 +55,7 @@ class ChannelEstimator(BaseModule, builtin=True):
             variances: [batch, ap, candidate, filter], the prior.
             noise: [batch, ap, 2], in the window and in the block.
             echo: As in `Symbols`.
+            is_flat: There is one filter, and it is the same at all frequencies.
         """
         window = pilots.flatten(2)
         block = (filters * sent[..., None]).flatten(2)
@@ -72,7 +74,8 @@ class ChannelEstimator(BaseModule, builtin=True):
             + block.mH[:, None] @ spectrum * weight[:, :, 1]
         )
         if echo is not None:
-            bias = torch.einsum("bfct,blfca->blcta", filters.conj(), echo).flatten(2, 3)
+            summed = filters.sum(1, keepdim=True) if echo.shape[2] == 1 else filters
+            bias = torch.einsum("bfct,blfca->blcta", summed.conj(), echo).flatten(2, 3)
             matched = matched - bias * weight[:, :, 1]
         rows = covariance @ matched
 
@@ -82,10 +85,14 @@ class ChannelEstimator(BaseModule, builtin=True):
         rows = rows.unflatten(2, variances.shape[2:])
         shape = variances.shape[2:]
         own = (pull.unflatten(3, shape) * filters[:, None]).sum(-1)
-        response = (
-            torch.einsum("bfct,blcta->blfca", filters, rows)
-            - own[..., None] * surprise[:, :, :, None]
-        )
+        response: Response
+        if is_flat:
+            response = FlatResponse.of(rows[:, :, :, 0] * filters[:, None, 0], own, surprise)
+        else:
+            response = SelectiveResponse(
+                torch.einsum("bfct,blcta->blfca", filters, rows)
+                - own[..., None] * surprise[:, :, :, None]
+            )
         row_error = covariance.diagonal(dim1=-2, dim2=-1).real.unflatten(2, shape)
         return Channels(
             response, (row_error * power(filters).mean(1)[:, None]).sum((2, 3)), rows, row_error

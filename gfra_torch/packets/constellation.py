@@ -5,6 +5,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from gfra_torch.core.tensors import power
+
 #: Each axis's level for each label. A label's first bit is its most significant.
 _LEVELS = {2: (0.5**0.5, -(0.5**0.5)), 4: tuple(x * 0.1**0.5 for x in (1, 3, -1, -3))}
 
@@ -19,6 +21,11 @@ def modulate(bits: Tensor, bits_per_symbol: int) -> Tensor:
 def demodulate(seen: Tensor, sinr: Tensor, bits_per_symbol: int) -> tuple[Tensor, Tensor, Tensor]:
     """From symbols [..., symbol] in noise of power 1/`sinr`: each bit's log-odds of 1
     [..., symbol·bits], and each symbol's posterior mean and variance."""
+    if bits_per_symbol == 2:  # each axis has one bit
+        half = torch.view_as_real(seen * (2**0.5 * sinr))
+        soft = half.tanh()
+        mean = torch.view_as_complex(soft * 0.5**0.5)
+        return -2 * half.flatten(-2), mean, (1 - power(mean)).clamp_min(0)
     levels, labels = _axis(bits_per_symbol, seen.device)
     levels = levels.to(sinr.dtype)
     log_weight = -(torch.view_as_real(seen)[..., None] - levels).square() * sinr[..., None, None]

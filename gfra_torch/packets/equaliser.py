@@ -10,7 +10,8 @@ from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.tensors import highest, power
 from gfra_torch.packets.block import Block, spectrum_of, symbols_of
 from gfra_torch.packets.constellation import demodulate, log_likelihood
-from gfra_torch.packets.mmse import mmse
+from gfra_torch.packets.mmse import equalising
+from gfra_torch.packets.responses import Response
 
 _DAMPING = 0.7
 # Carrier offsets that are tried, in cycles a symbol. Most radios' lie within a few `_USUAL`.
@@ -24,7 +25,7 @@ class Symbols(NamedTuple):
         mean: [batch, candidate, symbol], the posterior mean, before the carrier turns it.
         variance, carrier: [batch, candidate].
         log_odds: [batch, candidate, bit], of each sent bit.
-        echo: [batch, ap, frequency, candidate, antenna], what the means' own errors add, on
+        echo: [batch, ap, frequency or 1, candidate, antenna], what the means' own errors add, on
             average, to their correlation with the samples; None where they have none.
     """
 
@@ -49,7 +50,7 @@ class Equaliser(BaseModule, builtin=True):
     def forward(
         self,
         spectrum: Tensor,
-        response: Tensor,
+        response: Response,
         noise: Tensor,
         before: Symbols,
         known: Tensor,
@@ -61,16 +62,12 @@ class Equaliser(BaseModule, builtin=True):
 
         Args:
             spectrum, noise: [batch, ap, frequency, antenna] and [batch, ap].
-            response: As in `Channels`.
             known: [batch, candidate], bool: these keep the symbols of `before`, and are cancelled.
             finds_carrier: Search each candidate's carrier frequency offset.
         """
-        root = noise.rsqrt()[..., None, None]
-        by_antenna = response.transpose(1, 2).mT.flatten(2, 3)  # [batch, frequency, ·, candidate]
-        each = root.expand_as(spectrum[:, :, :1]).flatten(1)[:, None, :, None]
-        solve = mmse(by_antenna * each, (spectrum * root).transpose(1, 2).flatten(2))
         carrier = before.carrier
         waveform = block.waveform
+        solve, by_antenna = equalising(response, spectrum, noise, waveform.spreads)
         mean = block.turned(before.mean, carrier) * known[..., None]
         variance = (~known).to(noise)[..., None]  # [batch, candidate, symbol or 1], like the gain
         for iteration in range(self.num_iterations):

@@ -124,7 +124,9 @@ def _weigh(odds: Array, size: int, zeros: Array, ones: Array) -> None:
 
 
 @_step
-def _fork(metric: Array, other: Array, parent: Array, one: Array, origin: Array, level: int) -> None:
+def _fork(
+    metric: Array, other: Array, parent: Array, one: Array, origin: Array, level: int
+) -> None:
     """Each path takes its better bit. Then the worst give way to others' second choices."""
     for path in range(len(metric)):
         parent[path] = path

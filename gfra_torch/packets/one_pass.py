@@ -20,8 +20,9 @@ from gfra_torch.packets.candidates import Candidates, Taps
 from gfra_torch.packets.channels import ChannelEstimator, Channels
 from gfra_torch.packets.equaliser import Equaliser, Symbols
 from gfra_torch.packets.frames import Frames
+from gfra_torch.packets.given_responses import flat_response, true_response
 from gfra_torch.packets.progress import Progress
-from gfra_torch.packets.responses import flat_response, true_response
+from gfra_torch.packets.responses import SelectiveResponse
 
 #: Candidates that are not yet decoded, for each antenna in all.
 PER_ANTENNA = 3
@@ -98,8 +99,8 @@ class Pass:
         elif not self.joint and self.taps.is_flat and frames.detected.has_channels:
             response = flat_response(frames.observation, frames.detected.channels, chosen)
         if self.joint:
-            explained = torch.einsum("blfca,bfc->blfa", response, _spectra(symbols, chosen))
-            unknown = (power(response).mean((2, 4)) * symbols.variance[:, None]).sum(2)
+            explained = response.times(_spectra(symbols, chosen))
+            unknown = (response.mean_power * symbols.variance[:, None]).sum(2)
             residual = power(frames.spectrum - explained).mean((2, 3))
             excess = residual - _EXPLAINED * (frames.noise + error + unknown)
             state.noise.copy_(excess.clamp_min(0))
@@ -124,7 +125,9 @@ class Pass:
         known = chosen.pilots(symbols.carrier), chosen.filters, _spectra(symbols, chosen)
         if frames.beam_basis is None or frames.beam_gains is None:
             noises = torch.stack([noise, noise + (strength * unsure).sum(2)], -1)
-            return self.channels(received, spectrum, *known, chosen.variances, noises, echo)
+            return self.channels(
+                received, spectrum, *known, chosen.variances, noises, echo, self.taps.is_flat
+            )
         # Each beam is an AP of one antenna.
         beams = Beams(frames.beam_basis, along(frames.beam_gains, chosen.ues[:, None]))
         size = received.shape[3]
@@ -140,11 +143,18 @@ class Pass:
             None if echo is None else beams.into(echo),
         )
         error, row_error = (each.unflatten(1, (-1, size)).mean(2) for each in (error, row_error))
-        return Channels(beams.back(response), error, beams.back(rows), row_error)
+        return Channels(
+            SelectiveResponse(beams.back(response.values)), error, beams.back(rows), row_error
+        )
 
 
 def _decode(
-    decode: Decode, frames: Frames, chosen: Candidates, log_odds: Tensor, known: Tensor, state: Progress
+    decode: Decode,
+    frames: Frames,
+    chosen: Candidates,
+    log_odds: Tensor,
+    known: Tensor,
+    state: Progress,
 ) -> Tensor:
     """Decode the candidates that stand a chance. Returns which windows delivered a new packet."""
     size = log_odds.abs()

@@ -1,35 +1,75 @@
-"""Channel responses that do not come from the decoder's own estimator."""
+"""What the candidates' symbols, of power 1, become at each antenna and frequency."""
 
-import torch
+from typing import NamedTuple, Protocol
+
 from torch import Tensor
 
-from gfra_torch.core.observation import Observation
-from gfra_torch.core.tensors import along
-from gfra_torch.core.truth import Truth
-from gfra_torch.core.waveforms.pulse import all_lags
-from gfra_torch.packets.candidates import Candidates
+from gfra_torch.core.tensors import power
 
 
-def flat_response(observation: Observation, channels: Tensor, chosen: Candidates) -> Tensor:
-    """The `response` of `Channels` for one tap on each link, h [batch, ap, ue, antenna]."""
-    rows = along(channels / observation.channel_unit, chosen.ues[:, None])
-    rows = (rows * (chosen.amplitude * chosen.in_use)[:, None, :, None]).to(observation.received)
-    return rows[:, :, None].expand(-1, -1, chosen.filters.shape[1], -1, -1)
+class Response(Protocol):
+    """H, a matrix for each AP and frequency."""
+
+    @property
+    def values(self) -> Tensor:
+        """[batch, ap, frequency or 1, candidate, antenna]."""
+
+    @property
+    def mean_power(self) -> Tensor:
+        """[batch, ap, candidate], over the frequencies and the antennas."""
+
+    def times(self, symbols: Tensor) -> Tensor:
+        """H·x, from [batch, frequency, candidate] to [batch, ap, frequency, antenna]."""
 
 
-def true_response(observation: Observation, truth: Truth, chosen: Candidates) -> Tensor:
-    """The same for the true channels, with their delays."""
-    if (arrivals := truth.arrivals) is None:
-        return flat_response(observation, truth.channels, chosen)
-    like = observation.received
-    same = chosen.ues[:, :, None] == arrivals.senders[:, :1]
-    # The amplitudes are in units of the true noise, as the genie's samples are.
-    weights = (same * (chosen.amplitude * chosen.in_use)[..., None]).to(like)
-    delays = all_lags(observation.codebook.window_length, like.device)
-    amplitudes = arrivals.taps
-    if not amplitudes.numel():
-        delays = along(arrivals.delays, chosen.ues[:, None])
-        amplitudes = arrivals.amplitudes
-    own = torch.einsum("bck,blkpa->blcpa", weights, amplitudes.to(like))
-    gains = chosen.block.waveform.response(delays, chosen.filters.shape[1]).to(like)
-    return (gains @ own).transpose(2, 3)
+class SelectiveResponse(NamedTuple):
+    """A `Response` that is written out."""
+
+    values: Tensor
+
+    @property
+    def mean_power(self) -> Tensor:
+        return power(self.values).mean((2, 4))
+
+    def times(self, symbols: Tensor) -> Tensor:
+        if self.values.shape[2] == 1:
+            return symbols[:, None] @ self.values[:, :, 0]
+        return (self.values * symbols[:, None, :, :, None]).sum(3)
+
+
+class FlatResponse(NamedTuple):
+    """A `Response` that is the same at all frequencies, but that each leaves its own sample out of
+    the estimate. At an AP it is `common` − `leverage`·`surprise`ᵀ.
+
+    Attributes:
+        common: [batch, candidate, ap, antenna].
+        leverage, surprise: [batch, frequency, ap, candidate or antenna].
+    """
+
+    common: Tensor
+    leverage: Tensor
+    surprise: Tensor
+
+    @classmethod
+    def of(cls, common: Tensor, leverage: Tensor, surprise: Tensor) -> "FlatResponse":
+        """From the same with the APs on their second axis."""
+        return cls(*(each.transpose(1, 2).contiguous() for each in (common, leverage, surprise)))
+
+    @property
+    def values(self) -> Tensor:
+        common, leverage, surprise = (each.transpose(1, 2) for each in self)
+        return common[:, :, None] - leverage[..., None] * surprise[:, :, :, None]
+
+    @property
+    def mean_power(self) -> Tensor:
+        return power(self.common).mean(3).mT
+
+    def times(self, symbols: Tensor) -> Tensor:
+        arrived = (symbols @ self.common.flatten(2)).view_as(self.surprise)
+        return (arrived - (self.leverage @ symbols[..., None]) * self.surprise).transpose(1, 2)
+
+    def adjoint_times(self, samples: Tensor) -> Tensor:
+        """Hᴴ·y, summed over the APs: the reverse of `times`."""
+        mirrored = samples.transpose(1, 2).conj().resolve_conj()
+        own = (self.surprise * mirrored).sum(3)[:, :, None] @ self.leverage
+        return (mirrored.flatten(2) @ self.common.flatten(2).mT - own[:, :, 0]).conj()

@@ -10,6 +10,7 @@ import gfra_torch as gfra
 from gfra_torch.channel.delay_statistics import class_delays
 from gfra_torch.packets.block import Block
 from gfra_torch.packets.equaliser import Equaliser, Symbols
+from gfra_torch.packets.responses import SelectiveResponse
 
 FFT, PREFIX = 8192, 576
 
@@ -98,7 +99,7 @@ def test_each_subcarrier_is_equalised_by_itself():
     zero = torch.zeros(1, 1, dtype=torch.float64)
     found = Equaliser()(
         spectrum,
-        response[:, :, :, None],
+        SelectiveResponse(response[:, :, :, None]),
         zero + 0.5,
         Symbols(torch.zeros(1, 1, 24, dtype=torch.complex128), zero + 1, zero, zero),
         zero > 0,
