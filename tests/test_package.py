@@ -16,6 +16,7 @@ LAYERS = [
     "pipeline",
     "packets",
     "io",
+    "access",
     "simulation",
     "planning",
     "catalog",

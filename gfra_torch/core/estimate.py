@@ -68,6 +68,8 @@ class Estimate(Windowed, _Answer):
         in_double: [batch], bool: the work ran in double precision, as a loud window's must.
         covariance_trust: [batch, ap], the θ with which the spatial covariance counted, as
             θ·R + (1 − θ)·I. It has no APs where none was used.
+        link_snr: [batch, ap, ue], the ρ that each link is inferred to have if its UE sent. It has
+            no APs where the receiver was told the gains.
 
     Example:
         >>> import torch
@@ -93,6 +95,7 @@ class Estimate(Windowed, _Answer):
     compiled: Tensor = field(default=_FILLED_IN, kw_only=True)
     in_double: Tensor = field(default=_FILLED_IN, kw_only=True)
     covariance_trust: Tensor = field(default=_FILLED_IN, kw_only=True)
+    link_snr: Tensor = field(default=_FILLED_IN, kw_only=True)
 
     _shared = ("modes", "tap_lags", "tap_filters")
 
@@ -116,6 +119,8 @@ class Estimate(Windowed, _Answer):
             filled["in_double"] = self.active.new_full((count,), self.score.dtype == torch.float64)
         if self.covariance_trust is None:
             filled["covariance_trust"] = self.score.new_zeros(count, 0)
+        if self.link_snr is None:
+            filled["link_snr"] = self.score.new_zeros(count, 0, 0)
         for name, values in filled.items():
             object.__setattr__(self, name, values)
 
@@ -167,7 +172,10 @@ class Estimate(Windowed, _Answer):
             return answering(self, wanted)
         unit = (made_on.noise_power / wanted.noise_power).sqrt().to(self.score)[:, None, None]
         scaled = dataclasses.replace(
-            self, mean=self.mean * unit, mode_mean=self.mode_mean * unit[..., None]
+            self,
+            mean=self.mean * unit,
+            mode_mean=self.mode_mean * unit[..., None],
+            link_snr=self.link_snr * unit[..., 0] ** 2 if self.link_snr.numel() else self.link_snr,
         )
         return answering(scaled, wanted)
 
@@ -221,6 +229,8 @@ class Delivery(Estimate):
     Attributes:
         delivered: [batch, ue], bool.
         payload: [batch, ue, bit], 0 or 1 as bytes; 0 where nothing was delivered.
+        log_odds: [batch, ue, coded bit], from this window alone, of the packets that were tried.
+            It has no bits unless the observation has `earlier_log_odds`.
 
     Example:
         >>> import torch
@@ -233,12 +243,20 @@ class Delivery(Estimate):
 
     delivered: Tensor = _FILLED_IN
     payload: Tensor = _FILLED_IN
+    log_odds: Tensor = field(default=_FILLED_IN, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.log_odds is None:
+            object.__setattr__(self, "log_odds", self.score.new_zeros(*self.score.shape, 0))
 
     @classmethod
-    def of(cls, estimate: Estimate, delivered: Tensor, payload: Tensor) -> "Delivery":
+    def of(
+        cls, estimate: Estimate, delivered: Tensor, payload: Tensor, log_odds: Tensor | None = None
+    ) -> "Delivery":
         """An estimate with these packets."""
         own = fields_of(estimate, Estimate)
-        return called(cls, own | {"delivered": delivered, "payload": payload})
+        return called(cls, own | {"delivered": delivered, "payload": payload, "log_odds": log_odds})
 
 
 def answering(estimate: E, observation: Observation) -> E:

@@ -41,6 +41,8 @@ class Observation(Windowed):
         spatial_covariance: [batch, ap, ue, antenna, antenna], R = E[h·hᴴ] over the link's gain, of
             trace Nr; None where the antennas fade independently. Windows that have the same one
             share its memory.
+        earlier_log_odds: [batch, ue, coded bit], from a packet that failed and that the UE may be
+            sending again; 0 where there is none. A `Tracker` fills it in.
 
     Example:
         >>> import numpy as np
@@ -63,6 +65,7 @@ class Observation(Windowed):
     received_data: Tensor | None = None
     packet_format: BlockFormat | None = None
     spatial_covariance: Tensor | None = None
+    earlier_log_odds: Tensor | None = None
 
     _shared = _exact = ("noise_power",)
     _large = ("spatial_covariance",)
@@ -85,11 +88,13 @@ class Observation(Windowed):
         per_link = [*shape[:2], num_ues if self.links is None else self.links.shape[-1]]
         per_ue = [shape[0], num_ues]
         block: list[int] = []
+        num_bits = 0
         if self.received_data is not None:
             if self.packet_format is None:
                 raise InputError("received_data needs its payload_bits and num_symbols")
             self.packet_format.require_suits(self.codebook.sent_on())
             block = [*shape[:2], self.packet_format.block_length, shape[3]]
+            num_bits = self.packet_format.num_symbols * self.packet_format.bits_per_symbol
         arrays = {
             "received": (self.received, shape),
             "received_data": (self.received_data, block),
@@ -99,6 +104,7 @@ class Observation(Windowed):
             "activity_probability": (self.activity_probability, per_ue),
             "known_offset": (self.known_offset, per_ue),
             "spatial_covariance": (self.spatial_covariance, [*per_link, shape[3], shape[3]]),
+            "earlier_log_odds": (self.earlier_log_odds, [*per_ue, num_bits]),
         }
         for name, (values, wanted) in arrays.items():
             if values is not None:

@@ -89,7 +89,7 @@ class PacketDecoder(BaseModule, builtin=True):
         payload = (state.payload & state.delivered[..., None]).byte()
         in_double = estimate.in_double | (frames.spectrum.dtype == torch.complex128)
         estimate = dataclasses.replace(estimate, in_double=in_double)
-        return Delivery.of(estimate, state.delivered, payload)
+        return Delivery.of(estimate, state.delivered, payload, state.log_odds.to(estimate.score))
 
 
 def _windows_at_once(frames: Frames, taps: Taps) -> int:

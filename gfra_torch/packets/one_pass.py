@@ -1,13 +1,11 @@
 """One pass of the decoder: channels and symbols in turn, decoding, and detecting again."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from gfra_torch.channel.beams import Beams
 from gfra_torch.core.block_format import Decode
@@ -15,6 +13,7 @@ from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import along, power
 from gfra_torch.detection.activity_prior import CERTAIN
+from gfra_torch.packets.attempts import attempt
 from gfra_torch.packets.block import spectrum_of
 from gfra_torch.packets.candidates import Candidates, Taps
 from gfra_torch.packets.channels import ChannelEstimator, Channels
@@ -30,9 +29,6 @@ PER_ANTENNA = 3
 _DOUBTFUL, _LEAST_WEIGHT = -4.0, 0.5
 # Turns of channels and symbols before the first decoding and before later ones.
 _TURNS, _LATER_TURNS = 2, 3
-# In nats for each payload bit: a decoding is tried above the first. One that fails above the
-# second hints at a wrong offset, which then loses this much of its log-odds.
-_HOPEFUL, _STRONG, _DOUBT = 0.6, 1.1, 12.0
 # What a block holds beyond this many times the model's error counts as noise.
 _EXPLAINED = 1.2
 
@@ -63,7 +59,7 @@ class Pass:
         for _ in range(count):
             symbols = self._turn(frames, state, chosen, symbols, known)
         chosen.put(state.carrier, symbols.carrier)
-        new = _decode(self.decode, frames, chosen, symbols.log_odds, known, state)
+        new = attempt(self.decode, frames, chosen, symbols.log_odds, known, state)
         if self.detect is None:
             return new & (marked & ~state.delivered).any(1)
 
@@ -146,33 +142,6 @@ class Pass:
         return Channels(
             SelectiveResponse(beams.back(response.values)), error, beams.back(rows), row_error
         )
-
-
-def _decode(
-    decode: Decode,
-    frames: Frames,
-    chosen: Candidates,
-    log_odds: Tensor,
-    known: Tensor,
-    state: Progress,
-) -> Tensor:
-    """Decode the candidates that stand a chance. Returns which windows delivered a new packet."""
-    size = log_odds.abs()
-    information = (math.log(2) - softplus(-size) - size * (-size).sigmoid()).sum(-1)
-    information = information / frames.format.payload_bits
-    window, place = (~known & (information > _HOPEFUL)).nonzero().T
-    new = torch.zeros_like(known[:, 0])
-    if len(window):
-        ues = chosen.ues[window, place]
-        payload, passed, symbols = decode(log_odds[window, place], ues)
-        at = window[passed], ues[passed]
-        state.delivered[at] = True
-        state.payload[at] = payload[passed]
-        state.symbols[at] = symbols[passed].to(state.symbols)
-        odd = ~passed & (information[window, place] > _STRONG)
-        state.doubted[window, ues, state.offset[window, ues]] += _DOUBT * odd
-        new[window[passed]] = True
-    return new
 
 
 def _cancelled(

@@ -23,6 +23,7 @@ class Progress(Windowed):
     delivered: Tensor
     payload: Tensor
     symbols: Tensor  # 0 until the packet is delivered
+    log_odds: Tensor  # the latest of each coded bit; none are kept unless retries are combined
     carrier: Tensor
     rows: Tensor  # [batch, ue, ap, filter, antenna]
     noise: Tensor  # [batch, ap], beyond the thermal noise and what the candidates explain
@@ -35,6 +36,7 @@ class Progress(Windowed):
         codebook = frames.observation.codebook
         _, num_aps, _, num_antennas = received.shape
         shape = first.score.shape
+        earlier = frames.observation.earlier_log_odds
         likeliest = codebook.per_ue(first.column_score).argmax(-1)
         return cls(
             score=first.score.to(received.real).clone(),
@@ -43,6 +45,7 @@ class Progress(Windowed):
             delivered=torch.zeros_like(first.active),
             payload=first.active.new_zeros(*shape, frames.format.payload_bits),
             symbols=received.new_zeros(*shape, frames.format.num_symbols),
+            log_odds=received.real.new_zeros(*shape, 0 if earlier is None else earlier.shape[2]),
             carrier=received.real.new_zeros(shape),
             rows=received.new_zeros(*shape, num_aps, taps.filters.shape[1], num_antennas),
             noise=frames.unexplained(),

@@ -13,7 +13,7 @@ from gfra_torch.detection.detector import chosen_for, declared, run
 from gfra_torch.detection.receiver import Receiver, configured, request_of
 from gfra_torch.pipeline.front_end import FrontEnd
 from gfra_torch.pipeline.relinking import on_links
-from gfra_torch.pipeline.wrapper import Wrapper
+from gfra_torch.pipeline.wrapper import Wrapper, require_memoryless
 from gfra_torch.runtime.backend import Backend, require_backend
 
 P = TypeVar("P", bound="Pipeline")
@@ -61,6 +61,8 @@ class Pipeline(Wrapper, forwards=True):
             f"detector must be a receiver, such as gfra.receiver(name), got {detector!r}",
         )
         require(isinstance(front_end, Iterable), "front_end must be a list of steps")
+        if decoder is not None:
+            require_memoryless(detector, "a packet receiver; put it around that")
         self.front_end = tuple(front_end)
         self.detector = detector
         self.decoder = decoder

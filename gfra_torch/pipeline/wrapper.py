@@ -5,6 +5,7 @@ from typing import ClassVar
 from torch import nn
 
 from gfra_torch.core.base_module import BaseModule
+from gfra_torch.core.errors import require
 from gfra_torch.core.plain import Untyped
 
 
@@ -47,3 +48,15 @@ class Wrapper(BaseModule):
             setattr(owner, name, value)
         if not owners:
             super().__setattr__(name, value)
+
+
+class OverSlots(Wrapper):
+    """A module that takes windows for consecutive slots, and remembers them."""
+
+
+def require_memoryless(module: nn.Module, where: str) -> None:
+    """Refuse a tracker for work that runs on other windows than the next slots."""
+    require(
+        not any(isinstance(part, OverSlots) for part in module.modules()),
+        f"a Tracker takes each window for the next slot, so it cannot run within {where}",
+    )

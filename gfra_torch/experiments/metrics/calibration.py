@@ -24,6 +24,7 @@ from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.receiver import as_helper, request_of
 from gfra_torch.experiments.metrics.histogram import Histogram
 from gfra_torch.pipeline.stages import as_pipeline
+from gfra_torch.pipeline.wrapper import require_memoryless
 from gfra_torch.simulation.likeness import windows_like
 
 # Enough to set the rate within about 20 %, 19 times in 20.
@@ -70,6 +71,7 @@ def calibrate_threshold(
     """
     require_number("false_alarm", false_alarm, 0, 1, strict=True)
     require(not declared(receiver).reads_truth, "a genie or a bound has no threshold to set")
+    require_memoryless(receiver, "a calibration; set the threshold of its receiver")
     pipeline = as_pipeline(receiver)
     steps, detector = pipeline.stages()
     if pipeline.decoder is not None:

@@ -19,6 +19,7 @@ from gfra_torch.detection.receiver import configured
 from gfra_torch.experiments.windows.recorded import Recorded
 from gfra_torch.io.fingerprint import fingerprint
 from gfra_torch.pipeline.stages import as_pipeline
+from gfra_torch.pipeline.wrapper import require_memoryless
 from gfra_torch.planning.site.site_prior import site_of
 from gfra_torch.planning.site.site_receiver import SiteReceiver
 from gfra_torch.runtime.backend import Backend
@@ -167,6 +168,7 @@ def _labelled(settings: dict[str, object]) -> LabelledEntry:
     # A copy, so that the sweep can move its modules to a device and leave the user's as they are.
     entry = copied(ReceiverEntry.parse(settings.pop("name"), settings))
     module = dataclasses.replace(entry, site_windows=None).build().eval()
+    require_memoryless(module, "a sweep of independent windows; use evaluate_traffic")
     given = {**entry.options, **entry.stage_settings}
     options = {
         key: value if isinstance(value, int | float | str | None) else _described(value)

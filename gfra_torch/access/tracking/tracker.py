@@ -1,0 +1,161 @@
+"""A receiver with a memory of the slots before."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from gfra_torch.access.tracking.joining import joined
+from gfra_torch.access.tracking.tracker_state import FORMAT_VERSION, KIND, Memory
+from gfra_torch.core.errors import require
+from gfra_torch.core.estimate import Delivery, Estimate, answering
+from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.detection.decision import UNHEARD
+from gfra_torch.detection.detector import declared, run
+from gfra_torch.detection.receiver import configured
+from gfra_torch.io.checkpoint import read_checkpoint, write_checkpoint
+from gfra_torch.io.paths import PathLike, reading, writable
+from gfra_torch.packets.retries import remembered
+from gfra_torch.pipeline.stages import Pipeline, as_pipeline
+from gfra_torch.pipeline.wrapper import OverSlots, require_memoryless
+from gfra_torch.runtime.backend import Backend, require_backend
+
+T = TypeVar("T", bound="Tracker")
+
+
+class Tracker(OverSlots, forwards=True):
+    """Follows a network from slot to slot. A call's windows are consecutive slots, and the next
+    call goes on from them.
+
+    It learns how UEs stay active, retry and repeat, and hands that to the receiver as each slot's
+    `activity_probability`. With a decoder, it keeps the bits' log-odds of each packet that failed,
+    and adds them to those of a retry. The receiver's settings can be read and set here too.
+
+    Args:
+        receiver: One whose scores are log-odds and take a prior: `evidence`, `robust`, `auto`, a
+            site, their networks, AMP or your own, with any stages around it.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> same = gfra.Scenario(num_ues=40, num_active=4, pilot_seed=0).sample(1)[[0] * 8]
+        >>> tracker = gfra.Tracker(gfra.receiver("evidence"))
+        >>> torch.equal(tracker(same.observation).active, same.truth.active)
+        True
+        >>> tracker.num_slots, round(tracker.stay_probability, 2)
+        (8, 1.0)
+    """
+
+    def __init__(self, receiver: nn.Module) -> None:
+        super().__init__()
+        require(
+            isinstance(receiver, nn.Module),
+            f"a Tracker takes a receiver, such as gfra.receiver(name), got {receiver!r}",
+        )
+        require(not declared(receiver).reads_truth, "a genie or a bound cannot be tracked")
+        require_memoryless(receiver, "another Tracker")
+        self.receiver = receiver
+        self._memory: Memory | None = None
+        self._takes_prior = False
+
+    def _within(self) -> tuple[str, ...]:
+        return ("receiver",)
+
+    @property
+    def num_slots(self) -> int:
+        """Slots since the start."""
+        return 0 if self._memory is None else self._memory.num_slots
+
+    @property
+    def stay_probability(self) -> float | None:
+        """How often, lately, a sender has sent in the next slot too. None before any has sent."""
+        learned = math.nan if self._memory is None else self._memory.chain.stay_probability()
+        return None if math.isnan(learned) else learned
+
+    def reset(self) -> None:
+        """Forget all slots."""
+        self._memory = None
+
+    def save(self, path: PathLike) -> None:
+        """Write the memory, without the receiver, to a .safetensors file. `state_dict` has both."""
+        write_checkpoint(writable(path, (".safetensors",)), KIND, self.get_extra_state(), {})
+
+    def load(self: T, path: PathLike) -> T:
+        """Go on from the memory that `save` wrote."""
+        tensors, _ = read_checkpoint(path, KIND, FORMAT_VERSION)
+        with reading(path, "a tracker's memory"):
+            self.set_extra_state(tensors)
+        return self
+
+    def get_extra_state(self) -> dict[str, Tensor]:
+        return {} if self._memory is None else self._memory.tensors()
+
+    def set_extra_state(self, state: Mapping[str, Tensor]) -> None:
+        self._memory = Memory.parse(state) if state else None
+
+    def use_backend(self: T, backend: Backend) -> T:
+        """As for a `Receiver`."""
+        require_backend(backend)
+        return configured(self, backend)
+
+    def forward(self, observation: Observation) -> Estimate:
+        """The receiver's answer to each slot. A call that fails leaves the memory as it was."""
+        require_observation(observation)
+        decodes = as_pipeline(self.receiver).decoder is not None
+        memory = (self._memory or Memory.empty(observation, decodes)).to(observation.device)
+        memory.require_same(observation, decodes)
+        if not self._takes_prior:
+            self._require_prior_taken(observation[0])
+        estimates = []
+        for slot in range(len(observation)):
+            estimate, memory = self._slot(observation[slot], memory)
+            estimates.append(estimate)
+        self._memory = memory
+        return answering(joined(estimates), observation)
+
+    def _slot(self, observation: Observation, memory: Memory) -> tuple[Estimate, Memory]:
+        like = observation.received.real
+        # A site has each UE's usual rate.
+        given = declared(self.receiver).informed(observation).activity_probability
+        unknown = torch.full_like(memory.chain.belief[:, 0], torch.nan)
+        stated = unknown if given is None else given[0].detach().to(unknown)
+        prior = memory.chain.prior(stated)
+        told = dataclasses.replace(
+            observation,
+            activity_probability=None if prior.isnan().all() else prior[None].to(like),
+            earlier_log_odds=memory.log_odds[None].to(like) if memory.sizes.coded_bits else None,
+        )
+        found = run(self.receiver, told)
+
+        score = found.score[0].detach().to(prior)
+        delivered, log_odds = torch.ones_like(found.active[0]), memory.log_odds
+        if isinstance(found, Delivery):
+            delivered = found.delivered[0]
+            if found.log_odds.numel():
+                log_odds = remembered(log_odds, found.log_odds[0].to(log_odds), found.active[0])
+                log_odds = log_odds * ~delivered[:, None]
+        chain = memory.chain.after(stated.where(score > UNHEARD / 2, 0), score.sigmoid(), delivered)
+        return found, dataclasses.replace(
+            memory, num_slots=memory.num_slots + 1, chain=chain, log_odds=log_odds
+        )
+
+    @torch.no_grad()
+    def _require_prior_taken(self, slot: Observation) -> None:
+        """By trying two, which serves for a user's own receiver too."""
+        steps, detector = as_pipeline(self.receiver).stages()
+        prior = slot.received.real.new_ones(1, slot.codebook.num_ues)
+        low, high = (
+            Pipeline(detector, steps)(
+                dataclasses.replace(slot, activity_probability=p * prior)
+            ).score
+            for p in (0.01, 0.5)
+        )
+        self._takes_prior = not torch.equal(low, high)
+        require(
+            self._takes_prior or (low < UNHEARD / 2).all(),
+            f"{type(detector).__name__} takes no prior from activity_probability, so a Tracker "
+            "cannot help it; use evidence, robust, auto, one of their networks or AMP",
+        )

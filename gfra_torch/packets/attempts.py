@@ -1,0 +1,68 @@
+"""Decoding the candidates that stand a chance: each alone, and then with its earlier tries."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from gfra_torch.core.block_format import Decode
+from gfra_torch.core.tensors import pick
+from gfra_torch.packets.candidates import Candidates
+from gfra_torch.packets.constellation import demodulate
+from gfra_torch.packets.frames import Frames
+from gfra_torch.packets.progress import Progress
+from gfra_torch.packets.retries import is_present, is_same_word
+
+# In nats for each payload bit: a decoding is tried above the first. One that fails above the
+# second hints at a wrong offset, which then loses this much of its log-odds.
+_HOPEFUL, _STRONG, _DOUBT = 0.6, 1.1, 12.0
+
+
+def attempt(
+    decode: Decode,
+    frames: Frames,
+    chosen: Candidates,
+    log_odds: Tensor,
+    known: Tensor,
+    state: Progress,
+) -> Tensor:
+    """Deliver what passes, given log-odds [batch, candidate, bit]. Returns which windows have a new
+    packet."""
+    packets = frames.format
+    failed = ~known
+
+    def deliver(tried: Tensor, summed: Tensor | None = None) -> None:
+        window, place = tried.nonzero().T
+        if not len(window):
+            return
+        ues = chosen.ues[window, place]
+        fresh = log_odds[window, place]
+        payload, passed, symbols = decode(fresh if summed is None else summed[window, place], ues)
+        if summed is not None:
+            word = demodulate(symbols, torch.full_like(symbols.real, 30), packets.bits_per_symbol)
+            passed = passed & is_present(word[0] > 0, fresh)
+        at = window[passed], ues[passed]
+        state.delivered[at] = True
+        state.payload[at] = payload[passed]
+        state.symbols[at] = symbols[passed].to(state.symbols)
+        failed[window[passed], place[passed]] = False
+
+    information = _information(log_odds) / packets.payload_bits
+    deliver(failed & (information > _HOPEFUL))
+    if (earlier := frames.observation.earlier_log_odds) is not None:
+        chosen.put(state.log_odds, log_odds * ~known[..., None])
+        earlier = pick(earlier, chosen.ues).to(log_odds)
+        summed = earlier + log_odds
+        is_hopeful = _information(summed) > _HOPEFUL * packets.payload_bits
+        deliver(failed & is_hopeful & is_same_word(earlier, log_odds), summed)
+    window, place = (failed & (information > _STRONG)).nonzero().T
+    ues = chosen.ues[window, place]
+    state.doubted[window, ues, state.offset[window, ues]] += _DOUBT
+    return (~failed & ~known).any(1)
+
+
+def _information(log_odds: Tensor) -> Tensor:
+    """[...], in nats: what log-odds [..., bit] say of their bits, if they are right."""
+    size = log_odds.abs()
+    return (math.log(2) - softplus(-size) - size * (-size).sigmoid()).sum(-1)
