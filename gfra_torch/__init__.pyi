@@ -1,4 +1,5 @@
 # The public interface. `__init__.py` makes `__all__` from these lines.
+from .access.tracking.tracker import Tracker
 from .builder import receiver
 from .catalog import RECEIVERS
 from .cli.main import main
@@ -31,6 +32,7 @@ from .detection.vb.faster_steps import ConsensusFusion, FastUpdate
 from .detection.windows import Windows
 from .experiments.metrics.calibration import calibrate_threshold
 from .experiments.metrics.measurement import measure
+from .experiments.slots.traffic_job import TrafficExperiment
 from .experiments.windows.evaluation import evaluate
 from .experiments.windows.experiment import Experiment
 from .experiments.windows.results import Results, load_results
@@ -52,6 +54,7 @@ from .prach.cell import PrachCell
 from .prach.preamble_detector import PrachDetector
 from .prach.preamble_receiver import PrachDetection
 from .simulation.scenario import Scenario
+from .simulation.traffic.traffic_settings import Traffic
 from .training.own_loop import save_receiver as save_receiver
 from .training.simulated_data import SimulatedData
 from .training.training_run import train

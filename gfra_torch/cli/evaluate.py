@@ -7,6 +7,7 @@ from pathlib import Path
 from jsonargparse import Namespace
 
 from gfra_torch.cli import evaluate_prach
+from gfra_torch.cli.evaluate_study import STUDIES
 from gfra_torch.cli.terminal import progress_bar, say_outlook, say_tables
 from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.plain import called, fields_of
@@ -21,13 +22,13 @@ from gfra_torch.experiments.windows.released_sweeps import released_identity
 from gfra_torch.experiments.windows.report import write_figures, write_report
 from gfra_torch.experiments.windows.results import Results, load_results
 from gfra_torch.experiments.windows.sweep_options import split_settings, sweep_parser
-from gfra_torch.io.arguments import Arguments
+from gfra_torch.io.arguments import Arguments, named_job
 from gfra_torch.io.checkpoint import digest
 from gfra_torch.io.parsing import parse
 from gfra_torch.io.paths import as_path, reading
 from gfra_torch.simulation.scenario import Scenario
 
-#: The jobs beside the sweep of windows, which have settings of their own.
+#: The jobs that have no settings file. Those that do are the `STUDIES`.
 JOBS = {"prach": evaluate_prach}
 
 
@@ -35,6 +36,10 @@ def run(words: list[str]) -> None:
     """Run or redraw a sweep, and print its table."""
     if words and words[0] in JOBS and not Path(words[0]).is_file():
         JOBS[words[0]].run(words[1:])
+        return
+    if (job := named_job(words, "eval")) is not None:
+        require_choice("job", job, STUDIES)
+        STUDIES[job].run(words)
         return
     settings, arguments = parse(sweep_parser(Experiment), words, "eval")
     (_sweep if settings.redraw is None else _redraw)(settings, arguments)
@@ -84,6 +89,13 @@ def _redraw(settings: Namespace, arguments: Arguments) -> None:
     figures = settings.figures if "--figures" in given else None
     for name in figures or ():
         require_choice("figure", name, FIGURES)
+    if (folder / "settings.yaml").exists() and (
+        name := named_job([str(folder / "settings.yaml")], "eval")
+    ):
+        require_choice("job", name, STUDIES)
+        require(figures is None and changes.keys() <= {"style"}, f"{folder} takes --style only")
+        STUDIES[name].redraw(folder, changes.get("style"))
+        return
     if not any((folder / name).exists() for name in (HEADER, "results.csv")):
         for job in (job for job in JOBS.values() if job.holds_results(folder)):
             require(figures is None, f"{folder} has one figure only; leave --figures out")

@@ -1,6 +1,6 @@
 """Random generators derived from (seed, split, index, stream), so that no two draws repeat."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -25,6 +25,8 @@ Stream = Literal[
     "faults",
     "drops",
     "phases",
+    "protocol",
+    "pool",
 ]
 
 
@@ -39,6 +41,8 @@ class Draw:
     seed: int
     split: Split = "test"
     index: int = 0
+    #: Of consecutive slots that are drawn one by one.
+    slot: int | None = None
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, 0)
@@ -47,9 +51,21 @@ class Draw:
 
     def generator(self, stream: Stream) -> torch.Generator:
         """A CPU generator, so that a seed means the same windows on every device."""
+        return torch.Generator().manual_seed(int(self._sequence(stream).generate_state(1)[0]))
+
+    def numpy(self, stream: Stream) -> np.random.Generator:
+        """The same for NumPy."""
+        return np.random.default_rng(self._sequence(stream))
+
+    @property
+    def lasting(self) -> "Draw":
+        """The address of what stays from slot to slot."""
+        return replace(self, slot=None)
+
+    def _sequence(self, stream: Stream) -> np.random.SeedSequence:
         key = get_args(Split).index(self.split), self.index, get_args(Stream).index(stream)
-        state = np.random.SeedSequence(self.seed, spawn_key=key).generate_state(1)
-        return torch.Generator().manual_seed(int(state[0]))
+        slot = () if self.slot is None else (self.slot,)
+        return np.random.SeedSequence(self.seed, spawn_key=(*key, *slot))
 
 
 def uniform(generator: torch.Generator, *shape: int) -> torch.Tensor:

@@ -83,6 +83,20 @@ class Arguments:
         return found
 
 
+def named_job(words: list[str], folder: str) -> str | None:
+    """What --job, or else the key job of a command's settings files, says before any is parsed."""
+    first_flag = next((place for place, word in enumerate(words) if _is_flag(word)), len(words))
+    files = words[:first_flag]
+    for word, following in zip(words, [*words[1:], ""], strict=False):
+        name, joined, value = word.partition("=")
+        if name == "--job":
+            return value if joined else following
+        if name in ("--config", "-c") and (joined or following):
+            files.append(value if joined else following)
+    jobs = (read_settings(_located(file, folder)).get("job") for file in files)
+    return next((str(job) for job in jobs if job is not None), None)
+
+
 class _Known:
     """A parser's settings, with each one's type as text; "none" for a flag that takes no value."""
 

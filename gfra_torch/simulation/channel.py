@@ -67,7 +67,10 @@ def transmit(
     senders = first_marked(marks)
     ues = senders if links.neighbours is None else links.neighbours.gather(2, senders)
     amplitude = root(along(links.snr, senders) * marks.gather(2, senders))
-    fading = sinusoids(settings, links, senders, generator)
+    lasts = draw.slot is not None and settings.speed_m_per_s is not None
+    fading = sinusoids(
+        settings, links, senders, draw.lasting.generator("fading") if lasts else generator
+    )
     carrier = _carrier(settings, ues, num_ues, links, generator, draw)
 
     streams = codebook.matrix.T[codebook.first_column + offset]
@@ -78,7 +81,8 @@ def transmit(
     turn = _Turn(waveform, pick(carrier, ues), pick(middle, ues))
     streams = pick(streams, ues)
     delays = None if links.delays is None else along(links.delays.paths, senders)
-    starts = settings.slot_s * torch.arange(count, dtype=torch.float64)[:, None, None]
+    slots = (draw.slot or 0) + torch.arange(count, dtype=torch.float64)
+    starts = settings.slot_s * slots[:, None, None]
     total: tuple[Tensor, ...] = ()
     for paths, doppler in fading:
         paths = amplitude[..., None, None] * paths

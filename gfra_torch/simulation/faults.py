@@ -17,12 +17,13 @@ def with_faults(frames: Tensor, settings: Settings, draw: Draw) -> Tensor:
     stream = frames[:, aps].transpose(0, 1).flatten(1, 2)  # [ap, sample, antenna]
     rms = power(stream).mean((1, 2), keepdim=True).sqrt()
     time = torch.arange(stream.shape[1], dtype=torch.float64)[:, None]
-    generator = draw.generator("faults")
+    generator = draw.lasting.generator("faults")
     tone_phase, dc_phase = uniform(generator, 2, len(aps), 1, stream.shape[2])
     frequency = uniform(generator, len(aps), 1, 1)
 
     if settings.last_antenna is not None:
-        noise = complex_normal(generator, *stream.shape[:2]).to(stream)
+        own = generator if draw.slot is None else draw.generator("faults")
+        noise = complex_normal(own, *stream.shape[:2]).to(stream)
         last = {"dead": 0 * noise, "copy": stream[..., 0], "noise": noise}[settings.last_antenna]
         stream = torch.cat([stream[..., :-1], last[..., None]], -1)
     stream = stream * phasor(time * settings.ap_frequency_offset_hz / settings.bandwidth_hz)

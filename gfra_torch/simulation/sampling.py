@@ -1,6 +1,8 @@
 """One batch of windows, from checked settings and inputs."""
 
+import copy
 import dataclasses
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -44,9 +46,43 @@ class Sampler:
         self.site = self._deployment(inputs)
         noise = torch.full((settings.num_aps,), settings.noise_power_mw, dtype=torch.float64)
         self.noise_mw = noise if plan is None else plan.noise_power
-        best_gain = best_link(self.site.gains, self.site.neighbours, settings.num_ues)
-        uplink = Uplink(best_gain, self.active, self.codebook, self.noise_mw)
-        self.power_mw = powers_of(settings, inputs)(uplink)
+        self._best_gain = best_link(self.site.gains, self.site.neighbours, settings.num_ues)
+        self._rule = powers_of(settings, inputs)
+        self.power_mw = self.powers(self.active)
+        self._payloads: Tensor | None = None
+
+    def powers(self, active: Tensor) -> Tensor:
+        """[batch, ue], in mW, if these UEs send."""
+        return self._rule(Uplink(self._best_gain, active, self.codebook, self.noise_mw))
+
+    def at_slot(self, slot: int, active: Tensor, payloads: Tensor) -> "Sampler":
+        """A sampler of one window at this site, in a slot where these UEs send these bits."""
+        other = copy.copy(self)
+        other.scattering = self.scattering
+        other.draw = dataclasses.replace(self.draw, slot=slot)
+        other.active = active
+        other.power_mw = self.powers(active)
+        other._payloads = payloads
+        return other
+
+    @cached_property
+    def scattering(self) -> Scattering | None:
+        """The site's."""
+        return scattering_of(self.settings, self.site)
+
+    def snr(self) -> Tensor:
+        """[batch, ap, ue]: ρ."""
+        energy = at_links(self.power_mw * self.codebook.pilot_energy, self.site.neighbours)
+        return self.site.gains * (energy / self.noise_mw[:, None])
+
+    def delays(self) -> Delays | None:
+        """They are new in each window, unless the fading carries over."""
+        lasts = self.settings.speed_m_per_s is not None
+        draw = self.draw.lasting if lasts else self.draw
+        delays = draw_delays(self.settings, self.site, self.count, draw.generator("air"))
+        if delays is None or not lasts:
+            return delays
+        return Delays(*(each[:1].expand_as(each) for each in delays))
 
     def batch(self, dtype: torch.dtype) -> Batch:
         """The windows and their truth."""
@@ -55,19 +91,15 @@ class Sampler:
         site = self.site
         draw = self.draw
         energy = self.power_mw * codebook.pilot_energy
-        snr = site.gains * (at_links(energy, site.neighbours) / self.noise_mw[:, None])
-        delays = draw_delays(settings, site, self.count, draw.generator("air"))
-        if delays is not None and settings.speed_m_per_s is not None:
-            delays = Delays(*(each[:1].expand_as(each) for each in delays))
+        snr = self.snr()
+        delays = self.delays()
         paths = site.paths
         if paths is not None:
             unit = paths.a / site.gains.sqrt().clamp_min(1e-300)[..., None, None]
             paths = paths._replace(a=unit.expand(self.count, *unit.shape[1:]))
         probability, known_offset = self._priors()
         payload, blocks = self._packets()
-        links = Links(
-            snr, delays, paths, site.neighbours, scattering_of(settings, site), self._phases()
-        )
+        links = Links(snr, delays, paths, site.neighbours, self.scattering, self._phases())
         told, covariance = self._covariances(links.scattering, links.phases)
         sent = transmit(codebook, links, self.active, draw, settings, known_offset, blocks)
         received, extra = self._with_far_senders(sent.received, energy)
@@ -221,9 +253,8 @@ class Sampler:
         payload = torch.zeros(*self.active.shape, packets.payload_bits, dtype=torch.bool)
         blocks = torch.zeros(*self.active.shape, packets.block_length, dtype=torch.complex128)
         if len(ue):
-            payload[window, ue] = (
-                uniform(self.draw.generator("payload"), len(ue), packets.payload_bits) < 0.5
-            )
+            drawn = uniform(self.draw.generator("payload"), len(ue), packets.payload_bits) < 0.5
+            payload[window, ue] = drawn if self._payloads is None else self._payloads[window, ue]
             blocks[window, ue] = packets.encode(payload[window, ue], ue).to(blocks)
         return payload, blocks
 

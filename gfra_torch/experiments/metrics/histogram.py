@@ -49,6 +49,13 @@ class Histogram:
         scores = np.concatenate([self.scores, other.scores])
         return self._binned(scores, np.concatenate([self.weights, other.weights]))
 
+    def as_one_window(self, low_is_error: bool) -> "Histogram":
+        """The same scores as if one window had them all."""
+        counts = self.weights[:, 0]
+        errors = counts.cumsum() if low_is_error else counts[::-1].cumsum()[::-1]
+        squares = errors**2 - (errors - counts) ** 2
+        return Histogram(self.scores, np.stack([counts, squares, counts * self.total], 1))
+
     @property
     def total(self) -> int:
         """How many scores were counted."""

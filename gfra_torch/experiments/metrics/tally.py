@@ -128,6 +128,12 @@ class Tally:
             else np.append(self.chunk_misses, other.chunk_misses),
         )
 
+    def as_one_window(self) -> "Tally":
+        """Its decisions as if one window had them all: for windows that depend on each other."""
+        sums = np.append(1.0, self.products[0, 1:])
+        sides = self.active.as_one_window(True), self.silent.as_one_window(False)
+        return Tally(np.outer(sums, sums), *sides, self.seconds)
+
     def arrays(self) -> dict[str, np.ndarray | float]:
         """What a sweep saves."""
         arrays: dict[str, np.ndarray | float] = {"products": self.products, "seconds": self.seconds}

@@ -56,9 +56,9 @@ def results_table(rows: list[Row], false_alarm: float) -> str:
     means |= {key: title for key, title in more.items() if key in rows[0]}
     cells = [
         [
-            *(_place(row[key]) for key in where),
+            *(place_text(row[key]) for key in where),
             *(rate_text(row, key) for key in rates),
-            *(_mean(row, key) for key in means),
+            *(mean_text(row, key) for key in means),
             str(row["windows"]),
             f"{1e3 * number(row, 'seconds_per_window'):.1f}",
         ]
@@ -76,7 +76,10 @@ def rate_text(row: Row, key: str) -> str:
     return f"{value:.3g} ±{_short(max(value - low, high - value))}" if value else f"<{_short(high)}"
 
 
-def _place(value: object) -> str:
+def place_text(value: object) -> str:
+    """A setting or a count."""
+    if value is None:
+        return "–"
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
@@ -84,8 +87,9 @@ def _short(value: float) -> str:
     return f"{value:.2g}" if value < 10 else f"{value:.0f}"
 
 
-def _mean(row: Row, key: str) -> str:
+def mean_text(row: Row, key: str, digits: int = 2) -> str:
+    """A row's mean, with its interval if it has one."""
     if row[key] is None:
         return "–"
     width = number(row, f"{key}_high") - number(row, key)
-    return f"{row[key]:.2f}" + ("" if math.isnan(width) else f" ±{width:.2f}")
+    return f"{row[key]:.{digits}f}" + ("" if math.isnan(width) else f" ±{width:.{digits}f}")

@@ -23,7 +23,7 @@ _METRICS = {
     "bits": {"bit_error_rate": "Bit error rate", "bits_per_window": "Bits delivered per window"},
     "packets": {"packet_loss_rate": "Packet loss"},
 }
-_MAX_PANELS = 24
+MAX_PANELS = 24
 _NO_ERRORS = "no errors: upper limit"
 
 
@@ -87,7 +87,7 @@ def _of_metrics(name: str, drawing: _Drawing) -> tuple[Figure, list[str]]:
         if not any(each.setting.endswith(("_mw", "_dbm")) for each in all_series):
             warn("dbm has no effect, as no power is the first axis of the sweep")
         all_series = list(map(_in_dbm, all_series))
-    wanted = [(s, *m) for s in all_series for m in _METRICS[name].items()][:_MAX_PANELS]
+    wanted = [(s, *m) for s in all_series for m in _METRICS[name].items()][:MAX_PANELS]
     figure, axes = panels(len(wanted), drawing.look.style)
     for panel, (series, metric, label) in zip(axes, wanted, strict=True):
         _against_setting(panel, drawing, series, metric)
@@ -97,7 +97,7 @@ def _of_metrics(name: str, drawing: _Drawing) -> tuple[Figure, list[str]]:
 
 def _of_points(name: str, drawing: _Drawing) -> tuple[Figure, list[str]]:
     drawers = {"roc": _roc, "reliability": _reliability, "time": _time, "fronthaul": _fronthaul}
-    points = drawing.results.identity.points[:_MAX_PANELS]
+    points = drawing.results.identity.points[:MAX_PANELS]
     figure, axes = panels(len(points), drawing.look.style)
     for index, panel in enumerate(axes):
         drawers[name](panel, drawing, index)

@@ -120,8 +120,13 @@ class Experiment:
     def load(cls, name: PathLike) -> "Experiment":
         """A shipped experiment by its name, or the YAML file at a path, as `gfra eval` reads it."""
         from gfra_torch.experiments.windows.sweep_options import split_settings, sweep_parser
+        from gfra_torch.io.arguments import named_job
         from gfra_torch.io.parsing import parse  # loads jsonargparse
 
+        job = named_job([os.fspath(as_path(name))], "eval")
+        require(
+            job is None, f"{name} is for the job {job}, and no Experiment; run it with gfra eval"
+        )
         parser = sweep_parser(cls)
         settings, _ = parse(parser, [f"--config={os.fspath(as_path(name))}"], "eval")
         values, where = split_settings(settings)

@@ -28,8 +28,8 @@ def sweep_parser(experiment: type) -> ArgumentParser:
     """The parser of `gfra eval`, with the arguments of the class `Experiment`."""
     parser = new_parser(
         "eval",
-        "Sweep scenario settings over receivers, all on the same windows. gfra eval prach tests "
-        "the detector of preambles instead, and has settings of its own.",
+        "Sweep scenario settings over receivers, all on the same windows. The jobs traffic, "
+        "unsourced and prach have settings of their own, as gfra eval traffic --help shows.",
         "[SETTINGS.yaml | SHIPPED_NAME] [--SETTING VALUE ...]",
         {"Receivers": RECEIVERS, "Figures": FIGURES, "Shipped names": shipped_settings("eval")},
         **RUNNING,

@@ -1,0 +1,8 @@
+# What does it win to combine a packet's tries?
+job: traffic
+receivers: [evidence, {name: evidence, track: true}]
+scenario: {payload_bits: 80, max_power_mw: 10}
+traffic: {load: 16, max_tries: 2}
+num_slots: 1280
+run_slots: 40
+warm_up_slots: 10

@@ -1,0 +1,102 @@
+"""One run: arrivals, queues, the air and a receiver, slot after slot."""
+
+import dataclasses
+import time
+from collections import defaultdict
+
+import numpy as np
+import torch
+from torch import nn
+
+from gfra_torch.core.estimate import Delivery
+from gfra_torch.core.seeds import Draw
+from gfra_torch.detection.detector import run
+from gfra_torch.experiments.metrics.tally import Tally
+from gfra_torch.experiments.slots.traffic_counts import LATENCIES, TrafficCounts
+from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.simulation.traffic.arrivals import arrivals
+from gfra_torch.simulation.traffic.collision import Aloha, CollisionChannel
+from gfra_torch.simulation.traffic.queues import Heard, Losses, Queues, Sending
+from gfra_torch.simulation.traffic.site_slots import SiteSlots
+from gfra_torch.simulation.traffic.traffic_settings import Traffic
+
+
+class _Radio:
+    """A receiver on a site's slots. Without a decoder, to be detected is to be delivered.
+
+    Attributes:
+        tally, wrong: Of the last slot: its decisions, and its wrong packets.
+    """
+
+    def __init__(self, receiver: nn.Module, site: SiteSlots, device: torch.device) -> None:
+        self.receiver = receiver
+        self.site = site
+        self.device = device
+        self.tally: Tally | None = None
+        self.wrong = 0
+
+    @torch.no_grad()
+    def __call__(self, slot: int, sending: Sending) -> Heard:
+        batch = self.site.batch(slot, sending)
+        there = batch.to(self.device)
+        found = run(self.receiver, there.observation, there.truth).cpu()
+        truth = batch.truth
+        claimed, is_right = found.active[0], truth.active[0]
+        if isinstance(found, Delivery) and truth.payload is not None:
+            claimed = found.delivered[0]
+            is_right = is_right & (found.payload[0].bool() == truth.payload[0]).all(-1)
+        self.wrong = int((claimed & ~is_right).sum())
+        self.tally = dataclasses.replace(Tally.against(found, truth, None), chunk_misses=None)
+        ues = self.site.first + sending.ues
+        is_heard = claimed.numpy()[ues]
+        return Heard(
+            sending.ues[is_heard], sending.packets[is_heard], is_right.numpy()[ues][is_heard]
+        )
+
+
+def run_slots(
+    receiver: nn.Module | Aloha,
+    scenario: Scenario,
+    traffic: Traffic,
+    draw: Draw,
+    counted: range,
+    device: torch.device,
+) -> TrafficCounts:
+    """Start with empty queues at slot 0, and count what happens in the slots `counted`.
+
+    All receivers get the same site, arrivals and noise from one `draw`.
+    """
+    site = SiteSlots(scenario, draw)
+    queues = Queues(traffic, site.num_ues, draw.numpy("protocol"))
+    new_packets = arrivals(traffic, site.num_ues, draw.numpy("activity"))
+    link: CollisionChannel | _Radio
+    if isinstance(receiver, Aloha):
+        link = CollisionChannel(receiver, traffic.frame_slots, draw.numpy("fading"))
+    else:
+        link = _Radio(receiver, site, device)
+    for slot in range(counted.start):
+        queues.end(link(slot, queues.begin(next(new_packets))))
+
+    queues.losses = losses = Losses()
+    sums: dict[str, float] = defaultdict(float, runs=1, slots=len(counted))
+    histogram = np.zeros(len(LATENCIES), np.int64)
+    tally: Tally | None = None
+    began = time.perf_counter()
+    for slot in counted:
+        new = next(new_packets)
+        sending = queues.begin(new)
+        latencies = queues.end(link(slot, sending))
+        np.add.at(histogram, np.searchsorted(LATENCIES, latencies), 1)
+        sums["arrived"] += len(new)
+        sums["delivered"] += len(latencies)
+        sums["latency"] += latencies.sum()
+        sums["transmissions"] += len(sending.ues)
+        sums["energy_uj"] += site.energy_uj(sending)
+        sums["waiting"] += queues.num_waiting
+        if isinstance(link, _Radio) and link.tally is not None:
+            sums["wrong_packets"] += link.wrong
+            tally = link.tally if tally is None else tally + link.tally
+    lost = losses.overflowed + losses.expired + losses.given_up
+    sums.update(lost=lost, overflowed=losses.overflowed, expired=losses.expired)
+    sums["ended"] = lost + sums["delivered"]
+    return TrafficCounts.of_run(sums, histogram, time.perf_counter() - began, tally)

@@ -1,0 +1,257 @@
+"""A traffic experiment's settings, and its job. A chunk is one run."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import nn
+
+from gfra_torch.core import probe
+from gfra_torch.core.errors import (
+    checks_names,
+    require,
+    require_choice,
+    require_count,
+    require_number,
+)
+from gfra_torch.core.plain import Untyped, called, fields_of, plain
+from gfra_torch.core.seeds import Draw
+from gfra_torch.core.tensors import usable_device
+from gfra_torch.detection.detector import run
+from gfra_torch.detection.receiver import configured
+from gfra_torch.experiments.engine.ledger import Ledger
+from gfra_torch.experiments.engine.sweep_identity import Identity, Place
+from gfra_torch.experiments.metrics.rates import Row
+from gfra_torch.experiments.plots import Look, StyleName
+from gfra_torch.experiments.reported import ReportedJob, Study, changes_of, where
+from gfra_torch.experiments.slots.closed_loop import run_slots
+from gfra_torch.experiments.slots.traffic_counts import TrafficCounts
+from gfra_torch.experiments.slots.traffic_entries import TrafficEntry, traffic_entries, with_memory
+from gfra_torch.experiments.slots.traffic_report import TrafficReport
+from gfra_torch.experiments.windows.axes import as_stored
+from gfra_torch.runtime.backend import Backend
+from gfra_torch.runtime.compiler import Compiler
+from gfra_torch.simulation.scenario import Scenario, require_varied
+from gfra_torch.simulation.scenario_files import save_input, stored_changes, stored_scenario
+from gfra_torch.simulation.traffic.collision import Aloha
+from gfra_torch.simulation.traffic.site_slots import require_for_traffic
+from gfra_torch.simulation.traffic.traffic_settings import Traffic
+
+_WARM_UP_SLOTS = 32
+
+
+class _Point(NamedTuple):
+    place: Place
+    scenario: Scenario
+    traffic: Traffic
+    warm_up_slots: int
+
+    def at_load(self) -> Scenario:
+        """Independent windows with as many senders as there are new packets."""
+        rate = self.traffic.rate(self.scenario.num_ues - self.scenario.num_scheduled)
+        return self.scenario.replace(activity_probability=rate)
+
+
+@checks_names("setting")
+@dataclass(frozen=True)
+class TrafficExperiment(Study[TrafficCounts]):
+    """Throughput, loss, latency and energy of receivers in a closed loop with the UEs' queues.
+
+    It makes independent runs of consecutive slots. Each is at one site: the scenario's if that has
+    a deployment_seed or a plan, and else a new drop.
+
+    Args:
+        receivers: As in an `Experiment`. An entry may also set track, for a `Tracker` around it.
+            aloha is a collision channel, with the options num_channels and cancels. Without
+            payload_bits in the scenario, a packet is delivered when its sender is detected.
+        scenario: The site. It has no num_active: the traffic decides who sends.
+        traffic: The arrivals and the protocol.
+        sweep: Setting of the traffic or the scenario to its values, as in an `Experiment`.
+        cases: Name to such settings, and perhaps a sweep of its own.
+        num_slots: Counted at each point.
+        run_slots: Counted in each run, which is the unit of the intervals, of work and of saving.
+        warm_up_slots: Go before those, uncounted. By default 32, and none for a beta burst.
+        false_alarm: The common false-alarm rate at which misses are compared.
+        seed: Of the sites, the arrivals and the signals.
+        style: Of the figures: screen or ieee.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> experiment = gfra.TrafficExperiment(["aloha"], traffic=gfra.Traffic(load=1))
+        >>> row = experiment.run().rows[0]
+        >>> row["throughput_low"] < 0.368 < row["throughput_high"]
+        True
+    """
+
+    receivers: list[Untyped] = field(default_factory=lambda: ["aloha", "evidence"])
+    scenario: Scenario = field(default_factory=Scenario)
+    traffic: Traffic = field(default_factory=Traffic)
+    sweep: dict[str, list[Untyped]] = field(default_factory=dict)
+    cases: dict[str, dict[str, Untyped]] = field(default_factory=dict)
+    num_slots: int = 1024
+    run_slots: int = 128
+    warm_up_slots: int | None = None
+    false_alarm: float = 1e-3
+    seed: int = 0
+    style: StyleName = "screen"
+
+    def __post_init__(self) -> None:
+        require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
+        require(isinstance(self.traffic, Traffic), "traffic must be a Traffic")
+        require_count("num_slots", self.num_slots)
+        require_count("run_slots", self.run_slots)
+        require_count("seed", self.seed, 0)
+        if self.warm_up_slots is not None:
+            require_count("warm_up_slots", self.warm_up_slots, 0)
+        require_number("false_alarm", self.false_alarm, 0, 1, strict=True)
+        Look(self.style)
+        for name in {name for point in self._points for name in point.place.swept}:
+            if name not in fields_of(self.traffic):
+                require_varied(name, [point.scenario for point in self._points])
+        for point in self._points:
+            for entry in self._entries:
+                if not isinstance(entry.link, Aloha):
+                    entry.link.check(point.scenario)
+
+    def job(self, device: str = "cpu", backend: Backend = "auto") -> "TrafficJob":
+        for point in self._points:  # what cannot run is found before any work
+            links = [entry.link for entry in self._entries if not isinstance(entry.link, Aloha)]
+            for link in links:
+                link.require_supported(point.at_load().sample(1, self.seed).observation)
+        return TrafficJob(self, device, backend)
+
+    @cached_property
+    def _points(self) -> list[_Point]:
+        return [self._point(*each) for each in changes_of(self.cases, self.sweep)]
+
+    @cached_property
+    def _entries(self) -> list[TrafficEntry]:
+        has_packets = {point.scenario.payload_bits is not None for point in self._points}
+        require(len(has_packets) == 1, "payload_bits must be set at all points or at none")
+        return traffic_entries(self.receivers, has_packets.pop())
+
+    def _point(self, place: Place, changes: dict[str, object]) -> _Point:
+        of_traffic = fields_of(self.traffic)
+        for name in changes:
+            require_choice("setting", name, [*of_traffic, *fields_of(self.scenario)])
+        for name in place.swept:
+            base = self.traffic if name in of_traffic else self.scenario
+            require(
+                not base.is_set(name), f"{name} is set and swept; use --sweep.{name} for one value"
+            )
+        traffic = called(
+            Traffic, of_traffic | {k: v for k, v in changes.items() if k in of_traffic}
+        )
+        scenario = self.scenario.replace(
+            **{k: v for k, v in changes.items() if k not in of_traffic}
+        )
+        require_for_traffic(scenario)
+        traffic.rate(scenario.num_ues - scenario.num_scheduled)
+        warm_up = _WARM_UP_SLOTS if self.warm_up_slots is None else self.warm_up_slots
+        if traffic.arrivals == "beta":
+            require(not self.warm_up_slots, "a beta burst starts at once; leave warm_up_slots out")
+            require(
+                self.run_slots >= traffic.burst_slots and not self.num_slots % self.run_slots,
+                f"each run must hold a whole burst: run_slots must be at least burst_slots "
+                f"({traffic.burst_slots}), and num_slots a multiple of it",
+            )
+            warm_up = 0
+        frame = traffic.frame_slots
+        require(
+            not self.run_slots % frame and not self.num_slots % frame,
+            f"run_slots and num_slots must be multiples of frame_slots ({frame})",
+        )
+        warm_up = -(-warm_up // frame) * frame
+        described = scenario.describe() | {"traffic": fields_of(traffic), "warm_up_slots": warm_up}
+        return _Point(
+            dataclasses.replace(place, scenario=plain(described)), scenario, traffic, warm_up
+        )
+
+
+class TrafficJob(ReportedJob[TrafficCounts]):
+    """Each receiver has a closed loop of its own, on the same site and arrivals."""
+
+    kind = "traffic"
+    report_type = TrafficReport
+    counts_of = staticmethod(TrafficCounts.from_arrays)
+
+    def __init__(self, experiment: TrafficExperiment, device: str, backend: Backend) -> None:
+        self.points = experiment._points
+        self.entries = experiment._entries
+        identity = Identity(
+            experiment.seed,
+            experiment.num_slots,
+            experiment.run_slots,
+            None,
+            experiment.false_alarm,
+            [entry.entrant for entry in self.entries],
+            [point.place for point in self.points],
+        )
+        super().__init__(
+            Identity.parse(plain(identity.stored())), list(TrafficReport.figures), device
+        )
+        self.experiment = experiment
+        self.style = experiment.style
+        self.backend = backend
+        self.compiler = Compiler.for_long_work()
+        self._modules: dict[tuple[int, int], nn.Module] = {}
+
+    def run(self, point: int, chunk: int, wanted: list[int]) -> dict[int, TrafficCounts]:
+        _, scenario, traffic, first = self.points[point]
+        counted = range(first, first + self.identity.chunk_size(point, chunk))
+        draw = Draw(self.identity.seed, "test", chunk)
+        device = usable_device(self.device)
+        return {
+            place: run_slots(self._link(point, place), scenario, traffic, draw, counted, device)
+            for place in wanted
+        }
+
+    def asking(self, point: int, place: int) -> probe.Ask:
+        """ALOHA holds none of a user's code, so its settings say all."""
+        if isinstance(self.entries[place].link, Aloha):
+            return lambda _: torch.zeros(probe.PROBE_WINDOWS, 1)
+        scenario = self.points[point].at_load()
+        batch = scenario.sample(probe.PROBE_WINDOWS, self.identity.seed, split="validation")
+        batch = batch.to(usable_device(self.device))
+
+        def ask(way: int) -> torch.Tensor:
+            module = self._link(point, place)
+            assert isinstance(module, nn.Module)
+            return probe.answer_of(run(module, probe.nudged(batch.observation, way), batch.truth))
+
+        return ask
+
+    def report(self, ledger: Ledger[TrafficCounts]) -> TrafficReport:
+        rows: list[Row] = []
+        latencies: list[Row] = []
+        for point, tallies in enumerate(ledger.tallies):
+            for place, counts in sorted(tallies.items()):
+                start = where(self.identity.points, point) | {"receiver": self.entries[place].label}
+                rows.append({**start, **counts.columns(self.identity.false_alarm)})
+                latencies += [{**start, **shares} for shares in counts.late_shares()]
+        return TrafficReport({"results": rows, "latency": latencies})
+
+    def settings(self, folder: Path) -> dict[str, object]:
+        experiment = self.experiment
+        store = partial(save_input, folder)
+        changed = {
+            "scenario": stored_scenario(experiment.scenario, store),
+            "traffic": fields_of(experiment.traffic),
+            "sweep": as_stored(experiment.sweep),
+            "cases": {name: stored_changes(case, store) for name, case in experiment.cases.items()},
+        }
+        return plain(fields_of(experiment) | changed)
+
+    def _link(self, point: int, place: int) -> nn.Module | Aloha:
+        entry = self.entries[place]
+        if isinstance(entry.link, Aloha):
+            return entry.link
+        device = usable_device(self.device)
+        if (point, place) not in self._modules:  # fitting a site takes a while
+            scenario = self.points[point].at_load()
+            made = entry.link.on_backend(self.backend).at(scenario, self.identity.seed, device)
+            self._modules[point, place] = configured(made, compiler=self.compiler)
+        return with_memory(entry, self._modules[point, place].to(device))
