@@ -47,6 +47,8 @@ from .pipeline.diagnosis.health import ApHealth
 from .pipeline.diagnosis.noise import check_power, estimate_noise
 from .pipeline.stages import Pipeline
 from .planning.design.descent import design_pilots
+from .planning.prediction.dimensioning import dimension
+from .planning.prediction.prediction import Prediction, predict
 from .planning.site.fitting import fit_site
 from .planning.site.site_model import Site
 from .planning.site.site_receiver import SiteReceiver

@@ -10,10 +10,12 @@ from unittest import mock
 import jsonargparse
 
 import gfra_torch as gfra
+from gfra_torch.cli.evaluate_study import STUDIES
 from gfra_torch.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[2]
 NOT_OURS = ("--help", "--print_", "--trainer", "--seed_everything")
+INHERITING = ("PrachDetector", "TrafficExperiment", "UnsourcedExperiment")
 SUBJECTS = {
     "Settings": "Access points",
     "ActivitySettings": "UEs and their activity",
@@ -60,7 +62,7 @@ def python_names(names):
     for name in names:
         value = getattr(gfra, name)
         if isinstance(value, type):
-            inherits = ":inherited-members:" if value is gfra.PrachDetector else ""
+            inherits = ":inherited-members:" if name in INHERITING else ""
             short = "(**settings)" if value is gfra.Scenario else ""
             yield f".. autoclass:: gfra_torch.{name}{short}\n   :members:\n   {inherits}\n"
         elif callable(value):
@@ -96,7 +98,7 @@ def settings(parser, wanted):
 
 
 def commands():
-    for command in [*COMMANDS, "eval prach"]:
+    for command in [*COMMANDS, "eval prach", *(f"eval {name}" for name in STUDIES)]:
         parser = parser_of(command)
         yield f"## gfra {command}\n\n{parser.description}\n\n```text\n{parser.usage}\n```\n"
         yield from settings(parser, lambda flag: "scenario." not in flag)

@@ -124,9 +124,10 @@ def run(words: list[str]) -> None:
             [(name, 1e3 * plain, 1e3 * told, told / plain) for name, (plain, told) in pairs],
         )
     if "packets" in settings.parts:
+        pairs = receiver_times.packet_seconds(scenario, count, repeats).items()
         _print(
-            ("Packets, with", "seconds a window"),
-            receiver_times.packet_seconds(scenario, count, repeats).items(),
+            ("Packets, with", "ms a window", "one at a time, ms"),
+            [(name, 1e3 * together, 1e3 * alone) for name, (together, alone) in pairs],
         )
     if "city" in settings.parts:
         cities = {f"{n}, {km} km²": memory.city(n, km) for n, km in itertools.product(*_CITIES)}

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from gfra_torch.access.tracking.tracker import Tracker
 from gfra_torch.catalog import DETECTORS
 from gfra_torch.cli.detect_input import read_observation, without_dropouts
 from gfra_torch.cli.detect_scores import Scores
@@ -87,7 +88,12 @@ def run(words: list[str]) -> None:
             Pipeline(detector, steps), given, settings.false_alarm, settings
         )
     result = ResultFile(out, seen)
-    remarks += _detect(rest, seen, settings, result, scores)
+    tracker = Tracker(rest) if settings.track else None
+    remarks += _detect(
+        rest if tracker is None else Pipeline(tracker), seen, settings, result, scores
+    )
+    if tracker is not None and (stay := tracker.stay_probability) is not None:
+        remarks.append(f"tracked: senders stay with probability {stay:.2f}")
     _check(diagnosis.message(rest.models_delays()), seen, result)
     with ExitStack() as stack:  # the picture appears only if the result does
         if picture is not None:

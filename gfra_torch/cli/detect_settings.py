@@ -23,6 +23,7 @@ class DetectSettings(RecordingSettings):
         options: The receiver's own, such as --options.num_iterations 50.
         site: What gfra fit wrote. The recording then needs only samples and pilots.
         decode: Deliver the packets that follow the windows.
+        track: The windows are consecutive slots: learn how UEs stay active, and combine retries.
         links_per_ap: Each AP keeps this many of its strongest UEs, and counts the rest as noise.
         threshold: On the score, in place of 0.
         false_alarm: Set the threshold for this rate, by simulating these pilots and gains.
@@ -54,6 +55,7 @@ class DetectSettings(RecordingSettings):
     chunk_windows: int = 32
     work_mib: float | None = None
     truth: str | None = None
+    track: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,6 +85,10 @@ class DetectSettings(RecordingSettings):
             not (self.keep_dc and self.name == "auto"),
             "auto always removes DC offsets; with keep_dc, name another receiver",
         )
+        if self.track and self.false_alarm is not None:
+            warn(
+                "false_alarm simulates independent windows, so it holds for the receiver untracked"
+            )
         if self.seed and self.false_alarm is None:
             warn("seed has no effect without false_alarm")
         if self.plot_window and not self.plot:

@@ -18,6 +18,7 @@ COMMANDS = {
     "detect": ("detect", "run a receiver on a recording"),
     "fit": ("fit_site", "learn a site's gains and delays from its own traffic"),
     "design": ("design", "choose a site's pilots and powers"),
+    "predict": ("predict", "predict the bound's misses; find the least power, pilots or APs"),
     "simulate": ("simulate", "write a simulated recording and its truth"),
     "train": ("train", "train an unfolded receiver"),
     "prach": ("find_preambles", "find LTE and NR random-access preambles in captures"),

@@ -32,6 +32,7 @@ class Deployment(NamedTuple):
         neighbours: If given, the UEs that the UE axis runs over at each AP.
         far_gain: [batch, ap], the summed mean gain of the UEs beyond those.
         azimuth, elevation: [.., ue], of each UE as its AP sees it, where the fading needs them.
+        positions: Of the APs and the UEs, each [coordinate, batch, ·], in our own drop.
     """
 
     gains: Tensor
@@ -41,6 +42,7 @@ class Deployment(NamedTuple):
     far_gain: Tensor | None = None
     azimuth: Tensor | None = None
     elevation: Tensor | None = None
+    positions: tuple[Tensor, Tensor] | None = None
 
 
 def drawn_links(settings: Settings) -> int:
@@ -64,9 +66,16 @@ def dropped(
     ue_positions: Tensor | None,
 ) -> Deployment:
     """The gains of the path-loss law and its shadowing, between `placed` APs and UEs."""
-    side = settings.area_side_m
-    given = ap_positions is not None or ue_positions is not None
     aps, ues = placed(settings, count, settings.num_ues, generator, ap_positions, ue_positions)
+    return between(settings, aps, ues, generator)
+
+
+def between(
+    settings: Settings, aps: Tensor, ues: Tensor, generator: torch.Generator | None
+) -> Deployment:
+    """For APs and UEs at these places. Without a generator there is no shadowing."""
+    side = settings.area_side_m
+    given = settings.ap_positions is not None or settings.ue_positions is not None
     height: Tensor | float = settings.ap_height_m
     if len(aps) == 3:
         height = aps[2, :, :, None] - (ues[2, :, None] if len(ues) == 3 else 0)
@@ -81,14 +90,14 @@ def dropped(
     # A UE may be given an AP's own position, where the path-loss law has no value.
     squared = (apart[0].square() + apart[1].square() + height**2).clamp_min(1.0 if given else 0.0)
     gains_db = _mean_gain_db(settings, squared)
-    shadowing = normal(generator, *gains_db.shape)
-    if distance_m := settings.of_the_book("shadowing_distance_m"):
+    shadowing = 0 * gains_db if generator is None else normal(generator, *gains_db.shape)
+    if generator is not None and (distance_m := settings.of_the_book("shadowing_distance_m")):
         shadowing = correlated(
             shadowing, places.movedim(0, -1), distance_m, side if wraps else None
         )
     gains = from_db(gains_db + settings.shadowing_db * shadowing)
     far = None if neighbours is None else _far_gain(settings, squared[..., -1])
-    site = Deployment(gains, squared.sqrt(), None, neighbours, far)
+    site = Deployment(gains, squared.sqrt(), None, neighbours, far, positions=(aps, ues))
     if not settings.has_directions:
         return site
     elevation = (-height / squared.sqrt()).clamp(-1, 1).asin()

@@ -11,6 +11,7 @@ from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.experiments.bench.timing import median_seconds, timed_receiver
 from gfra_torch.packets.packet_receiver import PacketReceiver
 from gfra_torch.pipeline.front_end import without_covariance
+from gfra_torch.runtime.threads import one_thread
 from gfra_torch.simulation.scenario import Scenario
 
 _OVERLOAD = 4
@@ -19,6 +20,11 @@ _OVERLOAD = 4
 @torch.no_grad()
 def _run(module: nn.Module, batch: Batch) -> None:
     run(module, batch.observation, batch.truth).score.cpu()  # waits for a GPU to finish
+
+
+def _run_each(module: nn.Module, batch: Batch) -> None:
+    for window in range(len(batch)):
+        _run(module, batch[window])
 
 
 def receiver_seconds(
@@ -43,8 +49,11 @@ def backends(scenario: Scenario, names: list[str], device: str = "cpu") -> dict[
     }
 
 
-def packet_seconds(scenario: Scenario, num_windows: int, repeats: int) -> dict[str, float]:
-    """Seconds per window to deliver packets: of 80 bits, unless the scenario has its own."""
+def packet_seconds(
+    scenario: Scenario, num_windows: int, repeats: int
+) -> dict[str, tuple[float, float]]:
+    """Seconds per window to deliver packets on one thread, in a batch and one window at a time.
+    They have 80 bits, unless the scenario has its own."""
     scenario = scenario.replace(payload_bits=scenario.payload_bits or 80)
     profile = scenario.profile or "urban"
     load = min(_OVERLOAD * round(scenario.activity_rate * scenario.num_ues), scenario.num_ues)
@@ -54,12 +63,14 @@ def packet_seconds(scenario: Scenario, num_windows: int, repeats: int) -> dict[s
         f"robust, {profile}": ("robust", scenario.replace(profile=profile)),
         f"evidence, {load} senders": ("evidence", overloaded),
     }
-    jobs = {
-        label: partial(_run, PacketReceiver(timed_receiver(name)), each.sample(num_windows))
-        for label, (name, each) in cases.items()
-    }
-    seconds = median_seconds(dict(jobs), repeats)
-    return {name: total / num_windows for name, total in seconds.items()}
+    found = {}
+    for label, (name, each) in cases.items():
+        module, batch = PacketReceiver(timed_receiver(name)), each.sample(num_windows)
+        jobs = {"batch": partial(_run, module, batch), "alone": partial(_run_each, module, batch)}
+        with one_thread():
+            together, alone = median_seconds(dict(jobs), repeats).values()
+        found[label] = together / num_windows, alone / num_windows
+    return found
 
 
 def space_seconds(num_windows: int, repeats: int) -> dict[str, tuple[float, float]]:

@@ -43,6 +43,7 @@ class Tally:
         ratios: Further ratios by name, such as of packets: Σx, Σx², Σx·n, Σn and Σn² of each.
         chunk_misses: [chunk], at the receiver's own threshold, for intervals that pair the windows
             of several points or receivers. None where some chunks date from before version 1.4.
+        ue_counts: [2, ue], how often each UE sent, and was missed at that threshold. Likewise.
     """
 
     products: np.ndarray
@@ -51,6 +52,7 @@ class Tally:
     seconds: float
     ratios: dict[str, np.ndarray] = field(default_factory=dict)
     chunk_misses: np.ndarray | None = None
+    ue_counts: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -110,6 +112,7 @@ class Tally:
             seconds,
             {name: _sums(*pair) for name, pair in pairs.items()},
             table[:, QUANTITIES.index("misses")].sum(keepdims=True).astype(np.int32),
+            torch.stack([per_ue[0], per_ue[2]]).sum(1).cpu().numpy(),
         )
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -126,6 +129,9 @@ class Tally:
             None
             if self.chunk_misses is None or other.chunk_misses is None
             else np.append(self.chunk_misses, other.chunk_misses),
+            None
+            if self.ue_counts is None or other.ue_counts is None
+            else self.ue_counts + other.ue_counts,
         )
 
     def as_one_window(self) -> "Tally":
@@ -140,7 +146,8 @@ class Tally:
         arrays |= {f"ratio.{name}": sums for name, sums in self.ratios.items()}
         for side, scores in (("active", self.active), ("silent", self.silent)):
             arrays |= {f"{side}.scores": scores.scores, f"{side}.weights": scores.weights}
-        return arrays | ({} if self.chunk_misses is None else {"chunk_misses": self.chunk_misses})
+        later = {"chunk_misses": self.chunk_misses, "ue_counts": self.ue_counts}
+        return arrays | {name: values for name, values in later.items() if values is not None}
 
     @classmethod
     def from_arrays(cls, own: Mapping[str, np.ndarray]) -> "Tally":
@@ -148,9 +155,8 @@ class Tally:
         sides = (Histogram(own[f"{n}.scores"], own[f"{n}.weights"]) for n in ("active", "silent"))
         ratios = {k.removeprefix("ratio."): v for k, v in own.items() if k.startswith("ratio.")}
         active, silent = sides
-        return cls(
-            own["products"], active, silent, float(own["seconds"]), ratios, own.get("chunk_misses")
-        )
+        later = own.get("chunk_misses"), own.get("ue_counts")
+        return cls(own["products"], active, silent, float(own["seconds"]), ratios, *later)
 
     def sum(self, quantity: str, times: str = "windows") -> float:
         """Σ over windows of a quantity, or of its product with another."""

@@ -20,13 +20,16 @@ FIGURES = (
     "time",
     "packets",
     "fronthaul",
+    "ue_misses",
 )
 #: The figures that need more than a sweep's rows, and the columns of their curves.
 CURVES = {
     "roc": ("false_alarm_rate", "miss_rate"),
     "reliability": ("probability_given", "active", "ues"),
+    "ue_misses": ("ue", "active", "misses"),
 }
-
+#: The curve that every sweep writes.
+EACH_UE = "ue_misses"
 
 StyleName = Literal["screen", "ieee"]
 

@@ -96,7 +96,13 @@ def _of_metrics(name: str, drawing: _Drawing) -> tuple[Figure, list[str]]:
 
 
 def _of_points(name: str, drawing: _Drawing) -> tuple[Figure, list[str]]:
-    drawers = {"roc": _roc, "reliability": _reliability, "time": _time, "fronthaul": _fronthaul}
+    drawers = {
+        "roc": _roc,
+        "reliability": _reliability,
+        "time": _time,
+        "fronthaul": _fronthaul,
+        "ue_misses": _ue_misses,
+    }
     points = drawing.results.identity.points[:MAX_PANELS]
     figure, axes = panels(len(points), drawing.look.style)
     for index, panel in enumerate(axes):
@@ -213,6 +219,21 @@ def _reliability(axes: Axes, drawing: _Drawing, point: int) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks(ticks, map(str, ticks), fontsize=8)
         axis.set_ticks([], minor=True)
+
+
+def _ue_misses(axes: Axes, drawing: _Drawing, point: int) -> None:
+    for place, style in drawing.receivers(point):
+        _, active, misses = drawing.results.curve("ue_misses", point, place).T
+        rates = np.sort(misses[active > 0] / active[active > 0])
+        if (seen := rates > 0).any():
+            shares = np.arange(len(rates), 0, -1) / len(rates)
+            steps: Style = {"markevery": 0.2}
+            axes.step(rates[seen], shares[seen], where="pre", **style | steps)
+    axes.set(xlabel="A UE's miss rate", ylabel="Share of UEs with at least that")
+    if axes.lines:
+        axes.set(xscale="log", yscale="log")
+    else:
+        axes.text(0.5, 0.5, "no misses counted", ha="center", transform=axes.transAxes)
 
 
 def _time(axes: Axes, drawing: _Drawing, point: int) -> None:

@@ -51,7 +51,7 @@ class Experiment:
         chunk_windows: Windows that share one set of pilots; also the unit of work and of saving.
         seed: Of the windows.
         figures: Which to draw, of misses, own_threshold, nmse, bits, roc, reliability, time,
-            packets and fronthaul.
+            packets, fronthaul and ue_misses.
         errors: What max_errors counts: misses at the common false-alarm rate, own_misses at each
             receiver's own threshold, or lost_packets.
         recordings: In place of scenario: files, each with its truth in it or beside it as

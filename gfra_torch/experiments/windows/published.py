@@ -63,7 +63,7 @@ class Published:
         return self._cells[point, place]
 
     def curve(self, name: str, point: int, place: int) -> np.ndarray:
-        """The rows of roc.csv or reliability.csv for one receiver at one point."""
+        """As for `Results`."""
         path = self.folder / f"{name}.csv"
         require(path.is_file(), f"the figure {name} needs {path}, or the sweep's saved state")
         own = point, self.identity.receivers[place].label

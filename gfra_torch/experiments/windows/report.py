@@ -6,7 +6,7 @@ from pathlib import Path
 from gfra_torch.experiments.engine.sweep_identity import Header
 from gfra_torch.experiments.metrics.latex_table import latex_table
 from gfra_torch.experiments.metrics.rates import Row
-from gfra_torch.experiments.plots import CURVES, Look, Plotted
+from gfra_torch.experiments.plots import CURVES, EACH_UE, Look, Plotted
 from gfra_torch.experiments.plots.figures import draw
 from gfra_torch.experiments.plots.style import save_figure
 from gfra_torch.experiments.windows.results import Results, plotted
@@ -21,13 +21,13 @@ def write_report(results: Results, folder: Path) -> None:
     drawn = plotted(results)
     header = Header.parse(results.record)
     figures = header.figures
-    for name in CURVES.keys() & figures:
+    for name in CURVES.keys() & {*figures, EACH_UE}:
         lines = (
-            [point, entry.label, *(float(f"{value:.10g}") for value in values)]
+            [point, entry.label, *(v if name == EACH_UE else float(f"{v:.10g}") for v in values)]
             for point in range(len(results.tallies))
             for place, entry in enumerate(drawn.identity.receivers)
             if entry.detects and results.has(point, place)
-            for values in results.curve(name, point, place)
+            for values in results.curve(name, point, place).tolist()
         )
         write_csv(folder / f"{name}.csv", ["point", "receiver", *CURVES[name]], lines)
     write_figures(drawn, rows, figures, Look.parse(header.look), folder)

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from gfra_torch.core.errors import require_choice
 from gfra_torch.experiments.engine.ledger import Ledger, load_ledger
 from gfra_torch.experiments.engine.sweep_identity import Header, Identity
 from gfra_torch.experiments.metrics.latex_table import latex_table
 from gfra_torch.experiments.metrics.rates import Metrics, Row, reliability, roc, summarise
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.metrics.text_tables import results_table
-from gfra_torch.experiments.plots import Look, Plotted, StyleName
+from gfra_torch.experiments.plots import CURVES, EACH_UE, Look, Plotted, StyleName
 from gfra_torch.io.paths import PathLike, as_path
 
 if TYPE_CHECKING:
@@ -119,8 +120,16 @@ class Results:
         return place in self.tallies[point]
 
     def curve(self, name: str, point: int, place: int) -> np.ndarray:
-        """The rows of roc.csv or reliability.csv for one receiver at one point."""
+        """The rows of roc.csv, reliability.csv or ue_misses.csv for one receiver at one point.
+
+        The last has each UE, how often it sent, and how often it was missed at the receiver's own
+        threshold. It is empty where a release before 1.4 counted some of the windows.
+        """
+        require_choice("curve", name, CURVES)
         tally = self.tallies[point][place]
+        if name == EACH_UE:
+            counts = np.zeros((2, 0), int) if tally.ue_counts is None else tally.ue_counts
+            return np.stack([np.arange(counts.shape[1]), *counts], 1)
         if name == "reliability":
             return np.array(reliability(tally, np.array(_LOG_ODDS_EDGES))).reshape(-1, 3)
         alarms, misses = roc(tally)

@@ -19,7 +19,7 @@ from gfra_torch.experiments.engine.job import Job
 from gfra_torch.experiments.engine.ledger import Ledger
 from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
 from gfra_torch.experiments.metrics.tally import Tally
-from gfra_torch.experiments.plots import CURVES
+from gfra_torch.experiments.plots import CURVES, EACH_UE
 from gfra_torch.experiments.windows import released_sweeps
 from gfra_torch.experiments.windows.entries import LabelledEntry
 from gfra_torch.experiments.windows.experiment import Experiment
@@ -129,7 +129,8 @@ class WindowJob(Job[Tally]):
     def report_names(self) -> list[str]:
         drawn = [f"{name}.{kind}" for name in self.figures for kind in ("png", "pdf")]
         drawn += ["results.tex"] * self.experiment.latex
-        return ["results.csv", *drawn, *(f"{name}.csv" for name in self.figures if name in CURVES)]
+        curves = [f"{name}.csv" for name in CURVES if name in (*self.figures, EACH_UE)]
+        return ["results.csv", *drawn, *curves]
 
     def write_settings(self, path: Path) -> None:
         settings = self.experiment.settings(partial(_stored, path.parent))

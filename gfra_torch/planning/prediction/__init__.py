@@ -1,0 +1,1 @@
+"""The detection bound without simulation, and the least that meets a target."""

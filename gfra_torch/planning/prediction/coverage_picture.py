@@ -1,0 +1,32 @@
+"""A picture of a site's coverage."""
+
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from gfra_torch.core.figure import Picture
+from gfra_torch.planning.prediction.coverage import Coverage
+
+_LOWEST = 1e-9
+
+
+def coverage_picture(found: Coverage, ue_miss_rates: Tensor) -> Figure:
+    """The map beside the UEs, on one scale of colours."""
+    figure = Picture(figsize=(10, 4.8), layout="constrained")
+    places, ues = figure.subplots(1, 2, sharex=True, sharey=True)
+    rates, own = found.miss_rates.clamp_min(_LOWEST), ue_miss_rates.clamp_min(_LOWEST)
+    norm = LogNorm(_LOWEST, max(1e-3, float(rates.max()), float(own.max())))
+    image = places.pcolormesh(found.x, found.y, rates, norm=norm, cmap="viridis", rasterized=True)
+    ues.scatter(*found.ues, c=own, s=22, norm=norm, cmap="viridis")
+    worst = found.ues[:, ue_miss_rates.argmax()]
+    ues.plot(*worst, "o", color="#D55E00", markerfacecolor="none", markersize=12, label="worst UE")
+    for axes in (places, ues):
+        axes.plot(*found.aps, "^", color="white", markeredgecolor="black", label="AP")
+        axes.set(xlabel="x (m)", aspect="equal")
+    places.set(ylabel="y (m)", title=f"One more device, at {found.power_mw:.3g} mW, unshadowed")
+    ues.set(title="Each UE, at its own power")
+    figure.legend(
+        *ues.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
+    figure.colorbar(image, ax=[places, ues], label="Miss rate at the bound", extend="min")
+    return figure
