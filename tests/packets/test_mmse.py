@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from gfra_torch.packets.mmse import OverAntennas, OverCandidates
+from gfra_torch.packets.mmse import OverAntennas, OverCandidates, equalising
+from gfra_torch.packets.responses import FlatResponse
 
 
 @pytest.mark.parametrize("form", [OverAntennas, OverCandidates])
@@ -22,3 +23,21 @@ def test_either_form_is_the_textbooks_estimator(form, count):
     torch.testing.assert_close(solved.variance, own)
     torch.testing.assert_close(solved.gain, (variance - own) / variance**2)
     torch.testing.assert_close(solved.times_covariance(rows), rows @ covariance)
+
+
+def test_one_inverse_has_each_frequencys_own_estimate_to_second_order():
+    generator = torch.Generator().manual_seed(0)
+
+    def draw(*shape):
+        return torch.randn(2, *shape, dtype=torch.complex128, generator=generator)
+
+    parts = 3 * draw(3, 9, 2), draw(3, 7, 9), draw(3, 7, 2)
+    spectrum, mean, variance = draw(3, 7, 2), draw(7, 9), draw(1, 9).abs()
+    noise = 1 + draw(3).abs()
+
+    def error(size):
+        response = FlatResponse.of(parts[0], size * parts[1], parts[2])
+        one, each = (equalising(response, spectrum, noise, pooled)[0] for pooled in (True, False))
+        return (one(mean, variance).pull - each(mean, variance).pull).abs().max()
+
+    assert error(0) < 1e-12 and 80 < error(1e-2) / error(1e-3) < 120

@@ -1,0 +1,127 @@
+import dataclasses
+import shutil
+
+import numpy as np
+import pytest
+from helpers import ROOT, SMALL, needs_codes
+
+import gfra_torch as gfra
+from gfra_torch.experiments.metrics.histogram import Histogram
+
+SITE = SMALL.replace(num_active=20, max_power_mw=1)
+FLAGS = ("--job=traffic", "--scenario.num_ues=24", "--scenario.num_aps=4", "--run-slots=8")
+TRACKED = {"name": "evidence", "track": True}
+
+
+def experiment(receivers=("aloha", TRACKED), scenario=SITE, **settings):
+    usual = {"traffic": gfra.Traffic(load=3, max_tries=2), "run_slots": 8, "num_slots": 24}
+    return gfra.TrafficExperiment(
+        list(receivers), scenario, **usual | {"warm_up_slots": 2} | settings
+    )
+
+
+def counts(report):
+    return [{k: v for k, v in row.items() if k != "seconds_per_slot"} for row in report.rows]
+
+
+def test_a_run_that_grows_or_has_workers_counts_what_an_unbroken_one_does(tmp_path):
+    pytest.importorskip("distributed")
+    experiment([TRACKED], num_slots=12).run(tmp_path)
+    assert counts(experiment().run(tmp_path, workers=1)) == counts(experiment().run())
+
+
+def test_intervals_allow_for_slots_that_depend_on_each_other():
+    traffic = gfra.Traffic(arrivals="bursty", load=3, stay_probability=0.98)
+    runs = [
+        experiment(["aloha"], traffic=traffic, num_slots=160, run_slots=20, seed=seed).run().rows[0]
+        for seed in range(20)
+    ]
+    assert sum(row["offered_load_low"] < 3 < row["offered_load_high"] for row in runs) >= 17
+    if_independent = 1.96 * (3 / 160) ** 0.5
+    assert (
+        np.mean([row["offered_load_high"] - row["offered_load"] for row in runs])
+        > 3 * if_independent
+    )
+
+
+@pytest.mark.parametrize("low_is_error", [True, False])
+def test_a_runs_scores_count_as_those_of_one_window(low_is_error):
+    score = np.random.default_rng(0).normal(size=(5, 30)).round(1)
+    chosen = np.ones_like(score, bool)
+    merged = Histogram.of(score, chosen, low_is_error).as_one_window(low_is_error)
+    whole = Histogram.of(score.reshape(1, -1), chosen.reshape(1, -1), low_is_error)
+    assert np.array_equal(merged.weights, whole.weights)
+
+
+@needs_codes
+def test_energy_and_latency_are_those_of_the_tries():
+    loud = SITE.replace(power_control="none", max_power_mw=50, payload_bits=16, num_symbols=32)
+    loud = loud.replace(pilot_length=12, min_pilot_length=20, max_pilot_length=24, num_scheduled=2)
+    report = experiment(["evidence"], loud, traffic=gfra.Traffic(arrivals="periodic", load=2)).run()
+    (row,) = report.rows
+    assert row["throughput"] == pytest.approx(2, abs=0.4)
+    assert (row["loss_rate"], row["wrong_packets"], row["latency_99_slots"]) == (0, 0, 1)
+    assert row["energy_per_packet_uj"] == pytest.approx(50e-3 * (12 + 36))
+    assert [(r["latency_slots"], r["late_rate"]) for r in report.tables["latency"]] == [(1, 0)]
+
+
+def test_a_burst_is_run_whole():
+    traffic = gfra.Traffic(arrivals="beta", burst_slots=8, max_tries=3)
+    row = experiment(traffic=traffic, warm_up_slots=None, run_slots=12).run().rows[1]
+    assert row["arrived"] == row["delivered"] + row["lost"] == 2 * 24
+
+
+def test_a_tracker_as_a_module_starts_each_run_anew():
+    tracker = gfra.Tracker(gfra.receiver("evidence"))
+    by_module, by_name = counts(experiment([tracker, TRACKED]).run())
+    assert by_module | {"receiver": ""} == by_name | {"receiver": ""} and not tracker.num_slots
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"scenario": SMALL}, "num_active has no effect with traffic"),
+        ({"sweep": {"load": [1, 2]}}, "load is set and swept"),
+        ({"sweep": {"laod": [1, 2]}}, "did you mean 'load'"),
+        ({"traffic": gfra.Traffic(load=30)}, "at most 24"),
+        ({"traffic": gfra.Traffic(frame_slots=5)}, "multiples of frame_slots"),
+        ({"receivers": ["mmse-genie"]}, "needs packets"),
+        ({"receivers": [{"name": "aloha", "track": True}]}, "unknown option of aloha"),
+    ],
+)
+def test_what_cannot_run_is_refused(settings, words):
+    with pytest.raises(gfra.InputError, match=words):
+        experiment(**settings)
+
+
+def test_the_program_writes_runs_again_and_redraws(cli, tmp_path):
+    first = cli("eval", *FLAGS, "--num-slots=16", "--sweep.load", 1, 2, "--out=a")
+    assert first.count("aloha") == 2
+    assert cli("eval", "a/settings.yaml", "--out=a") == first
+    (tmp_path / "a/traffic.png").unlink()
+    shutil.rmtree(tmp_path / "a/state")
+    assert cli("eval", "--redraw=a", "--style=ieee") == first
+    assert (tmp_path / "a/traffic.png").exists()
+    assert "job traffic" in str(
+        pytest.raises(gfra.InputError, gfra.Experiment.load, "traffic").value
+    )
+
+
+@needs_codes
+@pytest.mark.parametrize("name", ["traffic", "tracking", "retries"])
+def test_the_shipped_experiments_run(cli, name):
+    sizes = (
+        "--num-slots=1",
+        "--warm-up-slots=0",
+        "--scenario.num_aps=3",
+        "--scenario.area_side_m=150",
+    )
+    assert "evidence, tracked" in cli(
+        "eval", name, *sizes, *["--sweep.load=2"] * (name == "traffic")
+    )
+
+
+def test_a_released_sweep_goes_on(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/released/v1.4/traffic", tmp_path / "traffic")
+    longer = dataclasses.replace(experiment(), num_slots=32)
+    assert [row["slots"] for row in longer.run(folder).rows] == [32, 32]
