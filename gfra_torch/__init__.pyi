@@ -1,5 +1,7 @@
 # The public interface. `__init__.py` makes `__all__` from these lines.
 from .access.tracking.tracker import Tracker
+from .access.unsourced.code import UnsourcedCode
+from .access.unsourced.list_receiver import UnsourcedReceiver
 from .builder import receiver
 from .catalog import RECEIVERS
 from .cli.main import main
@@ -30,6 +32,7 @@ from .detection.receiver import Receiver
 from .detection.vb.algorithm1 import MasterFusion, PaperUpdate, Start, VariationalBayes
 from .detection.vb.faster_steps import ConsensusFusion, FastUpdate
 from .detection.windows import Windows
+from .experiments.frames.unsourced_job import UnsourcedExperiment
 from .experiments.metrics.calibration import calibrate_threshold
 from .experiments.metrics.measurement import measure
 from .experiments.slots.traffic_job import TrafficExperiment

@@ -33,6 +33,7 @@ from gfra_torch.detection.bounds.genies import DetectionBound, MmseGenie, VbGeni
 from gfra_torch.detection.decision import UNHEARD
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
+from gfra_torch.detection.ep.unknown_gains import UnknownGains
 from gfra_torch.detection.posterior.gamp import GampKernel
 from gfra_torch.detection.priors.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.receiver import Receiver
@@ -61,6 +62,7 @@ _FIXED = {
     "evidence": _Fixed(Evidence),
     "robust": _Fixed(Robust),
     "auto": _Fixed(auto.Auto),
+    "unknown-gains": _Fixed(UnknownGains),
     "amp-distributed": _Fixed(Amp),
     "amp-central": _Fixed(Amp, {"central": True}),
     "covariance-ml": _Fixed(CovarianceMl),

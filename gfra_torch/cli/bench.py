@@ -31,6 +31,8 @@ _PARTS = (
     "grids",
     "space",
     "packets",
+    "unsourced",
+    "predict",
     "city",
     "growth",
     "forms",
@@ -129,6 +131,12 @@ def run(words: list[str]) -> None:
             ("Packets, with", "ms a window", "one at a time, ms"),
             [(name, 1e3 * together, 1e3 * alone) for name, (together, alone) in pairs],
         )
+    if "unsourced" in settings.parts:
+        seconds, peak = memory.unsourced(repeats)
+        row = "100 senders, 50 antennas", seconds, peak and peak / 1e9
+        _print(("An unsourced frame", "seconds", "peak GB"), [row])
+    if "predict" in settings.parts:
+        _print(("A prediction", "seconds"), receiver_times.prediction_seconds(repeats).items())
     if "city" in settings.parts:
         cities = {f"{n}, {km} km²": memory.city(n, km) for n, km in itertools.product(*_CITIES)}
         _print(

@@ -8,7 +8,7 @@ from gfra_torch.cli.detect_settings import DetectSettings
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import fields_of
-from gfra_torch.io.recordings.recording import read_recording, states_noise_power
+from gfra_torch.io.recordings.recording import read_recording, states_gains, states_noise_power
 from gfra_torch.pipeline.diagnosis.aps import without_dc
 from gfra_torch.pipeline.diagnosis.noise import estimate_noise
 from gfra_torch.pipeline.front_end import dropouts, ignore_dropouts
@@ -22,10 +22,10 @@ def read_observation(settings: DetectSettings, site: Site | None, packets: bool)
     given = fields_of(settings)
     for name in ("blind", "estimate_noise", "noise_power"):
         require(site is None or not given[name], f"{name} has no effect with a site")
+    blind = settings.blind or settings.name == "unknown-gains"
+    blind = blind or (settings.name == "auto" and not states_gains(path))
     received = data = None
-    captures, grid = settings.opened_captures(
-        site, with_gains=not settings.blind, with_blocks=packets
-    )
+    captures, grid = settings.opened_captures(site, with_gains=not blind, with_blocks=packets)
     if captures is not None:
         received, data = np.split(captures.whole(), [settings.window_length or 0], 2)
     unstated = site is not None and not states_noise_power(path)
@@ -33,7 +33,7 @@ def read_observation(settings: DetectSettings, site: Site | None, packets: bool)
         path,
         received=received,
         noise_power="unknown" if settings.estimate_noise or unstated else settings.noise_power,
-        blind=settings.blind or site is not None,
+        blind=blind or site is not None,
         num_antennas=settings.num_antennas
         or (site.num_antennas if site and path.endswith(".mat") else None),
         offset_bits=settings.offset_bits,

@@ -19,7 +19,8 @@ class DetectSettings(RecordingSettings):
         truth: A file with the array active, and perhaps offset, channels and payload. The error
             rates against it are printed, and out is then optional.
         receiver: A name from the list below, a checkpoint's path, or your own module:Class. By
-            default auto: evidence where the samples fit it, and else robust; or vb when blind.
+            default auto: evidence where the samples fit it, and else the network; or
+            unknown-gains where there are no gains.
         options: The receiver's own, such as --options.num_iterations 50.
         site: What gfra fit wrote. The recording then needs only samples and pilots.
         decode: Deliver the packets that follow the windows.
@@ -30,7 +31,7 @@ class DetectSettings(RecordingSettings):
         num_active: Senders in a window, for false_alarm. By default it is estimated.
         profile: The delays to simulate for false_alarm. By default there are none.
         seed: Of that simulation.
-        blind: Run without gains.
+        blind: Run without the recording's gains.
         plot: Draw one window and the APs' health, beside the result or to this .png, .pdf or
             .svg file.
         plot_window: Which one, from 0.
@@ -72,7 +73,6 @@ class DetectSettings(RecordingSettings):
             require_number("false_alarm", self.false_alarm, 0, 1, strict=True)
         require_count("chunk_windows", self.chunk_windows)
         require_count("plot_window", self.plot_window, 0)
-        require(not (self.decode and self.blind), "decode needs gains, so it cannot run blind")
         require(
             not (self.blind and self.links_per_ap),
             "links_per_ap chooses links by their gains, so it cannot run blind",
@@ -82,7 +82,7 @@ class DetectSettings(RecordingSettings):
             "a site runs with robust or a network such as unfolded-neural; leave receiver out",
         )
         require(
-            not (self.keep_dc and self.name == "auto"),
+            not (self.keep_dc and self.name == "auto" and not self.blind),
             "auto always removes DC offsets; with keep_dc, name another receiver",
         )
         if self.track and self.false_alarm is not None:
@@ -100,7 +100,8 @@ class DetectSettings(RecordingSettings):
         named = self.receiver or "auto"
         if self.site is not None:
             return self.site if named in ("auto", "robust") else f"{named} at {self.site}"
-        return "vb" if self.blind and named == "auto" else named
+        # Options that were written for the blind default of version 1.3 keep their receiver.
+        return "vb" if self.blind and named == "auto" and self.options else named
 
     def entry(self) -> ReceiverEntry:
         """The receiver with all its stages."""
@@ -117,4 +118,5 @@ class DetectSettings(RecordingSettings):
         if "threshold" in self.options and self.false_alarm is not None:
             warn("options.threshold has no effect with false_alarm")
         at_site = "robust" if self.receiver in (None, "auto") else self.receiver
-        return ReceiverEntry.parse(at_site if self.site else self.name, self.options | given)
+        name = "unknown-gains" if self.blind and self.name == "auto" else self.name
+        return ReceiverEntry.parse(at_site if self.site else name, self.options | given)

@@ -11,6 +11,8 @@ from gfra_torch.core.errors import require
 from gfra_torch.core.plain import Untyped, called, plain
 from gfra_torch.experiments.engine.growth import grown
 from gfra_torch.experiments.engine.ledger import HEADER, load_ledger
+from gfra_torch.experiments.frames.unsourced_job import UnsourcedExperiment
+from gfra_torch.experiments.frames.unsourced_report import UnsourcedReport
 from gfra_torch.experiments.plots import Look, StyleName
 from gfra_torch.experiments.reported import Report, Study
 from gfra_torch.experiments.slots.traffic_job import TrafficExperiment
@@ -96,5 +98,12 @@ STUDIES = {
         TrafficExperiment,
         TrafficReport,
         "slots",
+    ),
+    "unsourced": StudyCommand(
+        "unsourced",
+        "Count an unsourced code's misses and false messages, and find the level that it needs.",
+        UnsourcedExperiment,
+        UnsourcedReport,
+        "frames",
     ),
 }

@@ -152,7 +152,7 @@ class Observation(Windowed):
             pilots: [ue, symbol], as sent.
             noise_power: Scalar or [ap], per sample, in the unit of |received|².
             gains: [batch, ap, ue] or [ap, ue]: mean |h|², transmit power included; 0 is no link.
-            gains_db: The same in dB; NaN or −inf is no link. With neither, `vb` runs blind.
+            gains_db: The same in dB; NaN or −inf is no link. With neither, take `unknown-gains`.
             pilot_lengths: [ue]. By default, up to each pilot's last non-zero.
             offset_bits: See `Codebook`.
             links: [batch, ap, link] or [ap, link], UEs from 0. The gains are then of this shape.

@@ -37,6 +37,19 @@ class Arrivals(Windowed):
 
 
 @dataclass(frozen=True, repr=False)
+class Picks(Windowed):
+    """What each UE sent, where UEs pick their pilots from a pool.
+
+    Attributes:
+        pilot: [batch, ue]; −1 where silent.
+        payload: [batch, ue, bit], or None without packets.
+    """
+
+    pilot: Tensor
+    payload: Tensor | None
+
+
+@dataclass(frozen=True, repr=False)
 class Truth(Windowed):
     """What really happened. Only metrics, losses, genies and bounds read it.
 
@@ -56,6 +69,7 @@ class Truth(Windowed):
         payload: [batch, ue, bit], bool, or None without packets.
         spatial_covariance: The true one, as in the `Observation`, which may hold a flawed copy or
             none. None where the simulator has no model of directions.
+        picks: With a `pilot_pool`, the UE axis above runs over its pilots, and this has the UEs.
 
     Example:
         >>> import gfra_torch as gfra
@@ -75,6 +89,7 @@ class Truth(Windowed):
     arrivals: Arrivals | None = None
     payload: Tensor | None = None
     spatial_covariance: Tensor | None = None
+    picks: Picks | None = None
 
     _large = ("spatial_covariance",)
 

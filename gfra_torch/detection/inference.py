@@ -16,6 +16,7 @@ class Inference(tuple[Tensor, Tensor]):
     Attributes:
         settled, mode_mean, compiled, in_double, covariance_trust: As in the `Estimate`, or None.
         tap_shares: The same, but for each column in place of each UE; 0 where none are inferred.
+        link_snr: Likewise.
     """
 
     settled: Tensor | None
@@ -24,6 +25,7 @@ class Inference(tuple[Tensor, Tensor]):
     tap_shares: Tensor | None
     in_double: Tensor | None
     covariance_trust: Tensor | None
+    link_snr: Tensor | None
 
     def __new__(
         cls,
@@ -35,6 +37,7 @@ class Inference(tuple[Tensor, Tensor]):
         tap_shares: Tensor | None = None,
         in_double: Tensor | None = None,
         covariance_trust: Tensor | None = None,
+        link_snr: Tensor | None = None,
     ) -> "Inference":
         pair = super().__new__(cls, (statistic, mean))
         pair.settled = settled
@@ -43,6 +46,7 @@ class Inference(tuple[Tensor, Tensor]):
         pair.tap_shares = tap_shares
         pair.in_double = in_double
         pair.covariance_trust = covariance_trust
+        pair.link_snr = link_snr
         return pair
 
     @classmethod
@@ -85,6 +89,7 @@ class Inference(tuple[Tensor, Tensor]):
                 (batch,), windows.received.dtype == torch.complex128, dtype=torch.bool
             ),
             more.covariance_trust,
+            more.link_snr,
         )
 
     def what_ran(self) -> dict[str, Tensor]:
@@ -114,7 +119,7 @@ class Inference(tuple[Tensor, Tensor]):
 
     def _tensors(self) -> tuple[Tensor | None, ...]:
         more = self.compiled, self.tap_shares, self.in_double, self.covariance_trust
-        return *self, self.settled, self.mode_mean, *more
+        return *self, self.settled, self.mode_mean, *more, self.link_snr
 
 
 def combined(join: Callable[[list[Tensor]], Tensor], parts: Sequence[Inference]) -> Inference:

@@ -308,7 +308,8 @@ class Receiver(BaseModule):
 
             return decided(cast(Decision, self.decision), self.threshold, observation, *found)
 
-        if observation.links is not None or observation.known_offset is not None:
+        is_usual = observation.links is None and observation.known_offset is None
+        if observation.snr is None or not is_usual:
             return None
         return backend.run(Compiled.NOTHING, compiled, ())
 

@@ -210,8 +210,8 @@ class Windows:
         """[batch, ap, ue]: ρ; 0 where there is no link."""
         if self._snr is None:
             raise InputError(
-                "this receiver needs gains (or gains_db); only vb, vb-local, vb-gamp, "
-                "vb-gamp-local and somp run blind"
+                "this receiver needs gains (or gains_db); only unknown-gains, auto, "
+                "the four vb receivers and somp run blind"
             )
         return self._snr
 

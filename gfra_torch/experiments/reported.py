@@ -78,7 +78,9 @@ class Report(ABC):
         """The reverse of `write_tables`."""
         return cls(
             {
-                name: read_rows(folder / f"{name}.csv", needed, may_be_empty=name != "results")
+                name: read_rows(
+                    folder / f"{name}.csv", tuple(needed), may_be_empty=name != "results"
+                )
                 for name, needed in cls.columns.items()
             }
         )
@@ -150,6 +152,12 @@ def changes_of(
             twice = ", ".join(own.keys() & step.values.keys())
             require(not twice, f"the case {name} sets {twice}, which its sweep sets too")
             yield Place(str(name), step.values, linked=step.linked or None), own | step.values
+
+
+def place_of(row: Row) -> Row:
+    """Those first columns of a row that are not blank."""
+    names = list(row)[: list(row).index("receiver")]
+    return {name: row[name] for name in names if row[name] is not None}
 
 
 def where(places: Sequence[Place], point: int) -> Row:

@@ -34,15 +34,18 @@ class Taps(NamedTuple):
 class Candidates:
     """The marked UEs of each window, filled up with others whose variances are 0.
 
+    Args:
+        snr: [batch, ap, ue], the prior variance of each link.
+
     Attributes:
         ues, in_use, columns: [batch, candidate].
         variances: [batch, ap, candidate, filter].
-        filters: [batch, frequency, candidate, filter], at the pilot's power a symbol.
+        filters: [batch, frequency, candidate, filter], at the power of a packet's symbols.
         block: How their symbols reach the frequencies.
     """
 
     def __init__(
-        self, frames: Frames, taps: Taps, marked: Tensor, offset: Tensor, weight: Tensor
+        self, frames: Frames, taps: Taps, marked: Tensor, offset: Tensor, snr: Tensor
     ) -> None:
         observation = frames.observation
         codebook = observation.codebook
@@ -54,14 +57,13 @@ class Candidates:
         start = offset.gather(1, self.ues).clamp_min(0)
         self.columns = codebook.first_column[self.ues] + start
         lengths = codebook.pilot_lengths[self.ues].to(like.real)
-        snr = along(frames.snr, self.ues[:, None])
-        self.variances = (snr * (weight.gather(1, self.ues) * self.in_use)[:, None])[..., None]
+        self.variances = (along(snr, self.ues[:, None]) * self.in_use[:, None])[..., None]
         if not taps.is_flat:
             self.variances = self.variances * along(frames.detected.tap_shares, self.ues[:, None])
         waveform = frames.waveform
         pilots = codebook.matrix.T[self.columns].to(like)
         self._pilots = (waveform.copies(pilots, taps.lags) @ taps.filters).mT
-        self.amplitude = lengths.rsqrt()
+        self.amplitude = (frames.format.relative_power / lengths).sqrt()
         by_frequency = waveform.response(taps.lags, count).to(like) @ taps.filters
         self.filters = by_frequency[:, None] * self.amplitude[:, None, :, None]
         self._middle = codebook.middle_time(self.ues, start).to(like.real)

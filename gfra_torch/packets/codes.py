@@ -52,7 +52,9 @@ class PolarCode:
         return _product(bits.to(self.device), self.generator).to(bits.device)
 
     @torch.no_grad()
-    def decode(self, log_odds: Tensor, compiled: TryCompiled | None) -> tuple[Tensor, Tensor]:
+    def decode(
+        self, log_odds: Tensor, compiled: TryCompiled | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The bits [word, size] for log-odds of 1 [word, length], and if their CRC passed."""
         sent = log_odds.to(self.unsent)
         whole = self.unsent.expand(len(sent), -1).index_add(1, self.places, sent)
@@ -85,7 +87,9 @@ class LdpcCode:
         return (self.encoder(bits.to(self.device).float()) > 0.5).to(bits.device)
 
     @torch.no_grad()
-    def decode(self, log_odds: Tensor, compiled: TryCompiled | None) -> tuple[Tensor, Tensor]:
+    def decode(
+        self, log_odds: Tensor, compiled: TryCompiled | None = None
+    ) -> tuple[Tensor, Tensor]:
         """As for `PolarCode`. Every word passes."""
         bits = (self.decoder(log_odds.to(self.device).float()) > 0.5).to(log_odds.device)
         return bits, bits.new_ones(len(bits))

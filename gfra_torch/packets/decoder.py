@@ -4,7 +4,7 @@ import dataclasses
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require_count, require_flags
@@ -46,7 +46,7 @@ class PacketDecoder(BaseModule, builtin=True):
         self.equaliser = Equaliser(_EQUALISER_ITERATIONS if joint else 1)
 
     def require_supported(self, observation: Observation) -> None:
-        """Refuse windows with no packets, no gains, or only some links."""
+        """Refuse windows with no packets, or with only some links."""
         decodable(observation)
 
     def forward(
@@ -57,39 +57,54 @@ class PacketDecoder(BaseModule, builtin=True):
         truth: Truth | None = None,
     ) -> Delivery:
         """The estimate, improved, with the packets that passed every check."""
+        state = self.progress(observation, estimate, detector, truth)
+        if self.joint and truth is None:
+            taps = Taps.of(estimate, state.symbols)
+            estimate = improved(observation, estimate, state, taps, declared(detector).threshold)
+        payload = (state.payload & state.delivered[..., None]).byte()
+        in_double = estimate.in_double | (state.symbols.dtype == torch.complex128)
+        estimate = dataclasses.replace(estimate, in_double=in_double)
+        return Delivery.of(estimate, state.delivered, payload, state.log_odds.to(estimate.score))
+
+    def progress(
+        self,
+        observation: Observation,
+        estimate: Estimate,
+        detector: nn.Module,
+        truth: Truth | None = None,
+    ) -> Progress:
+        """Where the passes end."""
         frames = Frames.of(observation, estimate, truth)
         taps = Taps.of(estimate, frames.spectrum)
         state = Progress.start(frames, taps)
         if truth is not None and truth.carrier is not None:
             state.carrier.copy_(truth.carrier)
-        detects_again = self.joint and truth is None
-        detect = partial(run, detector) if detects_again else None
+        detect = partial(run, detector) if self.joint and truth is None else None
         backend = request_of(detector).backend_for(len(frames) * _DECODING_NUMBERS)
         decode = frames.format.decoder(
             partial(backend.run, Compiled.NOTHING, tensors=[frames.spectrum.detach()])
         )
         one_pass = Pass(self.channels, self.equaliser, taps, self.joint, detect, decode)
 
-        def deliver(going: Tensor) -> None:
-            for done in range(self.num_passes):
-                some = state[going]
-                again = one_pass(frames[going], some, done)
-                state.put(going, some)
-                if not len(going := going[again]):
-                    break
+        def deliver(first: int) -> None:
+            windows, own = frames[first : first + size], state[first : first + size]  # views
+            going = one_pass(windows, own, 0).nonzero()[:, 0]
+            for done in range(1, self.num_passes):
+                if len(going) == len(own):
+                    going = going[one_pass(windows, own, done)]
+                elif len(going):
+                    some = own[going]
+                    again = one_pass(windows[going], some, done)
+                    own.put(going, some)
+                    going = going[again]
 
         device = frames.device
         threads = min(thread_count(device, self, detector), len(frames))
         size = min(_windows_at_once(frames, taps), -(-len(frames) // threads))
         frames.format.prepare(device)
         with without_autocast(device), torch.no_grad():
-            shared(deliver, torch.arange(len(frames), device=device).split(size), threads)
-        if detects_again:
-            estimate = improved(observation, estimate, state, taps, declared(detector).threshold)
-        payload = (state.payload & state.delivered[..., None]).byte()
-        in_double = estimate.in_double | (frames.spectrum.dtype == torch.complex128)
-        estimate = dataclasses.replace(estimate, in_double=in_double)
-        return Delivery.of(estimate, state.delivered, payload, state.log_odds.to(estimate.score))
+            shared(deliver, range(0, len(frames), size), threads)
+        return state
 
 
 def _windows_at_once(frames: Frames, taps: Taps) -> int:

@@ -4,7 +4,7 @@ import hashlib
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from gfra_torch.core.errors import (
 )
 from gfra_torch.core.tensors import Numbers, numeric
 from gfra_torch.core.waveforms.waveform import PacketWaveform, Waveform
-from gfra_torch.packets.codes import LdpcCode, PolarCode, channel_code
+from gfra_torch.packets.codes import LIST_SIZE, LdpcCode, PolarCode, channel_code
 from gfra_torch.packets.constellation import modulate
 
 Modulation = Literal["qpsk", "16qam"]
@@ -30,8 +30,8 @@ Code = Literal["auto", "polar", "ldpc"]
 PREFIX, SUFFIX = 3, 1
 # The polar code brings a CRC of 11 bits, and the LDPC code none.
 _CHECK_BITS = {"polar": 8, "ldpc": 24}
-_POLAR_CRC_BITS = 11
-_MAX_POLAR_BITS, _MAX_POLAR_LENGTH = 1013, 1088
+POLAR_CRC_BITS = 11
+_MAX_POLAR_BITS, MAX_POLAR_LENGTH = 1013, 1088
 _MAX_LDPC_BITS, _HIGHEST_LDPC_RATE = 8448, 0.92
 # LDPC's base graph 2 goes down to a rate of 1/5, and the standard takes it at any rate below 2/3
 # for this many bits. Longer words get base graph 1, which stops at 1/3.
@@ -43,6 +43,14 @@ _AUTO_POLAR_LENGTH = 512
 # A word must explain the samples this much better, in nats, than the best of all payloads would
 # by chance.
 _MARGIN = 4.0
+
+
+class Checks(NamedTuple):
+    """What stands between a list of words and a delivery: bits beside the code's own CRC, and
+    the list's length."""
+
+    hashed_bits: int
+    list_size: int
 
 
 @checks_names("packet setting")
@@ -83,8 +91,8 @@ class PacketFormat:
         length = self.coded_bits
         size = self._size
         if self.code_name == "polar":
-            least = size + _POLAR_CRC_BITS
-            most = _MAX_POLAR_LENGTH
+            least = size + POLAR_CRC_BITS
+            most = MAX_POLAR_LENGTH
             fits = size <= _MAX_POLAR_BITS
         else:
             thin = size <= _MAX_THIN_LDPC_BITS or (size <= _MAX_GRAPH_2_BITS and length >= 4 * size)
@@ -125,11 +133,16 @@ class PacketFormat:
         return PREFIX * self.cyclic
 
     @property
+    def relative_power(self) -> float:
+        """Of a symbol, over that of the pilot's."""
+        return 1.0
+
+    @property
     def code_name(self) -> str:
         """The code that `code` comes to."""
         if self.code != "auto":
             return self.code
-        thin = 5 * (self.payload_bits + _CHECK_BITS["ldpc"]) < self.coded_bits <= _MAX_POLAR_LENGTH
+        thin = 5 * (self.payload_bits + _CHECK_BITS["ldpc"]) < self.coded_bits <= MAX_POLAR_LENGTH
         return "polar" if self.coded_bits <= _AUTO_POLAR_LENGTH or thin else "ldpc"
 
     def on(self, waveform: Waveform | None) -> "PacketFormat":
@@ -208,11 +221,21 @@ class PacketFormat:
         self._code(device)
 
     @property
+    def _checks(self) -> Checks:
+        return Checks(_CHECK_BITS[self.code_name], LIST_SIZE)
+
+    def _keys(self, ues: Tensor) -> list[int]:
+        """The numbers that these UEs' checks and scrambling are tied to."""
+        return ues.tolist()
+
+    @property
     def _size(self) -> int:
-        return self.payload_bits + _CHECK_BITS[self.code_name]
+        return self.payload_bits + self._checks.hashed_bits
 
     def _code(self, device: torch.device) -> PolarCode | LdpcCode:
-        return channel_code(self.code_name, self._size, self.coded_bits, str(device))
+        return channel_code(
+            self.code_name, self._size, self.coded_bits, str(device), self._checks.list_size
+        )
 
     def _sent_bits(self, payload: Tensor, ues: Tensor) -> Tensor:
         word = torch.cat([payload, self._check(payload, ues)], -1)
@@ -221,18 +244,19 @@ class PacketFormat:
     def _check(self, payload: Tensor, ues: Tensor) -> Tensor:
         packed = np.packbits(payload.cpu().numpy(), -1)
         keys = [
-            b"check %d " % ue + row.tobytes() for ue, row in zip(ues.tolist(), packed, strict=True)
+            b"check %d " % ue + row.tobytes()
+            for ue, row in zip(self._keys(ues), packed, strict=True)
         ]
-        return _hashed(keys, _CHECK_BITS[self.code_name]).to(ues.device)
+        return hashed_bits(keys, self._checks.hashed_bits).to(ues.device)
 
     def _scrambling(self, ues: Tensor) -> Tensor:
-        return _hashed([b"scrambling %d" % ue for ue in ues.tolist()], self.coded_bits).to(
+        return hashed_bits([b"scrambling %d" % ue for ue in self._keys(ues)], self.coded_bits).to(
             ues.device
         )
 
 
-def _hashed(keys: list[bytes], count: int) -> Tensor:
+def hashed_bits(keys: list[bytes], count: int) -> Tensor:
     """[key, count], bool: SHAKE-128 of each key, which no library's version can change."""
     data = b"".join(hashlib.shake_128(key).digest(-(-count // 8)) for key in keys)
-    rows = np.frombuffer(data, np.uint8).reshape(len(keys), -1)
-    return torch.from_numpy(np.unpackbits(rows, -1, count).astype(bool))
+    rows = np.frombuffer(data, np.uint8).reshape(len(keys), -(-count // 8))
+    return torch.from_numpy(np.unpackbits(rows, -1)[:, :count].astype(bool))

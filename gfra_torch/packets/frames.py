@@ -23,7 +23,6 @@ class Frames(Windowed):
     """Windows with their blocks, in the precision that they need, and what the detector found.
 
     Attributes:
-        snr: [batch, ap, ue], ρ.
         spectrum: [batch, ap, frequency, antenna], of the block without its prefix and suffix.
         noise: [batch, ap], the thermal noise and the extra noise.
         truth: For the genie alone.
@@ -34,7 +33,6 @@ class Frames(Windowed):
     detected: Estimate
     format: BlockFormat
     waveform: PacketWaveform
-    snr: Tensor
     spectrum: Tensor
     noise: Tensor
     truth: Truth | None
@@ -49,22 +47,26 @@ class Frames(Windowed):
             "decode needs each sender's offset, but this receiver gives one score for each UE",
         )
         work = observation.double() if needs_double(observation).any() else observation
-        block, packets, snr = decodable(work)
+        block, packets = decodable(work)
+        require(
+            work.snr is not None or detected.link_snr.numel(),
+            "decode needs gains, a site or the receiver unknown-gains; others cannot decode blind",
+        )
+        real = work.received.real
         waveform = packets.require_suits(work.codebook.sent_on())
         symbols = block.narrow(2, packets.prefix_length, packets.num_symbols)
         extra = work.extra_noise
         beams = None
         covariance, trust = work.spatial_covariance, detected.covariance_trust
         if covariance is not None and trust.numel() and not is_white(covariance).all():
-            beams = Beams.of(covariance).trusting(trust.to(snr))
+            beams = Beams.of(covariance).trusting(trust.to(real))
         return cls(
             observation=work,
             detected=detected,
             format=packets,
             waveform=waveform,
-            snr=snr,
             spectrum=spectrum_of(waveform, symbols.mT).mT,
-            noise=snr.new_ones(snr.shape[:2]) if extra is None else 1 + extra,
+            noise=real.new_ones(real.shape[:2]) if extra is None else 1 + extra,
             truth=truth,
             beam_basis=None if beams is None else beams.basis,
             beam_gains=None if beams is None else beams.gains,
@@ -84,14 +86,12 @@ class Frames(Windowed):
         return (left - 2 * usual * self.noise).clamp_min(0)
 
 
-def decodable(observation: Observation) -> tuple[Tensor, BlockFormat, Tensor]:
-    """The block, its format and the gains, or an error that says what is missing."""
+def decodable(observation: Observation) -> tuple[Tensor, BlockFormat]:
+    """The block and its format, or an error that says what is missing."""
     if observation.received_data is None or observation.packet_format is None:
         raise InputError(
             "there are no packets to decode: a recording needs received_data, payload_bits and "
             "num_symbols, and a scenario payload_bits"
         )
     require(observation.links is None, "decode needs all links; leave links_per_ap out")
-    if observation.snr is None:
-        raise InputError("decode needs gains, or a site, and so cannot run blind")
-    return observation.received_data, observation.packet_format, observation.snr
+    return observation.received_data, observation.packet_format

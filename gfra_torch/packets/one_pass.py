@@ -52,7 +52,7 @@ class Pass:
     def __call__(self, frames: Frames, state: Progress, done: int) -> Tensor:
         """Advance the state after `done` passes. Returns which windows may gain from another."""
         marked, weight = self._candidates(frames, state)
-        chosen = Candidates(frames, self.taps, marked, state.offset, weight)
+        chosen = Candidates(frames, self.taps, marked, state.offset, state.snr * weight[:, None])
         known = chosen.own(state.delivered) | ~chosen.in_use
         symbols = _certain(chosen, state)
         count = 1 if self.detect is None else _LATER_TURNS if done else _TURNS
@@ -69,6 +69,8 @@ class Pass:
         before = state.offset.clone()
         found = self.detect(_cancelled(frames.observation, state, chosen, symbols, channels))
         state.score.copy_(found.score.masked_fill(state.delivered, CERTAIN))
+        if frames.observation.snr is None:
+            state.snr.copy_(state.snr.where(state.delivered[:, None], found.link_snr))
         by_offset = frames.observation.codebook.per_ue(found.column_score) - state.doubted
         state.offset.copy_(before.where(state.delivered, by_offset.argmax(-1)))
         waiting = (state.score > _DOUBTFUL) & ~state.delivered

@@ -19,6 +19,7 @@ class Progress(Windowed):
 
     score: Tensor
     offset: Tensor
+    snr: Tensor  # [batch, ap, ue], as stated or as the detector has last inferred it
     doubted: Tensor  # [batch, ue, offset], the log-odds that failed decodings took from each
     delivered: Tensor
     payload: Tensor
@@ -36,11 +37,13 @@ class Progress(Windowed):
         codebook = frames.observation.codebook
         _, num_aps, _, num_antennas = received.shape
         shape = first.score.shape
+        stated = frames.observation.snr
         earlier = frames.observation.earlier_log_odds
         likeliest = codebook.per_ue(first.column_score).argmax(-1)
         return cls(
             score=first.score.to(received.real).clone(),
             offset=likeliest.where(~first.active, first.offset),
+            snr=first.link_snr.to(received.real).clone() if stated is None else stated.clone(),
             doubted=received.real.new_zeros(*shape, codebook.max_offsets),
             delivered=torch.zeros_like(first.active),
             payload=first.active.new_zeros(*shape, frames.format.payload_bits),
@@ -94,5 +97,6 @@ def improved(
         tap_shares=first.tap_shares,
         compiled=first.compiled,
         in_double=first.in_double,
+        link_snr=state.snr.to(score) if first.link_snr.numel() else first.link_snr,
         **({} if taps.is_flat else {"modes": shapes, "mode_mean": by_column(rows)}),
     )

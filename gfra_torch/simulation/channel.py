@@ -47,6 +47,7 @@ def transmit(
     settings: Settings,
     known_offset: Tensor | None = None,
     blocks: Tensor | None = None,
+    pilots: Tensor | None = None,
 ) -> Sent:
     """Send the active UEs' pilots at random offsets, over fading, into noise of power 1.
 
@@ -54,11 +55,13 @@ def transmit(
         active: [batch, ue], bool.
         settings: Only those of the antennas, fading, motion, carrier and pulse are read.
         blocks: [batch, ue, block], what each UE sends after the window, at mean power 1.
+        pilots: [batch or 1, ue], the codebook's row that each UE sends; by default its own.
     """
     (count, num_ues) = active.shape
     length = codebook.window_length
     generator = draw.generator("fading")
-    offset = (uniform(generator, count, num_ues) * codebook.num_offsets).long()
+    pilots = torch.arange(num_ues) if pilots is None else pilots
+    offset = (uniform(generator, count, num_ues) * codebook.num_offsets[pilots]).long()
     if known_offset is not None:
         offset = known_offset.where(known_offset >= 0, offset)
 
@@ -73,11 +76,13 @@ def transmit(
     )
     carrier = _carrier(settings, ues, num_ues, links, generator, draw)
 
-    streams = codebook.matrix.T[codebook.first_column + offset]
+    streams = codebook.matrix.T[codebook.first_column[pilots] + offset]
     if blocks is not None:
-        streams = torch.cat([streams, blocks / codebook.pilot_lengths.double().sqrt()[:, None]], -1)
+        streams = torch.cat(
+            [streams, blocks / codebook.pilot_lengths[pilots, None].double().sqrt()], -1
+        )
     waveform = codebook.sent_on(settings.roll_off)
-    middle = codebook.middle_time(torch.arange(num_ues), offset)
+    middle = codebook.middle_time(pilots, offset)
     turn = _Turn(waveform, pick(carrier, ues), pick(middle, ues))
     streams = pick(streams, ues)
     delays = None if links.delays is None else along(links.delays.paths, senders)

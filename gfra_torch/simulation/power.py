@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import require
 from gfra_torch.io.plan import Plan, checked_power
 from gfra_torch.simulation.inputs import Inputs
@@ -24,12 +23,14 @@ class Uplink(NamedTuple):
 
     Attributes:
         best_gain, active: [batch, ue]: the path gain to the master AP, and who sends.
+        pilot_lengths, pilot_energy: [batch or 1, ue].
         noise_mw: [ap].
     """
 
     best_gain: Tensor
     active: Tensor
-    codebook: Codebook
+    pilot_lengths: Tensor
+    pilot_energy: Tensor
     noise_mw: Tensor
 
 
@@ -52,8 +53,7 @@ class PowerRule:
         if settings.power_control == "none":
             return full
         if settings.target_snr_db is not None:
-            book = uplink.codebook
-            at_0_db = uplink.noise_mw.mean() * book.pilot_lengths / book.pilot_energy
+            at_0_db = uplink.noise_mw.mean() * uplink.pilot_lengths / uplink.pilot_energy
             return full.minimum(10 ** (settings.target_snr_db / 10) * at_0_db / gain)
         heard = counted = gain > 0
         if settings.power_control == "active":
@@ -84,9 +84,9 @@ class AtMeanPower:
 
     def __call__(self, uplink: Uplink) -> Tensor:
         power_mw = self.powers(uplink)
-        lengths = uplink.codebook.pilot_lengths
+        lengths = uplink.pilot_lengths
         energy = (power_mw * lengths).sum(1, keepdim=True)
-        return power_mw * self.mean_power_mw * lengths.sum() / energy
+        return power_mw * self.mean_power_mw * lengths.sum(1, keepdim=True) / energy
 
 
 def powers_of(settings: Settings, inputs: Inputs) -> Powers:

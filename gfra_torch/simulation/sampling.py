@@ -22,8 +22,9 @@ from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.fading import Links
 from gfra_torch.simulation.faults import with_faults
 from gfra_torch.simulation.geometry import geometry_of
-from gfra_torch.simulation.inputs import Inputs, Pilots
+from gfra_torch.simulation.inputs import Inputs, Paths, Pilots
 from gfra_torch.simulation.path_delays import Delays, draw_delays
+from gfra_torch.simulation.pool import by_pilot
 from gfra_torch.simulation.power import Uplink, powers_of
 from gfra_torch.simulation.scattering import Scattering, path_covariance, scattering_of
 from gfra_torch.simulation.settings.all_settings import Settings
@@ -40,6 +41,9 @@ class Sampler:
         planned = None if plan is None else Pilots(plan.pilots, plan.pilot_lengths)
         self.codebook = self._codebook(inputs["pilots"] or planned)
         self.active = self._activity()
+        self.pilots = torch.arange(settings.num_ues)[None]
+        if (pool := settings.pilot_pool) is not None:
+            self.pilots = (pool * uniform(draw.generator("pool"), count, settings.num_ues)).long()
         seed = settings.deployment_seed
         self.site_draw = draw if seed is None else Draw(seed)
         self.num_sites = count if seed is None and settings.speed_m_per_s is None else 1
@@ -53,7 +57,8 @@ class Sampler:
 
     def powers(self, active: Tensor) -> Tensor:
         """[batch, ue], in mW, if these UEs send."""
-        return self._rule(Uplink(self._best_gain, active, self.codebook, self.noise_mw))
+        own = self.codebook.pilot_lengths[self.pilots], self.codebook.pilot_energy[self.pilots]
+        return self._rule(Uplink(self._best_gain, active, *own, self.noise_mw))
 
     def at_slot(self, slot: int, active: Tensor, payloads: Tensor) -> "Sampler":
         """A sampler of one window at this site, in a slot where these UEs send these bits."""
@@ -72,7 +77,9 @@ class Sampler:
 
     def snr(self) -> Tensor:
         """[batch, ap, ue]: ρ."""
-        energy = at_links(self.power_mw * self.codebook.pilot_energy, self.site.neighbours)
+        energy = at_links(
+            self.power_mw * self.codebook.pilot_energy[self.pilots], self.site.neighbours
+        )
         return self.site.gains * (energy / self.noise_mw[:, None])
 
     def delays(self) -> Delays | None:
@@ -84,33 +91,40 @@ class Sampler:
             return delays
         return Delays(*(each[:1].expand_as(each) for each in delays))
 
+    def unit_paths(self) -> Paths | None:
+        """Any given paths, at a total power of 1 on each link."""
+        if (paths := self.site.paths) is None:
+            return None
+        unit = paths.a / self.site.gains.sqrt().clamp_min(1e-300)[..., None, None]
+        return paths._replace(a=unit.expand(self.count, *unit.shape[1:]))
+
     def batch(self, dtype: torch.dtype) -> Batch:
         """The windows and their truth."""
         settings = self.settings
         codebook = self.codebook
         site = self.site
         draw = self.draw
-        energy = self.power_mw * codebook.pilot_energy
+        energy = self.power_mw * codebook.pilot_energy[self.pilots]
         snr = self.snr()
         delays = self.delays()
-        paths = site.paths
-        if paths is not None:
-            unit = paths.a / site.gains.sqrt().clamp_min(1e-300)[..., None, None]
-            paths = paths._replace(a=unit.expand(self.count, *unit.shape[1:]))
+        paths = self.unit_paths()
         probability, known_offset = self._priors()
         payload, blocks = self._packets()
         links = Links(snr, delays, paths, site.neighbours, self.scattering, self._phases())
         told, covariance = self._covariances(links.scattering, links.phases)
-        sent = transmit(codebook, links, self.active, draw, settings, known_offset, blocks)
+        sent = transmit(
+            codebook, links, self.active, draw, settings, known_offset, blocks, self.pilots
+        )
         received, extra = self._with_far_senders(sent.received, energy)
         received, extra = self._through_radios(received, extra)
 
+        is_pooled = settings.pilot_pool is not None
         overstated = 10 ** (settings.noise_error_db / 10)  # the noise power, by this factor
         window, block = (received / overstated**0.5).tensor_split([codebook.window_length], 2)
         observation = Observation(
             received=window.contiguous(),
             codebook=codebook,
-            snr=self._with_errors(snr) / overstated,
+            snr=None if is_pooled else self._with_errors(snr) / overstated,
             noise_power=self.noise_mw * overstated,
             links=site.neighbours,
             extra_noise=None if extra is None else extra / overstated,
@@ -118,7 +132,7 @@ class Sampler:
             known_offset=known_offset,
             received_data=None if blocks is None else block.contiguous(),
             packet_format=settings.packet_format,
-            spatial_covariance=told,
+            spatial_covariance=None if is_pooled else told,
         )
         rows = sent.rows
         arrivals = sent.arrivals
@@ -132,7 +146,9 @@ class Sampler:
         if settings.lose_aps:
             observation = IgnoreAps(tuple(settings.aps_at_fault(settings.num_aps)))(observation)
         observation = observation.to(dtype)
-        channels = rows.to(dtype) * (observation.channel_unit / overstated**0.5)
+        unit = observation.channel_unit
+        unit = unit[:, self.pilots].transpose(0, 1) if is_pooled else unit
+        channels = rows.to(dtype) * (unit / overstated**0.5)
         timing = sent.offset.double() + (0 if delays is None else delays.timing)
         truth = Truth(
             active=self.active,
@@ -147,6 +163,8 @@ class Sampler:
             payload=payload,
             spatial_covariance=covariance,
         )
+        if is_pooled:
+            truth = by_pilot(truth, self.pilots, codebook.num_ues)
         return Batch(observation, truth.to(dtype))
 
     def _codebook(self, own: Pilots | None) -> Codebook:
@@ -160,7 +178,12 @@ class Sampler:
             draw = self.draw if settings.pilot_seed is None else Draw(settings.pilot_seed)
             generator = draw.generator("pilots")
             shortest, longest = settings.pilot_length_range
-            lengths = torch.randint(shortest, longest + 1, (settings.num_ues,), generator=generator)
+            lengths = torch.randint(
+                shortest,
+                longest + 1,
+                (settings.pilot_pool or settings.num_ues,),
+                generator=generator,
+            )
             if own is not None and own.pilot_lengths is not None:
                 lengths = own.pilot_lengths
                 longest = int(own.pilot_lengths.max())
@@ -255,7 +278,9 @@ class Sampler:
         if len(ue):
             drawn = uniform(self.draw.generator("payload"), len(ue), packets.payload_bits) < 0.5
             payload[window, ue] = drawn if self._payloads is None else self._payloads[window, ue]
-            blocks[window, ue] = packets.encode(payload[window, ue], ue).to(blocks)
+            blocks[window, ue] = packets.encode(
+                payload[window, ue], self.pilots.expand_as(self.active)[window, ue]
+            ).to(blocks)
         return payload, blocks
 
     def _with_far_senders(self, received: Tensor, energy: Tensor) -> tuple[Tensor, Tensor | None]:

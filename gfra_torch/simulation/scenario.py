@@ -62,7 +62,7 @@ OPTIONAL = {
         )
         for field in dataclasses.fields(group)
     ),
-    *("num_scheduled", "power_exponent", "mean_power_mw", "table_no_link", *IN_MW),
+    *("num_scheduled", "power_exponent", "mean_power_mw", "table_no_link", "pilot_pool", *IN_MW),
 } - {"frequency_offset_hz"}
 
 
@@ -200,7 +200,7 @@ class Scenario(Settings):
         require_memory(
             f"a batch of {num_windows} windows",
             num_windows * self.bytes_per_window
-            + 64 * self.num_ues * self.window_length
+            + 64 * (self.pilot_pool or self.num_ues) * self.window_length
             + self._covariance_bytes,
             "draw fewer windows at a time, use fewer APs or UEs, or set links_per_ap",
         )
@@ -217,6 +217,7 @@ class Scenario(Settings):
         require(
             drawn_links(self) == self.num_ues, "a plan holds every link; leave links_per_ap out"
         )
+        require(self.pilot_pool is None, "a plan gives each UE a pilot; leave pilot_pool out")
         drawn = Sampler(self, self.inputs, 1, Draw(seed))
         book = drawn.codebook
         power_mw = drawn.power_mw[0] * book.pilot_energy / book.pilot_lengths
@@ -300,7 +301,13 @@ class Scenario(Settings):
             own = {} if plan.waveform is None else {"waveform": plan.waveform}
             found += [(k, v, "plan") for k, v in (grid_scalars(plan.waveform) or own).items()]
         if (pilots := inputs["pilots"]) is not None:
-            found.append(("num_ues", len(pilots.pilots), "pilots"))
+            found.append(
+                (
+                    "num_ues" if self.pilot_pool is None else "pilot_pool",
+                    len(pilots.pilots),
+                    "pilots",
+                )
+            )
         if (aps := inputs["ap_positions"]) is not None:
             found.append(("num_aps", len(aps), "ap_positions"))
         if (power_mw := inputs["power_mw"]) is not None and power_mw.numel() > 1:

@@ -22,11 +22,12 @@ def slots(scenario, senders, packets=None):
     """With the same packet in each slot, unless they are numbered."""
     site = SiteSlots(scenario, Draw(1))
     numbers = packets or [0] * len(senders)
+    batches = (
+        site.batch(slot, Sending(np.array(ues, int), np.full(len(ues), number)))
+        for slot, (ues, number) in enumerate(zip(senders, numbers, strict=True))
+    )
     return collate(
-        [
-            site.batch(slot, Sending(np.array(ues, int), np.full(len(ues), number)))
-            for slot, (ues, number) in enumerate(zip(senders, numbers, strict=True))
-        ]
+        [gfra.Batch(b.observation, dataclasses.replace(b.truth, arrivals=None)) for b in batches]
     )
 
 

@@ -102,9 +102,8 @@ def test_the_program_writes_runs_again_and_redraws(cli, tmp_path):
     shutil.rmtree(tmp_path / "a/state")
     assert cli("eval", "--redraw=a", "--style=ieee") == first
     assert (tmp_path / "a/traffic.png").exists()
-    assert "job traffic" in str(
-        pytest.raises(gfra.InputError, gfra.Experiment.load, "traffic").value
-    )
+    with pytest.raises(gfra.InputError, match="job traffic"):
+        gfra.Experiment.load("traffic")
 
 
 @needs_codes

@@ -79,8 +79,8 @@ def test_any_part_of_a_much_repeated_polar_word_decodes(quarter):
     packets = gfra.PacketFormat(12, 544)
     bits = payloads(packets, 3)
     log_odds = hard_log_odds(packets, packets.encode(bits))
-    encoder = packets._code(bits.device).encoder
-    copy = torch.as_tensor(encoder.channel_interleaver(np.arange(1088))) // encoder.n_polar
+    places = packets._code(bits.device).places
+    copy = (places[:, None] == places).tril(-1).sum(1)
     found, passed, _ = packets.decode(log_odds * (copy == quarter), torch.arange(3))
     assert passed.all()
     assert torch.equal(found.long(), bits)

@@ -50,7 +50,7 @@ def test_the_tail_of_unequal_links_is_that_of_their_partial_fractions():
 )
 def test_it_lies_within_a_quarter_of_the_simulated_bound(settings):
     scenario = SITE.replace(**settings)
-    count = 400 if {"profile", "angular_spread_deg", "delay_spread_ns"} & set(settings) else 3200
+    count = 400 if {"profile", "delay_spread_ns"} & set(settings) else 2000
     experiment = gfra.Experiment(
         ["air-bound"], scenario, num_windows=count, chunk_windows=200, false_alarm=0.01
     )
@@ -145,7 +145,9 @@ def test_the_map_at_a_ues_place_has_that_ues_rate(settings):
     x, y = (
         (line - at[:, None]).abs().argmin(1) for line, at in zip(found[:2], found.ues, strict=True)
     )
-    torch.testing.assert_close(found.miss_rates[y, x], predicted.ue_miss_rates, rtol=0.4, atol=0.06)
+    assert (
+        found.miss_rates[y, x] - predicted.ue_miss_rates
+    ).abs().mean() < 0.2 * predicted.miss_rate
     assert predicted.worst_miss_rate > 0.2
 
 

@@ -14,12 +14,12 @@ from gfra_torch.simulation.traffic.queues import Heard, Queues, Sending
 from gfra_torch.simulation.traffic.site_slots import SiteSlots
 
 
-def on_collision_channel(num_ues, num_slots, aloha=Aloha(), **settings):
+def on_collision_channel(num_ues, num_slots, num_channels=1, **settings):
     """The latencies of all deliveries, the packets that arrived, and the queues."""
     traffic = gfra.Traffic(**settings)
     random = np.random.default_rng(0)
     queues, new = Queues(traffic, num_ues, random), arrivals(traffic, num_ues, random)
-    channel = CollisionChannel(aloha, traffic.frame_slots, random)
+    channel = CollisionChannel(Aloha(num_channels), traffic.frame_slots, random)
     latencies, arrived = [], 0
     for slot in range(num_slots):
         arrived += len(ues := next(new))
@@ -34,7 +34,7 @@ def activity(num_slots, num_ues, **settings):
 
 @pytest.mark.parametrize(("load", "channels"), [(0.5, 1), (1, 1), (2, 1), (4, 4)])
 def test_slotted_aloha_has_its_textbook_throughput_with_a_peak_of_one_over_e(load, channels):
-    latencies, *_ = on_collision_channel(500, 4000, Aloha(channels), load=load)
+    latencies, *_ = on_collision_channel(500, 4000, channels, load=load)
     assert len(latencies) / 4000 == pytest.approx(load * math.exp(-load / channels), rel=0.05)
 
 

@@ -54,6 +54,7 @@ class Rules(NamedTuple):
     lowest_mode: float
     highest: float
     adapts: float
+    finds_levels: float
 
 
 class Given(NamedTuple):
@@ -77,6 +78,7 @@ class Found(NamedTuple):
     noise: Array
     ap_noise: Array
     factors: Array
+    gain_factor: Array
 
 
 @routine
@@ -135,7 +137,12 @@ def _round(
     """One round. Returns the largest move, the summed one, and if it was annealed and saw all."""
     block, column_ue, num_modes = work.block, pilots.column_ue, len(work.factors) - 2
     set_size, annealed = local_posterior.start_round(
-        work, given.received[window], constants.matching[layer], annealing, rules.rounding
+        work,
+        given.received[window],
+        constants.matching[layer],
+        annealing,
+        rules.rounding,
+        rules.finds_levels,
     )
     fresh = len(column_ue) if looks else set_size
     size = given.received.shape[2]
@@ -155,6 +162,7 @@ def _round(
         constants.scales[layer],
         constants.log_weights[layer],
         constants.tilt[layer],
+        rules.finds_levels,
     )
     if ap_rules.fits_aps:
         misfit.fit_ap_noise(work, ap_rules, given.received.shape[1])
@@ -189,6 +197,14 @@ def _write_levels(work: Work, noise: Array, ap_noise: Array, factors: Array) -> 
         factors[place] = work.factors[place]
 
 
+@routine
+def _write_gain_factors(work: Work, out: Array) -> None:
+    lanes = lanes_of(out)
+    for ap in range(len(out)):
+        for m in range(out.shape[1]):
+            out[ap, m] = work.scale[ap // lanes, m * lanes + ap % lanes]
+
+
 @entry_point
 def run_rounds(
     pilots: Pilots,
@@ -204,7 +220,9 @@ def run_rounds(
         len(constants.damping) - 1,
         given.received.shape[2],
     )
-    work = local_posterior.new_work(pilots, given.received[0], given.snr.shape[2])
+    work = local_posterior.new_work(
+        pilots, given.received[0], given.snr.shape[2], constants.scales.shape[1]
+    )
     for window in range(len(given.received)):
         received, common = given.received[window], given.common[window]
         local_posterior.start_window(
@@ -240,7 +258,7 @@ def run_rounds(
             found.log_odds[window, m] = work.log_odds[m]
         _probabilities(work.log_odds, column_ue, work.belief)
         set_size, _ = local_posterior.start_round(
-            work, received, constants.matching[num_layers], 0.0, rules.rounding
+            work, received, constants.matching[num_layers], 0.0, rules.rounding, rules.finds_levels
         )
         covariance(
             work.block, pilots.table, work.matrices, set_size * (len(work.factors) - 2), size
@@ -250,3 +268,5 @@ def run_rounds(
             work, pilots, set_size, found.mean[window], found.mode_mean[window]
         )
         _write_levels(work, found.noise[window], found.ap_noise[window], found.factors[window])
+        if constants.scales.shape[1] > 1:
+            _write_gain_factors(work, found.gain_factor[window])

@@ -68,7 +68,7 @@ class Work(NamedTuple):
 
 
 @njit
-def new_work(pilots: Pilots, received: Array, num_ues: int) -> Work:
+def new_work(pilots: Pilots, received: Array, num_ues: int, num_scales: int) -> Work:
     """Room for a window of this shape."""
     table, count, num_modes = pilots.table, len(pilots.column_ue), pilots.flat.shape[1]
     groups = -(-len(received) // lanes_of(table))
@@ -88,7 +88,7 @@ def new_work(pilots: Pilots, received: Array, num_ues: int) -> Work:
         np.zeros(count),
         np.zeros(num_modes + 2),
         np.zeros((2, num_modes + 2)),
-        vectors(1, 2 * num_modes + 3, table)[0],
+        vectors(1, 2 * num_modes + max(3, num_scales), table)[0],
         np.zeros(len(received)),
     )
 
@@ -123,7 +123,12 @@ def start_window(
 
 @routine
 def start_round(
-    work: Work, received: Array, matching: float, annealing: float, rounding: float
+    work: Work,
+    received: Array,
+    matching: float,
+    annealing: float,
+    rounding: float,
+    finds_levels: float,
 ) -> tuple[int, bool]:
     """Fill the block with γ and Z over each AP's noise. Returns the active set's size, and
     whether the annealing's floor is below every AP's noise."""
@@ -154,7 +159,8 @@ def start_round(
                     variance, (place * num_modes + mode) * lanes, own if place < set_size else zero
                 )
                 as_noise = as_noise if place < set_size else as_noise + own
-            left_out = left_out + load(mode_snr, (m * (num_modes + 1) + num_modes) * lanes) * belief
+            beyond = load(mode_snr, (m * (num_modes + 1) + num_modes) * lanes) * belief
+            left_out = left_out + (beyond * scale if finds_levels else beyond)
         ap_noise = load(noises, AP_NOISE * lanes)
         left_out = left_out * ap_noise * (work.factors[1] / max(1, size - num_modes))
         store(noises, STATED * lanes, ap_noise * work.factors[0])
@@ -177,7 +183,13 @@ def start_round(
 
 @routine
 def weigh(
-    work: Work, column_ue: Array, fresh: int, scales: Array, log_weights: Array, tilt: float
+    work: Work,
+    column_ue: Array,
+    fresh: int,
+    scales: Array,
+    log_weights: Array,
+    tilt: float,
+    finds_levels: float,
 ) -> None:
     """Σ λ over the APs into `evidence`, with new spreads and scales, for `fresh` columns."""
     block, terms, num_modes = work.block, work.terms, len(work.factors) - 2
@@ -215,11 +227,14 @@ def weigh(
                 top = formulas.at_least(ratio, top)
             scale = zero + 1
             if len(scales) > 1:
-                weight = scale = zero
+                weight = scale = tilted = zero
                 for case in range(len(scales)):
                     share = exp(formulas.at_least(load(terms, (sums + case) * lanes) - top, -60))
-                    weight, scale = weight + share, scale + share * scales[case]
-                top, scale = top + log(weight), scale / weight
+                    weight = weight + share
+                    if finds_levels:
+                        share = share / (load(terms, 0) * scales[case] + 1)
+                    tilted, scale = tilted + share, scale + share * scales[case]
+                top, scale = top + log(weight), scale / tilted
             store(work.scale[group], m * lanes, scale)
             say = work.belief[m] ** 2 * work.active_set[m]
             for mode in range(num_modes):

@@ -34,6 +34,10 @@ class GainUncertainty(BaseModule, builtin=True):
         (tensor([ 0.1000,  1.0000, 10.0000]), tensor([0.1000, 0.8000, 0.1000]))
     """
 
+    #: The factors are the links' whole levels. Each link then gets the one factor that gives its
+    #: row the same posterior mean, and what the modes leave out grows with it.
+    finds_levels = False
+
     def __init__(self, error_db: float = 5.0, weight: float = 0.1, num_layers: int = 1) -> None:
         super().__init__()
         require_number("gain_error_db", error_db, 0, 20, strict=True)
@@ -55,12 +59,14 @@ class GainUncertainty(BaseModule, builtin=True):
     ) -> tuple[Tensor, Tensor]:
         """From v·s' and v·‖q'‖² [batch, ap, mode, column]: λ, and the mean factor on the gain."""
         scales, log_weights = (values.to(sinr) for values in self.scales(layer))
-        terms = []
+        terms, firsts = [], []
         for scale, log_weight in zip(scales, log_weights, strict=True):
             fit, spread = formulas.scaled_terms(sinr, matched, scale)
             terms.append(fit.sub(spread.log(), alpha=num_antennas).sum(2) + log_weight)
+            firsts.append(spread[:, :, 0])
         stacked = torch.stack(terms)
-        return stacked.logsumexp(0), torch.tensordot(scales, stacked.softmax(0), 1)
+        weights = stacked - torch.stack(firsts).log() if self.finds_levels else stacked
+        return stacked.logsumexp(0), torch.tensordot(scales, weights.softmax(0), 1)
 
 
 class Adaptation(BaseModule, builtin=True):

@@ -53,7 +53,7 @@ def run_fastest(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Ou
     given = windows.received, windows.ue_snr, loop.basis.shapes, loop.shares.table
     if not (are_builtin(parts) and are_plain(*given, *weights)):
         return run_rounds(loop, windows, recompute)
-    if active_set.suits(windows, loop.basis.dictionary):
+    if active_set.suits(windows, loop.basis.dictionary, is_brief=loop.finds_levels):
         return run_rounds(
             dataclasses.replace(loop, kernel=active_set.active_set_posterior), windows, recompute
         )
@@ -82,6 +82,8 @@ def _key(
     ]
     optional = loop.log_factors, loop.annealing_start, loop.annealing_decay
     sizes = loop.num_rounds, loop.num_modes, windows.num_antennas, windows.received.dtype
+    if isinstance(law := loop.gain_uncertainty, GainUncertainty) and law.finds_levels:
+        weights = [each.double() for each in (*weights, *law.scales(0))]
     values = torch.cat(weights).numpy(force=True).tobytes()
     return (
         values,
@@ -152,6 +154,7 @@ def _settings(
         lowest_mode=lowest_mode,
         highest=adaptation.HIGHEST,
         adapts=adapts is not None,
+        finds_levels=loop.finds_levels,
     )
     ap_rules = rounds.ApRules(
         fits_aps=loop.ap_fit is not None,
@@ -204,7 +207,9 @@ def _run(
     change = np.empty(batch, snr.dtype)
     noise, ap_noise = np.empty((2, batch, num_aps), snr.dtype)
     factors = np.empty((batch, 2 + loop.num_modes), snr.dtype)
-    found = rounds.Found(log_odds, change, array(mean), array(mode_mean), noise, ap_noise, factors)
+    gain_factor = np.ones(rows, snr.dtype)
+    means = array(mean), array(mode_mean)
+    found = rounds.Found(log_odds, change, *means, noise, ap_noise, factors, gain_factor)
     rounds.run_rounds(pilots, constants, rules, ap_rules, given, found)
     return Outcome(
         torch.from_numpy(log_odds),
@@ -214,4 +219,5 @@ def _run(
         torch.from_numpy(noise),
         torch.from_numpy(ap_noise),
         torch.from_numpy(factors),
+        torch.from_numpy(gain_factor),
     )

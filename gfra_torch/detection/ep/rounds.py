@@ -25,6 +25,7 @@ from torch import Tensor, nn
 
 from gfra_torch.detection.activity_prior import counted_rate, prior_log_odds, probabilities
 from gfra_torch.detection.constant import Constant
+from gfra_torch.detection.ep.adaptation import GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.joints import AdaptationStep, FusionStep, GainStep, KernelStep
 from gfra_torch.detection.ep.schedule import CALM, HASTE, ROUNDING, Schedule
@@ -70,6 +71,12 @@ class Loop:
         """Waveforms for each column."""
         return self.basis.shapes.shape[1]
 
+    @property
+    def finds_levels(self) -> bool:
+        """As for `GainUncertainty`."""
+        step = self.gain_uncertainty
+        return isinstance(step, GainUncertainty) and step.finds_levels
+
     def start_factors(self) -> Tensor:
         """[2 + mode]: on the noise, on what the modes leave out, and on each mode."""
         if self.log_factors is None:
@@ -96,6 +103,7 @@ class Outcome(NamedTuple):
         mean, mode_mean: As in the `Estimate`. Flat channels have no `mode_mean`.
         noise, ap_noise: [batch, ap], all that counted as noise; and each AP's own factor on it.
         factors: As in `Adaptation`.
+        gain_factor: [batch, ap, column], what `GainUncertainty` made of each gain.
     """
 
     log_odds: Tensor
@@ -105,6 +113,7 @@ class Outcome(NamedTuple):
     noise: Tensor
     ap_noise: Tensor
     factors: Tensor
+    gain_factor: Tensor
 
 
 class _State(NamedTuple):
@@ -186,7 +195,16 @@ def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Out
         loop, windows, final, loop.num_rounds, torch.zeros_like(final.active_set)
     )
     rows = local.posterior.mean() * local.noise.sqrt()[..., None, None]
-    found = Outcome(state.log_odds, change, rows, None, local.noise, state.ap_noise, state.factors)
+    found = Outcome(
+        state.log_odds,
+        change,
+        rows,
+        None,
+        local.noise,
+        state.ap_noise,
+        state.factors,
+        state.gain_factor,
+    )
     if loop.basis.is_flat:
         return found
     rows = rows.unflatten(2, (loop.num_modes, -1)).transpose(2, 3)
@@ -252,7 +270,9 @@ def _local_posterior(
     belief = windows.to_aps(state.belief)
     active_set = windows.to_aps(state.active_set)[:, :, None]
     variances = windows.mode_snr[:, :, :-1] * state.factors[:, None, 2:, None]
-    left_out = (belief * windows.mode_snr[:, :, -1]).sum(-1) / max(1, length - loop.num_modes)
+    left_out = belief * windows.mode_snr[:, :, -1]
+    left_out = left_out * state.gain_factor if loop.finds_levels else left_out
+    left_out = left_out.sum(-1) / max(1, length - loop.num_modes)
     variance = formulas.matched_variance(  # (E1)
         belief[:, :, None],
         variances * state.gain_factor[:, :, None],

@@ -72,6 +72,7 @@ def _in_beams(run: Run, loop: Loop, windows: Windows, beams: Beams, trust: Tenso
         mode_mean=None if found.mode_mean is None else beams.back(found.mode_mean),
         noise=noise.mean(2),
         ap_noise=found.ap_noise.unflatten(1, (-1, size)).mean(2),
+        gain_factor=found.gain_factor.unflatten(1, (-1, size)).mean(2),
     )
     if not isinstance(loop.fusion, EvidenceFusion):  # it may need every column's ratio
         return found

@@ -14,15 +14,22 @@ from gfra_torch.detection.windows import Windows
 from gfra_torch.runtime.backend import are_plain
 
 # This beats the lanes from about here on, in columns·W·(W + 4·antennas)/APs².
-_LARGE = 8e6
+_LARGE, _LARGE_IF_BRIEF = 8e6, 5e5
 
 
-def suits(windows: Windows, dictionary: Dictionary) -> bool:
-    """Whether this is the fastest form for these windows on these columns."""
+def suits(windows: Windows, dictionary: Dictionary, is_brief: bool = False) -> bool:
+    """Whether this is the fastest form for these windows on these columns.
+
+    Args:
+        is_brief: The columns may serve only a few calls, so that a table would not pay.
+    """
     _, num_aps, length, num_antennas = windows.received.shape
     work = dictionary.matrix.numel() * (length + 4 * num_antennas)
     return (
-        (work >= _LARGE * num_aps**2 or not table_fits(dictionary))
+        (
+            work >= (_LARGE_IF_BRIEF if is_brief else _LARGE) * num_aps**2
+            or not table_fits(dictionary)
+        )
         and windows.links is None
         and not windows.loud
         and windows.backend.wanted != "compiled"
@@ -49,11 +56,15 @@ def active_set_posterior(windows: Windows, variance: Tensor) -> Posterior:
             weighted = signals * variance[aps][:, used, None]
             factor = cholesky_factor(weighted.mT @ signals.conj())
             solved[aps] = torch.cholesky_solve(received[aps], factor)
-            whitened = torch.linalg.solve_triangular(factor.mT, shapes, upper=True, left=False)
+            whitened = shapes[None]  # where the active set is empty, as in a first round
+            if len(used):
+                whitened = torch.linalg.solve_triangular(factor.mT, shapes, upper=True, left=False)
             precision[aps][:, places] = _squared_norms(whitened)
             energy[aps][:, places] = _squared_norms(shapes @ solved[aps].conj())
     return Posterior(variance, precision, energy, solved, dictionary)
 
 
 def _squared_norms(rows: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(torch.view_as_real(rows), dim=(-2, -1)).square()
+    return torch.linalg.vector_norm(
+        torch.view_as_real(rows.contiguous()).flatten(-2), dim=-1
+    ).square()

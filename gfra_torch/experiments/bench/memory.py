@@ -1,6 +1,7 @@
-"""Peak memory, of a large system, of a city and of a long sweep."""
+"""Peak memory, of a large system, a city, an unsourced frame and a long sweep."""
 
 import multiprocessing
+import statistics
 import tempfile
 import time
 from collections.abc import Callable
@@ -11,8 +12,10 @@ from typing import TypeVar
 
 from gfra_torch.core.observation import Observation
 from gfra_torch.experiments.bench.timing import timed_receiver
+from gfra_torch.experiments.frames.unsourced_job import UnsourcedExperiment
 from gfra_torch.experiments.windows.evaluation import evaluate
 from gfra_torch.experiments.windows.experiment import Experiment
+from gfra_torch.runtime.threads import one_thread
 from gfra_torch.simulation.scenario import Scenario
 
 T = TypeVar("T")
@@ -36,6 +39,22 @@ def city(name: str, square_km: int) -> tuple[float, float, float | None]:
 def sweep_memory() -> dict[int, float | None]:
     """Peak bytes of a saved sweep as it passes ever more windows, in a process of its own."""
     return _in_new_process(_measure_sweep)
+
+
+def unsourced(num_frames: int) -> tuple[float, float | None]:
+    """The median seconds, on one thread, for a frame of 100 senders at one AP of 50 antennas, and
+    peak bytes, in a process of its own."""
+    return _in_new_process(partial(_measure_unsourced, num_frames))
+
+
+def _measure_unsourced(num_frames: int) -> tuple[float, float | None]:
+    experiment = UnsourcedExperiment(
+        Scenario(num_aps=1, num_antennas=50), eb_n0_db=-12.8, num_frames=num_frames + 1
+    )
+    job = experiment.job()
+    with one_thread():
+        seconds = [job.run(0, frame, [0])[0].seconds for frame in range(num_frames + 1)]
+    return statistics.median(seconds[1:]), _peak_bytes()
 
 
 def _in_new_process(measure: Callable[[], T]) -> T:

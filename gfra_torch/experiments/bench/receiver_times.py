@@ -11,6 +11,7 @@ from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.experiments.bench.timing import median_seconds, timed_receiver
 from gfra_torch.packets.packet_receiver import PacketReceiver
 from gfra_torch.pipeline.front_end import without_covariance
+from gfra_torch.planning.prediction.prediction import predict
 from gfra_torch.runtime.threads import one_thread
 from gfra_torch.simulation.scenario import Scenario
 
@@ -92,6 +93,17 @@ def space_seconds(num_windows: int, repeats: int) -> dict[str, tuple[float, floa
             plain, told = (s / num_windows for s in median_seconds(dict(jobs), repeats).values())
             found[f"{name}, {num_aps} × {num_antennas}"] = plain, told
     return found
+
+
+def prediction_seconds(repeats: int) -> dict[str, float]:
+    """Of `predict` at the paper's size."""
+    scenarios = {
+        "flat": Scenario(),
+        "urban": Scenario(profile="urban"),
+        "with directions": Scenario(angular_spread_deg=10),
+        "with both": Scenario(profile="urban", angular_spread_deg=10),
+    }
+    return median_seconds({k: partial(predict, each) for k, each in scenarios.items()}, repeats)
 
 
 def growth(scenario: Scenario, num_windows: int, repeats: int) -> dict[str, dict[str, float]]:

@@ -19,6 +19,7 @@ Metrics = dict[str, float | None]
 _COUNTS = {
     "packet_loss_rate": ("packets_lost", "packets_sent"),
     "wrong_packet_rate": ("wrong_packets", "packets_delivered"),
+    "collision_rate": ("collided", "senders"),
 }
 
 

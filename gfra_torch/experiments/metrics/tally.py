@@ -10,8 +10,8 @@ from torch import Tensor
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.links import at_links, first_columns
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.tensors import power
-from gfra_torch.core.truth import Batch, Truth
+from gfra_torch.core.tensors import pick, power
+from gfra_torch.core.truth import Batch, Picks, Truth
 from gfra_torch.experiments.metrics.histogram import Histogram
 
 #: Counted in each window. Saved results rely on this order.
@@ -104,6 +104,8 @@ class Tally:
         active = truth.active.cpu().numpy()
         scores = Histogram.of(score, active, True), Histogram.of(score, ~active, False)
         pairs = _packet_counts(estimate, truth, observation)
+        if truth.picks is not None:
+            pairs["collision_rate"] = _collisions(truth.picks, truth.active.shape[1])
         if fronthaul_bits is not None:
             pairs["fronthaul_bits"] = fronthaul_bits, columns[0]
         return cls(
@@ -213,9 +215,15 @@ def _packet_counts(
     if not isinstance(estimate, Delivery) or truth.payload is None:
         return {}
     right = estimate.delivered & truth.active & (estimate.payload.bool() == truth.payload).all(-1)
-    lost = truth.active & ~right
+    sent, lost = truth.active, truth.active & ~right
+    if (picks := truth.picks) is not None and picks.payload is not None:  # any sender's may arrive
+        sent, pilot = picks.pilot >= 0, picks.pilot.clamp_min(0)
+        is_own = (pick(estimate.payload, pilot).bool() == picks.payload).all(-1)
+        arrived = sent & pick(estimate.delivered, pilot) & is_own
+        right = torch.zeros_like(truth.offset).scatter_add(1, pilot, arrived.long()) > 0
+        lost = sent & ~arrived
     counts = {
-        "packet_loss_rate": (lost, truth.active),
+        "packet_loss_rate": (lost, sent),
         "wrong_packet_rate": (estimate.delivered & ~right, estimate.delivered),
     }
     if observation is not None and (packets := observation.packet_format) is not None:
@@ -227,6 +235,14 @@ def _packet_counts(
         counts["scheduled_loss_rate"] = lost & scheduled, truth.active & scheduled
         counts["grant_free_loss_rate"] = lost & ~scheduled, truth.active & ~scheduled
     return {name: (x.sum(1), n.sum(1)) for name, (x, n) in counts.items()}
+
+
+def _collisions(picks: Picks, pool_size: int) -> tuple[Tensor, Tensor]:
+    """[batch]: the senders that share their pilot with another, and all senders."""
+    sent = picks.pilot >= 0
+    none = picks.pilot.new_zeros(len(sent), pool_size)
+    each = none.scatter_add(1, picks.pilot.clamp_min(0), sent.long())
+    return (each * (each > 1)).sum(1), sent.sum(1)
 
 
 def _sums(numerator: Tensor, denominator: Tensor) -> np.ndarray:

@@ -48,6 +48,7 @@ def results_table(rows: list[Row], false_alarm: float) -> str:
         "scheduled_loss_rate": "scheduled\nlost, %",
         "grant_free_loss_rate": "grant-free\nlost, %",
         "wrong_packet_rate": "wrong\npackets, %",
+        "collision_rate": "senders that\ncollide, %",
     }
     if "packet_loss_rate" in rows[0]:
         del rates["offset_error_rate"], rates["common_miss_rate"]

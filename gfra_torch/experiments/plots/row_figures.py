@@ -11,6 +11,7 @@ from gfra_torch.experiments.metrics.rates import Row, number
 from gfra_torch.experiments.plots import StyleName
 from gfra_torch.experiments.plots.figures import MAX_PANELS, mark
 from gfra_torch.experiments.plots.style import Style, line_style, panels, setting_label
+from gfra_torch.experiments.reported import place_of
 
 
 def against_first_setting(
@@ -24,11 +25,11 @@ def against_first_setting(
     lines: dict[str, list[tuple[object, Row]]] = defaultdict(list)
     settings: dict[str, None] = {}
     for row in rows:
-        own = _where(row)
+        own = place_of(row)
         setting = next((name for name in own if name != "case"), "case")
         settings[setting] = None
         value = own.pop(setting, "")
-        lines[", ".join(filter(None, [str(row["receiver"]), _title(own)]))].append((value, row))
+        lines[", ".join(filter(None, [str(row["receiver"]), title_of(own)]))].append((value, row))
     values = list(dict.fromkeys(value for line in lines.values() for value, _ in line))
     are_numbers = all(type(value) in (int, float) for value in values)
     places = {
@@ -54,10 +55,10 @@ def curves(rows: Sequence[Row], titles: Mapping[str, str], style: StyleName) -> 
     """A panel for each point, with each receiver's second column of `titles` against its first."""
     x, y = titles
     receivers = list(dict.fromkeys(str(row["receiver"]) for row in rows))
-    points = list(dict.fromkeys(_title(_where(row)) for row in rows))[:MAX_PANELS]
+    points = list(dict.fromkeys(title_of(place_of(row)) for row in rows))[:MAX_PANELS]
     figure, axes = panels(max(1, len(points)), style)
     for panel, point in zip(axes, points, strict=False):
-        own = [row for row in rows if _title(_where(row)) == point]
+        own = [row for row in rows if title_of(place_of(row)) == point]
         for place, label in enumerate(receivers):
             marks = [(number(row, x), row) for row in own if str(row["receiver"]) == label]
             mark(panel, marks, y, _style(label, place, style))
@@ -84,10 +85,6 @@ def _style(label: str, place: int, style: StyleName) -> Style:
     return line_style(label, place, style) | {"label": legend_label(label)}
 
 
-def _where(row: Row) -> Row:
-    names = list(row)[: list(row).index("receiver")]
-    return {name: row[name] for name in names if row[name] is not None}
-
-
-def _title(where: Row) -> str:
+def title_of(where: Row) -> str:
+    """A case and its settings in words."""
     return ", ".join(str(v) if name == "case" else f"{name} = {v}" for name, v in where.items())

@@ -47,6 +47,7 @@ _SETTINGS = {
     "num_iterations": "Iterations",
     "load": "New packets a slot",
     "case": "",
+    "eb_n0_db": "Eb/N0 (dB)",
     "num_active": "Active UEs",
     "num_ues": "UEs",
     "num_scheduled": "Scheduled UEs",

@@ -86,6 +86,11 @@ class LabelledEntry:
                 not self.entry.decode or source.payload_bits,
                 f"{self.label} has decode, so the scenario needs payload_bits",
             )
+            require(
+                source.pilot_pool is None
+                or not (declared(self.module).reads_truth or self.entry.site_windows),
+                f"{self.label} needs each UE's own gains and pilot; leave pilot_pool out",
+            )
             if self.entry.site_windows:
                 require_one_site(source, "site_windows")
             return
@@ -168,7 +173,7 @@ def _labelled(settings: dict[str, object]) -> LabelledEntry:
     # A copy, so that the sweep can move its modules to a device and leave the user's as they are.
     entry = copied(ReceiverEntry.parse(settings.pop("name"), settings))
     module = dataclasses.replace(entry, site_windows=None).build().eval()
-    require_memoryless(module, "a sweep of independent windows; use evaluate_traffic")
+    require_memoryless(module, "a sweep of independent windows; use a TrafficExperiment")
     given = {**entry.options, **entry.stage_settings}
     options = {
         key: value if isinstance(value, int | float | str | None) else _described(value)

@@ -29,7 +29,7 @@ _IF_MISSING = {
     "received": "expected samples of shape [windows, APs, symbols, antennas]",
     "pilots": "expected one row for each UE, [UEs, symbols]",
     "noise_power": "add it, give --noise-power, or estimate it with --estimate-noise",
-    "gains": "add gains or gains_db, learn them with gfra fit, or run vb without them with --blind",
+    "gains": "add gains or gains_db, learn them with gfra fit, or do without them with --blind",
     "received_data": "decoding needs the packets' samples, [windows, APs, block, antennas]",
 }
 
@@ -131,6 +131,13 @@ def states_noise_power(path: PathLike) -> bool:
     """Whether a recording holds its noise power."""
     wanted = ["noise_power"]
     return read_arrays(_source(path), wanted, wanted).get("noise_power") is not None
+
+
+def states_gains(path: PathLike) -> bool:
+    """Whether a recording holds gains."""
+    wanted = ["gains", "gains_db"]
+    found = read_arrays(_source(path), wanted, wanted)
+    return any(found.get(name) is not None for name in wanted)
 
 
 class RecordingParts:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from gfra_torch.core.errors import COUNTED, warn
+from gfra_torch.core.errors import COUNTED, require, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.core.plain import called
@@ -15,8 +15,9 @@ from gfra_torch.detection.ep.covariance_fit import CovarianceFit
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion
 from gfra_torch.detection.ep.robust import Robust
+from gfra_torch.detection.ep.unknown_gains import UnknownGains
 from gfra_torch.detection.neural.network import Neural
-from gfra_torch.detection.receiver import Receiver
+from gfra_torch.detection.receiver import Receiver, as_helper
 from gfra_torch.pipeline.diagnosis.antennas import sound_antennas
 from gfra_torch.pipeline.diagnosis.aps import without_dc
 from gfra_torch.pipeline.diagnosis.examination import diagnose
@@ -31,6 +32,7 @@ from gfra_torch.pipeline.wrapper import Wrapper
 OPTIONS = sorted(
     inspect.signature(Evidence).parameters.keys() & inspect.signature(Robust).parameters
 )
+_WITHOUT_GAINS = {"num_iterations", "tolerance", "threshold"}
 _LEAST_MATCH = 0.35
 
 
@@ -50,6 +52,7 @@ class Choice(NamedTuple):
 
 class Auto(Wrapper, Receiver, forwards=True):
     """`evidence` where the samples fit flat channels and no AP is faulty, and else the network.
+    With no gains, it is `unknown-gains`.
 
     It removes DC offsets first, leaves out faulty antennas and a faulty AP that hardly follows the
     senders, and warns as `check_fit` does. The windows of one call share one choice, made on up to
@@ -68,6 +71,7 @@ class Auto(Wrapper, Receiver, forwards=True):
 
     # Not a submodule: its weights are the shipped ones, and stay out of the `state_dict`.
     _network: Neural | None = None
+    _given: frozenset[str] = frozenset()
 
     def __init__(self, network: Neural | None = None, **options: object) -> None:
         evidence = called(Evidence, {**options, "covariance_fit": CovarianceFit()})
@@ -75,6 +79,7 @@ class Auto(Wrapper, Receiver, forwards=True):
         self.evidence = evidence
         self.robust = called(Robust, options)
         self.ran: str | None = None
+        self._given = frozenset(options)
         object.__setattr__(self, "_network", network)
         if network is not None and options.get("decision") is not None:
             network.decision = evidence.decision
@@ -93,6 +98,18 @@ class Auto(Wrapper, Receiver, forwards=True):
         network._backend, network._warns = self.robust._backend, self.robust._warns
         return "unfolded-neural", network.to(observation.device if device is None else device)
 
+    def _without_gains(self) -> UnknownGains:
+        steps = ", ".join(sorted(self._given - _WITHOUT_GAINS))
+        require(
+            not steps, f"auto runs unknown-gains where there are no gains, which takes no {steps}"
+        )
+        evidence = self.evidence
+        own = {"num_iterations": evidence.num_iterations, "threshold": self.threshold}
+        own |= {"tolerance": evidence.tolerance} if "tolerance" in self._given else {}
+        receiver = as_helper(called(UnknownGains, own), self._request())
+        receiver._warns = self._warns
+        return receiver
+
     def _within(self) -> tuple[str, ...]:
         return "evidence", "robust"
 
@@ -108,8 +125,6 @@ class Auto(Wrapper, Receiver, forwards=True):
 
     def chosen(self, observation: Observation) -> nn.Module:
         """The receiver for these informed windows."""
-        if observation.snr is None:  # which has the words for that
-            return self.evidence
         choice = examined(self, observation.detach())
         if message := choice.diagnosis.message(models_delays=True):
             warn(message)
@@ -128,6 +143,10 @@ def examined(
     """Diagnose informed windows for a detector. This is the one place where `auto` chooses."""
     if not isinstance(detector, Auto):
         return Choice(detector, diagnose(observation, detector, device))
+    if observation.snr is None:
+        detector.ran = "unknown-gains"
+        blind = detector._without_gains().to(device).chosen(observation, device=device)
+        return Choice(blind, diagnose(observation, blind, device), detector.ran, "want of gains")
     name, other = detector._for_real_signals(observation, device)
     for each in (detector.evidence, detector.robust, other):
         each.threshold = detector.threshold

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +26,6 @@ class Coverage(NamedTuple):
     Attributes:
         x, y, miss_rates: The grid's lines, and [y, x].
         aps, ues: [2, ap or ue].
-        power_mw: Of the device.
     """
 
     x: Tensor
@@ -33,7 +33,6 @@ class Coverage(NamedTuple):
     miss_rates: Tensor
     aps: Tensor
     ues: Tensor
-    power_mw: float
 
 
 @torch.no_grad()
@@ -52,7 +51,6 @@ def coverage(scenario: Scenario, threshold: float) -> Coverage:
         places = torch.cartesian_prod(y, x).T.flip(0)
         if len(ues) == 3:
             places = torch.cat([places, ues[2].mean().expand(1, _SIDE**2)])
-        power_mw = float(sampler.power_mw.max())
         odds = activity_probabilities(scenario)[1]
         odds = odds[odds.isfinite()].median().nan_to_num()
 
@@ -68,13 +66,11 @@ def coverage(scenario: Scenario, threshold: float) -> Coverage:
                 borrowed = free[: len(some)]
                 moved = places[:, :1].repeat(1, scenario.num_ues)
                 moved[:, borrowed] = places[:, some]
-                probes = _moved(
-                    devices, aps, moved[:, None], power_mw / sampler.noise_mw, generator
-                )
+                probes = _moved(devices, aps, moved[:, None], sampler, generator)
                 sinrs = interference.sinrs(probes, borrowed, active[:, borrowed])
                 offsets = devices.codebook.num_offsets[borrowed].double()
                 total[some] += sinrs.miss(threshold + offsets.log() - odds)[0]
-    return Coverage(x, y, total.view(_SIDE, _SIDE) / count, aps[:2, 0], ues[:2, 0], power_mw)
+    return Coverage(x, y, total.view(_SIDE, _SIDE) / count, aps[:2, 0], ues[:2, 0])
 
 
 def _lines(scenario: Scenario, aps: Tensor, ues: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,9 +84,22 @@ def _lines(scenario: Scenario, aps: Tensor, ues: Tensor) -> tuple[Tensor, Tensor
 
 
 def _moved(
-    devices: Devices, aps: Tensor, places: Tensor, over_noise: Tensor, generator: torch.Generator
+    devices: Devices, aps: Tensor, places: Tensor, sampler: Sampler, generator: torch.Generator
 ) -> Devices:
     site = between(devices.scenario, aps, places, None)
-    snr = site.gains * over_noise[:, None] * devices.codebook.pilot_energy
+    energy = (
+        _power_mw(devices.scenario, sampler, site.gains[0].amax(0)) * devices.codebook.pilot_energy
+    )
+    snr = site.gains * energy / sampler.noise_mw[:, None]
     delays = draw_delays(devices.scenario, site, 1, generator)
     return dataclasses.replace(devices, site=site, snr=snr, delays=delays)
+
+
+def _power_mw(scenario: Scenario, sampler: Sampler, best_gain: Tensor) -> Tensor:
+    """[ue]: what the site's UEs have at such a master gain. Given powers follow no rule, and their
+    median stands in."""
+    own = sampler.power_mw[0]
+    if scenario.power_mw is not None:
+        return own.median().expand_as(best_gain)
+    gains, order = sampler.site.gains[0].amax(0).sort()
+    return torch.from_numpy(np.interp(best_gain.log(), gains.log(), own[order].log())).exp()

@@ -23,8 +23,8 @@ def coverage_picture(found: Coverage, ue_miss_rates: Tensor) -> Figure:
     for axes in (places, ues):
         axes.plot(*found.aps, "^", color="white", markeredgecolor="black", label="AP")
         axes.set(xlabel="x (m)", aspect="equal")
-    places.set(ylabel="y (m)", title=f"One more device, at {found.power_mw:.3g} mW, unshadowed")
-    ues.set(title="Each UE, at its own power")
+    places.set(ylabel="y (m)", title="One more device, without shadowing")
+    ues.set(title="Each UE")
     figure.legend(
         *ues.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )

@@ -6,7 +6,6 @@ from dataclasses import fields
 import torch
 from torch import Tensor
 
-from gfra_torch.channel.profiles import has_delays
 from gfra_torch.core.errors import require
 from gfra_torch.core.limits import MAX_SNR_DB, require_memory
 from gfra_torch.core.seeds import Draw, uniform
@@ -32,7 +31,7 @@ _NOT_MODELLED = {
         "angle_error_deg",
         "phase_error_deg",
     ),
-    "the bound has all links": ("links_per_ap",),
+    "the bound knows all links of each UE": ("links_per_ap", "pilot_pool"),
     "its radios are ideal": ("adc_bits", *(field.name for field in fields(FaultSettings))),
 }
 # Draws that share their pilots and offsets, and the complex numbers that they may take.
@@ -57,10 +56,7 @@ def require_modelled(scenario: Scenario) -> None:
 
 def has_parts(scenario: Scenario) -> bool:
     """Whether links differ by more than their gains."""
-    delayed = scenario.symbols("timing_error_ns") or scenario.symbols("delay_spread_ns")
-    return bool(
-        delayed or scenario.travels or has_delays(scenario.profile) or scenario.has_directions
-    )
+    return scenario.has_delays or scenario.has_directions
 
 
 def activity_probabilities(scenario: Scenario) -> tuple[Tensor, Tensor]:

@@ -81,8 +81,8 @@ class Prediction:
         return float(rates[max(0, math.ceil(round(share * len(rates), 9)) - 1)])
 
     def coverage_map(self) -> "Figure":
-        """A Matplotlib figure of the site: the miss rate of one more device at each place, at the
-        largest power in use and with no shadowing; and each UE's own."""
+        """A Matplotlib figure of the site: the miss rate of one more device at each place, under
+        the same power control and with no shadowing; and each UE's own."""
         from gfra_torch.planning.prediction.coverage import coverage
         from gfra_torch.planning.prediction.coverage_picture import coverage_picture
 

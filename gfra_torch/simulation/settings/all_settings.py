@@ -27,6 +27,10 @@ _PLACES = (*BOOK, "rician_by_distance")
 _DROP = (*DROP_SETTINGS, *_PLACES, "ap_positions", "ue_positions")
 _FADING = ("rician_factor", "antenna_correlation", "delay_spread_ns", "num_paths")
 _TRACED = ("channels", "paths", "channel_model")
+_OF_KNOWN_UES = (
+    *("plan", "num_scheduled", "links_per_ap", "lose_aps", "gain_error_db", "gain_bias_db"),
+    *("spatial_covariance", "angle_error_deg"),
+)
 #: The settings that each source of gains replaces.
 _REPLACED = {
     "gain_table": _DROP,
@@ -112,6 +116,12 @@ class Settings(
         wanted = has_delays(self.profile) if self.travel_time is None else self.travel_time
         return bool(wanted) and self.gain_source in (None, "plan")
 
+    @property
+    def has_delays(self) -> bool:
+        """Whether any path may be late or early."""
+        drawn = self.symbols("timing_error_ns") or self.symbols("delay_spread_ns")
+        return bool(drawn) or self.travels or self.paths is not None
+
     def of_the_book(self, name: str) -> float | None:
         """A setting that the profile cell-free-book has too: the one given, else the profile's."""
         own = cast(float | None, self.setting(name))
@@ -155,6 +165,13 @@ class Settings(
             )
 
     def _check_pilots(self) -> None:
+        if self.pilot_pool is not None:
+            when = "with pilot_pool, where receivers know nothing of any UE"
+            self._require_unset(_OF_KNOWN_UES, when)
+            require(
+                not isinstance(self.activity_probability, list),
+                f"a list as activity_probability has no effect {when}",
+            )
         if self.pilot_family is None:
             self._require_unset(["pilot_seed"], "with your own pilots or plan")
         if self.pilot_family is None or self.plan is not None:

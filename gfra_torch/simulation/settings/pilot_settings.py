@@ -23,6 +23,8 @@ class PilotSettings(Subject):
         pilot_energy: Whether each symbol or each whole pilot has the transmit power's energy.
         pilot_seed: If set, all batches use the same pilots, drawn from this seed.
         offset_bits: UEs send data by their choice of offset.
+        pilot_pool: If set, each sender picks one of this many pilots at random. Receivers then say
+            which pilots were used, and are told no gains.
     """
 
     window_length: int = 24
@@ -32,6 +34,7 @@ class PilotSettings(Subject):
     pilot_energy: PilotEnergy = "per-symbol"
     pilot_seed: int | None = None
     offset_bits: bool = False
+    pilot_pool: int | None = None
 
     @property
     def pilot_length_range(self) -> tuple[int, int]:
@@ -44,6 +47,8 @@ class PilotSettings(Subject):
         require_count("window_length", self.window_length)
         require_choice("pilot_energy", self.pilot_energy, get_args(PilotEnergy))
         require_flags(offset_bits=self.offset_bits)
+        if self.pilot_pool is not None:
+            require_count("pilot_pool", self.pilot_pool)
         if self.pilot_seed is not None:
             require_count("pilot_seed", self.pilot_seed, 0)
 

@@ -13,6 +13,7 @@ from gfra_torch.simulation.traffic.queues import Sending
 _REFUSED = {
     "num_active": "the traffic decides who sends; set its load",
     "activity_probability": "the traffic decides who sends; set its load",
+    "pilot_pool": "acknowledgements need to know who sent",
     "level_jump_db": "it happens halfway through a batch, and slots are drawn one by one",
     "late_samples": "it shifts a batch's stream, and slots are drawn one by one",
 }

@@ -1,0 +1,157 @@
+"""From a frame to the list of its messages: `unknown-gains` and the joint decoder, on each slot."""
+
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from gfra_torch.access.unsourced.code import UnsourcedCode
+from gfra_torch.access.unsourced.seats import Seats
+from gfra_torch.core import checks
+from gfra_torch.core.base_module import BaseModule
+from gfra_torch.core.codebook import Codebook
+from gfra_torch.core.errors import plain_numbers, require, require_count, warn
+from gfra_torch.core.observation import Observation
+from gfra_torch.core.tensors import Numbers, numeric, require_finite
+from gfra_torch.detection.ep.schedule import Schedule
+from gfra_torch.detection.ep.unknown_gains import UnknownGains
+from gfra_torch.detection.receiver import configured
+from gfra_torch.packets.decoder import PacketDecoder
+from gfra_torch.runtime.backend import Backend, require_backend
+from gfra_torch.runtime.threads import shared, thread_count
+
+R = TypeVar("R", bound="UnsourcedReceiver")
+
+_SCHEDULE = Schedule(
+    silent_below=-7.0, full_rounds=0, look_every=4, annealing_start=1.0, annealing_decay=0.5
+)
+# The law on the levels is learned in this many passes, on the slots that hold this many senders.
+_LAW_PASSES, _LAW_SENDERS = 2, 12
+_AT_ONCE = 4
+# A frame is overloaded if this share of its senders, and this many, are left undecoded.
+_LEFT_SHARE, _LEFT = 0.25, 4
+
+
+class UnsourcedReceiver(BaseModule):
+    """Finds the messages in frames of an `UnsourcedCode`. It is told no gains and no count.
+
+    Each slot is a window whose UEs are the pool's pilots. A pilot that has delivered a message is
+    open to a second sender. A frame in which many senders stay undecoded gets a warning.
+
+    Args:
+        code: The senders'.
+        num_passes: The most passes of detecting, decoding and cancelling in each slot.
+        senders_per_pilot: The most that can arrive on one pilot in one slot.
+
+    Attributes:
+        undecoded: For each frame of the last call, about how many senders it detected and could
+            not decode.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> code = gfra.UnsourcedCode(64, 512, usual_senders=3, num_antennas=4)
+        >>> bits = torch.eye(3, 64)
+        >>> received = code.encode(bits).T @ torch.fft.fft(torch.eye(3, 4))  # [symbol, antenna]
+        >>> (messages,) = gfra.UnsourcedReceiver(code)(received[None, None], noise_power=1.0)
+        >>> sorted(messages.argmax(1).tolist())
+        [0, 1, 2]
+    """
+
+    @plain_numbers
+    def __init__(
+        self, code: UnsourcedCode, num_passes: int = 24, senders_per_pilot: int = 2
+    ) -> None:
+        super().__init__()
+        require(isinstance(code, UnsourcedCode), f"code must be an UnsourcedCode, got {code!r}")
+        require_count("senders_per_pilot", senders_per_pilot)
+        layout = code.layout
+        self.code = code
+        rate = min(0.5, code.usual_senders / layout.num_slots / layout.pool_size)
+        self.detector = UnknownGains(
+            delays=code.delays,
+            start_rate=rate,
+            tolerance=0.05,
+            num_iterations=30,
+            schedule=_SCHEDULE,
+        )
+        self.decoder = PacketDecoder(num_passes=num_passes)
+        self.undecoded: list[float] = []
+        self.senders_per_pilot = senders_per_pilot
+        self._pool = Codebook(code.pilots, layout.pilot_length)
+
+    def use_backend(self: R, backend: Backend) -> R:
+        """As for a `Receiver`."""
+        require_backend(backend)
+        return configured(self, backend)
+
+    @torch.no_grad()
+    def forward(self, received: Numbers, noise_power: Numbers = 1.0) -> list[Tensor]:
+        """For each of the frames [frame, ap, symbol, antenna], its messages [message, bit].
+
+        Args:
+            noise_power: Of a sample, in the unit of |received|²: one number, or one for each AP.
+        """
+        frames = numeric("received", received)
+        require(
+            frames.ndim == 4 and frames.shape[2] == self.code.symbols and all(frames.shape[1:]),
+            f"received must have shape [frames, APs, {self.code.symbols}, antennas], got "
+            f"{list(frames.shape)}",
+        )
+        require_finite("received", frames)
+        device = frames.device
+        noise = checks.checked_noise(numeric("noise_power", noise_power, device), frames.shape[1])
+        found = [self.messages_of(frame, noise) for frame in frames]
+        self.undecoded = [left for _, left in found]
+        for number, (messages, left) in enumerate(found):
+            if left >= max(_LEFT, _LEFT_SHARE * (left + len(messages))):
+                warn(
+                    f"frame {number} is overloaded, or its senders are too weak: {len(messages)} "
+                    f"messages were decoded, and about {left:.0f} more senders were not"
+                )
+        return [messages for messages, _ in found]
+
+    def _slots(self, frame: Tensor, noise: Tensor) -> Observation:
+        code = self.code
+        layout = code.layout
+        slots = frame[:, : layout.num_slots * code.slot_length].unflatten(1, (layout.num_slots, -1))
+        slots = (slots.transpose(0, 1) / noise.sqrt()[:, None, None]).to(torch.complex64)
+        block = slots.narrow(2, layout.pilot_length, code.packets.block_length)
+        window = slots[:, :, : layout.pilot_length].contiguous()
+        return Observation(
+            window, self._pool, None, noise, received_data=block, packet_format=code.packets
+        )
+
+    @torch.no_grad()
+    def messages_of(self, frame: Tensor, noise_power: Tensor) -> tuple[Tensor, float]:
+        """For one frame [ap, symbol, antenna] and its noise [ap], with no checks and no warning:
+        the messages, and the senders that are left."""
+        code = self.code
+        self._pool = self._pool.to(frame.device)
+        slots = self._slots(frame, noise_power)
+        law = self.detector.chosen(
+            slots[:: max(1, code.usual_senders // _LAW_SENDERS)], _LAW_PASSES
+        )
+        scores = torch.cat(
+            [law(slots[first : first + _AT_ONCE]).score for first in range(0, len(slots), _AT_ONCE)]
+        )
+        code.packets.prepare(frame.device)
+
+        def decoded(slot: int) -> tuple[Tensor, float]:
+            detector, observation = Seats.on_shortlist(
+                law, slots[slot], scores[slot], self.senders_per_pilot
+            )
+            state = self.decoder.progress(observation, detector(observation), detector)
+            delivered = state.delivered[0]
+            pilots = detector.pilots.repeat(self.senders_per_pilot)[delivered]
+            found = code.messages(
+                torch.full_like(pilots, slot), pilots, state.payload[0, delivered]
+            )
+            return found, float(state.score[0, ~delivered].sigmoid().sum())
+
+        threads = thread_count(frame.device, law, self.decoder)
+        found, left = zip(*shared(decoded, range(len(slots)), threads), strict=True)
+        messages = torch.cat(found)
+        return messages.cpu().unique(dim=0).to(frame.device) if len(messages) else messages, sum(
+            left
+        )

@@ -1,0 +1,1 @@
+"""Unsourced access as a job of the sweep engine."""

@@ -1,0 +1,259 @@
+"""An unsourced experiment's settings, and its job. A chunk is a few frames."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, astuple, dataclass, field
+from functools import cached_property, partial
+from operator import add
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfra_torch.access.unsourced.code import UnsourcedCode
+from gfra_torch.access.unsourced.list_receiver import UnsourcedReceiver
+from gfra_torch.core import probe
+from gfra_torch.core.errors import (
+    checks_names,
+    require,
+    require_choice,
+    require_count,
+    require_number,
+)
+from gfra_torch.core.plain import Untyped, called, fields_of, plain
+from gfra_torch.core.seeds import Draw
+from gfra_torch.core.tensors import usable_device
+from gfra_torch.detection.receiver import configured
+from gfra_torch.experiments.engine.ledger import Ledger
+from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
+from gfra_torch.experiments.frames.unsourced_report import UnsourcedReport, needed_levels
+from gfra_torch.experiments.metrics.intervals import Ratio, proportion
+from gfra_torch.experiments.metrics.rates import Metrics, Row, columns_of
+from gfra_torch.experiments.plots import Look, StyleName
+from gfra_torch.experiments.reported import ReportedJob, Study, changes_of, where
+from gfra_torch.experiments.windows.axes import as_stored
+from gfra_torch.runtime.backend import Backend
+from gfra_torch.runtime.compiler import Compiler
+from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.simulation.scenario_files import save_input, stored_changes, stored_scenario
+from gfra_torch.simulation.unsourced_frames import require_for_frames, unsourced_frame
+
+_OWN = ("num_senders", "eb_n0_db", "num_frames")
+_OF_THE_CODE = [
+    f.name
+    for f in dataclasses.fields(UnsourcedCode)
+    if f.name not in ("num_aps", "num_antennas", "seed")
+]
+_OF_POWER = ("power_control", "max_power_mw", "max_power_dbm", "mean_power_mw", "mean_power_dbm")
+_LABEL = "unsourced"
+
+
+@dataclass(frozen=True)
+class ListErrors:
+    """Sums over frames. `squares` is that of each frame's misses plus false messages, squared."""
+
+    num_windows: int
+    seconds: float
+    senders: int
+    misses: int
+    false_messages: int
+    squares: int
+
+    @classmethod
+    def of(cls, sent: Tensor, found: Tensor, seconds: float) -> "ListErrors":
+        """For one frame's messages, each [message, bit]."""
+        theirs, ours = ([bytes(row) for row in each.byte().tolist()] for each in (sent, found))
+        listed = set(ours)
+        misses, false = sum(each not in listed for each in theirs), len(listed - set(theirs))
+        return cls(1, seconds, len(theirs), misses, false, (misses + false) ** 2)
+
+    def __add__(self, other: "ListErrors") -> "ListErrors":
+        return ListErrors(*map(add, astuple(self), astuple(other)))
+
+    def arrays(self) -> dict[str, float]:
+        """What a sweep saves."""
+        return asdict(self)
+
+    def columns(self) -> Metrics:
+        """Those of results.csv. The error rate is misses plus false messages over the senders."""
+        count = self.num_windows
+        each = self.senders / count
+        errors = min(self.senders, self.misses + self.false_messages)
+        ratio = Ratio(errors, self.squares, each * errors, self.senders, each * self.senders, count)
+        counts = {"frames": count, "senders": self.senders, "misses": self.misses}
+        return {
+            **columns_of("error_rate", proportion(ratio)),
+            **counts,
+            "false_messages": self.false_messages,
+            "seconds_per_frame": self.seconds / count,
+        }
+
+
+class _Point(NamedTuple):
+    place: Place
+    scenario: Scenario
+    code: UnsourcedCode
+    num_senders: int
+
+
+@checks_names("setting")
+@dataclass(frozen=True)
+class UnsourcedExperiment(Study[ListErrors]):
+    """Misses and false messages of an `UnsourcedReceiver`, and the level that it needs.
+
+    Each point has a code that is laid out for its senders, APs and antennas, with a prefix where
+    the scenario has delays.
+
+    Args:
+        scenario: The APs, the geometry, the fading, the delays and the noise. A power is the mean
+            over the frame.
+        num_senders: In each frame.
+        eb_n0_db: At each antenna of a sender's master AP, in place of the scenario's powers.
+        code: Settings of the `UnsourcedCode`, such as bits, symbols or num_slots.
+        sweep: Setting to its values: those above, num_frames, the code's or the scenario's. Where
+            eb_n0_db or a power is swept, the level that meets the target is worked out.
+        cases: Name to such settings, and perhaps a sweep of its own.
+        num_frames: At each point.
+        chunk_frames: The unit of work and of saving.
+        target: For misses plus false messages, over the senders.
+        seed: Of the frames.
+        style: Of the figures: screen or ieee.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> array = gfra.Scenario(num_aps=1, num_antennas=8)
+        >>> code = {"bits": 48, "symbols": 400}
+        >>> experiment = gfra.UnsourcedExperiment(array, 4, eb_n0_db=6, code=code, num_frames=2)
+        >>> experiment.run().rows[0]["misses"]
+        0
+    """
+
+    scenario: Scenario = field(default_factory=Scenario)
+    num_senders: int = 100
+    eb_n0_db: float | None = None
+    code: dict[str, Untyped] = field(default_factory=dict)
+    sweep: dict[str, list[Untyped]] = field(default_factory=dict)
+    cases: dict[str, dict[str, Untyped]] = field(default_factory=dict)
+    num_frames: int = 16
+    chunk_frames: int = 1
+    target: float = 0.05
+    seed: int = 0
+    style: StyleName = "screen"
+
+    def __post_init__(self) -> None:
+        require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
+        require_count("chunk_frames", self.chunk_frames)
+        require_count("seed", self.seed, 0)
+        require_number("target", self.target, 0, 1, strict=True)
+        Look(self.style)
+        for name in self.code:
+            require_choice("code setting", name, [*_OF_THE_CODE, "seed"])
+        _ = self._points
+
+    def job(self, device: str = "cpu", backend: Backend = "auto") -> "UnsourcedJob":
+        return UnsourcedJob(self, device, backend)
+
+    @cached_property
+    def _points(self) -> list[_Point]:
+        return [self._point(*each) for each in changes_of(self.cases, self.sweep)]
+
+    def _point(self, place: Place, changes: dict[str, Untyped]) -> _Point:
+        of_scenario = fields_of(self.scenario)
+        for name in changes:
+            require_choice("setting", name, [*_OWN, *_OF_THE_CODE, *of_scenario])
+        num_senders, eb_n0_db, num_frames = (changes.get(n, fields_of(self)[n]) for n in _OWN)
+        require_count("num_senders", num_senders)
+        require_count("num_frames", num_frames)
+        scenario = self.scenario.replace(**{k: v for k, v in changes.items() if k in of_scenario})
+        require_for_frames(scenario)
+        usual = {"usual_senders": num_senders, "delays": scenario.has_delays}
+        sizes = {"num_aps": scenario.num_aps, "num_antennas": scenario.num_antennas}
+        own = {k: v for k, v in changes.items() if k in _OF_THE_CODE}
+        code = called(UnsourcedCode, usual | sizes | self.code | own)
+        if eb_n0_db is not None:
+            for name in _OF_POWER:
+                require(not scenario.is_set(name), f"{name} has no effect with eb_n0_db")
+            snr_db = require_number("eb_n0_db", eb_n0_db) + 10 * math.log10(
+                code.bits / code.symbols
+            )
+            scenario = scenario.replace(
+                power_control="target", target_snr_db=snr_db, max_power_mw=1e12
+            )
+        described = scenario.describe() | {"num_senders": num_senders, "code": fields_of(code)}
+        place = dataclasses.replace(place, scenario=plain(described), num_windows=num_frames)
+        return _Point(place, scenario, code, num_senders)
+
+
+class UnsourcedJob(ReportedJob[ListErrors]):
+    """Points that differ in their level alone have the same messages, fading and noise."""
+
+    kind = "unsourced"
+    report_type = UnsourcedReport
+
+    def __init__(self, experiment: UnsourcedExperiment, device: str, backend: Backend) -> None:
+        self.points = experiment._points
+        counts = experiment.seed, experiment.num_frames, experiment.chunk_frames, None
+        identity = Identity(*counts, 0.0, [Entrant(_LABEL)], [point.place for point in self.points])
+        super().__init__(
+            Identity.parse(plain(identity.stored())), list(UnsourcedReport.figures), device
+        )
+        self.experiment = experiment
+        self.style = experiment.style
+        self.backend = backend
+        self.compiler = Compiler.for_long_work()
+
+    def run(self, point: int, chunk: int, wanted: list[int]) -> dict[int, ListErrors]:
+        _, scenario, code, num_senders = self.points[point]
+        receiver = configured(UnsourcedReceiver(code), self.backend, compiler=self.compiler)
+        first = chunk * self.identity.chunk_windows
+        counts = []
+        for index in range(first, first + self.identity.chunk_size(point, chunk)):
+            sent, frame = unsourced_frame(
+                code, scenario, num_senders, Draw(self.identity.seed, "test", index)
+            )
+            frame = frame.to(usable_device(self.device))
+            began = time.perf_counter()
+            found, _ = receiver.messages_of(frame, frame.real.new_ones(len(frame)).double())
+            counts.append(ListErrors.of(sent, found.cpu(), time.perf_counter() - began))
+        return dict.fromkeys(wanted, sum(counts[1:], counts[0]))
+
+    def asking(self, point: int, place: int) -> probe.Ask:
+        """The receiver holds none of a user's code, so the codebook is all that could change."""
+        code = self.points[point].code
+        words = code.encode(torch.eye(probe.PROBE_WINDOWS, code.bits, device="cpu"))
+        return lambda _: torch.view_as_real(words).cumsum(1)[:, -1]
+
+    @staticmethod
+    def counts_of(arrays: Mapping[str, np.ndarray]) -> ListErrors:
+        return ListErrors(**{name: values.item() for name, values in arrays.items()})
+
+    def report(self, ledger: Ledger[ListErrors]) -> UnsourcedReport:
+        rows: list[Row] = []
+        for number, (point, tallies) in enumerate(zip(self.points, ledger.tallies, strict=True)):
+            for counts in tallies.values():
+                start = where(self.identity.points, number) | {"receiver": _LABEL}
+                sizes = {
+                    "senders_per_frame": point.num_senders,
+                    "bits_per_message": point.code.bits,
+                    "symbols_per_frame": point.code.symbols,
+                    "aps": point.scenario.num_aps,
+                    "antennas": point.scenario.num_antennas,
+                }
+                rows.append({**start, **counts.columns(), **sizes})
+        return UnsourcedReport(
+            {"results": rows, "needed": needed_levels(rows, self.experiment.target)}
+        )
+
+    def settings(self, folder: Path) -> dict[str, object]:
+        experiment = self.experiment
+        store = partial(save_input, folder)
+        changed = {
+            "scenario": stored_scenario(experiment.scenario, store),
+            "sweep": as_stored(experiment.sweep),
+            "cases": {name: stored_changes(case, store) for name, case in experiment.cases.items()},
+        }
+        return plain(fields_of(experiment) | changed)

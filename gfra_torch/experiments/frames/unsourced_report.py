@@ -1,0 +1,111 @@
+"""The tables and the figures of an unsourced experiment."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar
+
+from gfra_torch.experiments.metrics.rates import Row, number
+from gfra_torch.experiments.metrics.text_tables import (
+    LEGEND,
+    place_text,
+    rate_text,
+    text_table,
+)
+from gfra_torch.experiments.plots import StyleName
+from gfra_torch.experiments.reported import Report, place_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: The settings along which the error rate falls.
+LEVELS = ("eb_n0_db", "max_power_mw", "mean_power_mw", "max_power_dbm", "mean_power_dbm")
+SIZES = ("senders_per_frame", "bits_per_message", "symbols_per_frame", "aps", "antennas")
+_COUNTS = {"misses": "misses", "false_messages": "false\nmessages", "frames": "frames"}
+
+
+class UnsourcedReport(Report):
+    """The table "needed" has the level at which each curve crosses the target."""
+
+    columns: ClassVar[Mapping[str, Sequence[str]]] = {
+        "results": ("receiver", "error_rate", *_COUNTS, "seconds_per_frame"),
+        "needed": ("level", "receiver", "target", *SIZES, "needed"),
+    }
+    figures = ("unsourced", "errors")
+
+    def __str__(self) -> str:
+        if not self.rows:
+            return "No frame has finished."
+        where = list(self.rows[0])[: list(self.rows[0]).index("receiver")]
+        cells = (
+            [
+                *(place_text(row[key]) for key in where),
+                rate_text(row, "error_rate"),
+                *(place_text(row[key]) for key in _COUNTS),
+                f"{row['seconds_per_frame']:.1f}",
+            ]
+            for row in self.rows
+        )
+        titles = *where, "misses and false\nmessages, %", *_COUNTS.values(), "seconds\na frame"
+        lines = [text_table(titles, cells, len(where)) + LEGEND]
+        return "\n".join([*lines, *map(_in_words, self.tables["needed"])])
+
+    def _drawn(self, name: str, style: StyleName) -> "Figure":
+        from gfra_torch.experiments.frames import unsourced_figures  # loads Matplotlib
+
+        if name == "errors":
+            return unsourced_figures.errors(self.rows, LEVELS, style)
+        return unsourced_figures.needed(self.tables["needed"], style)
+
+
+def _in_words(row: Row) -> str:
+    own = [
+        str(v) if k == "case" else f"{k} = {v}" for k, v in place_of(row).items() if k != "level"
+    ]
+    value, low, high = (
+        "–" if row[key] is None else f"{row[key]:.3g}"
+        for key in ("needed", "needed_low", "needed_high")
+    )
+    found = "outside the sweep" if row["needed"] is None else f"{value} [{low}, {high}]"
+    words = f"{row['level']} for {100 * number(row, 'target'):g} % is {found}"
+    return f"{', '.join(own)}: {words}" if own else words
+
+
+def needed_levels(rows: Sequence[Row], target: float) -> list[Row]:
+    """For each set of rows that differ in their level alone: where the error rate, and each end
+    of its interval, cross the target. It is blank where they do not within the sweep."""
+    curves: dict[tuple[tuple[str, object], ...], list[Row]] = defaultdict(list)
+    for row in rows:
+        own = place_of(row)
+        if (level := next((name for name in LEVELS if name in own), None)) is not None:
+            others = {k: v for k, v in own.items() if k not in (level, "num_frames")}
+            curves[(*others.items(), ("level", level))].append(row)
+    names = dict.fromkeys(name for key in curves for name, _ in key if name != "level")
+    found: list[Row] = []
+    for key, curve in curves.items():
+        level = str(key[-1][1])
+        curve.sort(key=lambda row: number(row, level))
+        start: Row = {**names, **dict(key), "receiver": curve[0]["receiver"], "target": target}
+        ends = {
+            f"needed{end}": _crossing(curve, level, f"error_rate{end}", target)
+            for end in ("", "_low", "_high")
+        }
+        found.append({**start, **{name: curve[0][name] for name in SIZES}, **ends})
+    return found
+
+
+def _crossing(curve: Sequence[Row], level: str, metric: str, target: float) -> float | None:
+    """The last one, between the logarithms of the rates and of any power in mW."""
+    for before, after in reversed(list(itertools.pairwise(curve))):
+        # A point with no error counts as half of one.
+        above, below = (
+            max(number(row, metric), 0.5 / number(row, "senders")) for row in (before, after)
+        )
+        if above > target >= below:
+            share = math.log(above / target) / math.log(above / below)
+            low, high = number(before, level), number(after, level)
+            return (
+                low * (high / low) ** share if level.endswith("_mw") else low + share * (high - low)
+            )
+    return None

@@ -1,0 +1,71 @@
+"""A frame of unsourced words, through a scenario's channels."""
+
+from dataclasses import fields
+
+import torch
+from torch import Tensor
+
+from gfra_torch.access.unsourced.code import UnsourcedCode
+from gfra_torch.core.errors import require
+from gfra_torch.core.seeds import Draw, complex_normal, uniform
+from gfra_torch.core.waveforms.pulse import pulse_taps
+from gfra_torch.core.waveforms.single_carrier import shifted
+from gfra_torch.core.waveforms.waveform import phasor
+from gfra_torch.simulation.fading import Links, sinusoids
+from gfra_torch.simulation.sampling import Sampler
+from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.simulation.settings.activity_settings import ActivitySettings
+from gfra_torch.simulation.settings.fault_settings import FaultSettings
+from gfra_torch.simulation.settings.packet_settings import PacketSettings
+from gfra_torch.simulation.settings.pilot_settings import PilotSettings
+from gfra_torch.simulation.settings.waveform_settings import WaveformSettings
+
+_OF_THE_CODE = ActivitySettings, PilotSettings, PacketSettings, WaveformSettings
+_NOT_SIMULATED = (
+    *(field.name for field in fields(FaultSettings)),
+    *("speed_m_per_s", "adc_bits", "links_per_ap", "plan", "power_mw", "spatial_covariance"),
+    *("gain_error_db", "gain_bias_db", "noise_error_db", "angle_error_deg", "phase_error_deg"),
+)
+# The pulse is cut off this many symbols beyond the earliest and the latest path.
+_TAILS = 6
+
+
+def require_for_frames(scenario: Scenario) -> None:
+    """Refuse the settings that frames cannot follow."""
+    for name in ("pilots", *(field.name for group in _OF_THE_CODE for field in fields(group))):
+        require(
+            not scenario.is_set(name),
+            f"{name} has no effect on unsourced frames: the code and num_senders decide that",
+        )
+    for name in _NOT_SIMULATED:
+        require(not scenario.is_set(name), f"{name} is not simulated for unsourced frames")
+
+
+@torch.no_grad()
+def unsourced_frame(
+    code: UnsourcedCode, scenario: Scenario, num_senders: int, draw: Draw
+) -> tuple[Tensor, Tensor]:
+    """Random messages [sender, bit], and what arrives [ap, symbol, antenna] in noise of power 1.
+
+    A transmit power is the mean over all symbols of the frame. Channels stay as they are within it.
+    """
+    with torch.device("cpu"):
+        scenario = scenario.replace(num_ues=num_senders, num_active=num_senders)
+        sampler = Sampler(scenario, scenario.inputs, 1, draw)
+        messages = uniform(draw.generator("payload"), num_senders, code.bits) < 0.5
+        share = 2 * uniform(draw.generator("carrier"), num_senders, 1) - 1
+        carrier = share * scenario.in_force("frequency_offset_hz") / scenario.bandwidth_hz
+        words = code.encode(messages) * phasor(carrier * torch.arange(code.symbols)).cfloat()
+
+        snr = sampler.snr() / sampler.codebook.pilot_energy
+        links = Links(snr, sampler.delays(), sampler.unit_paths(), None, sampler.scattering)
+        senders = torch.arange(num_senders)[None, None]
+        ((amplitudes, _),) = sinusoids(scenario, links, senders, draw.generator("fading"))
+        taps = (amplitudes * snr.sqrt()[..., None, None])[0].cfloat()  # [ap, sender, path, antenna]
+        lags = torch.zeros(1, dtype=torch.long)
+        if links.delays is not None:
+            delays = links.delays.paths[0]
+            lags = torch.arange(int(delays.min()) - _TAILS, int(delays.max()) + _TAILS + 1)
+            taps = pulse_taps(delays, lags, scenario.roll_off).to(taps) @ taps
+        arrived = torch.einsum("ksg,lkga->lsa", shifted(words, lags), taps)
+        return messages, arrived + complex_normal(draw.generator("noise"), *arrived.shape).cfloat()
