@@ -72,6 +72,8 @@ CHANGING = {
     "faulty AP": feature("tone_db", {"tone_db": 3.0, "faulty_aps": (1,)}, name="robust"),
     "lost AP": feature("lose_aps", {"lose_aps": True, "faulty_aps": (1,)}),
     "directions": feature("angular_spread_deg", {"angular_spread_deg": 10.0}),
+    "tracker": feature("Tracker", step="track"),
+    "unknown gains": feature("unknown-gains|UnknownGains|the name", name="unknown-gains"),
     "motion": feature("speed_m_per_s", {"speed_m_per_s": 30.0}),
 }
 NEUTRAL = {
@@ -167,6 +169,10 @@ def _run(features):
             observation = gfra.read_recording(path)
     if "calibration" in steps:
         receiver.threshold = gfra.calibrate_threshold(receiver, observation, 0.02, num_windows=32)
+    if "track" in steps:  # each window follows itself, so that there is something to learn
+        receiver = gfra.Tracker(receiver)
+        found = receiver(observation[torch.arange(6).repeat_interleave(3)])[2::3]
+        return found, batch.truth, receiver.threshold
     return receiver(observation), batch.truth, receiver.threshold
 
 

@@ -26,8 +26,10 @@ SMALL = gfra.Scenario(**SIZES)
 SMALL_FLAGS = [f"--scenario.{name}={value}" for name, value in SIZES.items()]
 GENIES = ("vb-genie", "mmse-genie", "detection-bound", "air-bound")
 DETECTORS = [name for name in gfra.RECEIVERS if name not in GENIES]
-#: Those that are one loop. `auto` hands its windows to another, and `unfolded-neural` starts so.
-ALGORITHMS = [name for name in DETECTORS if name not in ("auto", "unfolded-neural")]
+#: Those that are one loop. `auto` and `unknown-gains` first choose one; the network starts so.
+ALGORITHMS = [
+    name for name in DETECTORS if name not in ("auto", "unknown-gains", "unfolded-neural")
+]
 
 needs_codes = pytest.mark.skipif(not find_spec("sionna"), reason="needs the packets extra")
 

@@ -8,7 +8,14 @@ from helpers import needs_codes
 import gfra_torch as gfra
 
 NAMES = [name for name in gfra.__all__ if callable(getattr(gfra, name))]
-WITH_PACKETS = ("Delivery", "PacketFormat", "PacketReceiver")
+WITH_PACKETS = (
+    "Delivery",
+    "PacketFormat",
+    "PacketReceiver",
+    "UnsourcedCode",
+    "UnsourcedReceiver",
+    "UnsourcedExperiment",
+)
 
 
 @pytest.mark.parametrize(

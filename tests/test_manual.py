@@ -17,7 +17,7 @@ PAGES = [ROOT / folder / "README.md" for folder in ("", "checkpoints", "eval")]
 PAGES += sorted((ROOT / "docs").rglob("*.md"))
 TUTORIALS = [page for page in PAGES if page.parent.name == "tutorials"]
 #: A tutorial's first cell sets its sizes.
-SMALL_SIZES = {"num_windows": 4, "num_steps": 1}
+SMALL_SIZES = {"num_windows": 4, "num_steps": 1, "num_slots": 4, "num_draws": 4}
 
 
 def name_of(page):
@@ -33,7 +33,7 @@ def blocks(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
 def test_examples_run(page, cli, monkeypatch):
-    if page.stem == "packets":
+    if page.stem in ("packets", "traffic", "factory", "unsourced", "access"):
         pytest.importorskip("sionna")
     names, ran = {}, 0
     shutil.copytree(ROOT / "eval", "eval")
@@ -94,7 +94,7 @@ def test_the_index_has_every_experiment():
 def test_each_tutorial_becomes_a_notebook_with_its_code_and_pictures(tmp_path):
     nbformat = pytest.importorskip("nbformat")
     subprocess.run([sys.executable, ROOT / "docs/sphinx/notebooks.py", tmp_path], check=True)
-    assert len(TUTORIALS) == 6
+    assert len(TUTORIALS) == 7
     for page in TUTORIALS:
         notebook = nbformat.read(tmp_path / f"{page.stem}.ipynb", 4)
         nbformat.validate(notebook)

@@ -264,7 +264,9 @@ class Observation(Windowed):
         """The same samples, with each AP keeping this many UEs and counting the rest as noise."""
         require_count("links_per_ap", links_per_ap)
         if self.snr is None:
-            raise InputError("links_per_ap keeps each AP's strongest UEs, so it needs gains")
+            raise InputError(
+                "links_per_ap needs gains to find the strongest UEs, unlike unknown-gains"
+            )
         snr = distinct(self.snr)
         shape = (*self.snr.shape[:2], -1)
         kept, slots = snr.topk(min(links_per_ap, snr.shape[-1]))

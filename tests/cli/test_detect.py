@@ -89,7 +89,11 @@ def test_flags_stand_in_for_what_the_user_does_not_know(cli, arrays):
     np.savez("no_noise.npz", **{k: v for k, v in arrays.items() if k != "noise_power"})
     np.savez("no_gains.npz", **{k: v for k, v in arrays.items() if k != "gains"})
     assert "--estimate-noise" in cli("detect", "no_noise.npz", "--out", "a.npz", fails=True)
-    assert "--blind" in cli("detect", "no_gains.npz", "--out", "b.npz", fails=True)
+    assert "--blind" in cli(
+        "detect", "no_gains.npz", "--receiver=robust", "--out=b.npz", fails=True
+    )
+    assert cli("detect", "no_gains.npz", "--out", "c.npz").startswith("unknown-gains: ")
+    assert np.array_equal(np.load("c.npz")["active"], sent)
     assert "needs gains" in cli(
         "detect", "no_gains.npz", "--blind", "--receiver", "evidence", "--out", "b.npz", fails=True
     )

@@ -27,6 +27,7 @@ OTHERS = {
     "eval/fronthaul.py": ([1], "forwarding the samples       1.0      96       0"),
     "eval/fusion_saving.py": ([], "power_control active, saving: 617 mW [371, 1149], paired"),
     "eval/neural_odds.py": ([1], "unfolded-neural\n"),
+    "eval/flat-channels/predicted.py": ([1], "urban, 20 mW"),
     "eval/random_sizes.py": ([1, 4], "misses: robust, best\n"),
     "train/precision.py": ([1], "unfolded-vb: "),
 }

@@ -24,6 +24,10 @@ REFUSED = {
     ("short fusion", "network"),
     ("short fusion", "vb"),
     ("network at a site", "short fusion"),
+    ("vb", "tracker"),
+    ("short fusion", "unknown gains"),
+    *((name, "unknown gains") for name in ("links", "kept links")),
+    *(("unknown gains", name) for name in ("all links", "all links kept")),
 }
 WITHOUT_EFFECT = {("largest power", "mean power")}
 

@@ -14,7 +14,7 @@ _PILOT_A_SENDER, _MOST_PILOT, _LONGEST_PILOT = 2.4, 0.36, 256
 _CELLS_A_SENDER = 80
 _POOL_A_SENDER, _CHEAP_POOL, _LARGEST_POOL = 32, 4096, 8192
 _PILOT_SHARE, _CHECK_BITS, _LIST_SIZE = 0.31, 12, 128
-_LEAST_PAYLOAD = 12
+_LEAST_PAYLOAD, _MOST_POLAR_BITS = 12, 1024
 
 
 class Purpose(NamedTuple):
@@ -101,6 +101,10 @@ def laid_out(purpose: Purpose, chosen: Mapping[str, object]) -> Layout:
         payload >= _LEAST_PAYLOAD,
         f"the slot and the pilot take {layout.index_bits} of the {bits} bits, and must leave "
         f"{_LEAST_PAYLOAD}; lower num_slots or pool_size",
+    )
+    require(
+        payload + layout.check_bits <= _MOST_POLAR_BITS,
+        f"a packet is one polar word, which cannot carry {payload} bits and their check",
     )
     require(
         payload + layout.check_bits <= 2 * data_symbols <= MAX_POLAR_LENGTH,

@@ -1,6 +1,6 @@
 """From a frame to the list of its messages: `unknown-gains` and the joint decoder, on each slot."""
 
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import plain_numbers, require, require_count, warn
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.tensors import Numbers, numeric, require_finite
+from gfra_torch.core.tensors import Numbers, numeric, power, require_finite
 from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
 from gfra_torch.detection.receiver import configured
@@ -30,6 +30,27 @@ _LAW_PASSES, _LAW_SENDERS = 2, 12
 _AT_ONCE = 4
 # A frame is overloaded if this share of its senders, and this many, are left undecoded.
 _LEFT_SHARE, _LEFT = 0.25, 4
+# It is too, if the pilots lie this far above the noise, and this share of them is unexplained.
+_ABOVE_NOISE, _UNEXPLAINED = 0.25, 0.6
+# The log-odds from which a sender counts as detected.
+_SURE = 2.0
+
+
+class Listed(NamedTuple):
+    """A frame's messages [message, bit], the senders that were detected and not decoded, and the
+    share of the pilots' energy that no message explains."""
+
+    messages: Tensor
+    undecoded: int
+    unexplained: float
+
+    def signs_of_overload(self) -> str | None:
+        """In words, if there are any."""
+        if self.undecoded >= max(_LEFT, _LEFT_SHARE * (self.undecoded + len(self.messages))):
+            return f"{self.undecoded} more senders were not"
+        if self.unexplained > _UNEXPLAINED:
+            return f"they leave {100 * self.unexplained:.0f} % of the pilots' energy"
+        return None
 
 
 class UnsourcedReceiver(BaseModule):
@@ -44,8 +65,8 @@ class UnsourcedReceiver(BaseModule):
         senders_per_pilot: The most that can arrive on one pilot in one slot.
 
     Attributes:
-        undecoded: For each frame of the last call, about how many senders it detected and could
-            not decode.
+        undecoded: For each frame of the last call, how many senders it detected and could not
+            decode.
 
     Example:
         >>> import torch
@@ -76,7 +97,7 @@ class UnsourcedReceiver(BaseModule):
             schedule=_SCHEDULE,
         )
         self.decoder = PacketDecoder(num_passes=num_passes)
-        self.undecoded: list[float] = []
+        self.undecoded: list[int] = []
         self.senders_per_pilot = senders_per_pilot
         self._pool = Codebook(code.pilots, layout.pilot_length)
 
@@ -102,14 +123,14 @@ class UnsourcedReceiver(BaseModule):
         device = frames.device
         noise = checks.checked_noise(numeric("noise_power", noise_power, device), frames.shape[1])
         found = [self.messages_of(frame, noise) for frame in frames]
-        self.undecoded = [left for _, left in found]
-        for number, (messages, left) in enumerate(found):
-            if left >= max(_LEFT, _LEFT_SHARE * (left + len(messages))):
+        self.undecoded = [each.undecoded for each in found]
+        for number, each in enumerate(found):
+            if signs := each.signs_of_overload():
                 warn(
-                    f"frame {number} is overloaded, or its senders are too weak: {len(messages)} "
-                    f"messages were decoded, and about {left:.0f} more senders were not"
+                    f"frame {number} is overloaded, its senders are too weak, or noise_power is "
+                    f"too low: {len(each.messages)} messages were decoded, but {signs}"
                 )
-        return [messages for messages, _ in found]
+        return [each.messages for each in found]
 
     def _slots(self, frame: Tensor, noise: Tensor) -> Observation:
         code = self.code
@@ -123,9 +144,8 @@ class UnsourcedReceiver(BaseModule):
         )
 
     @torch.no_grad()
-    def messages_of(self, frame: Tensor, noise_power: Tensor) -> tuple[Tensor, float]:
-        """For one frame [ap, symbol, antenna] and its noise [ap], with no checks and no warning:
-        the messages, and the senders that are left."""
+    def messages_of(self, frame: Tensor, noise_power: Tensor) -> Listed:
+        """For one frame [ap, symbol, antenna] and its noise [ap], with no checks and no warning."""
         code = self.code
         self._pool = self._pool.to(frame.device)
         slots = self._slots(frame, noise_power)
@@ -137,7 +157,7 @@ class UnsourcedReceiver(BaseModule):
         )
         code.packets.prepare(frame.device)
 
-        def decoded(slot: int) -> tuple[Tensor, float]:
+        def decoded(slot: int) -> tuple[Tensor, int, float]:
             detector, observation = Seats.on_shortlist(
                 law, slots[slot], scores[slot], self.senders_per_pilot
             )
@@ -147,11 +167,16 @@ class UnsourcedReceiver(BaseModule):
             found = code.messages(
                 torch.full_like(pilots, slot), pilots, state.payload[0, delivered]
             )
-            return found, float(state.score[0, ~delivered].sigmoid().sum())
+            energy = float(power(state.rows[0, delivered]).sum())
+            return found, int((state.score[0, ~delivered] > _SURE).sum()), energy
 
         threads = thread_count(frame.device, law, self.decoder)
-        found, left = zip(*shared(decoded, range(len(slots)), threads), strict=True)
+        found, left, energies = zip(*shared(decoded, range(len(slots)), threads), strict=True)
         messages = torch.cat(found)
-        return messages.cpu().unique(dim=0).to(frame.device) if len(messages) else messages, sum(
-            left
+        messages = messages.cpu().unique(dim=0).to(frame.device) if len(messages) else messages
+        count = slots.received.numel()
+        signal = float(power(slots.received).sum()) - count
+        is_clear = signal > _ABOVE_NOISE * count + 6 * count**0.5
+        return Listed(
+            messages, sum(left), max(0.0, 1 - sum(energies) / signal) if is_clear else 0.0
         )

@@ -33,6 +33,7 @@ from gfra_torch.runtime.execution import Chunk, Runtime
 _SCHEDULE = Schedule(silent_below=-7.0, full_rounds=0, look_every=5, annealing_start=0.5)
 # The law is learned in this many passes, on this many of a call's windows.
 _PASSES, _WINDOWS = 3, 8
+_ALL_LINKS = "unknown-gains needs all links; leave links_per_ap out"
 
 
 class UnknownGains(Receiver):
@@ -82,7 +83,7 @@ class UnknownGains(Receiver):
 
     def informed(self, observation: Observation) -> Observation:
         """The observation without gains."""
-        self._require_links_taken(observation)
+        require(observation.links is None, _ALL_LINKS)
         if self._warns and is_directed(observation):
             warn("unknown-gains cannot use spatial_covariance, and runs without it")
         return observation.without_gains()

@@ -217,7 +217,7 @@ class UnsourcedJob(ReportedJob[ListErrors]):
             )
             frame = frame.to(usable_device(self.device))
             began = time.perf_counter()
-            found, _ = receiver.messages_of(frame, frame.real.new_ones(len(frame)).double())
+            found, *_ = receiver.messages_of(frame, frame.real.new_ones(len(frame)).double())
             counts.append(ListErrors.of(sent, found.cpu(), time.perf_counter() - began))
         return dict.fromkeys(wanted, sum(counts[1:], counts[0]))
 

@@ -8,6 +8,7 @@ import pytest
 from helpers import ROOT, SMALL, counts
 
 import gfra_torch as gfra
+from gfra_torch.cli.evaluate_study import STUDIES
 from gfra_torch.experiments.engine import saver
 from gfra_torch.experiments.engine.ledger import load_ledger
 from gfra_torch.experiments.engine.remaining import seconds_left
@@ -15,6 +16,7 @@ from gfra_torch.experiments.plots import Look
 from gfra_torch.experiments.plots.figures import draw
 from gfra_torch.experiments.windows.published import Published
 from gfra_torch.experiments.windows.window_job import WindowJob
+from gfra_torch.io.settings_file import read_settings
 
 SWEEP = gfra.Experiment(
     [{"name": "evidence", "label": "1e3"}, "correlator", "mmse-genie"],
@@ -107,6 +109,11 @@ PUBLISHED = sorted(path.parent for path in (ROOT / "docs/figures").glob("*/resul
 
 @pytest.mark.parametrize("folder", PUBLISHED, ids=lambda folder: folder.name)
 def test_each_published_figure_can_be_drawn_from_its_csv(folder):
+    if (job := read_settings(folder / "settings.yaml").get("job")) is not None:
+        report = STUDIES[job].report.read(folder)
+        assert sorted(path.stem for path in folder.glob("*.png")) == sorted(report.figures)
+        assert all(drawn(report.figure(name)) for name in report.figures)
+        return
     published = Published(folder)
     pictures = sorted(path.stem for path in folder.glob("*.png"))
     assert pictures == sorted(published.figures) != []

@@ -1,0 +1,16 @@
+format_version: 1
+code: unsourced
+bits: 48
+symbols: 400
+usual_senders: 8
+num_aps: 1
+num_antennas: 8
+delays: false
+num_slots: 2
+pool_size: 512
+pilot_length: 50
+data_symbols: 150
+pilot_share: 0.4
+check_bits: 12
+list_size: 128
+seed: 3

@@ -1,0 +1,54 @@
+format_version: 1
+job: unsourced
+scenario:
+  num_ues: 200
+  num_active: 20
+  activity_probability: null
+  window_length: 24
+  min_pilot_length: 20
+  max_pilot_length: 24
+  pilot_length: null
+  pilot_energy: per-symbol
+  pilot_seed: null
+  offset_bits: false
+  max_power_mw: 100.0
+  power_control: all
+  target_snr_db: null
+  noise_density_dbm_hz: -169.0
+  bandwidth_hz: 1000000.0
+  area_side_m: 1000.0
+  ap_height_m: 10.0
+  wrap_around: true
+  gain_at_1km_db: -140.6
+  path_loss_exponent: 3.67
+  shadowing_db: 4.0
+  deployment_seed: null
+  gain_table: null
+  table_columns: null
+  table_unit: gain-db
+  table_variable: null
+  table_header: null
+  table_decimal: null
+  gain_error_db: 0.0
+  gain_bias_db: 0.0
+  noise_error_db: 0.0
+  rician_factor: 0.0
+  antenna_correlation: 0.0
+  frequency_offset_hz: 0.0
+  num_aps: 1
+  num_antennas: 8
+num_senders: 8
+eb_n0_db: null
+code:
+  bits: 48
+  symbols: 400
+sweep:
+  eb_n0_db:
+  - -8
+  - 4
+cases: {}
+num_frames: 2
+chunk_frames: 1
+target: 0.05
+seed: 0
+style: screen
