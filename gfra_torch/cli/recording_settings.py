@@ -1,6 +1,5 @@
 """The settings that say where a recording's samples are, for `detect` and `fit`."""
 
-import math
 import sys
 from dataclasses import dataclass
 from functools import partial
@@ -21,11 +20,11 @@ from gfra_torch.io.recordings.recording import (
     stated_num_aps,
     stated_scalars,
 )
-from gfra_torch.io.recordings.sigmf_files import SUFFIXES as SIGMF_SUFFIXES
+from gfra_torch.io.recordings.sigmf_files import is_sigmf
 from gfra_torch.planning.site.site_model import Site
 from gfra_torch.runtime.backend import Backend
 
-_OF_OFDM = ("fft_size", "prefix_length", "first_subcarrier")
+_OF_OFDM = ("fft_size", "prefix_length", "first_subcarrier", "phase_compensation_hz")
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,8 @@ class RecordingSettings:
         fft_size: Demodulate the captures as OFDM. first_sample is then where a prefix starts.
         prefix_length: In samples; or a list, with one for each OFDM symbol from a window's start.
         first_subcarrier: The grid's lowest bin, negative below the captures' centre; by default
-            the grid lies around that centre.
+            the grid lies around that centre. For LTE's uplink it ends in .5.
+        phase_compensation_hz: Undo NR's phase of each OFDM symbol for this carrier frequency.
     """
 
     recording: str | None = None
@@ -88,7 +88,8 @@ class RecordingSettings:
     num_aps: int | None = None
     fft_size: int | None = None
     prefix_length: int | list[int] | None = None
-    first_subcarrier: int | None = None
+    first_subcarrier: int | float | None = None
+    phase_compensation_hz: float | None = None
 
     def __post_init__(self) -> None:
         require(self.recording, "the recording is missing; expected a .npz or .mat file")
@@ -134,8 +135,15 @@ class RecordingSettings:
         if any(value is not None for value in ofdm):
             size = None if layout is None else layout.num_subcarriers
             options["demodulator"] = demodulator_of(
-                size, self.fft_size, self.prefix_length, self.first_subcarrier
+                size,
+                self.fft_size,
+                self.prefix_length,
+                self.first_subcarrier,
+                self.phase_compensation_hz,
             )
+            if "subcarrier_spacing_hz" in grid:
+                spacing_hz = np.asarray(grid["subcarrier_spacing_hz"]).flat[0]
+                options["subcarrier_spacing_hz"] = float(spacing_hz)
         elif layout is not None:
             require(
                 not (self.samples_per_symbol or self.symbol_rate_hz),
@@ -154,19 +162,11 @@ class RecordingSettings:
         captures = called(partial(Captures, self.captures), options)
         _, num_aps, _, num_antennas = captures.shape
         first = captures.by_ap[0]
-        if len(first) > 1 or first[0].data.suffix not in SIGMF_SUFFIXES:
+        if len(first) > 1 or not is_sigmf(first[0].source):
             names = ", ".join(capture.name for capture in first)
             _note(f"captures: {num_aps} AP(s) of {num_antennas} antenna(s), the first in {names}")
         if self.fft_size and captures.rate_hz:
-            spacing_hz = captures.rate_hz / self.fft_size
-            stated_hz = float(
-                np.asarray(grid.setdefault("subcarrier_spacing_hz", spacing_hz)).flat[0]
-            )
-            require(
-                math.isclose(stated_hz, spacing_hz, rel_tol=1e-3),
-                f"subcarrier_spacing_hz is {stated_hz:g}, but the captures' sample rate over "
-                f"fft_size is {spacing_hz:g}",
-            )
+            grid.setdefault("subcarrier_spacing_hz", captures.rate_hz / self.fft_size)
         return captures, grid_of(**grid)
 
     def _grid(self, site: Site | None) -> dict[str, object]:

@@ -29,8 +29,7 @@ def arranged(
         require_choice("sample_type", sample_type, get_args(RawType))
     files = [existing(path, "capture") for path in _in_order(listed, keep_order)]
     described = [
-        sigmf_files.open_captures(file) if file.suffix in sigmf_files.SUFFIXES else None
-        for file in files
+        sigmf_files.open_captures(file) if sigmf_files.is_sigmf(file) else None for file in files
     ]
     known = [capture for group in described for capture in group or ()]
     has_raw = None in described
@@ -84,7 +83,7 @@ def _in_order(paths: list[PathLike], keep_order: bool) -> list[PathLike]:
 def _require_alike(captures: list[Capture]) -> None:
     seen = set()
     for capture in captures:
-        samples = capture.data.resolve(), capture.start
+        samples = capture.source.resolve(), capture.start
         require(samples not in seen, f"the captures name the samples of {capture.name} twice")
         seen.add(samples)
     stated: dict[str, dict[float, str]] = {

@@ -52,7 +52,9 @@ def read_captures(
     num_subcarriers: int | None = None,
     fft_size: int | None = None,
     prefix_length: int | Sequence[int] | None = None,
-    first_subcarrier: int | None = None,
+    first_subcarrier: float | None = None,
+    phase_compensation_hz: float | None = None,
+    subcarrier_spacing_hz: float | None = None,
 ) -> np.ndarray:
     """Samples [window, ap, symbol, antenna] from captures. Integers have a full scale of 1.
 
@@ -75,7 +77,9 @@ def read_captures(
         num_subcarriers, fft_size, prefix_length: Demodulate OFDM. `first_sample` is then where a
             prefix starts. Its length is in samples; a list has one for each OFDM symbol.
         first_subcarrier: The grid's lowest bin, negative below the capture's centre. By default
-            the grid lies around that centre.
+            the grid lies around that centre. For LTE's uplink it ends in .5.
+        phase_compensation_hz: Undo NR's phase of each OFDM symbol for this carrier frequency.
+        subcarrier_spacing_hz: For that, where the captures state no sample rate.
 
     Example:
         >>> import numpy as np
@@ -85,6 +89,10 @@ def read_captures(
         >>> windows[:, 0, 0, 0].real.tolist()
         [4.0, 28.0, 52.0, 76.0]
     """
+    require(
+        subcarrier_spacing_hz is None or phase_compensation_hz is not None,
+        "subcarrier_spacing_hz has no effect without phase_compensation_hz",
+    )
     return Captures(
         paths,
         window_length,
@@ -99,7 +107,10 @@ def read_captures(
         sample_type=sample_type,
         num_aps=num_aps,
         num_antennas=num_antennas,
-        demodulator=demodulator_of(num_subcarriers, fft_size, prefix_length, first_subcarrier),
+        demodulator=demodulator_of(
+            num_subcarriers, fft_size, prefix_length, first_subcarrier, phase_compensation_hz
+        ),
+        subcarrier_spacing_hz=subcarrier_spacing_hz,
     ).whole()
 
 
@@ -108,16 +119,18 @@ def demodulator_of(
     num_subcarriers: int | None,
     fft_size: int | None,
     prefix_length: int | Sequence[int] | None,
-    first_subcarrier: int | None,
+    first_subcarrier: float | None,
+    phase_compensation_hz: float | None = None,
 ) -> Demodulator | None:
     """For the arguments of `read_captures`; None if there are none."""
+    optional = first_subcarrier, phase_compensation_hz
     if num_subcarriers is None or fft_size is None or prefix_length is None:
         require(
-            all(x is None for x in (num_subcarriers, fft_size, prefix_length, first_subcarrier)),
+            all(x is None for x in (num_subcarriers, fft_size, prefix_length, *optional)),
             "demodulating OFDM needs all of num_subcarriers, fft_size and prefix_length",
         )
         return None
-    return Demodulator(num_subcarriers, fft_size, prefix_length, first_subcarrier)
+    return Demodulator(num_subcarriers, fft_size, prefix_length, *optional)
 
 
 class Captures:
@@ -146,6 +159,7 @@ class Captures:
         num_aps: int | None = None,
         num_antennas: int | None = None,
         demodulator: Demodulator | None = None,
+        subcarrier_spacing_hz: float | None = None,
     ) -> None:
         require_count("window_length", window_length)
         require_flags(keep_order=keep_order, ignore_times=ignore_times)
@@ -163,6 +177,7 @@ class Captures:
                 window_step is not None or demodulator.repeats_within(frame),
                 "prefix_length does not start anew with each window; give window_step",
             )
+            self.filter = demodulator.at_rate(self._rate(demodulator.size, subcarrier_spacing_hz))
             self.span = demodulator.span(window_length)
             frame = demodulator.span(frame)
             oversampling, roll_off = demodulator.oversampling, 0
@@ -202,6 +217,18 @@ class Captures:
                     own = slice(part * width, (part + 1) * width)
                     received[some, ap, :, own] = self._cut(line, times[some])
             yield received
+
+    def _rate(self, fft_size: int, spacing_hz: float | None) -> float | None:
+        if spacing_hz is None:
+            return self.rate_hz
+        implied = fft_size * require_number("subcarrier_spacing_hz", spacing_hz, 0, strict=True)
+        rate_hz = self.rate_hz or implied
+        require(
+            math.isclose(implied, rate_hz, rel_tol=1e-3),
+            f"subcarrier_spacing_hz is {spacing_hz:g}, but the captures' sample rate over "
+            f"fft_size is {rate_hz / fft_size:g}",
+        )
+        return rate_hz
 
     def _cut(self, line: Timeline, times: np.ndarray) -> np.ndarray:
         margin = 0 if self.filter is None else self.filter.margin + 1

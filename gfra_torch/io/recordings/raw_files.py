@@ -7,6 +7,7 @@ import numpy as np
 
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.io.recordings.stream import Capture, SampleType, Segment
+from gfra_torch.io.recordings.unpacked import is_compressed
 
 RawType = Literal["cf32", "cs16", "cs8", "cu8"]
 _TYPES = {
@@ -21,6 +22,10 @@ _OTHER_NAMES = {"fc32": "cf32", "cfile": "cf32", "sc16": "cs16", "sc8": "cs8"}
 
 def open_raw(path: Path, sample_type: RawType | None, num_channels: int) -> Capture:
     """A file of this many interleaved channels. By default, its suffix names its type."""
+    require(
+        not is_compressed(path),
+        f"{path} is compressed; unpack it, since only SigMF archives are read that way",
+    )
     suffix = path.suffix.lower().removeprefix(".")
     by_suffix = _OTHER_NAMES.get(suffix, suffix)
     name = sample_type or by_suffix

@@ -8,6 +8,7 @@ import hashlib
 import json
 import re
 import tarfile
+from dataclasses import replace
 from datetime import datetime, timezone
 from fractions import Fraction
 from pathlib import Path, PurePosixPath
@@ -18,11 +19,15 @@ import numpy as np
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.io.paths import PathLike, existing, reading
 from gfra_torch.io.recordings.stream import Capture, SampleType, Segment
+from gfra_torch.io.recordings.unpacked import Unpacked, is_compressed
 
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
+_SUFFIXES = (".sigmf", ".sigmf-collection", _META, _DATA)
 
 
-SUFFIXES = (".sigmf", ".sigmf-collection", _META, _DATA)
+def is_sigmf(path: Path) -> bool:
+    """By its name."""
+    return path.suffix in _SUFFIXES or (is_compressed(path) and path.stem.endswith(".sigmf"))
 
 
 def _capture(name: str, meta: Any, data: Path, start: int, size: int) -> Capture:
@@ -93,7 +98,10 @@ def open_captures(path: PathLike) -> list[Capture]:
     source = existing(path, "capture")
     with reading(source, "a SigMF recording"):
         if source.suffix == ".sigmf":
-            return _archived(source)
+            return _archived(source, source)
+        if is_compressed(source):
+            copy = Unpacked(source)
+            return [replace(each, unpacked=copy) for each in _archived(source, copy.path)]
         source = source.with_suffix(_META) if source.suffix == _DATA else source
         meta = _metadata(existing(source, "capture").read_bytes())
         if source.suffix != _META:
@@ -112,9 +120,9 @@ def natural(name: str) -> list[Any]:
     return [int(p) if i % 2 else p.lower() for i, p in enumerate(re.split(r"(\d+)", name))]
 
 
-def _archived(source: Path) -> list[Capture]:
+def _archived(source: Path, file: Path) -> list[Capture]:
     captures = []
-    with tarfile.open(source, "r:") as archive:
+    with tarfile.open(file, "r:") as archive:
         members = {PurePosixPath(member.name): member for member in archive if member.isfile()}
         # macOS adds a hidden twin of each file.
         metas = [p for p in members if p.suffix == _META and not p.name.startswith("._")]
@@ -124,7 +132,7 @@ def _archived(source: Path) -> list[Capture]:
             data = members.get(name.with_name(_dataset(meta, name.name)))
             if data is None or data.issparse():
                 raise InputError(f"{source}: the samples of {name} are missing")
-            captures.append(_capture(f"{source}/{name}", meta, source, data.offset_data, data.size))
+            captures.append(_capture(f"{source}/{name}", meta, file, data.offset_data, data.size))
     require(captures, f"{source} holds no recording")
     return captures
 

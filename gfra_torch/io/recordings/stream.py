@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gfra_torch.io.paths import reading
+from gfra_torch.io.recordings.unpacked import Unpacked
 
 
 class SampleType(NamedTuple):
@@ -39,7 +40,11 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True)
 class Capture:
-    """Interleaved channels in the file `data`, from the byte `start` on."""
+    """Interleaved channels in the file `data`, from the byte `start` on.
+
+    Attributes:
+        unpacked: Where `data` is a temporary copy of a compressed file.
+    """
 
     name: str
     data: Path
@@ -48,6 +53,12 @@ class Capture:
     num_channels: int
     rate: float | None
     segments: list[Segment]
+    unpacked: Unpacked | None = None
+
+    @property
+    def source(self) -> Path:
+        """The user's own file."""
+        return self.data if self.unpacked is None else self.unpacked.source
 
     def read(self, segment: Segment, first: int, count: int) -> np.ndarray:
         """[sample, channel] from a segment's `first` on."""
