@@ -55,7 +55,7 @@ CHANGING = {
     "scheduled": feature("num_scheduled", {"num_scheduled": 1}),
     "delays": feature("profile", {"profile": "urban"}, name="robust"),
     "network": feature("unfolded-neural|the name", {"profile": "urban"}, name="unfolded-neural"),
-    "vb": feature("vb|the name", name="vb"),
+    "vb": feature("vb|VariationalBayes|the name", name="vb"),
     "auto": feature("auto", {"profile": "urban", "timing_error_ns": 500}, name="auto"),
     "offset bits": feature("offset_bits", {"offset_bits": True}),
     "design": feature("plan", step="design"),
@@ -73,7 +73,7 @@ CHANGING = {
     "lost AP": feature("lose_aps", {"lose_aps": True, "faulty_aps": (1,)}),
     "directions": feature("angular_spread_deg", {"angular_spread_deg": 10.0}),
     "tracker": feature("Tracker", step="track"),
-    "unknown gains": feature("unknown-gains|UnknownGains|the name", name="unknown-gains"),
+    "unknown gains": feature("unknown-gains|UnknownGains|the name|blind", name="unknown-gains"),
     "motion": feature("speed_m_per_s", {"speed_m_per_s": 30.0}),
 }
 NEUTRAL = {

@@ -120,7 +120,7 @@ def test_frames_of_another_shape_are_refused():
 
 
 def test_a_simulated_frame_has_its_eb_n0():
-    point = gfra.UnsourcedExperiment(ARRAY, 60, 10, SMALL_CODE)._points[0]
+    point = gfra.UnsourcedExperiment(ARRAY, 60, 10, {"bits": 48, "symbols": 400})._points[0]
     _, received = unsourced_frame(point.code, point.scenario, 60, Draw(0))
     assert float(received.abs().square().mean()) == pytest.approx(1 + 60 * 10 * 48 / 400, rel=0.1)
 

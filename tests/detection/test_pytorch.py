@@ -38,8 +38,8 @@ def shallow(name):
 @pytest.mark.parametrize("name", DETECTORS)
 def test_every_input_has_a_finite_gradient_with_links_missing(name):
     inputs, lengths = raw_inputs()
-    # Without fusion, the gains only choose the master, and the pursuit reads none.
-    count = 3 if "local" in name or name == "somp" else 4
+    # Without fusion, the gains only choose the master, and two receivers read none.
+    count = 3 if "local" in name or name in ("somp", "unknown-gains") else 4
     tracked = [value.requires_grad_() for value in inputs[:count]]
     for gradient in torch.autograd.grad(loss(shallow(name), lengths, *inputs), tracked):
         assert gradient.isfinite().all()

@@ -53,7 +53,7 @@ def test_it_makes_far_fewer_errors_than_blind_vb_and_never_reads_the_gains():
     [
         {},
         {"profile": "unsynchronised"},
-        {"num_subcarriers": 6, "subcarrier_spacing_hz": 120e3, "delay_spread_ns": 900},
+        {"num_subcarriers": 6, "subcarrier_spacing_hz": 120e3, "profile": "urban"},
     ],
     ids=str,
 )

@@ -25,6 +25,7 @@ REFUSED = {
     ("short fusion", "vb"),
     ("network at a site", "short fusion"),
     ("vb", "tracker"),
+    ("calibration", "unknown gains"),
     ("short fusion", "unknown gains"),
     *((name, "unknown gains") for name in ("links", "kept links")),
     *(("unknown gains", name) for name in ("all links", "all links kept")),
@@ -66,7 +67,8 @@ def test_no_setting_is_ignored(first, second):
         assert names_both(both.said, one, other)
         return
     assert not both.is_like(outcome(other), 1e-4)
-    if (first, second) != ("calibration", "threshold"):  # the first is assigned to the second
+    # A calibration is assigned to the threshold, and a UE whose packet arrived is forgotten.
+    if (first, second) not in (("calibration", "threshold"), ("packets", "tracker")):
         assert not both.is_like(outcome(one), 1e-4)
     sent = both.truth.active
     reported = both.found.score > 0
