@@ -56,8 +56,8 @@ from .planning.site.fitting import fit_site
 from .planning.site.site_model import Site
 from .planning.site.site_receiver import SiteReceiver
 from .prach.cell import PrachCell
+from .prach.preamble_detection import PrachDetection
 from .prach.preamble_detector import PrachDetector
-from .prach.preamble_receiver import PrachDetection
 from .simulation.scenario import Scenario
 from .simulation.traffic.traffic_settings import Traffic
 from .training.own_loop import save_receiver as save_receiver

@@ -24,13 +24,14 @@ class PrachCell:
     """The random-access preambles of one cell, as TS 38.211, 6.3.3.1 defines them.
 
     Args:
-        format: 0, 1, 2, 3, A1, A2, A3, B1, B2, B3, B4, C0 or C2. LTE's 0 is 0 here, and its 3 is 1.
+        format: NR's 0 to 3, A1 to A3, B1 to B4, C0 or C2; or LTE's, lte-0 to lte-3.
         subcarrier_spacing_hz: 15, 30, 60 or 120 kHz. Formats 0 to 3 imply theirs.
         root_index: The logical index of the first root, prach-RootSequenceIndex.
         cyclic_shift: N_CS.
         zero_correlation_zone: zeroCorrelationZoneConfig, which may stand for cyclic_shift.
         restricted_set: Only unrestricted is supported.
         length: Of the sequence. Only the format's usual 839 or 139 is supported.
+        num_preambles: Only so many are reported, as under totalNumberOfRA-Preambles.
 
     Attributes:
         roots: The sequence numbers u that the preambles are made from, in order.
@@ -53,6 +54,7 @@ class PrachCell:
         zero_correlation_zone: int | None = None,
         restricted_set: str = "unrestricted",
         length: int | None = None,
+        num_preambles: int = NUM_PREAMBLES,
     ) -> None:
         self.format = str(format).upper()
         require_choice("format", self.format, tables.FORMATS)
@@ -74,6 +76,9 @@ class PrachCell:
         )
         require_count("root_index", root_index, 0)
         require_number("root_index", root_index, 0, own.length - 2)
+        require_count("num_preambles", num_preambles)
+        require_number("num_preambles", num_preambles, 1, NUM_PREAMBLES)
+        self.num_preambles = num_preambles
         self.subcarrier_spacing_hz = float(spacing_hz or 0)
         self.root_index = root_index
         self.cyclic_shift = _cyclic_shift(self.format, cyclic_shift, zero_correlation_zone)
@@ -85,10 +90,11 @@ class PrachCell:
         self.roots = [order[(root_index + place) % len(order)] for place in range(count)]
 
     def __repr__(self) -> str:
+        fewer = f", num_preambles={self.num_preambles}" * (self.num_preambles < NUM_PREAMBLES)
         return (
             f"PrachCell(format='{self.format}', subcarrier_spacing_hz="
             f"{self.subcarrier_spacing_hz:g}, root_index={self.root_index}, "
-            f"cyclic_shift={self.cyclic_shift})"
+            f"cyclic_shift={self.cyclic_shift}{fewer})"
         )
 
     @property

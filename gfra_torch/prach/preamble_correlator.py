@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from gfra_torch.prach.path_model import PathModel
-from gfra_torch.prach.preamble_receiver import PrachDetection, PrachReceiver
+from gfra_torch.prach.preamble_detection import PrachDetection
+from gfra_torch.prach.preamble_receiver import PrachReceiver
 from gfra_torch.prach.standard_tables import NUM_PREAMBLES
 from gfra_torch.prach.zones import Zones, levelled
 
@@ -16,7 +17,9 @@ class PrachCorrelator(PrachReceiver):
     def _statistic(self, zones: Zones, spectrum: Tensor) -> Tensor:
         return zones.energies(levelled(spectrum), 1).amax(-1)
 
-    def _detect(self, values: Tensor, zones: Zones, _: PathModel, level: float) -> PrachDetection:
+    def _detect(
+        self, values: Tensor, zones: Zones, _: PathModel, level: float, centres: Tensor
+    ) -> PrachDetection:
         num_antennas = values.shape[2]
         peak, place = zones.energies(levelled(values.sum(3))).max(-1)
         every = torch.arange(NUM_PREAMBLES, device=place.device)

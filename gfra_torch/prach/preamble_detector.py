@@ -1,28 +1,24 @@
 """The joint detector of preambles."""
 
-import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from gfra_torch.core.waveforms.waveform import phasor
+from gfra_torch.core.tensors import from_db
+from gfra_torch.prach.cancellation import Cancelled, cancelled
+from gfra_torch.prach.flaws.images import are_images, image_left
+from gfra_torch.prach.flaws.whitening import Whitening, is_flawed, screened
 from gfra_torch.prach.path_model import PathModel
-from gfra_torch.prach.preamble_receiver import PrachDetection, PrachReceiver
-from gfra_torch.prach.search import Search
-from gfra_torch.prach.standard_tables import NUM_PREAMBLES
-from gfra_torch.prach.zones import Zones, mean_power, whitened
+from gfra_torch.prach.preamble_detection import PrachDetection
+from gfra_torch.prach.preamble_receiver import PrachReceiver
+from gfra_torch.prach.zones import Zones, whitened
 
-# No model takes a sender out perfectly, least of all one that leaks into other subcarriers. So
-# the noise counts as at least a share of the matched energy of all that an antenna received: the
-# first, and the second times that leak.
-_FLOOR, _FLOOR_OF_LEAKS = 1e-6, 1.5e-5
-# A found preamble's further path goes before a new preamble of up to this many times its score.
-_FURTHER_FIRST = 8.0
-# Another carrier offset is searched if its power is this many standard errors above that at none.
-_ERRORS = 4.0
-_MOST_PATHS = 128
+_MORE_PASSES = 2
+# Only a sender of this SNR can have an image that adds much to the noise.
+_LOUD = 10.0
 
 
 class PrachDetector(PrachReceiver):
@@ -32,6 +28,9 @@ class PrachDetector(PrachReceiver):
     delays and two profiles. The APs add ln(1 + ratio), so one that hears nothing adds about 0.
     The best preamble that passes gives up its strongest path: its delay and carrier offset are
     fitted at each AP, and all paths so far are taken out by least squares. Then it looks again.
+
+    Where what is left is not white noise, the search is made again without the tones, and with each
+    subcarrier and each sample weighted by its noise. The result says what was taken out.
 
     Args:
         false_alarm: The share of occasions of white noise in which any preamble is reported.
@@ -50,80 +49,60 @@ class PrachDetector(PrachReceiver):
         return softplus(zones.log_ratios(zones.energies(whitened(spectrum), 1), spectrum.shape[1]))
 
     def _detect(
-        self, values: Tensor, zones: Zones, paths: PathModel, level: float
+        self, values: Tensor, zones: Zones, paths: PathModel, level: float, centres: Tensor
     ) -> PrachDetection:
-        count, num_aps, num_antennas, _, length = values.shape
-        real = values.real
-        total = (length * self.cell.num_repetitions) * mean_power(values.flatten(3))
-        score = real.new_zeros(count, NUM_PREAMBLES)
-        links = real.new_zeros(4, count, num_aps, NUM_PREAMBLES)
-        settled = torch.ones(count, dtype=torch.bool, device=values.device)
-        search = Search.start(values)
-        most = min(_MOST_PATHS, length // 3)
-        for num_paths in range(most + 1):
-            floor = total[search.places] * (
-                _FLOOR + _FLOOR_OF_LEAKS * search.leak(zones)[..., None]
-            )
-            energies, scores = self._look(search, zones, floor, level)
-            taken = search.scores > 0
-            best = (scores * (scores > level) * (1 + (_FURTHER_FIRST - 1) * taken)).max(1)
-            goes_on = (best.values > 0) & (num_paths < most)
-            if len(ends := (~goes_on).nonzero()[:, 0]):
-                done = search if len(ends) == len(search) else search[ends]
-                rest = (scores[ends] - level).clamp_max(0)
-                score[done.places] = done.scores.where(done.scores > 0, rest)
-                settled[done.places] = best.values[ends] == 0
-                if num_paths:
-                    links[:, done.places] = _links(done)
-            if len(ends) == len(search):
+        search = partial(cancelled, zones=zones, paths=paths, level=level)
+        gross, flawed = screened(values)
+        if gross.any():
+            found = Cancelled.nothing(values)
+            some, others = _places(gross), _places(~gross)
+            found.put(some, search(values[some], Whitening.at_first(values[some])))
+            if len(others):
+                found.put(others, search(values[others], None))
+        else:
+            found = search(values, None)
+        if len(some := _places((found.score > 0).any(1) & ~gross)):
+            flawed[some] = is_flawed(values[some], found.signal[some], found.left[some])
+        if len(some := _places((found.links[:, 1] > _LOUD).flatten(1).any(1))):
+            signal = found.signal[some]
+            image = image_left(signal, values[some] - signal, centres[some])
+            values[some] -= image
+            flawed[some] |= image.flatten(1).any(1)
+        some = _places(flawed | gross)
+        for _ in range(_MORE_PASSES):
+            if not len(some):
                 break
-            going = goes_on.nonzero()[:, 0]
-            preamble = best.indices[going]
-            search = search[going] if len(ends) else search
-            own = energies[going, :, preamble]
-            path = paths.fitted(search.residual, zones, preamble, own)
-            path = search.attributed(path, zones, own.amax(2).argmax(1))
-            search = search.with_path(path, scores[going, preamble] - level)
-        delay, snr, offset, peak = links
-        return replace(self._found(score, delay, snr, offset, peak, num_antennas), settled=settled)
+            own = values[some]
+            again = search(own, Whitening.of(own, found.signal[some], found.left[some]))
+            # Other senders leave another noise.
+            changed = ((again.score > 0) != (found.score[some] > 0)).any(1)
+            found.put(some, again)
+            some = some[changed & (again.score > 0).any(1)]
+        return self._described(found, values.shape[2])
 
-    def _look(
-        self, search: Search, zones: Zones, floor: Tensor, level: float
-    ) -> tuple[Tensor, Tensor]:
-        """The energies and the scores of what is left. Repetitions are summed under the carrier
-        offset that has the most power, and under none once that has found nothing."""
-        residual = search.residual
-        summed, roamed = _summed(residual, search.roams)
-        energies = zones.energies(whitened(summed, floor))
-        if search.preambles.shape[1]:
-            # A root's other shifts are orthogonal to its paths, and so have lost no noise to them.
-            same = zones.root[search.preambles, None] == zones.root
-            share = (1 - 2 * same.sum(1) / residual.shape[-1]).to(energies)
-            energies *= share[:, None, :, None]
-        scores = softplus(zones.log_ratios(energies, residual.shape[2])).sum(1)
-        if len(again := (roamed & (scores.amax(1) <= level)).nonzero()[:, 0]):
-            search.roams[again] = False
-            energies[again], scores[again] = self._look(search[again], zones, floor[again], level)
-        return energies, scores
+    def _described(self, found: Cancelled, num_antennas: int) -> PrachDetection:
+        delay, snr, offset, peak = found.links.unbind(1)
+        num_tones, tone, leakage, band, time, lost = found.flaws.unbind(2)
+        return replace(
+            self._found(found.score, delay, snr, offset, peak, num_antennas),
+            settled=found.settled,
+            num_tones=num_tones.long(),
+            tone_hz=tone * self.cell.subcarrier_spacing_hz,
+            leakage=leakage > 0,
+            jammed_band=band,
+            jammed_time=time,
+            lost_time=lost,
+        )
 
-
-def _summed(residual: Tensor, roams: Tensor) -> tuple[Tensor, Tensor]:
-    """[occasion, ap, antenna, subcarrier], and the occasions in which some AP had an offset."""
-    _, _, num_antennas, count, length = residual.shape
-    if count == 1:
-        return residual[:, :, :, 0], torch.zeros_like(roams)
-    steps = torch.arange(2 * count, device=residual.device).to(residual.real)
-    turns = phasor(-steps[:, None] * steps[:count] / (2 * count)) / math.sqrt(count)
-    gram = residual @ residual.mH
-    levels = ((turns @ gram) * turns.conj()).real.sum(-1)
-    levels = (levels / levels.mean(-1, keepdim=True).clamp_min(1e-30)).sum(2)
-    best = levels.max(-1)
-    margin = 1 + _ERRORS * math.sqrt(2 / (length * num_antennas))
-    chosen = best.indices * ((best.values > margin * levels[..., 0]) & roams[:, None])
-    return (turns[chosen][:, :, None, None] @ residual)[:, :, :, 0], chosen.any(1)
+    def _reported(self, found: PrachDetection, zones: Zones, centres: Tensor) -> PrachDetection:
+        if (found.active.view(len(found) // len(centres), -1).sum(1) > 1).any():
+            delay = found.delay_s / self.cell.sample_s
+            offset = found.carrier_offset_hz / self.cell.subcarrier_spacing_hz
+            links = torch.stack([delay, from_db(found.snr_db), offset])
+            image = are_images(zones, found.active, links, centres)
+            found = replace(found.only(~image), image=image)
+        return super()._reported(found, zones, centres)
 
 
-def _links(search: Search) -> Tensor:
-    """[4, occasion, ap, 64]: the delay, the SNR, the carrier offset and the peak."""
-    path, peak, snr = search.links()
-    return torch.stack([search.delays.gather(2, path), snr, search.offsets.gather(2, path), peak])
+def _places(mask: Tensor) -> Tensor:
+    return mask.nonzero()[:, 0]

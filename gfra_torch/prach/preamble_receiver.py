@@ -1,6 +1,6 @@
-"""What the detectors of preambles share, and what they return."""
+"""What the detectors of preambles share."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -9,52 +9,17 @@ from torch import Tensor, nn
 
 from gfra_torch.core.errors import plain_numbers, require, require_number
 from gfra_torch.core.tensors import Numbers, numeric, require_finite
-from gfra_torch.core.windowed import Windowed, collate
+from gfra_torch.core.windowed import collate
 from gfra_torch.prach.cell import PrachCell
 from gfra_torch.prach.path_model import PathModel
+from gfra_torch.prach.preamble_detection import NO_SNR_DB, PrachDetection
 from gfra_torch.prach.threshold import threshold
 from gfra_torch.prach.zones import Zones, levelled
 from gfra_torch.runtime.precision import without_autocast
 
-#: The SNR in dB of a link that has none.
-NO_SNR_DB = -100.0
 # Correlations are worked out this many values at a time: on a CPU, few enough to stay in cache.
 _VALUES_ON_A_CPU, _VALUES_ELSEWHERE = 2**20, 2**22
 _HEARD_BY_CHANCE = 0.01
-
-
-@dataclass(frozen=True, repr=False)
-class PrachDetection(Windowed):
-    """Which preambles each occasion holds. It indexes by occasion.
-
-    Attributes:
-        active: [occasion, 64], bool.
-        score: [occasion, 64], the log-likelihood ratio less the threshold; above 0 where active.
-        delay_s: [occasion, ap, 64], of the strongest path after the start of the prefix; 0 where
-            the preamble is not active.
-        snr_db: [occasion, ap, 64], on a subcarrier at each antenna; −100 where there is none.
-        carrier_offset_hz: [occasion, ap, 64], of that path.
-        heard: [occasion, ap, 64], bool: this AP's own peak stands out. Where it does not, its delay
-            and offset may be those of noise.
-        settled: [occasion], bool: false if the search ended with paths left over.
-
-    Example:
-        >>> import torch
-        >>> import gfra_torch as gfra
-        >>> cell = gfra.PrachCell("0", cyclic_shift=13)
-        >>> noise = torch.randn(1, 1, 1, 839, 2, dtype=torch.cfloat, generator=torch.Generator())
-        >>> found = gfra.PrachDetector(cell)(10 * cell.preambles()[7, :, None] + noise)
-        >>> round(found.snr_db[0, 0, 7].item())
-        20
-    """
-
-    active: Tensor
-    score: Tensor
-    delay_s: Tensor
-    snr_db: Tensor
-    carrier_offset_hz: Tensor
-    heard: Tensor
-    settled: Tensor
 
 
 class PrachReceiver(nn.Module):
@@ -71,19 +36,42 @@ class PrachReceiver(nn.Module):
         self._parts: dict[tuple[PrachCell, torch.dtype, torch.device], tuple[Zones, PathModel]] = {}
 
     @torch.no_grad()
-    def forward(self, received: Numbers) -> PrachDetection:
-        """For [occasion, ap, repetition, subcarrier, antenna], in any unit."""
+    def forward(
+        self, received: Numbers, centre_hz: float | Sequence[float] = 0.0
+    ) -> PrachDetection:
+        """For [occasion, ap, repetition, subcarrier, antenna], in any unit.
+
+        Args:
+            centre_hz: Of the middle subcarrier from the carrier's centre, which says where an I/Q
+                image falls. With several, each run of so many occasions shares one time.
+        """
         values = self._checked(received)
+        centres = numeric("centre_hz", centre_hz, values.device).flatten().to(values.real)
+        require_finite("centre_hz", centres)
+        require(
+            len(centres) and len(values) % len(centres) == 0,
+            f"centre_hz has {len(centres)} values, which do not divide {len(values)} occasions",
+        )
+        centres = centres / self.cell.subcarrier_spacing_hz
         zones, paths = self._parts_like(values)
         _, num_aps, _, _, num_antennas = values.shape
         most = _VALUES_ON_A_CPU if values.device.type == "cpu" else _VALUES_ELSEWHERE
         each = max(num_antennas * zones.num_roots, self.cell.num_repetitions) * zones.size
         size = max(1, most // (num_aps * each))
+        parts = values.split(size), centres.repeat(len(values) // len(centres)).split(size)
         with without_autocast(values.device):
             level = self._threshold(num_aps, num_antennas)
-            return collate(
-                [self._detect(_scaled(p), zones, paths, level) for p in values.split(size)]
+            found = collate(
+                [
+                    self._detect(_scaled(some), zones, paths, level, own)
+                    for some, own in zip(*parts, strict=True)
+                ]
             )
+            return self._reported(found, zones, centres)
+
+    def _reported(self, found: PrachDetection, zones: Zones, centres: Tensor) -> PrachDetection:
+        """A preamble that the cell does not use is taken out like any other, but not reported."""
+        return found.only(torch.arange(len(zones.root), device=found.device) < zones.num_used)
 
     @torch.no_grad()
     def delay_profiles(self, received: Numbers) -> tuple[Tensor, Tensor]:
@@ -99,9 +87,10 @@ class PrachReceiver(nn.Module):
         raise NotImplementedError
 
     def _detect(
-        self, values: Tensor, zones: Zones, paths: PathModel, level: float
+        self, values: Tensor, zones: Zones, paths: PathModel, level: float, centres: Tensor
     ) -> PrachDetection:
-        """For [occasion, ap, antenna, repetition, subcarrier], and the threshold `level`."""
+        """For [occasion, ap, antenna, repetition, subcarrier], the threshold `level`, and each
+        occasion's centre in subcarriers."""
         raise NotImplementedError
 
     def _found(

@@ -8,6 +8,7 @@ from torch import Tensor
 from gfra_torch.core.tensors import power
 from gfra_torch.core.windowed import Windowed
 from gfra_torch.detection.posterior.portable import cholesky_factor
+from gfra_torch.prach.flaws.whitening import Whitening
 from gfra_torch.prach.path_model import NUM_SHAPES, Path
 from gfra_torch.prach.standard_tables import NUM_PREAMBLES
 from gfra_torch.prach.zones import Zones, mean_power
@@ -34,6 +35,8 @@ class Search(Windowed):
         gram, weights: [occasion, ap, path·shape, path·shape or antenna].
         scores: [occasion, 64], the highest with which each preamble was taken; 0 for the others.
         roams: [occasion], bool: whether larger carrier offsets are still searched.
+        whitening: Of flawed occasions. `received`, `residual` and `shapes` have been through it.
+        plain: The shapes before that.
     """
 
     places: Tensor
@@ -48,10 +51,13 @@ class Search(Windowed):
     weights: Tensor
     scores: Tensor
     roams: Tensor
+    whitening: Whitening | None = None
+    plain: Tensor | None = None
 
     @classmethod
-    def start(cls, received: Tensor) -> "Search":
+    def start(cls, received: Tensor, whitening: Whitening | None = None) -> "Search":
         """With no path yet."""
+        received = received if whitening is None else whitening(received)
         count, num_aps, num_antennas, num_repetitions, length = received.shape
         places = torch.arange(count, device=received.device)
         return cls(
@@ -67,7 +73,18 @@ class Search(Windowed):
             weights=received.new_zeros(count, num_aps, 0, num_antennas),
             scores=received.real.new_zeros(count, NUM_PREAMBLES),
             roams=places >= 0,
+            whitening=whitening,
         )
+
+    def matched(self) -> Tensor:
+        """The residual, for preambles to be correlated with."""
+        return self.residual if self.whitening is None else self.whitening.adjoint(self.residual)
+
+    def signal(self) -> Tensor:
+        """The paths as they were received. It needs at least one."""
+        if self.plain is None:
+            return self.received - self.residual
+        return (self.weights.mT @ self.plain).view_as(self.received)
 
     def attributed(self, path: Path, zones: Zones, ap: Tensor) -> Path:
         """The same path, as part of a found sender's if it is what the model has left of that,
@@ -94,7 +111,10 @@ class Search(Windowed):
 
     def with_path(self, path: Path, score: Tensor) -> "Search":
         """With one more path at each AP, and all weights by least squares."""
-        own = path.shapes
+        own, plain = path.shapes, None
+        if self.whitening is not None:
+            plain = own if self.plain is None else torch.cat([self.plain, own], 2)
+            own = self.whitening(own.unflatten(3, self.received.shape[3:])).flatten(3)
         scores = self.scores.scatter_reduce(1, path.preamble[:, None], score[:, None], "amax")
         shapes = torch.cat([self.shapes, own], 2) if self.shapes.shape[2] else own
         column = (own.conj_physical() @ shapes.mT).mH
@@ -115,6 +135,7 @@ class Search(Windowed):
             shapes=shapes,
             gram=gram,
             weights=weights,
+            plain=plain,
         )
 
     def leak(self, zones: Zones) -> Tensor:
@@ -130,7 +151,9 @@ class Search(Windowed):
         """[occasion, ap, 64]: each preamble's strongest path, that path's matched energy over the
         noise, and the whole link's SNR on a subcarrier. It needs at least one path."""
         dimensions, num_shapes = self.shapes.shape[3], self.shapes.shape[2]
-        noise = mean_power(self.residual.flatten(3)) * dimensions / max(1, dimensions - num_shapes)
+        gain = 1.0 if self.whitening is None else self.whitening.gain()[..., None]
+        noise = mean_power(self.matched().flatten(3)) / gain
+        noise = noise * dimensions / max(1, dimensions - num_shapes)
         weights = self.weights * noise.clamp_min(1e-12).rsqrt()[:, :, None]
         owner = self.preambles.repeat_interleave(NUM_SHAPES, 1)
         # What each shape sees of its own sender, once the others are taken out.
@@ -140,4 +163,4 @@ class Search(Windowed):
         energy = ((weights.conj() * seen).real.mean(3) - 1) @ owns
         matched = power(seen[:, :, ::NUM_SHAPES]).sum(3)
         strongest = (matched[..., None] * owns[:, None, ::NUM_SHAPES]).max(2)
-        return strongest.indices, strongest.values, energy / dimensions
+        return strongest.indices, strongest.values, energy / (dimensions * gain)

@@ -1,4 +1,4 @@
-"""The tables of TS 38.211, 6.3.3.1, for the unrestricted set."""
+"""The tables of TS 38.211, 6.3.3.1, for the unrestricted set; LTE's formats are of TS 36.211."""
 
 from typing import NamedTuple
 
@@ -26,6 +26,10 @@ FORMATS = {
     "1": Format(LONG, 2, 21024 / 24576, 1250.0),
     "2": Format(LONG, 4, 4688 / 24576, 1250.0),
     "3": Format(LONG, 4, 3168 / 6144, 5000.0),
+    "LTE-0": Format(LONG, 1, 3168 / 24576, 1250.0),
+    "LTE-1": Format(LONG, 1, 21024 / 24576, 1250.0),
+    "LTE-2": Format(LONG, 2, 6240 / 24576, 1250.0),
+    "LTE-3": Format(LONG, 2, 21024 / 24576, 1250.0),
     "A1": Format(SHORT, 2, 288 / 2048),
     "A2": Format(SHORT, 4, 576 / 2048),
     "A3": Format(SHORT, 6, 864 / 2048),

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from gfra_torch.core.seeds import Draw, complex_normal
 from gfra_torch.core.waveforms.waveform import phasor
-from gfra_torch.prach.standard_tables import NUM_PREAMBLES
 from gfra_torch.prach.zones import OVERSAMPLING, Zones, usual_snr
 
 # Large arrays get fewer draws, down to a quarter, as each takes longer.
@@ -47,7 +46,7 @@ def threshold(
     count = num_aps * len(one)
     summed = np.fft.irfft(np.fft.rfft(one / one.sum(), count) ** num_aps, count)
     above = summed[::-1].cumsum()[::-1]
-    each = 1 - (1 - _CAUTION * false_alarm) ** (1 / NUM_PREAMBLES)
+    each = 1 - (1 - _CAUTION * false_alarm) ** (1 / zones.num_used)
     return _STEP * (int((above > each).sum()) - 0.5)
 
 

@@ -15,8 +15,6 @@ OVERSAMPLING, _STRIDE = 4, 2
 _EARLY = 1.5
 # The dispersive profile: taps a sample apart, each with this share of the one before.
 _NUM_TAPS, _DECAY = 4, 0.5
-# A subcarrier with this many times the mean power is a spur.
-_SPUR = 8.0
 _NOTHING = 1e-30
 
 
@@ -25,6 +23,7 @@ class Zones:
 
     Attributes:
         size: Of each root's correlation.
+        num_used: The first so many preambles are reported.
         root, shift: [64], each preamble's place among the roots, and its cyclic shift.
         ghost: [64], the cyclic shift that a step of one subcarrier looks like.
         delays: [64, delay], in samples of the sequence.
@@ -38,6 +37,7 @@ class Zones:
         rate = self.size / cell.length
         first = (-rate * (shift + min(_EARLY, cell.zone / 4))).ceil().long()
         places = first[:, None] + torch.arange(int(rate * cell.zone), device="cpu")
+        self.num_used = cell.num_preambles
         self.preambles = preambles.to(like)
         self.root = root.to(like.device)
         self.shift = shift.to(like.device)
@@ -67,8 +67,13 @@ class Zones:
         chosen = energy.gather(-1, places.flatten().expand(*energy.shape[:-1], -1))
         return chosen.unflatten(-1, places.shape)
 
-    def log_ratios(self, energies: Tensor, num_antennas: int) -> Tensor:
-        """Of a sender against noise of power 1, averaged over its delays and both profiles."""
+    def log_ratios(self, energies: Tensor, num_antennas: int, alike: Tensor | None = None) -> Tensor:
+        """Of a sender against noise of power 1, averaged over its delays and both profiles.
+
+        Args:
+            alike: [...], where neighbouring delays share their noise, as in a part of the band.
+                Several taps would count it several times, so one tap is tried there.
+        """
         # Every second delay is enough for a mean. Zones can be short, so the preambles go last.
         energies = energies[..., ::_STRIDE].mT.contiguous()
         means = []
@@ -85,6 +90,8 @@ class Zones:
             cost = num_antennas * sum(map(math.log1p, snrs)) + math.log(2 * starts)
             # The floor keeps the exponential off its slow path.
             means.append(fit.sub_(top).clamp_min_(-30).exp_().sum(-2).log() + top[..., 0, :] - cost)
+        if alike is not None:
+            means[1] = means[0].where(alike[..., None], means[1])
         return torch.logaddexp(*means)
 
     def starts(self, profile: list[float]) -> range:
@@ -112,17 +119,12 @@ def whitened(spectrum: Tensor, floor: Tensor | float = 0.0) -> Tensor:
     """[..., antenna, subcarrier] levelled, and with no direction much stronger than noise has one.
 
     Interference, and what is left of a loud sender, come from one direction. Summed over the
-    antennas they would pass for a preamble far more often than noise of their power does. So would
-    a few loud subcarriers, which are blanked.
+    antennas they would pass for a preamble far more often than noise of their power does.
 
     Args:
         floor: [..., antenna], a power of white noise to reckon with beside the samples' own.
     """
     num_antennas, length = spectrum.shape[-2:]
-    squares = torch.view_as_real(spectrum).square().sum(-3, keepdim=True)
-    levels = squares[..., 0] + squares[..., 1]
-    spurs = levels > _SPUR * levels.mean(-1, keepdim=True)
-    spectrum = spectrum.masked_fill(spurs, 0) if spurs.any() else spectrum
     covariance = spectrum @ spectrum.mH / length
     diagonal = covariance.diagonal(dim1=-2, dim2=-1)
     diagonal += floor + _NOTHING

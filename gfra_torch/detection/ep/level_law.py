@@ -90,7 +90,8 @@ class LevelLaw(GainUncertainty, builtin=True):
     finds_levels = True
 
     def __init__(self, levels: Tensor, log_weights: Tensor) -> None:
-        super().__init__()
+        with torch.device("cpu"):
+            super().__init__()
         self.levels = levels
         self.log_weights = log_weights
 

@@ -105,8 +105,7 @@ class UnknownGains(Receiver):
         some = spread_windows(observation, _WINDOWS).detach().to(device)
         energy = power(observation.received.detach()).mean(3).sum(2).max()
         size = some.received.shape[3]
-        with torch.device("cpu"):
-            law = LevelLaw.start(float(energy), size)
+        law = LevelLaw.start(float(energy), size)
         delays = self.delays is not False
         for done in range(num_passes):
             is_open = self.delays is None and not done

@@ -1,0 +1,176 @@
+"""One pass over some occasions: look, take the best path out, and look again."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from gfra_torch.core.waveforms.waveform import phasor
+from gfra_torch.core.windowed import Windowed
+from gfra_torch.prach.flaws.whitening import Whitening
+from gfra_torch.prach.path_model import PathModel
+from gfra_torch.prach.search import Search
+from gfra_torch.prach.standard_tables import NUM_PREAMBLES
+from gfra_torch.prach.zones import Zones, mean_power, whitened
+
+# No model takes a sender out perfectly, least of all one that leaks into other subcarriers. So
+# the noise counts as at least a share of the matched energy of all that an antenna received: the
+# first, and the second times that leak.
+_FLOOR, _FLOOR_OF_LEAKS = 1e-6, 1.5e-5
+# A found preamble's further path goes before a new preamble of up to this many times its score.
+_FURTHER_FIRST = 8.0
+# Another carrier offset is searched if its power is this many standard errors above that at none.
+_ERRORS = 4.0
+_MOST_PATHS = 128
+# Weights that pass less of a preamble make its neighbouring delays alike. And as the weights are
+# estimated, a whitened occasion's threshold is this much higher.
+_WHOLE, _CAUTION = 0.9, 1.0
+# What is left of senders is no flaw: the first share of their power, and the second times their leak.
+_LEFT, _LEFT_OF_LEAKS = 1e-3, 0.03
+# An occasion is overloaded if what is left repeats itself, with this many times the noise's power
+# once summed, and with more than this share of all the power: less may be a sender's remainder.
+_REPEATS, _OF_ALL = 1.5, 2e-3
+# Or if the other preambles' mean evidence at an AP is this high. Noise keeps it under ln 2.
+_NEAR_MISSES = 1.0
+
+
+@dataclass(frozen=True, repr=False)
+class Cancelled(Windowed):
+    """What a pass has found.
+
+    Attributes:
+        score: [occasion, 64].
+        links: [occasion, 4, ap, 64]: the delay, the SNR, the carrier offset and the peak.
+        signal: The paths, as `received` has them.
+        left: [occasion, ap, 1], the share of their power that the model may leave.
+        settled: [occasion], bool.
+        flaws: [occasion, ap, 6], the report of the whitening.
+    """
+
+    score: Tensor
+    links: Tensor
+    signal: Tensor
+    left: Tensor
+    settled: Tensor
+    flaws: Tensor
+
+    @classmethod
+    def nothing(cls, received: Tensor) -> "Cancelled":
+        """To be filled in."""
+        count, num_aps = received.shape[:2]
+        real = received.real
+        return cls(
+            real.new_zeros(count, NUM_PREAMBLES),
+            real.new_zeros(count, 4, num_aps, NUM_PREAMBLES),
+            torch.zeros_like(received),
+            real.new_zeros(count, num_aps, 1),
+            torch.ones(count, dtype=torch.bool, device=received.device),
+            real.new_zeros(count, num_aps, 6),
+        )
+
+    def put(self, places: Tensor, some: "Cancelled") -> None:
+        """Overwrite these occasions."""
+        for ours, theirs in zip(vars(self).values(), vars(some).values(), strict=True):
+            ours[places] = theirs
+
+
+def cancelled(
+    received: Tensor, whitening: Whitening | None, zones: Zones, paths: PathModel, level: float
+) -> Cancelled:
+    """For [occasion, ap, antenna, repetition, subcarrier], and the threshold `level`."""
+    num_repetitions, length = received.shape[3:]
+    found = Cancelled.nothing(received)
+    if whitening is not None:
+        found.flaws.copy_(whitening.report())
+        level += _CAUTION
+    search = Search.start(received, whitening)
+    heard = mean_power(search.matched().flatten(3))
+    most = min(_MOST_PATHS, length // 3)
+    for num_paths in range(most + 1):
+        share = _FLOOR + _FLOOR_OF_LEAKS * search.leak(zones)[..., None]
+        floor = length * num_repetitions * heard[search.places] * share
+        energies, scores = _look(search, zones, floor, level)
+        taken = search.scores > 0
+        best = (scores * (scores > level) * (1 + (_FURTHER_FIRST - 1) * taken)).max(1)
+        goes_on = (best.values > 0) & (num_paths < most)
+        if len(ends := (~goes_on).nonzero()[:, 0]):
+            done = search if len(ends) == len(search) else search[ends]
+            rest = (scores[ends] - level).clamp_max(0)
+            found.score[done.places] = done.scores.where(done.scores > 0, rest)
+            overloaded = _is_overloaded(done, scores[ends], heard[done.places])
+            found.settled[done.places] = (best.values[ends] == 0) & ~overloaded
+            if num_paths:
+                found.links[done.places] = _links(done)
+                found.signal[done.places] = done.signal()
+                found.left[done.places] = _LEFT + _LEFT_OF_LEAKS * done.leak(zones)[..., None]
+        if len(ends) == len(search):
+            break
+        going = goes_on.nonzero()[:, 0]
+        preamble = best.indices[going]
+        search = search[going] if len(ends) else search
+        own = energies[going, :, preamble]
+        path = paths.fitted(search.matched(), zones, preamble, own)
+        path = search.attributed(path, zones, own.amax(2).argmax(1))
+        search = search.with_path(path, scores[going, preamble] - level)
+    return found
+
+
+def _is_overloaded(search: Search, scores: Tensor, heard: Tensor) -> Tensor:
+    """A crowd raises what passes for noise, until no sender stands out. But noise neither repeats
+    itself nor favours the cell's preambles."""
+    rest = search.matched()
+    _, num_aps, _, count, length = rest.shape
+    favours = scores.mean(1) > _NEAR_MISSES * num_aps
+    if count == 1:
+        return favours
+    rows = rest.flatten(3)
+    repeated = torch.linalg.vecdot(rows[..., :-length], rows[..., length:]).abs()
+    repeated = (repeated / (length * (count - 1) * heard.clamp_min(1e-30))).mean(2)
+    left = (mean_power(rows) / heard.clamp_min(1e-30)).mean(2)
+    least = max(_REPEATS / (count + _REPEATS), _ERRORS / math.sqrt(length * (count - 1)))
+    return favours | (repeated > (least * left).clamp_min(_OF_ALL)).any(1)
+
+
+def _look(search: Search, zones: Zones, floor: Tensor, level: float) -> tuple[Tensor, Tensor]:
+    """The energies and the scores of what is left. Repetitions are summed under the carrier
+    offset that has the most power, and under none once that has found nothing."""
+    residual = search.matched()
+    summed, roamed = _summed(residual, search.roams)
+    energies = zones.energies(whitened(summed, floor))
+    if search.preambles.shape[1]:
+        # A root's other shifts are orthogonal to its paths, and so have lost no noise to them.
+        same = zones.root[search.preambles, None] == zones.root
+        share = (1 - 2 * same.sum(1) / residual.shape[-1]).to(energies)
+        energies *= share[:, None, :, None]
+    alike = None if search.whitening is None else search.whitening.gain() < _WHOLE
+    scores = softplus(zones.log_ratios(energies, residual.shape[2], alike)).sum(1)
+    if len(again := (roamed & (scores.amax(1) <= level)).nonzero()[:, 0]):
+        search.roams[again] = False
+        energies[again], scores[again] = _look(search[again], zones, floor[again], level)
+    return energies, scores
+
+
+def _summed(residual: Tensor, roams: Tensor) -> tuple[Tensor, Tensor]:
+    """[occasion, ap, antenna, subcarrier], and the occasions in which some AP had an offset."""
+    _, _, num_antennas, count, length = residual.shape
+    if count == 1:
+        return residual[:, :, :, 0], torch.zeros_like(roams)
+    steps = torch.arange(2 * count, device=residual.device).to(residual.real)
+    turns = phasor(-steps[:, None] * steps[:count] / (2 * count)) / math.sqrt(count)
+    gram = residual @ residual.mH
+    levels = ((turns @ gram) * turns.conj()).real.sum(-1)
+    levels = (levels / levels.mean(-1, keepdim=True).clamp_min(1e-30)).sum(2)
+    best = levels.max(-1)
+    margin = 1 + _ERRORS * math.sqrt(2 / (length * num_antennas))
+    chosen = best.indices * ((best.values > margin * levels[..., 0]) & roams[:, None])
+    return (turns[chosen][:, :, None, None] @ residual)[:, :, :, 0], chosen.any(1)
+
+
+def _links(search: Search) -> Tensor:
+    """As in `Cancelled`."""
+    path, peak, snr = search.links()
+    return torch.stack(
+        [search.delays.gather(2, path), snr, search.offsets.gather(2, path), peak], 1
+    )

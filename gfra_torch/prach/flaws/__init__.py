@@ -1,0 +1,1 @@
+"""What an occasion holds beside preambles and white noise."""
