@@ -56,6 +56,8 @@ from .planning.site.fitting import fit_site
 from .planning.site.site_model import Site
 from .planning.site.site_receiver import SiteReceiver
 from .prach.cell import PrachCell
+from .prach.finder import FoundPreamble, PrachFinder
+from .prach.placement.configuration import PrachConfiguration, PrachOccasion
 from .prach.preamble_detection import PrachDetection
 from .prach.preamble_detector import PrachDetector
 from .simulation.scenario import Scenario

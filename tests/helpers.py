@@ -88,3 +88,11 @@ def traced_paths(positions=40, num_aps=5, seed=0):
 def own_site(**settings):
     """`SMALL` without its drop, for settings that replace that."""
     return gfra.Scenario(**{k: v for k, v in SIZES.items() if k != "area_side_m"} | settings)
+
+
+def gaussian(random, *shape):
+    return (random.normal(size=shape) + 1j * random.normal(size=shape)) / 2**0.5
+
+
+def preambles(found):
+    return [row.nonzero()[:, 0].tolist() for row in found.active]

@@ -2,138 +2,95 @@
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 from gfra_torch.cli.terminal import progress_bar
-from gfra_torch.core.errors import require, require_count, warn
-from gfra_torch.core.tensors import usable_device
+from gfra_torch.core.errors import require, require_count
+from gfra_torch.core.plain import called
 from gfra_torch.io.csv_output import write_csv
 from gfra_torch.io.parsing import new_parser, parse
 from gfra_torch.io.paths import atomic, writable
-from gfra_torch.io.recordings.arrangement import arranged
-from gfra_torch.io.recordings.raw_files import RawType
 from gfra_torch.prach.cell import PrachCell
-from gfra_torch.prach.occasions import Occasions
-from gfra_torch.prach.preamble_detector import PrachDetector
-from gfra_torch.prach.standard_tables import LONG, SHORT_SPACINGS_HZ
-
-# A step of the timing advance, in periods of the uplink's subcarrier spacing (TS 38.213, 4.2).
-_ADVANCE_STEP = 16 / 2048
+from gfra_torch.prach.finder import Finding, FoundPreamble, PrachFinder
+from gfra_torch.prach.placement.configuration import PrachConfiguration
 
 
 @dataclass(frozen=True)
 class _Settings:
-    """Settings of the captures and the detection.
+    """Settings of the files.
 
     Args:
         captures: SigMF or headerless I/Q files, one for each AP or for each antenna. They may also
             be the first arguments.
         out: A .csv of the detections; by default they are printed.
-        sample_rate_hz: Of captures that do not state it.
-        centre_hz: Where the preamble's middle subcarrier lies, from the captures' centre.
-        first_sample: Where the first occasion's prefix starts; several, if a period has several.
-        period_s: After which the occasions repeat; by default, the fewest whole milliseconds.
-        num_occasions: How many to read; by default, all.
-        false_alarm: The share of occasions of noise in which any preamble is reported.
-        uplink_spacing_hz: It sets the timing advance's step. By default it is a short format's
-            own spacing, and else 15 kHz.
         plot: Draw one occasion's delay profiles, beside out or to this .png, .pdf or .svg file.
         plot_occasion: Which one, from 0; by default, the first with the most preambles.
-        num_aps: Among which the captures are shared; by default, one for each.
-        num_antennas: At each AP, for headerless captures that interleave them.
-        sample_type: Of headerless captures whose suffix does not say.
-        keep_order: Take ap1, ap10, ap2 as given, and not as the shell's order of 1, 2, 10.
-        ignore_times: Take the captures to start together and to have no gaps.
-        device: Where the detector runs, such as cuda.
     """
 
     captures: list[str] | None = None
     out: str | None = None
-    sample_rate_hz: float | None = None
-    centre_hz: float = 0.0
-    first_sample: list[float] = field(default_factory=lambda: [0.0])
-    period_s: float | None = None
-    num_occasions: int | None = None
-    false_alarm: float = 1e-3
-    uplink_spacing_hz: float | None = None
     plot: bool | str = False
     plot_occasion: int | None = None
-    num_aps: int | None = None
-    num_antennas: int | None = None
-    sample_type: RawType | None = None
-    keep_order: bool = False
-    ignore_times: bool = False
-    device: str = "cpu"
 
     def __post_init__(self) -> None:
         require(self.captures, "the captures are missing; expected SigMF or I/Q files")
-        require(
-            self.uplink_spacing_hz in (None, *SHORT_SPACINGS_HZ),
-            f"uplink_spacing_hz must be 15, 30, 60 or 120 kHz, got {self.uplink_spacing_hz}",
-        )
         if self.plot_occasion is not None:
             require_count("plot_occasion", self.plot_occasion, 0)
             require(self.plot, "plot_occasion has no effect without plot")
 
 
-class _Detection(NamedTuple):
-    """A preamble at one AP."""
+@dataclass(frozen=True)
+class _Configured:
+    """An NR cell's own settings, from which the occasions follow.
 
-    occasion: int
-    sample: int
-    preamble: int
-    score: float
-    ap: int
-    delay_us: float
-    timing_advance: int
-    snr_db: float
-    carrier_offset_hz: int
+    Args:
+        configuration_index: prach-ConfigurationIndex.
+        duplex: fdd or tdd.
+        carrier_rbs: The uplink carrier's resource blocks, of uplink_spacing_hz.
+        frequency_start: msg1-FrequencyStart, plus the bandwidth part's first block; by default 0.
+        fdm: msg1-FDM; by default 1.
+        timing_advance_offset_s: N_TA,offset, by which devices send early; by default 13.02 µs.
+        frequency_range: Only FR1 is supported.
+    """
+
+    configuration_index: int | None = None
+    duplex: str | None = None
+    carrier_rbs: int | None = None
+    frequency_start: int | None = None
+    fdm: int | None = None
+    timing_advance_offset_s: float | None = None
+    frequency_range: str | None = None
 
 
 def run(words: list[str]) -> None:
     """Step through the captures' occasions, and print or write what they hold."""
-    parser = new_parser(
-        "prach",
-        "Find LTE and NR random-access preambles in captures, with their timing advance.",
-        "CAPTURE ... --format FORMAT --root-index INDEX --cyclic-shift N_CS [--SETTING VALUE ...]",
-    )
-    of_cell = parser.add_class_arguments(PrachCell, instantiate=False)
-    parser.add_class_arguments(_Settings, instantiate=False)
-    parsed, arguments = parse(parser, words, bare=True)
-    values = parsed.as_dict()
-    require(
-        not (arguments.bare and values["captures"]),
-        f"unexpected argument {' '.join(arguments.bare)} beside --captures",
-    )
-    cell = PrachCell(**{name: values.pop(name) for name in of_cell})
-    values["captures"] = arguments.bare or values["captures"]
-    settings = _Settings(**values)
-    paths = settings.captures or []
-    inputs = [*paths, *map(str, arguments.files)]
+    finder, settings, inputs = _parsed(words)
     out = None if settings.out is None else writable(settings.out, (".csv",), inputs)
     picture = None
     if settings.plot:
         beside = (out or Path("prach")).with_suffix(".png")
         path = beside if settings.plot is True else settings.plot
         picture = writable(path, (".png", ".pdf", ".svg"), inputs)
-    usable_device(settings.device)
-    detector = PrachDetector(cell, settings.false_alarm)
-    occasions = _opened(cell, paths, settings)
+    finding = _opened(finder, settings)
+    occasions, centres_hz, _, named = finding.opened
+    last = "ra_rnti" if named else "frequency_index" if centres_hz[1:] else "carrier_offset_hz"
+    columns = FoundPreamble._fields[: FoundPreamble._fields.index(last) + 1]
     counts = Counter[int]()
     with progress_bar("occasions") as report:
-        detections = _detections(detector, occasions, settings, counts, report)
+        rows = (row[: len(columns)] for row in _counted(finding.preambles(report), counts))
         if out is None:
-            _print(detections)
+            _print(columns, rows)
         else:
-            write_csv(out, _Detection._fields, detections)
+            write_csv(out, columns, rows)
     if picture is not None:
-        busiest = max(counts, key=counts.__getitem__, default=int(occasions.numbers[0]))
+        first = int(occasions.numbers[0]) * len(centres_hz)
+        busiest = max(counts, key=counts.__getitem__, default=first)
         number = busiest if settings.plot_occasion is None else settings.plot_occasion
         with atomic(picture) as draft:
-            _draw(detector, occasions, number, draft)
+            _draw(finding, number, draft)
     written = " and ".join(str(path) for path in (out, picture) if path)
     print(
         f"{counts.total()} preamble(s) in {len(occasions)} occasion(s)"
@@ -141,82 +98,86 @@ def run(words: list[str]) -> None:
     )
 
 
-def _opened(cell: PrachCell, paths: list[str], settings: _Settings) -> Occasions:
-    by_ap = arranged(
-        paths, settings.keep_order, settings.sample_type, settings.num_aps, settings.num_antennas
+def _parsed(words: list[str]) -> tuple[PrachFinder, _Settings, list[str]]:
+    """With all the files that are read."""
+    parser = new_parser(
+        "prach",
+        "Find LTE and NR random-access preambles in captures, with their timing advance.",
+        "CAPTURE ... {--configuration-index INDEX | --format FORMAT} --root-index INDEX "
+        "--zero-correlation-zone CONFIG [--SETTING VALUE ...]",
     )
-    occasions = Occasions(
-        cell,
-        by_ap,
-        sample_rate_hz=settings.sample_rate_hz,
-        centre_hz=settings.centre_hz,
-        first_samples=settings.first_sample,
-        period_s=settings.period_s,
-        num_occasions=settings.num_occasions,
-        ignore_times=settings.ignore_times,
-    )
+    of_configuration = parser.add_class_arguments(_Configured, instantiate=False)
+    of_cell = parser.add_class_arguments(PrachCell, instantiate=False)
+    of_finder = parser.add_class_arguments(PrachFinder, instantiate=False, skip={"cell"})
+    parser.add_class_arguments(_Settings, instantiate=False)
+    parser.set_defaults(format=None)
+    parsed, arguments = parse(parser, words, bare=True)
+    values = parsed.as_dict()
     require(
-        settings.plot_occasion is None or settings.plot_occasion in occasions.numbers,
+        not (arguments.bare and values["captures"]),
+        f"unexpected argument {' '.join(arguments.bare)} beside --captures",
+    )
+    configured, own, finding = (
+        {name: value for name in names if (value := values.pop(name)) is not None}
+        for names in (of_configuration, of_cell, of_finder)
+    )
+    cell: PrachCell | PrachConfiguration
+    if "configuration_index" in configured:
+        configured["uplink_spacing_hz"] = finding.get("uplink_spacing_hz")
+        for name in ("duplex", "carrier_rbs", "uplink_spacing_hz"):
+            require(configured.get(name) is not None, f"configuration_index needs {name}")
+        cell = called(PrachConfiguration, configured | own)
+    else:
+        require(not configured, f"{', '.join(configured)}: no effect without configuration_index")
+        cell = called(PrachCell, own)
+    values["captures"] = arguments.bare or values["captures"]
+    settings = _Settings(**values)
+    inputs = [*(settings.captures or []), *map(str, arguments.files)]
+    return called(partial(PrachFinder, cell), finding), settings, inputs
+
+
+def _opened(finder: PrachFinder, settings: _Settings) -> Finding:
+    finding = Finding(finder, settings.captures or [])
+    occasions, centres_hz, _, _ = finding.opened
+    require(len(occasions) or not settings.plot, "search has found no burst to plot")
+    require(
+        settings.plot_occasion is None
+        or settings.plot_occasion // len(centres_hz) in occasions.numbers,
         f"plot_occasion {settings.plot_occasion} is not among the {len(occasions)} that are read",
     )
-    names = ", ".join(capture.name for capture in by_ap[0])
+    names = ", ".join(capture.name for capture in finding.by_ap[0])
+    streams = occasions.streams
     print(
-        f"captures: {len(by_ap)} AP(s) of {occasions.num_antennas} antenna(s), AP 0 in {names}",
+        f"captures: {streams.num_aps} AP(s) of {streams.num_antennas} antenna(s), AP 0 in {names}",
         file=sys.stderr,
     )
-    return occasions
+    return finding
 
 
-def _detections(
-    detector: PrachDetector,
-    occasions: Occasions,
-    settings: _Settings,
-    counts: Counter[int],
-    report: Callable[[int, int], None],
-) -> Iterator[_Detection]:
-    """Each preamble at the APs that hear it, and at its best one in any case. `counts` gets each
-    occasion's preambles."""
-    cell = detector.cell
-    usual_hz = SHORT_SPACINGS_HZ[0] if cell.length == LONG else cell.subcarrier_spacing_hz
-    step_s = _ADVANCE_STEP / (settings.uplink_spacing_hz or usual_hz)
-    done = unsettled = 0
-    for chunk in occasions:
-        found = detector(chunk.received.to(settings.device)).cpu()
-        for place, preamble in found.active.nonzero().tolist():
-            counts[chunk.numbers[place]] += 1
-            heard = found.heard[place, :, preamble].nonzero()[:, 0].tolist()
-            for ap in heard or [int(found.snr_db[place, :, preamble].argmax())]:
-                delay_s = float(found.delay_s[place, ap, preamble]) - chunk.late_s[place]
-                yield _Detection(
-                    occasion=chunk.numbers[place],
-                    sample=chunk.starts[place],
-                    preamble=preamble,
-                    score=round(float(found.score[place, preamble]), 1),
-                    ap=ap,
-                    delay_us=round(1e6 * delay_s, 3),
-                    timing_advance=max(0, round(delay_s / step_s)),
-                    snr_db=round(float(found.snr_db[place, ap, preamble]), 1),
-                    carrier_offset_hz=round(float(found.carrier_offset_hz[place, ap, preamble])),
-                )
-        unsettled += int((~found.settled).sum())
-        done += len(found)
-        report(done, len(occasions))
-    if unsettled:
-        warn(f"{unsettled} occasion(s) hold more paths than can be fitted; preambles may be missed")
+def _counted(rows: Iterable[FoundPreamble], counts: Counter[int]) -> Iterator[FoundPreamble]:
+    """The same rows. `counts` gets each occasion's preambles."""
+    last = None
+    for row in rows:
+        counts[row.occasion] += last != (row.occasion, row.preamble)
+        last = row.occasion, row.preamble
+        yield row
 
 
-def _print(detections: Iterator[_Detection]) -> None:
+def _print(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Row by row, as they are found."""
-    widths = [max(len(title), 9) for title in _Detection._fields]
-    for place, detection in enumerate(detections):
-        for row in [detection] if place else [_Detection._fields, detection]:
+    widths = [max(len(title), 9) for title in columns]
+    for place, own in enumerate(rows):
+        for row in [own] if place else [columns, own]:
             print(*(f"{cell:>{width}}" for cell, width in zip(row, widths, strict=True)))
 
 
-def _draw(detector: PrachDetector, occasions: Occasions, number: int, path: Path) -> None:
+def _draw(finding: Finding, number: int, path: Path) -> None:
     from gfra_torch.prach.profiles_picture import profiles_picture  # loads Matplotlib
 
-    place = int(occasions.numbers.searchsorted(number))
-    received = occasions.chunk(slice(place, place + 1)).received
-    title = f"Format {detector.cell.format}, occasion {number}"
-    profiles_picture(detector, received, title).savefig(path, dpi=150)
+    occasions = finding.opened.occasions
+    number_in_time, index = divmod(number, len(occasions.layouts))
+    place = int(occasions.numbers.searchsorted(number_in_time))
+    some = slice(place, place + 1)
+    received, found = occasions.received(some)[index, None], finding.detected(some)[index]
+    title = f"Format {finding.cell.format}, occasion {number}"
+    profiles_picture(finding.detector, received, title, found).savefig(path, dpi=150)

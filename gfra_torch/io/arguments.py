@@ -18,6 +18,7 @@ from gfra_torch.io.paths import as_path, shipped_settings
 from gfra_torch.io.settings_file import read_settings
 
 # A switch may stand alone, so only these words count as its value.
+_NUMBERS = re.compile(r"[-+\d.,_eE ]+")
 _AFTER_SWITCH = re.compile(r"true|false|yes|no|null|.*\.(png|pdf|svg|jpe?g)", re.IGNORECASE)
 
 #: Stands for a dot within a dictionary's key, where the parser would open another dictionary.
@@ -193,6 +194,10 @@ def _take_values(name: str, hint: str, rest: list[str]) -> list[str]:
         return ["true"]
     require(count, f"--{name} needs a value")
     several = (hint.startswith("list") or "| list[float" in hint) and not rest[0].startswith("[")
+    if not hint.startswith("list"):  # one number or several: a file's name may follow
+        count = next(
+            (place for place in range(1, count) if not _NUMBERS.fullmatch(rest[place])), count
+        )
     return [rest.pop(0) for _ in range(count if several else 1)]
 
 

@@ -27,7 +27,7 @@ _MOST_PATHS = 128
 # Weights that pass less of a preamble make its neighbouring delays alike. And as the weights are
 # estimated, a whitened occasion's threshold is this much higher.
 _WHOLE, _CAUTION = 0.9, 1.0
-# What is left of senders is no flaw: the first share of their power, and the second times their leak.
+# What is left of senders is no flaw: this share of their power, and the second times their leak.
 _LEFT, _LEFT_OF_LEAKS = 1e-3, 0.03
 # An occasion is overloaded if what is left repeats itself, with this many times the noise's power
 # once summed, and with more than this share of all the power: less may be a sender's remainder.

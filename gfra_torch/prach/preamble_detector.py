@@ -94,14 +94,16 @@ class PrachDetector(PrachReceiver):
             lost_time=lost,
         )
 
-    def _reported(self, found: PrachDetection, zones: Zones, centres: Tensor) -> PrachDetection:
+    def _reported(
+        self, found: PrachDetection, zones: Zones, centres: Tensor, carrier: float
+    ) -> PrachDetection:
         if (found.active.view(len(found) // len(centres), -1).sum(1) > 1).any():
             delay = found.delay_s / self.cell.sample_s
             offset = found.carrier_offset_hz / self.cell.subcarrier_spacing_hz
             links = torch.stack([delay, from_db(found.snr_db), offset])
-            image = are_images(zones, found.active, links, centres)
+            image = are_images(zones, found.active, links, centres, carrier)
             found = replace(found.only(~image), image=image)
-        return super()._reported(found, zones, centres)
+        return super()._reported(found, zones, centres, carrier)
 
 
 def _places(mask: Tensor) -> Tensor:

@@ -37,13 +37,14 @@ class PrachReceiver(nn.Module):
 
     @torch.no_grad()
     def forward(
-        self, received: Numbers, centre_hz: float | Sequence[float] = 0.0
+        self, received: Numbers, centre_hz: float | Sequence[float] = 0.0, carrier_hz: float = 0.0
     ) -> PrachDetection:
         """For [occasion, ap, repetition, subcarrier, antenna], in any unit.
 
         Args:
-            centre_hz: Of the middle subcarrier from the carrier's centre, which says where an I/Q
+            centre_hz: Of the middle subcarrier from the capture's centre, which says where an I/Q
                 image falls. With several, each run of so many occasions shares one time.
+            carrier_hz: Where the carrier's centre is, about which the devices' own images fall.
         """
         values = self._checked(received)
         centres = numeric("centre_hz", centre_hz, values.device).flatten().to(values.real)
@@ -53,6 +54,7 @@ class PrachReceiver(nn.Module):
             f"centre_hz has {len(centres)} values, which do not divide {len(values)} occasions",
         )
         centres = centres / self.cell.subcarrier_spacing_hz
+        carrier = require_number("carrier_hz", carrier_hz) / self.cell.subcarrier_spacing_hz
         zones, paths = self._parts_like(values)
         _, num_aps, _, _, num_antennas = values.shape
         most = _VALUES_ON_A_CPU if values.device.type == "cpu" else _VALUES_ELSEWHERE
@@ -67,9 +69,11 @@ class PrachReceiver(nn.Module):
                     for some, own in zip(*parts, strict=True)
                 ]
             )
-            return self._reported(found, zones, centres)
+            return self._reported(found, zones, centres, carrier)
 
-    def _reported(self, found: PrachDetection, zones: Zones, centres: Tensor) -> PrachDetection:
+    def _reported(
+        self, found: PrachDetection, zones: Zones, centres: Tensor, carrier: float
+    ) -> PrachDetection:
         """A preamble that the cell does not use is taken out like any other, but not reported."""
         return found.only(torch.arange(len(zones.root), device=found.device) < zones.num_used)
 

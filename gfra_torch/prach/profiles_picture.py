@@ -5,15 +5,17 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from gfra_torch.core.figure import Picture, add_legend, as_typed
+from gfra_torch.prach.preamble_detection import PrachDetection
 from gfra_torch.prach.preamble_detector import PrachDetector
 from gfra_torch.prach.standard_tables import NUM_PREAMBLES
 
 _MOST_ZONES = 8
 
 
-def profiles_picture(detector: PrachDetector, received: Tensor, title: str) -> Figure:
+def profiles_picture(
+    detector: PrachDetector, received: Tensor, title: str, found: PrachDetection
+) -> Figure:
     """For a batch of one occasion: all 64 zones side by side, and below them the detected ones."""
-    found = detector(received).cpu()
     delays_s, profiles = (values.cpu().numpy() for values in detector.delay_profiles(received))
     levels_db = 10 * np.log10(profiles[0].clip(1e-3))
     order = found.score[0].argsort(descending=True)[: int(found.active.sum())].tolist()

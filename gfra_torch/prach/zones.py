@@ -67,7 +67,9 @@ class Zones:
         chosen = energy.gather(-1, places.flatten().expand(*energy.shape[:-1], -1))
         return chosen.unflatten(-1, places.shape)
 
-    def log_ratios(self, energies: Tensor, num_antennas: int, alike: Tensor | None = None) -> Tensor:
+    def log_ratios(
+        self, energies: Tensor, num_antennas: int, alike: Tensor | None = None
+    ) -> Tensor:
         """Of a sender against noise of power 1, averaged over its delays and both profiles.
 
         Args:

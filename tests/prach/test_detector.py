@@ -3,7 +3,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from helpers import needs_codes, outside_data
+from helpers import gaussian, needs_codes, outside_data, preambles
 from oracles import prach_signal
 
 import gfra_torch as gfra
@@ -28,10 +28,6 @@ def detector(name):
     return gfra.PrachDetector(gfra.PrachCell(*CELLS[name]))
 
 
-def gaussian(random, *shape):
-    return (random.normal(size=shape) + 1j * random.normal(size=shape)) / 2**0.5
-
-
 def has_link(cell, random, *senders, antennas=2):
     """One AP's [repetition, subcarrier, antenna] for senders of (preamble, dB, delay, offset), the
     last two in samples and subcarriers."""
@@ -43,10 +39,6 @@ def has_link(cell, random, *senders, antennas=2):
         gains = np.exp(2j * np.pi * random.random(antennas)) / (rate_hz * cell.sample_s) ** 0.5
         samples += 10 ** (snr_db / 20) * signal[: len(samples), None] * gains
     return cell.demodulate(samples, rate_hz)
-
-
-def preambles(found):
-    return [row.nonzero()[:, 0].tolist() for row in found.active]
 
 
 def test_the_lte_capture_holds_preamble_20_alone():

@@ -21,8 +21,8 @@ from gfra_torch.experiments.occasions.conformance import CHUNK, REQUIREMENTS, Ca
 from gfra_torch.experiments.occasions.occasion_report import write_report
 from gfra_torch.io.settings_file import write_settings
 from gfra_torch.prach.preamble_correlator import PrachCorrelator
-from gfra_torch.prach.preamble_detector import PrachDetector
 from gfra_torch.prach.preamble_detection import PrachDetection
+from gfra_torch.prach.preamble_detector import PrachDetector
 from gfra_torch.prach.preamble_receiver import PrachReceiver
 from gfra_torch.prach.simulated_occasions import STRONGEST_PATH_S, Senders, simulate
 

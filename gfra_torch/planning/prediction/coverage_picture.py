@@ -12,7 +12,7 @@ _LOWEST = 1e-9
 
 def coverage_picture(found: Coverage, ue_miss_rates: Tensor) -> Figure:
     """The map beside the UEs, on one scale of colours."""
-    figure = Picture(figsize=(10, 4.8), layout="constrained")
+    figure = Picture(figsize=(10, 5), layout="compressed")
     places, ues = figure.subplots(1, 2, sharex=True, sharey=True)
     rates, own = found.miss_rates.clamp_min(_LOWEST), ue_miss_rates.clamp_min(_LOWEST)
     norm = LogNorm(_LOWEST, max(1e-3, float(rates.max()), float(own.max())))

@@ -1,7 +1,7 @@
-"""A radio's I/Q image: the signal's conjugate, mirrored about the centre of the carrier.
+"""A radio's I/Q image: the signal's conjugate, mirrored about what the radio is tuned to.
 
-The conjugate of root u is root N − u. From an occasion centred c₁ subcarriers off the carrier's
-centre, a path at position p falls into one at c₂ at position p + (1 + c₁ + c₂)/u, modulo N.
+The conjugate of root u is root N − u. From an occasion centred c₁ subcarriers off that
+frequency, a path at position p falls into one at c₂ at position p + (1 + c₁ + c₂)/u, modulo N.
 """
 
 import torch
@@ -18,12 +18,15 @@ _NUM_STEPS = 3
 _WORTH = 0.1
 
 
-def are_images(zones: Zones, active: Tensor, links: Tensor, centres: Tensor) -> Tensor:
+def are_images(
+    zones: Zones, active: Tensor, links: Tensor, centres: Tensor, carrier: float
+) -> Tensor:
     """[occasion, 64]: the active preambles that are a louder one's image, at the sender or the AP.
 
     Args:
         links: [3, occasion, ap, 64]: the delay, the SNR and the carrier offset.
         centres: [frequency occasion], in subcarriers. So many occasions in a row share their time.
+        carrier: Its centre, in subcarriers from the capture's like the others.
     """
     length, size = zones.preambles.shape[1], len(centres)
     together = active.view(-1, size * active.shape[1])
@@ -39,9 +42,9 @@ def are_images(zones: Zones, active: Tensor, links: Tensor, centres: Tensor) -> 
     delay, snr, offset = links[:, loud, ap, first]
     own_delay, own_snr, _ = links[:, faint, ap, second]
     apart = centres[loud % size] + centres[faint % size]
-    overlap = (1 - apart.abs() / length).clamp_min(0)[:, None, None]
-    # The sender's own image has its carrier offset, and the AP's has the opposite.
-    moved = (apart[:, None] + torch.stack([offset, -offset], 1))[..., None]
+    # The AP's image is mirrored with the carrier offset, and the sender's own before it.
+    moved = torch.stack([apart + offset, apart - 2 * carrier - offset], 1)[..., None]
+    overlap = (1 - moved.abs() / length).clamp_min(0)
     steps = moved.round() + torch.arange(-_NUM_STEPS, _NUM_STEPS + 1, device=moved.device)
     leaks = (3 * torch.sinc(moved - steps).square()).clamp_max(1)
     gap = (own_delay - zones.shift[second] - delay + zones.shift[first])[:, None, None]

@@ -67,12 +67,19 @@ def find_tones(values: Tensor, floor: Tensor) -> Tones:
         count += found
         if not done:
             loudest = ((place[..., 0] - length // 2) * found).to(loudest)
+    return Tones(shapes, count, loudest, count < 0)
+
+
+def find_tones_and_leakage(values: Tensor, floor: Tensor) -> Tones:
+    """The same, and the shapes of tones outside the band where those take much out."""
+    shapes, count, loudest, _ = find_tones(values, floor)
+    values, length = without(values, shapes), values.shape[-1]
+    subcarriers = torch.arange(length, device=values.device).double()
     gaps = subcarriers.new_tensor(_OUTSIDE)
     outside = 1 / (torch.cat([-gaps, length - 1 + gaps])[:, None] - subcarriers)
     new = _orthonormal(outside.expand(*count.shape, -1, -1), shapes)
     before, after = (
-        (blocks(along_band(each)) + floor).log().mean(-1)
-        for each in (values, without(values, new))
+        (blocks(along_band(each)) + floor).log().mean(-1) for each in (values, without(values, new))
     )
     leaks = before - after > _WORTH + 2 * len(outside) / length
     if leaks.any():

@@ -8,7 +8,7 @@ from torch.nn.functional import max_pool1d
 
 from gfra_torch.core.windowed import Windowed
 from gfra_torch.prach.flaws import levels
-from gfra_torch.prach.flaws.tones import Tones, find_tones, without
+from gfra_torch.prach.flaws.tones import Tones, find_tones_and_leakage, without
 from gfra_torch.prach.zones import mean_power
 
 # Before any sender is taken out, only a subcarrier with so many times the mean power is a tone's.
@@ -42,7 +42,9 @@ class Whitening(Windowed):
     @classmethod
     def at_first(cls, received: Tensor) -> "Whitening":
         """Only what no senders can look like: loud tones, and gaps."""
-        tones = find_tones(received, levels.along_band(received).median(-1, True).values + 1e-30)
+        tones = find_tones_and_leakage(
+            received, levels.along_band(received).median(-1, True).values + 1e-30
+        )
         lost = levels.is_lost(levels.along_time(received))
         band = _taper(received.shape[-1], _is_cut(lost, received), received)
         return cls._of(tones, band, _kept(lost))
@@ -55,7 +57,7 @@ class Whitening(Windowed):
         before, after = (levels.blocks(levels.along_time(each)) for each in (received, rest))
         # Taking a sender out adds power only where its samples never came.
         lost = (before < after / 2) | (before < _ZERO * before.mean(-1, keepdim=True))
-        tones = find_tones(rest, _floor(signal, left))
+        tones = find_tones_and_leakage(rest, _floor(signal, left))
         rest = without(rest, tones.shapes)
         scale = mean_power(rest.flatten(3)).clamp_min(1e-30).rsqrt()[..., None, None]
         rest, floor = rest * scale, _floor(signal * scale, left)

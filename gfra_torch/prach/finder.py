@@ -1,0 +1,180 @@
+"""From captures to the preambles in them."""
+
+import heapq
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gfra_torch.core.errors import checks_names, require, require_flags
+from gfra_torch.core.tensors import usable_device
+from gfra_torch.io.paths import PathLike
+from gfra_torch.io.recordings.arrangement import arranged
+from gfra_torch.io.recordings.raw_files import RawType
+from gfra_torch.io.recordings.stream import Capture
+from gfra_torch.prach.cell import PrachCell
+from gfra_torch.prach.flaws.tally import Tally
+from gfra_torch.prach.placement.bursts import Locator
+from gfra_torch.prach.placement.configuration import NUM_FRAMES, PrachConfiguration
+from gfra_torch.prach.placement.slips import warn_of_slips
+from gfra_torch.prach.placement.timetable import Opened, Timetable, shorter_s
+from gfra_torch.prach.preamble_detection import PrachDetection
+from gfra_torch.prach.preamble_detector import PrachDetector
+
+# A step of the timing advance, in periods of the uplink's subcarrier spacing (TS 38.213, 4.2).
+_ADVANCE_STEP = 16 / 2048
+# The place of the bursts is checked in so many occasions, those with the highest scores.
+_EXAMINED = 8
+
+
+class FoundPreamble(NamedTuple):
+    """A preamble at one AP, as a `PrachFinder` returns it. All numbers count from 0.
+
+    Attributes:
+        occasion: By time and then by frequency; those that a capture lacks are counted too.
+        sample: Where its prefix starts.
+        frame, slot, symbol, ra_rnti: As in `PrachOccasion`; None without a configuration's timing.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> gfra.FoundPreamble._fields[:5]
+        ('occasion', 'sample', 'preamble', 'score', 'ap')
+    """
+
+    occasion: int
+    sample: int
+    preamble: int
+    score: float
+    ap: int
+    delay_us: float
+    timing_advance: int
+    snr_db: float
+    carrier_offset_hz: int
+    frequency_index: int = 0
+    frame: int | None = None
+    slot: int | None = None
+    symbol: int | None = None
+    ra_rnti: int | None = None
+
+
+@checks_names("setting")
+@dataclass(frozen=True)
+class PrachFinder(Timetable):
+    """Finds a cell's preambles in capture files, as `gfra prach` does. It warns of the flaws that
+    it has taken out, of overloaded occasions, and of bursts that lie off the stated place.
+
+    Args:
+        cell: A `PrachConfiguration`, which says where the occasions are, or a `PrachCell`.
+        false_alarm: The share of occasions of noise in which any preamble is reported.
+        num_aps: Among which the captures are shared; by default, one for each.
+        num_antennas: At each AP, for headerless captures that interleave them.
+        sample_type: Of headerless captures whose suffix does not say.
+        keep_order: Take ap1, ap10, ap2 as given, and not as the shell's order of 1, 2, 10.
+        device: Where the detector runs, such as cuda.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> cell = gfra.PrachCell("A1", 30e3, cyclic_shift=46)
+        >>> cell.preambles()[9].repeat(2).numpy().tofile("dump.cf32")
+        >>> finder = gfra.PrachFinder(cell, subcarriers_per_symbol=139)
+        >>> [found.preamble for found in finder(["dump.cf32"])]
+        [9]
+    """
+
+    cell: PrachCell | PrachConfiguration
+    false_alarm: float = 1e-3
+    num_aps: int | None = None
+    num_antennas: int | None = None
+    sample_type: RawType | None = None
+    keep_order: bool = False
+    device: str = "cpu"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            isinstance(self.cell, PrachCell | PrachConfiguration),
+            f"cell must be a PrachConfiguration or a PrachCell, got {self.cell!r}",
+        )
+        require_flags(keep_order=self.keep_order)
+        usable_device(self.device)
+        self.uplink_hz(self.cell)
+
+    def __call__(self, captures: Sequence[PathLike] | PathLike) -> list[FoundPreamble]:
+        """For SigMF or headerless I/Q files, one for each AP or for each antenna."""
+        return list(Finding(self, captures).preambles())
+
+
+class Finding:
+    """One finder at work on some captures."""
+
+    def __init__(self, finder: PrachFinder, paths: Sequence[PathLike] | PathLike) -> None:
+        source = finder.cell
+        self.finder = finder
+        self.cell = source if isinstance(source, PrachCell) else source.cell
+        self.detector = PrachDetector(self.cell, finder.false_alarm)
+        self.by_ap: list[list[Capture]] = arranged(
+            paths, finder.keep_order, finder.sample_type, finder.num_aps, finder.num_antennas
+        )
+        self.opened: Opened = finder.opened(source, self.by_ap)
+
+    def detected(self, some: slice) -> PrachDetection:
+        """At these of the times."""
+        received = self.opened.occasions.received(some).to(self.finder.device)
+        centres_hz, source = self.opened.centres_hz, self.finder.cell
+        carrier_hz = 0 if isinstance(source, PrachCell) else centres_hz[0] - source.centres_hz[0]
+        found: PrachDetection = self.detector(received, centres_hz, carrier_hz)
+        return found.cpu()
+
+    def preambles(
+        self, report: Callable[[int, int], None] | None = None
+    ) -> Iterator[FoundPreamble]:
+        """Each at the APs that hear it, and at its best one in any case. The warnings come last."""
+        occasions, centres_hz, rate_hz, _ = self.opened
+        tally, done = Tally(), 0
+        highest: list[tuple[float, int]] = []
+        for some in occasions.parts():
+            found = self.detected(some)
+            for place, preamble in found.active.nonzero().tolist():
+                heard = found.heard[place, :, preamble].nonzero()[:, 0].tolist()
+                for ap in heard or [int(found.snr_db[place, :, preamble].argmax())]:
+                    yield self._row(found, (place, ap, preamble), done + place)
+            tally.add(found, centres_hz)
+            scores = found.score.amax(1).clamp_min(0) + ~found.settled
+            own = [(score, done + place) for place, score in enumerate(scores.tolist()) if score]
+            highest = heapq.nlargest(_EXAMINED, highest + own)
+            done += len(found)
+            if report is not None:
+                report(done, len(occasions))
+        tally.tell()
+        if rate_hz is not None and done:
+            locator, places = Locator(self.cell, occasions.streams), [each for _, each in highest]
+            warn_of_slips(locator, occasions, places, rate_hz, self.finder.num_occasions is None)
+
+    def _row(self, found: PrachDetection, link: tuple[int, int, int], place: int) -> FoundPreamble:
+        occasions, centres_hz, rate_hz, named = self.opened
+        at, index = divmod(place, len(centres_hz))
+        number, time = int(occasions.numbers[at]) * len(centres_hz) + index, occasions.times[at]
+        delay_s = float(found.delay_s[link]) - (time - round(time)) / (rate_hz or 1)
+        step_s = _ADVANCE_STEP / self.finder.uplink_hz(self.finder.cell)
+        row = FoundPreamble(
+            occasion=number,
+            sample=round(time),
+            preamble=link[2],
+            score=round(float(found.score[link[0], link[2]]), 1),
+            ap=link[1],
+            delay_us=round(1e6 * float(delay_s), 3),
+            timing_advance=max(0, round(delay_s / step_s)),
+            snr_db=round(float(found.snr_db[link]), 1),
+            carrier_offset_hz=round(float(found.carrier_offset_hz[link])),
+            frequency_index=index,
+        )
+        if not named or isinstance(self.finder.cell, PrachCell):
+            return row
+        periods, within = divmod(number, len(named))
+        own = named[within]
+        return row._replace(
+            sample=round(time + shorter_s(self.cell, own) * (rate_hz or 0)),
+            frame=(own.frame + periods * self.finder.cell.period_frames) % NUM_FRAMES,
+            slot=own.slot,
+            symbol=own.symbol,
+            ra_rnti=own.ra_rnti,
+        )

@@ -1,0 +1,100 @@
+"""All APs' captures on one time axis, and the occasions that all of them hold."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfra_torch.core.errors import require, warn
+from gfra_torch.io.recordings.stream import Capture
+from gfra_torch.io.recordings.timeline import Timeline, timelines
+from gfra_torch.io.recordings.tuning import common_frequency
+from gfra_torch.prach.demodulation import Layout
+
+
+class Streams:
+    """The captures, unread.
+
+    Args:
+        by_ap: Each AP's captures.
+        oversampling: Their band over the one that is needed.
+
+    Attributes:
+        end: The first sample that some capture no longer has.
+    """
+
+    def __init__(self, by_ap: list[list[Capture]], oversampling: float, ignore_times: bool) -> None:
+        captures = [capture for own in by_ap for capture in own]
+        self._frequency_hz = common_frequency(captures, oversampling, 0)
+        self._lines = timelines(captures, ignore_times)
+        self.num_aps = len(by_ap)
+        self.num_antennas = sum(capture.num_channels for capture in by_ap[0])
+        self.end = int(min(line.ends[-1] for line in self._lines))
+
+    def read(self, start: int, end: int, strict: bool = True) -> Tensor:
+        """[ap, antenna, sample], with 0 where there is none; unless `strict`, also for a NaN."""
+        streams = [line.read(start, end, self._frequency_hz).T for line in self._lines]
+        for line, stream in zip(self._lines, streams, strict=True):
+            require(
+                not strict or np.isfinite(stream).all(),
+                f"{line.capture.name} is not finite in the occasion at sample {start}",
+            )
+        values = np.stack(streams) if strict else np.nan_to_num(np.stack(streams), False, 0, 0, 0)
+        return torch.from_numpy(values).reshape(self.num_aps, self.num_antennas, -1)
+
+    def holds(self, layout: Layout, times: np.ndarray) -> np.ndarray:
+        """Whether no capture lacks the occasion at each time. It may begin within the prefix."""
+        starts = np.round(times)
+        ends = np.minimum(starts + layout.span, self.end)
+        needed = np.minimum(starts.clip(0), starts + math.floor(layout.prefix))
+        held = [line.holds(needed, ends) for line in self._lines]
+        whole: np.ndarray = np.all([*held, ends - starts >= layout.least], 0)
+        return whole
+
+    def repeated(self, firsts: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers and the times of occasions that repeat, in the periods that have samples."""
+        periods = _periods_touched(self._lines[0], firsts, step)
+        numbers = len(firsts) * periods[:, None] + np.arange(len(firsts))
+        return numbers.ravel(), (step * periods[:, None] + firsts).ravel()
+
+    def whole(
+        self, layout: Layout, firsts: np.ndarray, step: float, count: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same of the first `count` that no capture lacks."""
+        numbers, times = self.repeated(firsts, step)
+        whole = self.holds(layout, times)
+        numbers, times = numbers[whole][:count], times[whole][:count]
+        shortest = min(self._lines, key=lambda line: line.ends[-1]).capture.name
+        require(
+            len(numbers) >= (count or 1),
+            f"{shortest} is too short: its {self.end} samples hold {len(numbers)} whole occasions "
+            f"of {layout.span} from sample {firsts[0]:.10g}; expected at least {count or 1}",
+        )
+        before = np.ceil((-layout.span - firsts) / step).clip(0).sum()
+        if missing := int(numbers[-1] + 1 - len(numbers) - before):
+            warn(f"{missing} occasions are left out where a capture has no samples")
+        if count is None and max(line.ends[-1] for line in self._lines) >= self.end + step:
+            warn(f"{shortest} ends first, so the rest of the others is left out")
+        return numbers, times
+
+
+def _periods_touched(line: Timeline, firsts: np.ndarray, step: float) -> np.ndarray:
+    """Only those in which a capture has samples: its gaps may last for years."""
+    low = np.floor((line.starts - firsts[-1]) / step).clip(0)
+    high = np.floor((line.ends - firsts[0]) / step) + 1
+    spans = [np.arange(*pair, dtype=np.int64) for pair in zip(low, high, strict=True)]
+    return np.unique(np.concatenate(spans))
+
+
+def rate_of(by_ap: list[list[Capture]], given: float | None) -> float:
+    """The sample rate that is given or stated. If both, they must agree."""
+    stated = next((capture.rate for own in by_ap for capture in own if capture.rate), None)
+    if given is None:
+        require(stated, "the captures state no sample rate; give sample_rate_hz")
+        return float(stated or 0)
+    require(
+        stated is None or math.isclose(given, stated, rel_tol=1e-9),
+        f"sample_rate_hz is {given:.10g}, but the captures state {stated or 0:.10g}",
+    )
+    return given
