@@ -18,7 +18,7 @@ from gfra_torch.prach.zones import Zones, whitened
 
 _MORE_PASSES = 2
 # Only a sender of this SNR can have an image that adds much to the noise.
-_LOUD = 10.0
+_LOUD = 4.0
 
 
 class PrachDetector(PrachReceiver):
@@ -61,13 +61,14 @@ class PrachDetector(PrachReceiver):
                 found.put(others, search(values[others], None))
         else:
             found = search(values, None)
-        if len(some := _places((found.score > 0).any(1) & ~gross)):
-            flawed[some] = is_flawed(values[some], found.signal[some], found.left[some])
-        if len(some := _places((found.links[:, 1] > _LOUD).flatten(1).any(1))):
+        if len(some := _places((found.score > 0).any(1))):
             signal = found.signal[some]
-            image = image_left(signal, values[some] - signal, centres[some])
-            values[some] -= image
-            flawed[some] |= image.flatten(1).any(1)
+            rest = values[some] - signal
+            flawed[some] = is_flawed(rest, signal, found.left[some])
+            if found.links[:, 1].max() > _LOUD:
+                which, image = image_left(signal, rest, centres[some])
+                values[some[which]] -= image
+                flawed[some[which]] = True
         some = _places(flawed | gross)
         for _ in range(_MORE_PASSES):
             if not len(some):

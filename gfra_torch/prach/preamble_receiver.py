@@ -75,6 +75,8 @@ class PrachReceiver(nn.Module):
         self, found: PrachDetection, zones: Zones, centres: Tensor, carrier: float
     ) -> PrachDetection:
         """A preamble that the cell does not use is taken out like any other, but not reported."""
+        if zones.num_used == len(zones.root):
+            return found
         return found.only(torch.arange(len(zones.root), device=found.device) < zones.num_used)
 
     @torch.no_grad()
@@ -147,6 +149,8 @@ class PrachReceiver(nn.Module):
 
 def _scaled(received: Tensor) -> Tensor:
     """[occasion, ap, antenna, repetition, subcarrier], with each antenna's peak at 1."""
-    parts = torch.view_as_real(received.permute(0, 1, 4, 2, 3).contiguous())
-    peak = parts.abs().amax((3, 4, 5), keepdim=True)
-    return torch.view_as_complex(parts / peak.clamp_min(torch.finfo(peak.dtype).tiny))
+    values = received.permute(0, 1, 4, 2, 3).clone(memory_format=torch.contiguous_format)
+    parts = torch.view_as_real(values).flatten(3)
+    peak = parts.amax(3, keepdim=True).maximum(-parts.amin(3, keepdim=True))
+    parts /= peak.clamp_min(torch.finfo(peak.dtype).tiny)
+    return values

@@ -6,7 +6,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from gfra_torch.core.tensors import highest, power
+from gfra_torch.core.tensors import highest
 from gfra_torch.detection.posterior.portable import cholesky_factor
 from gfra_torch.prach.cell import PrachCell
 
@@ -63,7 +63,7 @@ class Zones:
         matched = self._matched if count is None else self._matched[:1]
         places = self._places[:count]
         taps = torch.fft.ifft(spectrum[..., None, :] * matched, self.size, norm="forward")
-        energy = power(taps).sum(-3).flatten(-2)
+        energy = summed_power(taps.flatten(-2))
         chosen = energy.gather(-1, places.flatten().expand(*energy.shape[:-1], -1))
         return chosen.unflatten(-1, places.shape)
 
@@ -142,4 +142,12 @@ def whitened(spectrum: Tensor, floor: Tensor | float = 0.0) -> Tensor:
 
 def mean_power(values: Tensor) -> Tensor:
     """Over the last axis."""
-    return torch.view_as_real(values).square().mean((-2, -1)) * 2
+    parts = torch.view_as_real(values).flatten(-2)
+    norm: Tensor = torch.linalg.vector_norm(parts, dim=-1)
+    return norm.square() / values.shape[-1]
+
+
+def summed_power(values: Tensor) -> Tensor:
+    """Over the last axis but one."""
+    squares = torch.view_as_real(values).square().sum(-3)
+    return squares[..., 0] + squares[..., 1]

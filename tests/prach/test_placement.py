@@ -171,7 +171,7 @@ def test_a_wrong_place_gets_the_shift_that_fits_and_the_right_one_no_warning(nam
         shift = float(re.search(r"first_sample by (\S+)", text)[1])
         assert shift == pytest.approx(late, abs=3 * cell.sample_s * rate_hz)
         assert "centre_hz" not in text
-    for higher in (1, -12, cell.length + 5):
+    for higher in (1, -12, cell.length // 4, cell.length + 5):
         if (higher + cell.length / 2) * spacing_hz < rate_hz / 2:
             text = said(0, higher)
             assert f"centre_hz by {higher * spacing_hz:+.10g} " in text

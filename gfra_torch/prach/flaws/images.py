@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.tensors import power
-from gfra_torch.prach.zones import Zones
+from gfra_torch.prach.zones import Zones, mean_power
 
 # An image has at most this share of its sender's power. That falls with the square of the
 # distance from where it belongs, in samples.
@@ -56,11 +56,11 @@ def are_images(
     return found
 
 
-def image_left(signal: Tensor, rest: Tensor, centres: Tensor) -> Tensor:
+def image_left(signal: Tensor, rest: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
     """The senders' image in what they leave, both [occasion, ap, antenna, repetition, subcarrier].
 
     It is left where it is no preamble of the cell, and would count as noise. It has one factor at
-    each antenna, and is zero where that does not stand out.
+    each antenna, and comes after the places of the occasions in which that stands out.
     """
     length = signal.shape[-1]
     source = (
@@ -68,8 +68,10 @@ def image_left(signal: Tensor, rest: Tensor, centres: Tensor) -> Tensor:
     )
     inside = ((source >= 0) & (source < length))[:, None, None, None]
     index = source.long().clamp(0, length - 1)[:, None, None, None].expand_as(signal)
-    mirror = (signal.gather(-1, index).conj() * inside).flatten(3)
-    energy = power(mirror).sum(3).clamp_min(1e-30)
-    factor = (mirror.conj() * rest.flatten(3)).sum(3) / energy
-    counts = (power(factor) < _MOST) & (power(factor) * energy > _WORTH * power(rest).sum((3, 4)))
-    return (mirror * (factor * counts)[..., None]).view_as(signal)
+    mirror = (signal.gather(-1, index) * inside).flatten(3)
+    rest, energy = rest.flatten(3), mean_power(mirror).clamp_min(1e-30)
+    factor = (mirror * rest).mean(3) / energy
+    counts = (power(factor) < _MOST) & (power(factor) * energy > _WORTH * mean_power(rest))
+    which = counts.flatten(1).any(1).nonzero()[:, 0]
+    image = mirror[which].conj() * (factor * counts)[which, ..., None]
+    return which, image.unflatten(3, signal.shape[3:])

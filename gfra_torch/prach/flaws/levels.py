@@ -1,13 +1,13 @@
 """The noise's level along the band, or along time: whether it is even, and where it is raised."""
 
 from functools import cache
-from itertools import pairwise
 
+import numpy as np
 import torch
 from scipy.special import gammainccinv, gammaincinv
 from torch import Tensor
 
-from gfra_torch.core.tensors import power
+from gfra_torch.prach.zones import summed_power
 
 #: Samples are lost in blocks of this many. A sequence is padded by one to hold them all.
 BLOCK = 7
@@ -39,12 +39,12 @@ def along_time(values: Tensor) -> Tensor:
 
 def _mean_power(values: Tensor) -> Tensor:
     """Over the last axis but one."""
-    return power(values).mean(-2)
+    return summed_power(values) / values.shape[-2]
 
 
 def blocks(levels: Tensor, width: int = BLOCK) -> Tensor:
     """The mean of each run of this many."""
-    return levels.unflatten(-1, (-1, width)).mean(-1)
+    return levels.unflatten(-1, (-1, width)) @ levels.new_full((width,), 1 / width)
 
 
 @cache
@@ -56,15 +56,21 @@ def limits(count: int) -> tuple[float, float]:
 
 def is_uneven(levels: Tensor, count: int) -> Tensor:
     """[...]: whether these powers, each a mean of `count`, are not those of white noise."""
-    mean = levels.mean(-1)
-    uneven = levels.amax(-1) > limits(count)[1] * mean
-    for last, width in pairwise(_widths(levels)):
-        levels = blocks(levels, width // last)
+    means = blocks(levels)
+    excess = means @ _excesses(levels.shape[-1], count, levels.dtype, levels.device)
+    return (excess.amax(-1) > 0) | (levels.amax(-1) > limits(count)[1] * means.mean(-1))
+
+
+@cache
+def _excesses(size: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """[block, test]: from the blocks' means to how far each run of them passes a limit."""
+    every = np.eye(size // BLOCK)
+    tests = []
+    for width in _widths(size)[1:]:
+        runs = every.reshape(len(every), -1, width // BLOCK).mean(-1)
         low, high = limits(width * count)
-        uneven |= levels.amax(-1) > high * mean
-        if width > BLOCK:
-            uneven |= levels.amin(-1) < low * mean
-    return uneven
+        tests += [runs - high / len(every)] + [low / len(every) - runs] * (width > BLOCK)
+    return torch.from_numpy(np.concatenate(tests, 1)).to(device, dtype)
 
 
 def is_lost(levels: Tensor) -> Tensor:
@@ -83,12 +89,11 @@ def raised(levels: Tensor, count: int, num_antennas: int, lost: Tensor | None = 
     clean = means.nanquantile(_CLEAN, -1, keepdim=True) * size / float(gammaincinv(size, _CLEAN))
     levels = levels / clean.nan_to_num(1).clamp_min(1e-30)
     ratios = torch.ones_like(levels)
-    for width in _widths(levels):
+    for width in _widths(levels.shape[-1]):
         means = blocks(levels / ratios, width)
         ratios *= means.where(means > limits(width * count)[1], 1).repeat_interleave(width, -1)
     return ratios
 
 
-def _widths(levels: Tensor) -> list[int]:
-    size = levels.shape[-1]
+def _widths(size: int) -> list[int]:
     return [width for width in _WIDTHS if width < size and size % width == 0]

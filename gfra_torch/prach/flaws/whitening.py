@@ -120,10 +120,10 @@ def screened(received: Tensor) -> tuple[Tensor, Tensor]:
     return gross.any(1), _is_uneven(band, time)
 
 
-def is_flawed(received: Tensor, signal: Tensor, left: Tensor) -> Tensor:
+def is_flawed(rest: Tensor, signal: Tensor, left: Tensor) -> Tensor:
     """[occasion]: whether what the senders' `signal` leaves is not white at some AP. Nothing counts
     below the share `left` [occasion, ap, 1] of its power."""
-    rest, floor = received - signal, _floor(signal, left)
+    floor = _floor(signal, left)
     return _is_uneven(levels.along_band(rest) + floor, levels.along_time(rest) + floor)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from gfra_torch.core.errors import warn
+from gfra_torch.prach.demodulation import Layout
 from gfra_torch.prach.occasions import Occasions
 from gfra_torch.prach.placement.bursts import Burst, Locator
 from gfra_torch.prach.placement.scanning import loudest
@@ -24,7 +25,7 @@ def warn_of_slips(
     capture was read, examine its loudest spot."""
     size = len(occasions.layouts)
     found = (
-        locator.around(occasions.layouts[p % size], occasions.times[p // size]) for p in places
+        _located(locator, occasions.layouts[p % size], occasions.times[p // size]) for p in places
     )
     bursts = [burst for burst in found if burst]
     if is_all and not bursts:
@@ -56,6 +57,20 @@ def warn_of_slips(
         )
 
 
+def _located(locator: Locator, layout: Layout, time: float) -> Burst | None:
+    """Some roots sweep the band once, so that a slip in time leaves a part of it empty, and the
+    reverse. Where both seem wrong, one is judged again with the other put right."""
+    burst = locator.around(layout, time)
+    start = None if burst is None else _slipped(burst, locator.cell.zone)
+    if burst is None or start is None or not (shift := int(burst.shifts[burst.by_shift.argmax()])):
+        return burst
+    on_time = locator.around(layout, time + start * layout.period / layout.length)
+    if on_time is not None and not on_time.shifts[on_time.by_shift.argmax()]:
+        return burst._replace(by_shift=on_time.by_shift)
+    tuned = locator.around(layout._replace(lowest=layout.lowest + shift), time)
+    return burst if tuned is None else burst._replace(by_start=tuned.by_start)
+
+
 def _slipped(burst: Burst, zone: int) -> float | None:
     """Its start, if that is surely outside the zone."""
     within = (burst.starts > -_SLACK) & (burst.starts < zone + _SLACK)
@@ -67,7 +82,7 @@ def _slipped(burst: Burst, zone: int) -> float | None:
 def _elsewhere(locator: Locator, occasions: Occasions) -> list[Burst]:
     """Any burst at the loudest spot, as seen from the nearest occasion."""
     spot = loudest(locator, occasions.layouts[0])
-    if spot is None or (burst := locator.around(*spot)) is None:
+    if spot is None or (burst := _located(locator, *spot)) is None:
         return []
     layout, time = spot
     late = time - occasions.times[np.abs(occasions.times - time).argmin()]
