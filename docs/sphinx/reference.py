@@ -15,7 +15,7 @@ from gfra_torch.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[2]
 NOT_OURS = ("--help", "--print_", "--trainer", "--seed_everything")
-INHERITING = ("PrachDetector", "TrafficExperiment", "UnsourcedExperiment")
+INHERITING = ("PrachDetector", "PrachFinder", "TrafficExperiment", "UnsourcedExperiment")
 SUBJECTS = {
     "Settings": "Access points",
     "ActivitySettings": "UEs and their activity",

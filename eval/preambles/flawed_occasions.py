@@ -110,7 +110,7 @@ FLAWS = (
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    count = int(sys.argv[1]) if sys.argv[1:] else 2000
+    count = int(sys.argv[1]) if sys.argv[1:] else 1000
     random = np.random.default_rng(1)
     detectors = [gfra.PrachDetector(cell) for cell in CELLS.values()]
     lines, usual = [], 0.0

@@ -87,7 +87,9 @@ class StudyCommand:
 
 def _built(kind: Untyped, values: Mapping[str, Untyped]) -> Untyped:
     """A dataclass, with those that are its fields."""
-    parts = {f.name: f.type for f in dataclasses.fields(kind) if dataclasses.is_dataclass(f.type)}
+    parts: dict[str, Untyped] = {
+        f.name: f.type for f in dataclasses.fields(kind) if dataclasses.is_dataclass(f.type)
+    }
     return kind(**{k: called(parts[k], v) if k in parts else v for k, v in values.items()})
 
 

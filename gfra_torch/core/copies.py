@@ -28,7 +28,8 @@ class _Detaching(TorchFunctionMode):
         kwargs: Untyped = None,
     ) -> object:
         if func is Tensor.__deepcopy__ and isinstance(args[0], UninitializedBuffer):
-            return UninitializedBuffer(False, args[0].device, args[0].dtype)
+            kind: Untyped = UninitializedBuffer  # its stub has the arguments of Buffer
+            return kind(False, args[0].device, args[0].dtype)
         if func is Tensor.__deepcopy__ and not args[0].is_leaf:
             return args[0].detach().clone()
         return func(*args, **kwargs or {})

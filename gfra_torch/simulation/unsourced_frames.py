@@ -55,17 +55,23 @@ def unsourced_frame(
         messages = uniform(draw.generator("payload"), num_senders, code.bits) < 0.5
         share = 2 * uniform(draw.generator("carrier"), num_senders, 1) - 1
         carrier = share * scenario.in_force("frequency_offset_hz") / scenario.bandwidth_hz
-        words = code.encode(messages) * phasor(carrier * torch.arange(code.symbols)).cfloat()
+        words = code.encode(messages) * phasor(carrier * torch.arange(code.symbols)).to(
+            torch.complex64
+        )
 
         snr = sampler.snr() / sampler.codebook.pilot_energy
         links = Links(snr, sampler.delays(), sampler.unit_paths(), None, sampler.scattering)
         senders = torch.arange(num_senders)[None, None]
         ((amplitudes, _),) = sinusoids(scenario, links, senders, draw.generator("fading"))
-        taps = (amplitudes * snr.sqrt()[..., None, None])[0].cfloat()  # [ap, sender, path, antenna]
+        taps = (amplitudes * snr.sqrt()[..., None, None])[0].to(
+            torch.complex64
+        )  # [ap, sender, path, antenna]
         lags = torch.zeros(1, dtype=torch.long)
         if links.delays is not None:
             delays = links.delays.paths[0]
             lags = torch.arange(int(delays.min()) - _TAILS, int(delays.max()) + _TAILS + 1)
             taps = pulse_taps(delays, lags, scenario.roll_off).to(taps) @ taps
         arrived = torch.einsum("ksg,lkga->lsa", shifted(words, lags), taps)
-        return messages, arrived + complex_normal(draw.generator("noise"), *arrived.shape).cfloat()
+        return messages, arrived + complex_normal(draw.generator("noise"), *arrived.shape).to(
+            torch.complex64
+        )

@@ -17,7 +17,7 @@ from gfra_torch.detection.decision import UNHEARD
 from gfra_torch.detection.detector import declared, run
 from gfra_torch.detection.receiver import configured
 from gfra_torch.io.checkpoint import read_checkpoint, write_checkpoint
-from gfra_torch.io.paths import PathLike, reading, writable
+from gfra_torch.io.paths import PathLike, as_path, reading, writable
 from gfra_torch.packets.retries import remembered
 from gfra_torch.pipeline.stages import Pipeline, as_pipeline
 from gfra_torch.pipeline.wrapper import OverSlots, require_memoryless
@@ -86,7 +86,7 @@ class Tracker(OverSlots, forwards=True):
     def load(self: T, path: PathLike) -> T:
         """Go on from the memory that `save` wrote."""
         tensors, _ = read_checkpoint(path, KIND, FORMAT_VERSION)
-        with reading(path, "a tracker's memory"):
+        with reading(as_path(path), "a tracker's memory"):
             self.set_extra_state(tensors)
         return self
 

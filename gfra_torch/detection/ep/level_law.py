@@ -49,7 +49,7 @@ class Heard(NamedTuple):
         levels = links.candidates.of_links(gain_factor)
         prior = (variances * (belief * levels)[..., None]).flatten(2)
 
-        matrix = links.shapes.flatten(2, 3).mT.cdouble()
+        matrix = links.shapes.flatten(2, 3).mT.to(torch.complex128)
         factor = cholesky_factor((matrix * prior[:, :, None]) @ matrix.mH)
         columns, samples = (
             torch.linalg.solve_triangular(factor, each, upper=False)

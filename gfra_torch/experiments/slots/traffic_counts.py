@@ -93,7 +93,7 @@ class TrafficCounts:
         """What a sweep saves."""
         own = {} if self.detection is None else self.detection.arrays()
         named = {f"detection.{name}": values for name, values in own.items()}
-        return {"products": self.products, "within": self.within, "seconds": self.seconds} | named
+        return {"products": self.products, "within": self.within, "seconds": self.seconds, **named}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "TrafficCounts":

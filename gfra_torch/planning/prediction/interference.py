@@ -62,10 +62,13 @@ class Devices:
         waves = self.pilots[ues][:, None, :, :, None]
         if self.delays is not None:
             delays, shares = (along(each, ues[:, None]).float() for each in self.delays[:2])
-            waves = waveform.copies(waves[..., 0].cfloat(), delays) * shares.sqrt()[..., None, :]
+            waves = (
+                waveform.copies(waves[..., 0].to(torch.complex64), delays)
+                * shares.sqrt()[..., None, :]
+            )
         if self.carrier.any():
             waves = waveform.turned(waves.mT, self.carrier[ues][:, None, :, None].to(waves.real)).mT
-        waves = waves.cdouble()
+        waves = waves.to(torch.complex128)
         snr = along(self.snr, ues[:, None])
         site = self.site
         angles = site.distance_m, site.azimuth, site.elevation

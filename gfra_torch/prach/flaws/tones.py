@@ -29,12 +29,12 @@ class Tones(NamedTuple):
 
     Attributes:
         shapes: [occasion, ap, shape, subcarrier], orthonormal or zero.
-        count, loudest: [occasion, ap]; the second in subcarriers from the middle one.
+        number, loudest: [occasion, ap]; the second in subcarriers from the middle one.
         leaks: [occasion, ap], bool.
     """
 
     shapes: Tensor
-    count: Tensor
+    number: Tensor
     loudest: Tensor
     leaks: Tensor
 

@@ -27,13 +27,13 @@ class Whitening(Windowed):
     """Tones are projected out, then each subcarrier is weighted, and then each sample in time.
 
     Attributes:
-        shapes, count, loudest, leaks: As in `Tones`.
+        shapes, number, loudest, leaks: As in `Tones`.
         band: [occasion, ap, subcarrier], 1 where the noise is at its clean level.
         time: [occasion, ap, repetition, sample], the same, and 0 where samples are lost.
     """
 
     shapes: Tensor
-    count: Tensor
+    number: Tensor
     loudest: Tensor
     leaks: Tensor
     band: Tensor
@@ -104,7 +104,7 @@ class Whitening(Windowed):
         in, the jammed shares of the band and of the time, and the lost share of the time."""
         time = self.time.flatten(2)
         shares = self.band**2 < 1 / _JAMMED, (time**2 < 1 / _JAMMED) & (time > 0), time == 0
-        found = self.count, self.loudest, self.leaks, *(each.to(time).mean(2) for each in shares)
+        found = self.number, self.loudest, self.leaks, *(each.to(time).mean(2) for each in shares)
         return torch.stack([each.to(time) for each in found], -1)
 
 

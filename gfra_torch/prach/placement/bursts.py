@@ -149,7 +149,7 @@ def _fit(values: Tensor, first: int, count: int, width: float) -> Tensor:
     The channel is a moving mean over the stated places, and goes on unchanged beyond them. Where
     neither answer fits, as under a neighbour's signal, the ratio stays small.
     """
-    inside = values[:, first : first + count].cdouble()
+    inside = values[:, first : first + count].to(torch.complex128)
     total = pad(inside.cumsum(1), (1, 0))
     middle = (torch.arange(values.shape[1], device="cpu") - first).clamp(0, count - 1)
     low, high = (

@@ -86,6 +86,7 @@ def _elsewhere(locator: Locator, occasions: Occasions) -> list[Burst]:
         return []
     layout, time = spot
     late = time - occasions.times[np.abs(occasions.times - time).argmin()]
-    higher = round(min((layout.lowest - each.lowest for each in occasions.layouts), key=abs))
+    nearest = min(occasions.layouts, key=lambda each: abs(layout.lowest - each.lowest))
+    higher = round(layout.lowest - nearest.lowest)
     starts = burst.starts + late * layout.length / layout.period
     return [burst._replace(starts=starts, shifts=burst.shifts + higher)]

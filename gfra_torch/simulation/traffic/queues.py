@@ -108,7 +108,7 @@ class Queues:
         counts = 1 + self.random.choice(len(chances), len(ues), p=chances / chances.sum())
         for ue, count in zip(ues, counts, strict=True):
             for place in self.random.choice(traffic.frame_slots, count, replace=False):
-                self._copies[self.slot + place].append((ue, self._packet[ue]))
+                self._copies[self.slot + place].append((int(ue), int(self._packet[ue])))
 
     def _judge_tries(self) -> None:
         traffic = self.traffic

@@ -341,3 +341,19 @@ def test_a_sweep_knows_an_own_waveform_by_what_it_does(tmp_path):
     assert run(Reversed()).rows == run(Renamed()).rows
     with pytest.raises(gfra.InputError, match="waveform"):
         run(Renamed(0.5))
+
+
+def test_ltes_half_subcarrier_and_nrs_symbol_phases_are_undone(tmp_path):
+    grid = np.exp(2j * np.pi * np.random.default_rng(0).random((3, 12)))
+    carrier_hz, parts = 3619.215e6, []
+    for prefix, symbols in zip((12, 9, 9), grid, strict=True):
+        start = sum(map(len, parts)) + prefix
+        tones = np.exp(2j * np.pi * np.outer(np.arange(-prefix, 128), np.arange(12) - 8.5) / 128)
+        parts.append(tones @ symbols * np.exp(-2j * np.pi * carrier_hz * start / 3.84e6) / 128**0.5)
+    np.concatenate(parts).astype(np.complex64).tofile(tmp_path / "a.cf32")
+    stated = {"num_subcarriers": 12, "fft_size": 128, "prefix_length": [12, 9, 9]}
+    stated |= {"first_subcarrier": -8.5, "phase_compensation_hz": carrier_hz}
+    found = gfra.read_captures([tmp_path / "a.cf32"], 36, subcarrier_spacing_hz=30e3, **stated)
+    np.testing.assert_allclose(found.ravel(), grid.ravel(), atol=1e-5)
+    with pytest.raises(gfra.InputError, match="give subcarrier_spacing_hz"):
+        gfra.read_captures([tmp_path / "a.cf32"], 36, **stated)

@@ -152,3 +152,21 @@ def test_a_radio_on_another_band_or_rate_is_named(tmp_path, other, ratio, messag
     ]
     with pytest.raises(gfra.InputError, match=message):
         gfra.read_captures(paths, 2, samples_per_symbol=ratio)
+
+
+@pytest.mark.parametrize("suffix", ["gz", "xz", "zip"])
+def test_a_compressed_archive_reads_as_the_plain_one(tmp_path, suffix):
+    sigmf = pytest.importorskip("sigmf")
+    samples = np.arange(96, dtype=np.float32).view(np.complex64)
+    samples.tofile(tmp_path / "r.sigmf-data")
+    meta = sigmf.SigMFFile(
+        data_file=tmp_path / "r.sigmf-data", global_info={"core:datatype": "cf32_le"}
+    )
+    meta.add_capture(0)
+    meta.archive(path := tmp_path / f"z.sigmf.{suffix}")
+    np.testing.assert_array_equal(gfra.read_captures([path], 24).ravel(), samples)
+    path.write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(gfra.InputError, match="damaged"):
+        gfra.read_captures([path], 24)
+    with pytest.raises(gfra.InputError, match="is compressed"):
+        gfra.read_captures([path.rename(tmp_path / f"a.cf32.{suffix}")], 24, sample_type="cf32")

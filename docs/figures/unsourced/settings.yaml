@@ -1,0 +1,110 @@
+format_version: 1
+job: unsourced
+scenario:
+  num_ues: 200
+  num_active: 20
+  activity_probability: null
+  window_length: 24
+  min_pilot_length: 20
+  max_pilot_length: 24
+  pilot_length: null
+  pilot_energy: per-symbol
+  pilot_seed: null
+  offset_bits: false
+  max_power_mw: 100.0
+  power_control: all
+  target_snr_db: null
+  noise_density_dbm_hz: -169.0
+  bandwidth_hz: 1000000.0
+  area_side_m: 1000.0
+  ap_height_m: 10.0
+  wrap_around: true
+  gain_at_1km_db: -140.6
+  path_loss_exponent: 3.67
+  shadowing_db: 4.0
+  deployment_seed: null
+  gain_table: null
+  table_columns: null
+  table_unit: gain-db
+  table_variable: null
+  table_header: null
+  table_decimal: null
+  gain_error_db: 0.0
+  gain_bias_db: 0.0
+  noise_error_db: 0.0
+  rician_factor: 0.0
+  antenna_correlation: 0.0
+  frequency_offset_hz: 0.0
+  num_aps: 20
+  num_antennas: 2
+num_senders: 100
+eb_n0_db: null
+code: {}
+sweep: {}
+cases:
+  one AP:
+    num_aps: 1
+    num_antennas: 50
+    sweep:
+      num_senders,eb_n0_db,num_frames:
+      - - 100
+        - -13.1
+        - 32
+      - - 100
+        - -12.8
+        - 32
+      - - 300
+        - -12.6
+        - 8
+      - - 300
+        - -12.2
+        - 8
+      - - 500
+        - -12.3
+        - 6
+      - - 500
+        - -11.8
+        - 6
+      - - 500
+        - -11.4
+        - 6
+      - - 800
+        - -10.5
+        - 6
+      - - 800
+        - -10.0
+        - 6
+      - - 800
+        - -9.5
+        - 6
+  cell-free:
+    area_side_m: 550
+    ap_height_m: 13.35
+    angular_spread_deg: 10
+    noise_density_dbm_hz: -144
+    power_control: none
+    num_frames: 24
+    sweep:
+      max_power_mw:
+      - 0.14
+      - 0.2
+    ap_positions: /tmp/runs/unsourced/inputs/ap_positions-926ac55e.npz
+  cell-free with urban delays:
+    area_side_m: 550
+    ap_height_m: 13.35
+    angular_spread_deg: 10
+    noise_density_dbm_hz: -144
+    power_control: none
+    num_frames: 16
+    sweep:
+      max_power_mw:
+      - 0.14
+      - 0.2
+      - 0.3
+    ap_positions: /tmp/runs/unsourced/inputs/ap_positions-926ac55e.npz
+    profile: urban
+num_frames: 16
+chunk_frames: 1
+target: 0.05
+seed: 0
+style: screen
