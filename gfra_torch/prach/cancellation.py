@@ -12,7 +12,7 @@ from gfra_torch.core.windowed import Windowed
 from gfra_torch.prach.flaws.whitening import Whitening
 from gfra_torch.prach.path_model import PathModel
 from gfra_torch.prach.search import Search
-from gfra_torch.prach.standard_tables import NUM_PREAMBLES
+from gfra_torch.prach.standard_tables import NUM_PREAMBLES, SHORT
 from gfra_torch.prach.zones import Zones, mean_power, whitened
 
 # No model takes a sender out perfectly, least of all one that leaks into other subcarriers. So
@@ -32,8 +32,9 @@ _LEFT, _LEFT_OF_LEAKS = 1e-3, 0.03
 # An occasion is overloaded if what is left repeats itself, with this many times the noise's power
 # once summed, and with more than this share of all the power: less may be a sender's remainder.
 _REPEATS, _OF_ALL = 1.5, 2e-3
-# Or if the other preambles' mean evidence at an AP is this high. Noise keeps it under ln 2.
-_NEAR_MISSES = 1.0
+# Or if the other preambles' mean evidence at an AP is this high. Noise keeps it under ln 2, and in a
+# short sequence under the second, which counts where no repetition can tell.
+_NEAR_MISSES, _IF_SHORT = 1.0, 0.45
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,7 +123,7 @@ def _is_overloaded(search: Search, scores: Tensor, heard: Tensor) -> Tensor:
     itself nor favours the cell's preambles."""
     rest = search.matched()
     _, num_aps, _, count, length = rest.shape
-    favours = scores.mean(1) > _NEAR_MISSES * num_aps
+    favours = scores.mean(1) > (_IF_SHORT if count * length == SHORT else _NEAR_MISSES) * num_aps
     if count == 1:
         return favours
     rows = rest.flatten(3)

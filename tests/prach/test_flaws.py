@@ -108,8 +108,8 @@ def test_a_weak_sender_of_the_mirror_root_and_its_snr_survive_an_image():
         assert found.snr_db[0, 0, weak] == pytest.approx(0, abs=1)
 
 
-@pytest.mark.parametrize("name", ["0", "1", "A1", "A3", "B4", "C2"])
-@pytest.mark.parametrize("antennas", [1, 4])
+@pytest.mark.parametrize("name", ["0", "1", "A1", "A3", "B4", "C0", "C2"])
+@pytest.mark.parametrize("antennas", [2, 4])
 def test_a_crowd_is_found_or_said_to_overload_the_occasion(name, antennas):
     cell = gfra.PrachCell(name, None if name < "A" else 30e3, 4, zero_correlation_zone=11)
     random = np.random.default_rng(4)

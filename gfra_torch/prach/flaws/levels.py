@@ -12,9 +12,9 @@ from gfra_torch.prach.zones import summed_power
 #: Samples are lost in blocks of this many. A sequence is padded by one to hold them all.
 BLOCK = 7
 _WIDTHS = 1, 7, 35, 140, 840
-# How often a block of white noise passes a limit. Antennas count as one, as interference makes
-# them alike. A ratio below the least would cost too little to be worth weighting.
-_BY_CHANCE, _LEAST_RATIO = 1e-6, 1.5
+# How often a block of white noise passes a limit. Antennas count as one or two, as interference
+# makes them alike. A ratio below the least would cost too little to be worth weighting.
+_BY_CHANCE, _LEAST_RATIO = 1e-6, 1.35
 # This share of the blocks is taken to be clean.
 _CLEAN = 0.25
 _LOST_BELOW = 0.06
@@ -54,21 +54,25 @@ def limits(count: int) -> tuple[float, float]:
     return min(low, 1 / _LEAST_RATIO), max(high, _LEAST_RATIO)
 
 
-def is_uneven(levels: Tensor, count: int) -> Tensor:
-    """[...]: whether these powers, each a mean of `count`, are not those of white noise."""
+def is_uneven(levels: Tensor, count: int, num_antennas: int) -> Tensor:
+    """[...]: whether these powers, each a mean of `count` at each antenna, are not white noise's."""
     means = blocks(levels)
-    excess = means @ _excesses(levels.shape[-1], count, levels.dtype, levels.device)
+    excess = means @ _excesses(
+        levels.shape[-1], count, min(num_antennas, 2), levels.dtype, levels.device
+    )
     return (excess.amax(-1) > 0) | (levels.amax(-1) > limits(count)[1] * means.mean(-1))
 
 
 @cache
-def _excesses(size: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _excesses(
+    size: int, count: int, antennas: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
     """[block, test]: from the blocks' means to how far each run of them passes a limit."""
     every = np.eye(size // BLOCK)
     tests = []
     for width in _widths(size)[1:]:
         runs = every.reshape(len(every), -1, width // BLOCK).mean(-1)
-        low, high = limits(width * count)
+        low, high = limits(width * count * (antennas if width > BLOCK else 1))
         tests += [runs - high / len(every)] + [low / len(every) - runs] * (width > BLOCK)
     return torch.from_numpy(np.concatenate(tests, 1)).to(device, dtype)
 

@@ -117,19 +117,19 @@ def screened(received: Tensor) -> tuple[Tensor, Tensor]:
     uneven, which senders may yet explain."""
     band, time = levels.along_band(received), levels.along_time(received)
     gross = (band.amax(-1) > _SPUR * band.mean(-1)) | levels.is_lost(time).any(-1)
-    return gross.any(1), _is_uneven(band, time)
+    return gross.any(1), _is_uneven(band, time, received)
 
 
 def is_flawed(rest: Tensor, signal: Tensor, left: Tensor) -> Tensor:
     """[occasion]: whether what the senders' `signal` leaves is not white at some AP. Nothing counts
     below the share `left` [occasion, ap, 1] of its power."""
     floor = _floor(signal, left)
-    return _is_uneven(levels.along_band(rest) + floor, levels.along_time(rest) + floor)
+    return _is_uneven(levels.along_band(rest) + floor, levels.along_time(rest) + floor, rest)
 
 
-def _is_uneven(band: Tensor, time: Tensor) -> Tensor:
-    count = time.shape[-1] // band.shape[-1]
-    return (levels.is_uneven(band, count) | levels.is_uneven(time, 1)).any(1)
+def _is_uneven(band: Tensor, time: Tensor, like: Tensor) -> Tensor:
+    antennas, count = like.shape[2:4]
+    return (levels.is_uneven(band, count, antennas) | levels.is_uneven(time, 1, antennas)).any(1)
 
 
 def _kept(lost: Tensor) -> Tensor:
