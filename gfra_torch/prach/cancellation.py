@@ -32,8 +32,8 @@ _LEFT, _LEFT_OF_LEAKS = 1e-3, 0.03
 # An occasion is overloaded if what is left repeats itself, with this many times the noise's power
 # once summed, and with more than this share of all the power: less may be a sender's remainder.
 _REPEATS, _OF_ALL = 1.5, 2e-3
-# Or if the other preambles' mean evidence at an AP is this high. Noise keeps it under ln 2, and in a
-# short sequence under the second, which counts where no repetition can tell.
+# Or if the other preambles' mean evidence at an AP is this high. Noise keeps it under ln 2, and in
+# a short sequence under the second, which counts where no repetition can tell.
 _NEAR_MISSES, _IF_SHORT = 1.0, 0.45
 
 

@@ -55,7 +55,7 @@ def limits(count: int) -> tuple[float, float]:
 
 
 def is_uneven(levels: Tensor, count: int, num_antennas: int) -> Tensor:
-    """[...]: whether these powers, each a mean of `count` at each antenna, are not white noise's."""
+    """[...]: whether these powers, each a mean of `count` at an antenna, are not white noise's."""
     means = blocks(levels)
     excess = means @ _excesses(
         levels.shape[-1], count, min(num_antennas, 2), levels.dtype, levels.device
