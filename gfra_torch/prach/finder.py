@@ -12,7 +12,7 @@ from gfra_torch.io.recordings.arrangement import arranged
 from gfra_torch.io.recordings.raw_files import RawType
 from gfra_torch.io.recordings.stream import Capture
 from gfra_torch.prach.cell import PrachCell
-from gfra_torch.prach.flaws.tally import Tally
+from gfra_torch.prach.flaws.flaw_counts import FlawCounts
 from gfra_torch.prach.placement.bursts import Locator
 from gfra_torch.prach.placement.configuration import NUM_FRAMES, PrachConfiguration
 from gfra_torch.prach.placement.slips import warn_of_slips
@@ -129,7 +129,7 @@ class Finding:
     ) -> Iterator[FoundPreamble]:
         """Each at the APs that hear it, and at its best one in any case. The warnings come last."""
         occasions, centres_hz, rate_hz, _ = self.opened
-        tally, done = Tally(), 0
+        flaws, done = FlawCounts(), 0
         highest: list[tuple[float, int]] = []
         for some in occasions.parts():
             found = self.detected(some)
@@ -137,14 +137,14 @@ class Finding:
                 heard = found.heard[place, :, preamble].nonzero()[:, 0].tolist()
                 for ap in heard or [int(found.snr_db[place, :, preamble].argmax())]:
                     yield self._row(found, (place, ap, preamble), done + place)
-            tally.add(found, centres_hz)
+            flaws.add(found, centres_hz)
             scores = found.score.amax(1).clamp_min(0) + ~found.settled
             own = [(score, done + place) for place, score in enumerate(scores.tolist()) if score]
             highest = heapq.nlargest(_EXAMINED, highest + own)
             done += len(found)
             if report is not None:
                 report(done, len(occasions))
-        tally.tell()
+        flaws.tell()
         if rate_hz is not None and done:
             locator, places = Locator(self.cell, occasions.streams), [each for _, each in highest]
             warn_of_slips(locator, occasions, places, rate_hz, self.finder.num_occasions is None)

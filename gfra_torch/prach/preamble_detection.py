@@ -66,7 +66,8 @@ class PrachDetection(Windowed):
                 "num_tones": each_ap.long(),
                 "leakage": each_ap.bool(),
             }
-            vars(self).update({name: others.get(name, each_ap) for name in missing})
+            for name in missing:
+                object.__setattr__(self, name, others.get(name, each_ap))
 
     def only(self, kept: Tensor) -> "PrachDetection":
         """With no preambles but those of the mask [occasion, 64] or [64]."""

@@ -28,6 +28,7 @@ OTHERS = {
     "eval/fusion_saving.py": ([], "power_control active, saving: 617 mW [371, 1149], paired"),
     "eval/neural_odds.py": ([1], "unfolded-neural\n"),
     "eval/flat-channels/predicted.py": ([1], "urban, 20 mW"),
+    "eval/preambles/flawed_occasions.py": ([1], "a tenth of the samples lost"),
     "eval/random_sizes.py": ([1, 4], "misses: robust, best\n"),
     "train/precision.py": ([1], "unfolded-vb: "),
 }

@@ -84,11 +84,23 @@ class Timetable:
         if self.num_occasions is not None:
             require_count("num_occasions", self.num_occasions)
         if self.subcarriers_per_symbol is None:
-            self._refuse("without subcarriers_per_symbol", "first_subcarrier")
+            _refuse(
+                "without subcarriers_per_symbol", first_subcarrier=self.first_subcarrier is not None
+            )
         else:
-            self._refuse("with subcarriers_per_symbol", "sample_rate_hz", "period_s", "search")
+            _refuse(
+                "with subcarriers_per_symbol",
+                sample_rate_hz=self.sample_rate_hz is not None,
+                period_s=self.period_s is not None,
+                search=self.search,
+            )
         if self.search:
-            self._refuse("with search", "first_sample", "first_frame", "period_s")
+            _refuse(
+                "with search",
+                first_sample=any(self._firsts()),
+                first_frame=self.first_frame > 0,
+                period_s=self.period_s is not None,
+            )
 
     def uplink_hz(self, cell: PrachCell | PrachConfiguration) -> float:
         """The uplink's subcarrier spacing."""
@@ -104,14 +116,14 @@ class Timetable:
 
     def opened(self, source: PrachCell | PrachConfiguration, by_ap: list[list[Capture]]) -> Opened:
         """The occasions that all of these captures hold."""
-        centres, firsts = (self._listed(name) for name in ("centre_hz", "first_sample"))
+        centres, firsts = _listed("centre_hz", self.centre_hz), self._firsts()
         named: list[PrachOccasion] = []
         if isinstance(source, PrachCell):
             cell = source
-            self._refuse("without configuration_index", "first_frame")
+            _refuse("without configuration_index", first_frame=self.first_frame > 0)
             require_number("first_sample", min(firsts), 0)
         else:
-            self._refuse("with configuration_index", "period_s")
+            _refuse("with configuration_index", period_s=self.period_s is not None)
             require(
                 len(centres) == len(firsts) == 1,
                 "with configuration_index, centre_hz and first_sample are one number each",
@@ -147,12 +159,15 @@ class Timetable:
         found = streams.whole(layouts[0], starts, step, self.num_occasions)
         return Opened(Occasions(streams, layouts, *found), centres, rate_hz, named)
 
+    def _firsts(self) -> list[float]:
+        return _listed("first_sample", self.first_sample)
+
     def _by_hand(self, cell: PrachCell, layout: Layout, rate_hz: float) -> tuple[np.ndarray, float]:
         period_s = (
             math.ceil(1e3 * cell.duration_s) / 1e3 if self.period_s is None else self.period_s
         )
         require_number("period_s", period_s, cell.duration_s * (1 - 1e-6))
-        firsts, step = np.sort(self._listed("first_sample")), period_s * rate_hz
+        firsts, step = np.sort(self._firsts()), period_s * rate_hz
         require(
             (np.diff(firsts, append=firsts[0] + step) >= layout.least).all(),
             f"first_sample must name occasions of {layout.span} samples that do not overlap, "
@@ -181,7 +196,7 @@ class Timetable:
             Layout(cell.length, cell.num_repetitions, 0, size, first + place * width)
             for place in range(count)
         ]
-        firsts, span = self._listed("first_sample"), layouts[0].span
+        firsts, span = self._firsts(), layouts[0].span
         require(
             len(firsts) == 1 and firsts[0] >= 0 and firsts[0] % 1 == 0,
             "in a dump of subcarriers, first_sample is one whole number: the values to skip",
@@ -194,15 +209,16 @@ class Timetable:
         found = streams.whole(layouts[0], np.array(firsts), span, self.num_occasions)
         return Dumped(streams, layouts, *found)
 
-    def _listed(self, name: str) -> list[float]:
-        values = np.ravel(vars(self)[name]).tolist()
-        require(values, f"{name} is empty")
-        return [require_number(name, value) for value in values]
 
-    def _refuse(self, why: str, *names: str) -> None:
-        for name in names:
-            value, usual = vars(self)[name], vars(Timetable)[name]
-            require(np.ravel(value).tolist() == [usual], f"{name} has no effect {why}")
+def _listed(name: str, given: float | list[float]) -> list[float]:
+    values = np.ravel(given).tolist()
+    require(values, f"{name} is empty")
+    return [require_number(name, value) for value in values]
+
+
+def _refuse(why: str, **given: bool) -> None:
+    for name, is_given in given.items():
+        require(not is_given, f"{name} has no effect {why}")
 
 
 def shorter_s(cell: PrachCell, occasion: PrachOccasion) -> float:

@@ -9,7 +9,7 @@ from gfra_torch.prach.preamble_detection import PrachDetection
 _WORTH_TELLING = 0.02
 
 
-class Tally:
+class FlawCounts:
     """Counts the flaws of one detection after another."""
 
     def __init__(self) -> None:
