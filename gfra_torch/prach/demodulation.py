@@ -85,13 +85,13 @@ def demodulate(layout: Layout, samples: Numbers) -> Tensor:
     values = values[..., : layout.span, :]
     require_finite("samples", values)
     size = math.ceil(layout.period)
-    wanted = layout.prefix + layout.period * _counted(layout.num_repetitions)
+    wanted = layout.prefix + layout.period * counted(layout.num_repetitions)
     first = wanted.floor() - max(0, layout.span - count)
-    times = first[:, None] + _counted(size)
+    times = first[:, None] + counted(size)
     weights = phasor(-layout.lowest * (times - layout.prefix) / layout.period)
     weights[:, -1] *= layout.period - (size - 1)
     cut = values.mT[..., times.long().to(values.device)] * weights.to(values)
-    early = (wanted - first)[:, None] * _counted(layout.length)
+    early = (wanted - first)[:, None] * counted(layout.length)
     turn = phasor(early / layout.period) / layout.period**0.5
     return (_spectrum(cut, layout.period, layout.length) * turn.to(values)).movedim(-3, -1)
 
@@ -102,11 +102,12 @@ def _spectrum(samples: Tensor, period: float, count: int) -> Tensor:
     if size == period:
         return torch.fft.fft(samples)[..., :count]
     padded = next_fast_len(size + count - 1)
-    chirp = phasor(-((_counted(size + count - 1) - size + 1) ** 2) / (2 * period)).to(samples)
+    chirp = phasor(-((counted(size + count - 1) - size + 1) ** 2) / (2 * period)).to(samples)
     weighted = torch.fft.fft(samples * chirp[:size].flip(0), padded)
     convolved = torch.fft.ifft(weighted * torch.fft.fft(chirp.conj(), padded))
     return convolved[..., size - 1 : size - 1 + count] * chirp[size - 1 :]
 
 
-def _counted(count: int) -> Tensor:
+def counted(count: int) -> Tensor:
+    """0 to count − 1, in double precision on the CPU."""
     return torch.arange(count, dtype=torch.float64, device="cpu")

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from gfra_torch.core.tensors import power
 from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.prach.cell import PrachCell
-from gfra_torch.prach.demodulation import Layout, demodulate
+from gfra_torch.prach.demodulation import Layout, counted, demodulate
 from gfra_torch.prach.flaws.tones import find_tones, without
 from gfra_torch.prach.placement.streams import Streams
 from gfra_torch.prach.zones import OVERSAMPLING, levelled, mean_power
@@ -99,20 +99,20 @@ class Locator:
             layout.period,
             layout.lowest - guard,
         )
-        turns = phasor(-offset * _counted(count))[:, None].to(own)
-        subcarriers = _counted(wider.length) - guard
+        turns = phasor(-offset * counted(count))[:, None].to(own)
+        subcarriers = counted(wider.length) - guard
         sent = own[subcarriers.long() % length] * phasor(-position * subcarriers / length).to(own)
         along_band = (_without_tones(demodulate(wider, samples[ap]), 0) * turns).sum(
             1
         ) * sent.conj()
 
         fit = _fit(along_time, more * length, count * length, _OVER_TIME * length)
-        times = first + _counted(len(fit)) * layout.period / length
+        times = first + counted(len(fit)) * layout.period / length
         prefix = layout.prefix * length / layout.period
         by_start = _sums(
             fit * (times >= 0) * (times < self.streams.end), round(prefix) + count * length
         )
-        starts = _counted(len(by_start)) + prefix - more * length
+        starts = counted(len(by_start)) + prefix - more * length
         laps = length * torch.arange(-more - 1, more + 2, device="cpu")[:, None]
         fitting = (position + self._shift[self._root == root] + laps).flatten()
         by_shift = _sums(_fit(along_band, guard, length, _OVER_BAND * length), length)
@@ -132,7 +132,7 @@ def _despread(values: Tensor, root: Tensor, position: float) -> tuple[Tensor, fl
     """[antenna, sample] of all repetitions in time, over the path's own; and its carrier offset."""
     length = len(root)
     whole = round(position)
-    aligned = values * phasor((position - whole) * _counted(length) / length).to(values)
+    aligned = values * phasor((position - whole) * counted(length) / length).to(values)
     samples = torch.fft.ifft(aligned) * torch.fft.ifft(root).roll(whole).sgn().conj()
     gains = samples.sum(-1)
     turn = (gains[:, 1:] * gains[:, :-1].conj()).sum()
@@ -140,7 +140,7 @@ def _despread(values: Tensor, root: Tensor, position: float) -> tuple[Tensor, fl
     stands_out = power(turn) > _ERRORS**2 * power(gains).median() * power(gains).sum()
     offset = float(turn.angle() * stands_out) / (2 * math.pi)
     samples = samples.flatten(1)
-    return samples * phasor(-offset * _counted(samples.shape[1]) / length).to(samples), offset
+    return samples * phasor(-offset * counted(samples.shape[1]) / length).to(samples), offset
 
 
 def _fit(values: Tensor, first: int, count: int, width: float) -> Tensor:
@@ -166,7 +166,3 @@ def _sums(values: Tensor, count: int) -> Tensor:
     """Of each run of so many."""
     total = pad(values.cumsum(0), (1, 0))
     return total[count:] - total[:-count]
-
-
-def _counted(count: int) -> Tensor:
-    return torch.arange(count, dtype=torch.float64, device="cpu")
