@@ -10,7 +10,12 @@ from gfra_torch.core.errors import require, require_flags
 from gfra_torch.core.plain import called
 from gfra_torch.detection.detector import declared
 from gfra_torch.experiments.engine.sweep_identity import Entrant
-from gfra_torch.experiments.windows.entries import LabelledEntry, labelled_entries
+from gfra_torch.experiments.windows.entries import (
+    LabelledEntry,
+    labelled_entries,
+    listed_settings,
+    require_distinct,
+)
 from gfra_torch.simulation.traffic.collision import Aloha
 
 
@@ -32,19 +37,8 @@ class TrafficEntry:
 
 def traffic_entries(receivers: Sequence[object], has_packets: bool) -> list[TrafficEntry]:
     """Where there are packets, a named receiver decodes jointly unless its entry says how."""
-    require(
-        isinstance(receivers, list | tuple) and receivers,
-        f"receivers must be a list of at least one receiver, got {receivers!r}",
-    )
-    found = [
-        _entry(dict(e) if isinstance(e, dict) else {"name": e}, has_packets) for e in receivers
-    ]
-    labels = [each.label for each in found]
-    for label in labels:
-        require(
-            labels.count(label) == 1,
-            f"receivers has {label} twice; tell them apart with {{name: ..., label: ...}}",
-        )
+    found = [_entry(each, has_packets) for each in listed_settings(receivers)]
+    require_distinct([each.label for each in found])
     return found
 
 

@@ -153,18 +153,25 @@ def require_one_site(scenario: Scenario, what: str) -> None:
 
 def labelled_entries(receivers: Sequence[object]) -> list[LabelledEntry]:
     """From names, paths and modules, or dictionaries with one as `name`, a `label` and options."""
-    require(
-        isinstance(receivers, list | tuple) and receivers,
-        f"receivers must be a list of at least one receiver, got {receivers!r}",
-    )
-    found = [_labelled(dict(e) if isinstance(e, dict) else {"name": e}) for e in receivers]
-    labels = [each.label for each in found]
+    found = [_labelled(each) for each in listed_settings(receivers)]
+    require_distinct([each.label for each in found])
+    return found
+
+
+def listed_settings(receivers: object) -> list[dict[str, object]]:
+    """A dictionary of its own for each entry of a user's list of receivers."""
+    if not (isinstance(receivers, list | tuple) and receivers):
+        raise InputError(f"receivers must be a list of at least one receiver, got {receivers!r}")
+    return [dict(each) if isinstance(each, dict) else {"name": each} for each in receivers]
+
+
+def require_distinct(labels: list[str]) -> None:
+    """Require that no two receivers have one label."""
     for label in labels:
         require(
             labels.count(label) == 1,
             f"receivers has {label} twice; tell them apart with {{name: ..., label: ...}}",
         )
-    return found
 
 
 def _labelled(settings: dict[str, object]) -> LabelledEntry:
