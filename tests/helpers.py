@@ -10,7 +10,7 @@ import torch
 
 import gfra_torch as gfra
 from gfra_torch.detection.detector import run
-from gfra_torch.detection.posterior.dictionary import Dictionary
+from gfra_torch.ops.dictionary import Dictionary
 
 ROOT = Path(__file__).parents[1]
 SIZES = {

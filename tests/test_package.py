@@ -11,6 +11,7 @@ LAYERS = [
     "moved",
     "core",
     "runtime",
+    "ops",
     "channel",
     "detection",
     "pipeline",

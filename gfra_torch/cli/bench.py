@@ -10,7 +10,6 @@ from gfra_torch.builder import receiver
 from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core.errors import require, require_choice, require_count
 from gfra_torch.core.tensors import usable_device
-from gfra_torch.detection.posterior.dictionary import Dictionary
 from gfra_torch.detection.posterior.portable import table_fits
 from gfra_torch.experiments.bench import memory, receiver_times
 from gfra_torch.experiments.bench.first_use import first_use_seconds
@@ -19,6 +18,7 @@ from gfra_torch.experiments.bench.preamble_times import REAL_TIME_S, prach_secon
 from gfra_torch.experiments.bench.vb_iteration import FLOOR, TUNED, iteration_seconds
 from gfra_torch.experiments.metrics.text_tables import text_table
 from gfra_torch.io.parsing import new_parser, parse
+from gfra_torch.ops.dictionary import Dictionary
 from gfra_torch.simulation.scenario import Scenario
 
 _PARTS = (

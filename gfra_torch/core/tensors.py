@@ -67,6 +67,17 @@ def highest(values: Tensor) -> tuple[Tensor, Tensor]:
     return middle[..., 0], ((late - early) / (2 * bend)).clamp(-1, 1)
 
 
+def cholesky_factor(signal: Tensor, noise: float = 1) -> Tensor:
+    """Factor noise·I + signal. A failure becomes NaN, which the receiver turns into an error."""
+    factor, failed = torch.linalg.cholesky_ex(signal.add(identity_like(signal), alpha=noise))
+    return factor * torch.where(failed == 0, 1.0, failed * torch.nan)[..., None, None]
+
+
+def identity_like(like: Tensor) -> Tensor:
+    """I, for a batch of square matrices."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
 def numeric(name: str, values: object, device: torch.device | None = None) -> Tensor:
     """A user's array as a tensor, whatever its byte order, strides or integer type."""
     if isinstance(values, Tensor):

@@ -304,7 +304,7 @@ class Receiver(BaseModule):
         self, observation: Observation, found: Inference, backend: BackendChoice
     ) -> Decided | None:
         def compiled() -> Decided | None:
-            from gfra_torch.detection.compiled.fused_decision import decided
+            from gfra_torch.detection.fused_decision import decided
 
             return decided(cast(Decision, self.decision), self.threshold, observation, *found)
 

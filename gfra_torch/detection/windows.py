@@ -13,7 +13,7 @@ from gfra_torch.core.links import at_links, best_link, local_columns
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
 from gfra_torch.core.windowed import distinct
-from gfra_torch.detection.posterior.dictionary import Dictionary
+from gfra_torch.ops.dictionary import Dictionary
 from gfra_torch.runtime.backend import BackendChoice
 from gfra_torch.runtime.execution import Chunk
 from gfra_torch.runtime.precision import Tier

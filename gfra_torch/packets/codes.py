@@ -64,7 +64,7 @@ class PolarCode:
         return bits[:, : self.size].to(log_odds.device), passed.to(log_odds.device)
 
     def _compiled(self, log_odds: Tensor) -> Tensor:
-        from gfra_torch.packets.list_decoder import decode
+        from gfra_torch.ops.numba.list_decoder import decode
 
         syndromes = self.checks.long().numpy() @ (1 << np.arange(self.checks.shape[1]))
         bits = np.empty((len(log_odds), len(syndromes)), bool)

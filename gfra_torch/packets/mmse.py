@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from gfra_torch.detection.posterior.portable import cholesky_factor, identity_like
+from gfra_torch.core.tensors import cholesky_factor, identity_like
 from gfra_torch.packets.responses import FlatResponse, Response
 
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import cholesky_factor, power
 from gfra_torch.core.windowed import Windowed
-from gfra_torch.detection.posterior.portable import cholesky_factor
 from gfra_torch.prach.flaws.whitening import Whitening
 from gfra_torch.prach.path_model import NUM_SHAPES, Path
 from gfra_torch.prach.standard_tables import NUM_PREAMBLES

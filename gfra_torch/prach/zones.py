@@ -6,8 +6,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from gfra_torch.core.tensors import highest
-from gfra_torch.detection.posterior.portable import cholesky_factor
+from gfra_torch.core.tensors import cholesky_factor, highest
 from gfra_torch.prach.cell import PrachCell
 
 OVERSAMPLING, _STRIDE = 4, 2

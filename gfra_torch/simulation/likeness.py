@@ -8,8 +8,7 @@ from torch import Tensor
 from gfra_torch.channel.profiles import Profile
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
-from gfra_torch.core.tensors import along, power
-from gfra_torch.detection.posterior.portable import identity_like
+from gfra_torch.core.tensors import along, identity_like, power
 from gfra_torch.pipeline.front_end import dropouts
 from gfra_torch.simulation.channel import choose_active, transmit
 from gfra_torch.simulation.deployment import Deployment

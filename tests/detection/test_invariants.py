@@ -16,7 +16,7 @@ from helpers import (
 )
 
 import gfra_torch as gfra
-from gfra_torch.detection.posterior.dictionary import Dictionary
+from gfra_torch.ops.dictionary import Dictionary
 from gfra_torch.runtime.precision import needs_double
 
 EDGES = {

@@ -7,8 +7,8 @@ import torch
 from helpers import SMALL, SMALL_FLAGS, estimate
 
 import gfra_torch as gfra
-from gfra_torch.detection.compiled import fused_rounds as rounds
 from gfra_torch.detection.receiver import configured
+from gfra_torch.ops.numba import fused_rounds as rounds
 from gfra_torch.runtime.compiler import Compiler
 
 RUNS = {

@@ -15,7 +15,6 @@ from gfra_torch.core.truth import Truth
 from gfra_torch.detection.activity_prior import CERTAIN, prior_log_odds
 from gfra_torch.detection.bounds.space_bound import evidence_in_space
 from gfra_torch.detection.decision import Decision
-from gfra_torch.detection.posterior import formulas
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.posterior.portable import covariance_factor
 from gfra_torch.detection.posterior.spatial import SpatialPosterior
@@ -23,6 +22,7 @@ from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.shortlist import Candidates
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops import formulas
 
 
 def with_true_levels(observation: Observation, truth: Truth) -> Observation:

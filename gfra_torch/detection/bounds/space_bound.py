@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gfra_torch.channel.beams import with_floor
 from gfra_torch.core.codebook import Codebook
-from gfra_torch.detection.posterior.portable import identity_like
+from gfra_torch.core.tensors import identity_like
 from gfra_torch.detection.posterior.spatial import SpatialPosterior, kron
 
 # Columns are tested in groups whose products hold about this many numbers.

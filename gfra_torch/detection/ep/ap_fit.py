@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.base_module import BaseModule
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import cholesky_factor, identity_like, power
 from gfra_torch.detection.posterior.gaussian import Posterior
-from gfra_torch.detection.posterior.portable import cholesky_factor, identity_like
 from gfra_torch.detection.windows import TINY
 
 #: A misfit within this many standard errors is taken for chance.

@@ -24,7 +24,7 @@ from gfra_torch.detection.windows import Windows
 from gfra_torch.runtime.backend import are_plain
 
 if TYPE_CHECKING:
-    from gfra_torch.detection.compiled.fused_rounds import ApRules, Constants, Rules
+    from gfra_torch.ops.numba.fused_rounds import ApRules, Constants, Rules
 
     Settings = tuple[Constants, Rules, ApRules]
 
@@ -112,8 +112,8 @@ def _settings(
     uncertainty: GainUncertainty | None,
     adapts: Adaptation | None,
 ) -> "Settings":
-    from gfra_torch.detection.compiled import fused_rounds as rounds
-    from gfra_torch.detection.compiled.tuned import array
+    from gfra_torch.ops.numba import fused_rounds as rounds
+    from gfra_torch.ops.numba.tuned import array
 
     length, num_antennas = windows.received.shape[2:]
     # The constants of each round, and of the last pass after them.
@@ -175,8 +175,8 @@ def _settings(
 def _run(
     loop: Loop, windows: Windows, prior: tuple[Tensor, Tensor], settings: Callable[[], "Settings"]
 ) -> Outcome:
-    from gfra_torch.detection.compiled import fused_rounds as rounds
-    from gfra_torch.detection.compiled.tuned import array
+    from gfra_torch.ops.numba import fused_rounds as rounds
+    from gfra_torch.ops.numba.tuned import array
 
     constants, rules, ap_rules = settings()
     dictionary = loop.basis.dictionary

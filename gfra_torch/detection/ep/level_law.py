@@ -7,11 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import cholesky_factor, power
 from gfra_torch.detection.ep.adaptation import GainUncertainty
 from gfra_torch.detection.ep.fitted_links import FittedLinks
-from gfra_torch.detection.posterior import formulas
-from gfra_torch.detection.posterior.portable import cholesky_factor
+from gfra_torch.ops import formulas
 
 _LOWEST_DB = -15.0
 # Levels lie this many dB apart for one antenna. More antennas tell closer ones apart.

@@ -30,10 +30,10 @@ from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.joints import AdaptationStep, FusionStep, GainStep, KernelStep
 from gfra_torch.detection.ep.schedule import CALM, HASTE, ROUNDING, Schedule
 from gfra_torch.detection.iteration import iterate
-from gfra_torch.detection.posterior import formulas
 from gfra_torch.detection.posterior.gaussian import Posterior
 from gfra_torch.detection.priors.channel_prior import Basis, LinkShares
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops import formulas
 
 # A window with links may be a city, where some UE always wavers: one column in this many may.
 _WAVERING = 1000

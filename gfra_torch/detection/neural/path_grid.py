@@ -10,9 +10,8 @@ from torch import Tensor
 from gfra_torch.channel.basis_expansion import codebook_modes, tap_basis
 from gfra_torch.channel.delay_statistics import Expectation, expectation_of
 from gfra_torch.core.codebook import Codebook
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import identity_like, power
 from gfra_torch.core.waveforms.waveform import Waveform
-from gfra_torch.detection.posterior.portable import identity_like
 
 #: In samples, on a band of up to 1 MHz. A wider band stretches them.
 DELAYS = (-1.25, -0.9, -0.6, -0.4, -0.2, 0.0, 0.2, 0.4, 0.6, 0.85, 1.1, 1.4, 1.75, 2.15, 2.6, 3.1)

@@ -7,10 +7,11 @@ large enough for PyTorch to be near its best.
 import torch
 from torch import Tensor
 
-from gfra_torch.detection.posterior.dictionary import Dictionary
+from gfra_torch.core.tensors import cholesky_factor
 from gfra_torch.detection.posterior.gaussian import Posterior
-from gfra_torch.detection.posterior.portable import cholesky_factor, table_fits
+from gfra_torch.detection.posterior.portable import table_fits
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops.dictionary import Dictionary
 from gfra_torch.runtime.backend import are_plain
 
 # This beats the lanes from about here on, in columns·W·(W + 4·antennas)/APs².

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.core.tensors import power
-from gfra_torch.detection.posterior.portable import cholesky_factor, identity_like
+from gfra_torch.core.tensors import cholesky_factor, identity_like, power
 
 # Leaving a link out of C keeps this share of it in, so that nothing cancels to zero at a high SNR.
 _KEPT = 1e-3

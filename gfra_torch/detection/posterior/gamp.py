@@ -8,8 +8,8 @@ from torch import Tensor
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require, require_number
 from gfra_torch.core.estimate import Compiled
-from gfra_torch.detection.posterior import formulas
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops import formulas
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class GampKernel(BaseModule, builtin=True):
         pull = _product(residual, real_form)
 
         def compiled() -> tuple[Tensor, Tensor, Tensor]:
-            from gfra_torch.detection.compiled.tuned import tuned_gamp_input
+            from gfra_torch.ops.numba.tuned import tuned_gamp_input
 
             return tuned_gamp_input(variance, information, mean, pull, self.damping)
 

@@ -6,8 +6,8 @@ from typing import Protocol
 from torch import Tensor
 
 from gfra_torch.core.tensors import power
-from gfra_torch.detection.posterior import formulas
-from gfra_torch.detection.posterior.dictionary import Dictionary
+from gfra_torch.ops import formulas
+from gfra_torch.ops.dictionary import Dictionary
 
 
 class Moments(Protocol):

@@ -57,7 +57,7 @@ class Kernel(BaseModule, builtin=True):
         variance = variance.to(received.dtype.to_real())
 
         def compiled() -> Posterior:
-            from gfra_torch.detection.compiled.tuned import tuned_posterior
+            from gfra_torch.ops.numba.tuned import tuned_posterior
 
             return tuned_posterior(windows.backend, dictionary, received, variance, columns)
 

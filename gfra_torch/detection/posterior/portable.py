@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.limits import WORK_BYTES
-from gfra_torch.core.tensors import power
-from gfra_torch.detection.posterior.dictionary import Dictionary
+from gfra_torch.core.tensors import cholesky_factor, identity_like, power
 from gfra_torch.detection.posterior.gaussian import Posterior
+from gfra_torch.ops.dictionary import Dictionary
 
 
 def table_posterior(dictionary: Dictionary, received: Tensor, variance: Tensor) -> Posterior:
@@ -83,14 +83,3 @@ def _table_covariance(dictionary: Dictionary, variance: Tensor) -> Tensor:
 
 def _factored_covariance(matrix: Tensor, variance: Tensor) -> Tensor:
     return (matrix * variance[..., None, :]) @ matrix.mH
-
-
-def cholesky_factor(signal: Tensor, noise: float = 1) -> Tensor:
-    """Factor noise·I + signal. A failure becomes NaN, which the receiver turns into an error."""
-    factor, failed = torch.linalg.cholesky_ex(signal.add(identity_like(signal), alpha=noise))
-    return factor * torch.where(failed == 0, 1.0, failed * torch.nan)[..., None, None]
-
-
-def identity_like(like: Tensor) -> Tensor:
-    """I, for a batch of square matrices."""
-    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)

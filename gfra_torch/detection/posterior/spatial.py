@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gfra_torch.core.tensors import cholesky_factor
 from gfra_torch.detection.posterior.block_covariance import link_tests
-from gfra_torch.detection.posterior.portable import cholesky_factor
 
 # The cost grows as the cube of the beams that are taken together. Those of a larger array go in
 # groups of neighbours, which share little with each other.

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from gfra_torch.core.tensors import power
-from gfra_torch.detection.posterior import formulas
-from gfra_torch.detection.posterior.dictionary import Dictionary
+from gfra_torch.core.tensors import cholesky_factor, identity_like, power
 from gfra_torch.detection.posterior.gaussian import Posterior
-from gfra_torch.detection.posterior.portable import cholesky_factor, identity_like, in_pieces
+from gfra_torch.detection.posterior.portable import in_pieces
 from gfra_torch.detection.windows import TINY
+from gfra_torch.ops import formulas
+from gfra_torch.ops.dictionary import Dictionary
 
 # In units of the precision's epsilon times tr C: more than rounding can take from an eigenvalue.
 _SHIFT = 8.0

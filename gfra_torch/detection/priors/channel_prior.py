@@ -10,8 +10,8 @@ from gfra_torch.channel.delay_statistics import Expectation, link_classes
 from gfra_torch.channel.fine_timing import delay_templates
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation
-from gfra_torch.detection.posterior.dictionary import Dictionary
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops.dictionary import Dictionary
 
 
 class Basis:

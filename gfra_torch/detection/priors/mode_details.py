@@ -8,9 +8,9 @@ from gfra_torch.channel.fine_timing import fine_delay
 from gfra_torch.core.links import best_link, own_columns
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import along
-from gfra_torch.detection.posterior.dictionary import Dictionary
 from gfra_torch.detection.priors.channel_prior import ChannelPrior
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops.dictionary import Dictionary
 
 
 def mode_details(

@@ -12,8 +12,8 @@ import torch
 from torch import nn
 
 from gfra_torch.core.observation import Observation
-from gfra_torch.detection.posterior.dictionary import Dictionary
 from gfra_torch.experiments.bench.timing import median_seconds, timed_receiver
+from gfra_torch.ops.dictionary import Dictionary
 from gfra_torch.runtime.threads import on_threads, one_thread
 from gfra_torch.simulation.scenario import Scenario
 

@@ -5,14 +5,14 @@ from functools import partial
 
 import torch
 
-from gfra_torch.detection.compiled.tuned import tuned_posterior
-from gfra_torch.detection.posterior.dictionary import Dictionary
 from gfra_torch.detection.posterior.gamp import GampKernel
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.detection.windows import Windows
 from gfra_torch.experiments.bench.references import plain_update, printed_update
 from gfra_torch.experiments.bench.timing import median_seconds
+from gfra_torch.ops.dictionary import Dictionary
+from gfra_torch.ops.numba.tuned import tuned_posterior
 from gfra_torch.runtime.threads import one_thread
 from gfra_torch.simulation.scenario import Scenario
 

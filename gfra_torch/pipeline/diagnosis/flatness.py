@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.codebook import Codebook
-from gfra_torch.core.tensors import power
-from gfra_torch.detection.posterior.portable import identity_like
+from gfra_torch.core.tensors import identity_like, power
 from gfra_torch.pipeline.diagnosis.signals import Signals
 
 # What is tried beside flat channels: delays in samples, and carrier offsets in cycles a window.

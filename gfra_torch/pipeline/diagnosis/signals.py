@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import identity_like, power
 from gfra_torch.detection.activity_prior import probabilities
-from gfra_torch.detection.posterior.portable import identity_like
 from gfra_torch.detection.priors.channel_prior import ChannelPrior, checked_parts
 from gfra_torch.detection.windows import Windows
 

@@ -10,10 +10,10 @@ from gfra_torch.channel.delay_statistics import link_classes
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.seeds import uniform
 from gfra_torch.core.tensors import power
-from gfra_torch.detection.posterior.dictionary import Dictionary
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops.dictionary import Dictionary
 from gfra_torch.simulation.channel import choose_active
 
 # The Chernoff bound's parameter. Below a half, it asks for few false alarms at the cost of misses.

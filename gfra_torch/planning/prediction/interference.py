@@ -13,8 +13,7 @@ from torch import Tensor
 from gfra_torch.channel.beams import with_floor
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.seeds import Draw, uniform
-from gfra_torch.core.tensors import along, first_marked, pick, power
-from gfra_torch.detection.posterior.portable import identity_like
+from gfra_torch.core.tensors import along, first_marked, identity_like, pick, power
 from gfra_torch.planning.prediction.tails import Sinrs
 from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.path_delays import Delays

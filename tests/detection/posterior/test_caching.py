@@ -7,7 +7,7 @@ from numba.core.caching import IndexDataCacheFile
 from gfra_torch.runtime.compiler import Compiler
 
 SOURCE = """
-from gfra_torch.detection.compiled.caching import entry_point
+from gfra_torch.ops.numba.caching import entry_point
 
 @entry_point
 def twice(x):

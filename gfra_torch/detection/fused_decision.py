@@ -12,10 +12,10 @@ from torch import Tensor
 
 from gfra_torch.core.observation import Observation
 from gfra_torch.detection.activity_prior import CERTAIN
-from gfra_torch.detection.compiled.caching import entry_point
-from gfra_torch.detection.compiled.simd import Array
-from gfra_torch.detection.compiled.tuned import array
 from gfra_torch.detection.decision import UNHEARD, Decided, Decision
+from gfra_torch.ops.numba.caching import entry_point
+from gfra_torch.ops.numba.simd import Array
+from gfra_torch.ops.numba.tuned import array
 
 
 def decided(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from gfra_torch.detection.compiled.caching import entry_point
-from gfra_torch.detection.compiled.lanes import (
+from gfra_torch.ops.numba.caching import entry_point
+from gfra_torch.ops.numba.lanes import (
     factor,
     get,
     solve,
@@ -14,8 +14,8 @@ from gfra_torch.detection.compiled.lanes import (
     work_entries,
     write_inverse,
 )
-from gfra_torch.detection.compiled.products import SPARE, multiply
-from gfra_torch.detection.compiled.simd import (
+from gfra_torch.ops.numba.products import SPARE, multiply
+from gfra_torch.ops.numba.simd import (
     Array,
     constant,
     lanes_of,

@@ -1,8 +1,8 @@
 """`formulas` over [problem, column], each in one pass over memory."""
 
-from gfra_torch.detection.compiled.caching import entry_point
-from gfra_torch.detection.compiled.simd import Array
-from gfra_torch.detection.posterior import formulas
+from gfra_torch.ops import formulas
+from gfra_torch.ops.numba.caching import entry_point
+from gfra_torch.ops.numba.simd import Array
 
 
 @entry_point

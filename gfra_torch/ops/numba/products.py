@@ -13,7 +13,7 @@ from numba.core.typing import Context as TypingContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from gfra_torch.detection.compiled.simd import (
+from gfra_torch.ops.numba.simd import (
     FUSED,
     Array,
     Lowering,

@@ -8,8 +8,8 @@ is one leaf. Here a positive log-odds speaks for 0.
 import numpy as np
 from numba import njit
 
-from gfra_torch.detection.compiled.caching import entry_point
-from gfra_torch.detection.compiled.simd import Array
+from gfra_torch.ops.numba.caching import entry_point
+from gfra_torch.ops.numba.simd import Array
 
 _ZERO, _ONE = np.float32(0), np.float32(1)
 _LN_2, _SLOPE = np.float32(np.log(2)), np.float32(1 / (8 * np.log(2)))

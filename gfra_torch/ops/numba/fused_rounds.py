@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gfra_torch.detection.compiled import local_posterior, misfit
-from gfra_torch.detection.compiled.caching import entry_point
-from gfra_torch.detection.compiled.lane_block import energies, invert_and_solve, squared_norms
-from gfra_torch.detection.compiled.local_posterior import AP_NOISE, NOISE, Pilots, Work
-from gfra_torch.detection.compiled.misfit import ApRules
-from gfra_torch.detection.compiled.simd import Array, lanes_of, routine
-from gfra_torch.detection.compiled.table_rows import covariance, precisions
+from gfra_torch.ops.numba import local_posterior, misfit
+from gfra_torch.ops.numba.caching import entry_point
+from gfra_torch.ops.numba.lane_block import energies, invert_and_solve, squared_norms
+from gfra_torch.ops.numba.local_posterior import AP_NOISE, NOISE, Pilots, Work
+from gfra_torch.ops.numba.misfit import ApRules
+from gfra_torch.ops.numba.simd import Array, lanes_of, routine
+from gfra_torch.ops.numba.table_rows import covariance, precisions
 
 __all__ = ["ApRules", "Constants", "Found", "Given", "Pilots", "Rules", "run_rounds"]
 

@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 from numba import njit
 
-from gfra_torch.detection.compiled.lane_block import Block
-from gfra_torch.detection.compiled.simd import (
+from gfra_torch.ops.numba.lane_block import Block
+from gfra_torch.ops.numba.simd import (
     Array,
     Lanes,
     constant,

@@ -72,5 +72,5 @@ def entry_point(function: object) -> Dispatcher:
 @cache
 def _sources() -> str:
     folder = Path(__file__).parent
-    files = [*sorted(folder.glob("*.py")), folder.parent / "posterior" / "formulas.py"]
+    files = [*sorted(folder.glob("*.py")), folder.parent / "formulas.py"]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

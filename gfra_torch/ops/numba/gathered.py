@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from gfra_torch.detection.compiled.caching import entry_point
-from gfra_torch.detection.compiled.lane_block import (
+from gfra_torch.ops.numba.caching import entry_point
+from gfra_torch.ops.numba.lane_block import (
     invert_and_solve,
     load_samples,
     new_block,
     store_solved,
     unpack,
 )
-from gfra_torch.detection.compiled.lanes import dot, get, put, spare_row
-from gfra_torch.detection.compiled.simd import (
+from gfra_torch.ops.numba.lanes import dot, get, put, spare_row
+from gfra_torch.ops.numba.simd import (
     Array,
     constant,
     lanes_of,

@@ -20,7 +20,7 @@ from numba.core.typing import Context as TypingContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
-from gfra_torch.detection.posterior import formulas
+from gfra_torch.ops import formulas
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.estimate import Compiled
-from gfra_torch.detection.compiled import elementwise, gathered, lane_block
-from gfra_torch.detection.posterior.dictionary import Dictionary
 from gfra_torch.detection.posterior.gaussian import Posterior
+from gfra_torch.ops.dictionary import Dictionary
+from gfra_torch.ops.numba import elementwise, gathered, lane_block
 from gfra_torch.runtime.backend import BackendChoice
 from gfra_torch.runtime.threads import shared
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from gfra_torch.detection.compiled.lane_block import Block, correlate, load_samples, new_block
-from gfra_torch.detection.compiled.simd import (
+from gfra_torch.ops import formulas
+from gfra_torch.ops.numba.lane_block import Block, correlate, load_samples, new_block
+from gfra_torch.ops.numba.simd import (
     Array,
     constant,
     exp,
@@ -19,8 +20,7 @@ from gfra_torch.detection.compiled.simd import (
     total,
     vectors,
 )
-from gfra_torch.detection.compiled.table_rows import new_matrices
-from gfra_torch.detection.posterior import formulas
+from gfra_torch.ops.numba.table_rows import new_matrices
 
 #: The rows of `Work.noise`. The stated noise and what the modes leave out add up to most of NOISE.
 LEVEL, NOISE, STATED, LEFT_OUT, IN_USE, AP_NOISE, SCALE, HEARS, SEEN, EXPECTED = range(10)

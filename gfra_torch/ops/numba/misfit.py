@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from gfra_torch.detection.compiled.local_posterior import (
+from gfra_torch.ops import formulas
+from gfra_torch.ops.numba.local_posterior import (
     AP_NOISE,
     EXPECTED,
     HEARS,
@@ -15,7 +16,7 @@ from gfra_torch.detection.compiled.local_posterior import (
     STATED,
     Work,
 )
-from gfra_torch.detection.compiled.simd import (
+from gfra_torch.ops.numba.simd import (
     Array,
     constant,
     exp,
@@ -26,7 +27,6 @@ from gfra_torch.detection.compiled.simd import (
     store,
     total,
 )
-from gfra_torch.detection.posterior import formulas
 
 
 class ApRules(NamedTuple):

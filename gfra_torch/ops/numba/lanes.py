@@ -8,7 +8,7 @@ products of one row with four others, so both triangles end in three rows of zer
 
 from typing import TypeAlias
 
-from gfra_torch.detection.compiled.simd import (
+from gfra_torch.ops.numba.simd import (
     Array,
     Lanes,
     constant,
