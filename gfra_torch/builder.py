@@ -38,7 +38,7 @@ from gfra_torch.pipeline.stages import Pipeline
 from gfra_torch.planning.site.fitting import fit_site
 from gfra_torch.planning.site.site_model import Site
 from gfra_torch.planning.site.site_receiver import LEARNED
-from gfra_torch.runtime.backend import Backend, require_backend
+from gfra_torch.runtime.execution import BackendName, require_backend
 
 Decode = Literal["joint", "once", "genie"]
 _SEND_BITS = 4
@@ -57,7 +57,7 @@ class ReceiverEntry:
     send_bits: int | None = None
     site: PathLike | Site | None = None
     links_per_ap: int | None = None
-    backend: Backend | None = None
+    backend: BackendName | None = None
     remove_dc: bool | None = None
     ignore_covariance: bool | None = None
 

@@ -10,7 +10,6 @@ from gfra_torch.builder import receiver
 from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core.errors import require, require_choice, require_count
 from gfra_torch.core.tensors import usable_device
-from gfra_torch.detection.posterior.portable import table_fits
 from gfra_torch.experiments.bench import memory, receiver_times
 from gfra_torch.experiments.bench.first_use import first_use_seconds
 from gfra_torch.experiments.bench.floors import grid_seconds, one_array_floors, receiver_floors
@@ -76,7 +75,7 @@ def run(words: list[str]) -> None:
 
     if needing := [part for part in ("iteration", "floors") if part in settings.parts]:
         require(
-            table_fits(Dictionary(scenario.sample(1).observation.codebook, torch.complex128)),
+            Dictionary(scenario.sample(1).observation.codebook, torch.complex128).has_table,
             f"the {needing[0]} part times the table form, and this scenario's table is too large; "
             "use --parts receivers",
         )

@@ -22,7 +22,7 @@ from gfra_torch.io.recordings.recording import (
 )
 from gfra_torch.io.recordings.sigmf_files import is_sigmf
 from gfra_torch.planning.site.site_model import Site
-from gfra_torch.runtime.backend import Backend
+from gfra_torch.runtime.execution import BackendName
 
 _OF_OFDM = ("fft_size", "prefix_length", "first_subcarrier", "phase_compensation_hz")
 
@@ -73,7 +73,7 @@ class RecordingSettings:
     num_subcarriers: int | None = None
     subcarrier_spacing_hz: float | None = None
     device: str = "cpu"
-    backend: Backend = "auto"
+    backend: BackendName = "auto"
     captures: list[str] | None = None
     window_length: int | None = None
     first_sample: int | float | None = None

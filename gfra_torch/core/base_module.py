@@ -8,22 +8,14 @@ from torch import Tensor, nn
 from gfra_torch.core.errors import InputError
 
 P = TypeVar("P", bound="BaseModule")
-M = TypeVar("M", bound=nn.Module | None)
-#: The attribute that marks a module whose weights some receiver runs on.
-HELD = "_held_by_a_receiver"
-
+_PACKAGE = "gfra_torch."
 
 Quantity = Literal["variances", "likelihood ratios", "exact posterior", "moments"]
 
 
 class BaseModule(nn.Module):
-    """A module of a pipeline.
+    """A module of a pipeline."""
 
-    A class that is declared with `builtin=True` promises that threads may share it, and that the
-    compiled loops do what it does. A subclass may change that, and so does not inherit the promise.
-    """
-
-    _builtin: ClassVar[bool] = False
     #: What a fusion fuses or a kernel gives, and what an update needs of the kernel.
     _works_on: ClassVar[Quantity | None] = None
     #: Its weights are used one by one, and so suit any precision as they are.
@@ -31,12 +23,9 @@ class BaseModule(nn.Module):
     #: Whether it runs where each AP keeps only some links.
     takes_links = True
 
-    def __init_subclass__(cls, builtin: bool = False, **others: object) -> None:
-        super().__init_subclass__(**others)
-        cls._builtin = builtin
-
-    def _keeps_promise(self) -> bool:
-        return self._builtin
+    def _calls_own_code(self) -> bool:
+        """Whether it may call a user's code that is no submodule, such as a channel prior."""
+        return False
 
     def _apply(self: P, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> P:
         # `.to(torch.complex64)` asks for a precision: real weights stay real, and complex complex.
@@ -74,16 +63,20 @@ def plain_attributes(module: nn.Module) -> dict[str, float | str]:
     return {k: v for k, v in vars(module).items() if isinstance(v, int | float | str)}
 
 
-def is_builtin(module: nn.Module) -> bool:
-    """Whether a module is made of this library's modules alone, with nothing hooked into them."""
-    return are_builtin(parts_of(module))
+def is_ours(definition: type | Callable[..., object]) -> bool:
+    """Whether a class or a function is this library's. A user's subclass is not."""
+    return definition.__module__.startswith(_PACKAGE)
 
 
-def are_builtin(parts: Iterable[nn.Module]) -> bool:
-    """The same for its `parts_of`."""
-    return all(
-        (part._keeps_promise() if isinstance(part, BaseModule) else type(part) is nn.ModuleList)
-        and not is_hooked(part)
+def has_own_code(parts: Iterable[nn.Module]) -> bool:
+    """Whether a user's class or hook runs within some `parts_of`.
+
+    Such code may not expect to be shared among threads, and may change its input in place.
+    """
+    return any(
+        is_hooked(part)
+        or not (is_ours(type(part)) or type(part) is nn.ModuleList)
+        or (isinstance(part, BaseModule) and part._calls_own_code())
         for part in parts
     )
 
@@ -95,18 +88,9 @@ def is_hooked(module: nn.Module) -> bool:
 
 def require_fits(role: str, step: object, wanted: Quantity, beside: str) -> None:
     """Refuse one of our steps where it cannot work. A user's subclass may have changed that."""
-    if isinstance(step, BaseModule) and step._builtin and step._works_on not in (None, wanted):
+    if (
+        isinstance(step, BaseModule)
+        and is_ours(type(step))
+        and step._works_on not in (None, wanted)
+    ):
         raise InputError(f"{role} {type(step).__name__} does not go with {beside}")
-
-
-def held(step: M) -> M:
-    """Mark a step as some receiver's, so that loading a checkpoint never overwrites its weights."""
-    if isinstance(step, nn.Module):
-        for part in step.modules():
-            object.__setattr__(part, HELD, True)
-    return step
-
-
-def is_held(step: nn.Module) -> bool:
-    """Whether any of a step's modules has been through `held`."""
-    return any(HELD in vars(part) for part in step.modules())

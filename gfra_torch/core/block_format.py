@@ -8,8 +8,6 @@ from torch import Tensor
 
 from gfra_torch.core.waveforms.waveform import PacketWaveform, Waveform
 
-#: Runs a compiled loop, or returns None where PyTorch has to do its work.
-TryCompiled = Callable[[Callable[[], Tensor]], Tensor | None]
 #: As `PacketFormat.decode`.
 Decode = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 
@@ -38,7 +36,7 @@ class BlockFormat(Protocol):
     @property
     def code_name(self) -> str: ...
 
-    def decoder(self, compiled: TryCompiled) -> Decode: ...
+    def decoder(self, compiled: bool) -> Decode: ...
 
     def require_suits(self, waveform: Waveform) -> PacketWaveform: ...
 

@@ -18,15 +18,16 @@ from gfra_torch.core.windowed import Windowed
 
 E = TypeVar("E", bound="Estimate")
 _FILLED_IN = cast(Tensor, None)
-_BACKENDS = ("torch", "compiled kernel", "compiled rounds")
+_BACKENDS = ("torch", "compiled kernel", "compiled rounds", "triton")
 
 
 class Compiled(IntEnum):
-    """How much of a receiver's work the compiled loops did."""
+    """What did a receiver's work: PyTorch, Numba's posterior, Numba's rounds, or Triton."""
 
     NOTHING = 0
     KERNEL = 1
     ROUNDS = 2
+    TRITON = 3
 
 
 class _Answer:
@@ -147,7 +148,8 @@ class Estimate(Windowed, _Answer):
 
     @property
     def backend(self) -> str:
-        """What ran: "torch", "compiled kernel" or "compiled rounds"; the least over the windows."""
+        """What ran: "torch", "compiled kernel", "compiled rounds" or "triton". Where the windows
+        differ, it is the first of those."""
         return _BACKENDS[int(self.compiled.min())]
 
     @property

@@ -3,12 +3,16 @@
 import math
 from pathlib import Path
 
+import torch
+
 from gfra_torch.core.errors import require, require_number
 
 #: The most memory that one array, one batch or the work on one window may take.
 MAX_BYTES = 4 * 2**30
-#: Work space that a kernel aims to stay within; larger jobs are cut into pieces.
+#: Work space that a kernel aims to stay within on a CPU; larger jobs are cut into pieces.
 WORK_BYTES = 256 * 2**20
+# A GPU's work space is this share of its memory. The rest is for the windows and their estimates.
+_SHARE_OF_A_GPU = 1 / 8
 #: Above this energy over the noise, single precision loses the noise floor in C = I + DΓDᴴ.
 MAX_SINGLE_SNR_DB = 35.0
 #: With a spatial covariance, above this on all antennas together: its exact round then takes a
@@ -18,6 +22,14 @@ MAX_DIRECTED_SNR_DB = 25.0
 MAX_LOUD_SNR_DB = 85.0
 #: Above this, double precision loses it too.
 MAX_SNR_DB = 120.0
+
+
+def work_space(device: torch.device) -> int:
+    """The bytes that the work on one chunk of windows aims to stay within, on this device."""
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return WORK_BYTES
+    memory = torch.cuda.get_device_properties(device).total_memory
+    return max(WORK_BYTES, int(memory * _SHARE_OF_A_GPU))
 
 
 def require_memory(what: str, num_bytes: float, advice: str, granted: float = 0) -> None:
@@ -31,7 +43,7 @@ def require_memory(what: str, num_bytes: float, advice: str, granted: float = 0)
 
 
 def require_work_space(work_mib: float | None) -> None:
-    """Check a user's setting for `WORK_BYTES`."""
+    """Check a user's setting for the work space."""
     if work_mib is not None:
         require_number("work_mib", work_mib, 1, 2**30)
 

@@ -12,6 +12,9 @@ from torch.autograd import forward_ad
 
 from gfra_torch.core.errors import InputError, reason, require
 
+#: Stands in for a ratio of zero under a logarithm; far below any link that can be heard.
+TINY = 1e-12
+
 
 @runtime_checkable
 class Sparse(Protocol):
@@ -27,6 +30,13 @@ Numbers: TypeAlias = Tensor | ArrayLike | Sparse
 def power(values: Tensor) -> Tensor:
     """|x|², as re² + im²: the gradient of `abs` is NaN at tiny complex numbers."""
     return values.real.square() + values.imag.square()
+
+
+def squared_norms(values: Tensor) -> Tensor:
+    """[batch]: Σ|x|² of each window's complex values. Its gradient takes one pass over memory,
+    where that of `power` takes several."""
+    parts = torch.view_as_real(values.resolve_conj()).flatten(1)
+    return (parts * parts).sum(1)
 
 
 def root(powers: Tensor) -> Tensor:
@@ -78,6 +88,17 @@ def identity_like(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
+def packed(hermitian: Tensor) -> Tensor:
+    """[..., n, n] as n² real numbers, whose dot product is the trace of the matrices' product."""
+    return (hermitian.real + hermitian.imag).flatten(-2)
+
+
+def unpacked(numbers: Tensor, size: int) -> Tensor:
+    """The reverse of `packed`."""
+    half = numbers.unflatten(-1, (size, size)) / 2
+    return torch.complex(half + half.mT, half - half.mT)
+
+
 def numeric(name: str, values: object, device: torch.device | None = None) -> Tensor:
     """A user's array as a tensor, whatever its byte order, strides or integer type."""
     if isinstance(values, Tensor):
@@ -126,3 +147,22 @@ def differentiated(*tensors: Tensor, backward: bool = True) -> bool:
         if forward and forward_ad.unpack_dual(tensor).tangent is not None:
             return True
     return False
+
+
+def is_transformed() -> bool:
+    """Whether this code runs under `torch.func`, `torch.compile` or forward derivatives."""
+    return (
+        torch.compiler.is_compiling()
+        or forward_ad._current_level >= 0
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
+def are_plain(*tensors: Tensor) -> bool:
+    """Whether these are ordinary CPU tensors that no derivative runs through."""
+    if torch.compiler.is_compiling():
+        return False
+    for tensor in tensors:
+        if type(tensor) not in (Tensor, torch.nn.Parameter) or not tensor.is_cpu:
+            return False
+    return not differentiated(*tensors, backward=torch.is_grad_enabled())

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.codebook import Codebook
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.core.tensors import TINY
+from gfra_torch.detection.windows import Windows
 
 #: The log-odds of what is certain: beyond any evidence, and within single precision.
 CERTAIN = 1e4

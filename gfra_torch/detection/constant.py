@@ -9,7 +9,7 @@ from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import plain_numbers, require_count, require_number
 
 
-class Constant(BaseModule, builtin=True):
+class Constant(BaseModule):
     """One scalar for each layer, within its range whatever the optimiser does.
 
     It starts frozen; `requires_grad_()` makes it trainable.

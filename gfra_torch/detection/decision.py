@@ -1,7 +1,5 @@
 """From a statistic for each column to a decision for each UE."""
 
-from typing import NamedTuple
-
 from torch import Tensor
 
 from gfra_torch.core.base_module import BaseModule
@@ -12,19 +10,7 @@ from gfra_torch.detection.constant import Constant
 UNHEARD = -1e30
 
 
-class Decided(NamedTuple):
-    """As in the `Estimate`, with the `likeliest` offset of each UE, silent or not."""
-
-    column_score: Tensor
-    score: Tensor
-    active: Tensor
-    likeliest: Tensor
-    offset: Tensor
-    timing: Tensor
-    channels: Tensor
-
-
-class Decision(BaseModule, builtin=True):
+class Decision(BaseModule):
     """Score each column as scale·(statistic − level), then pick each UE's score and offset.
 
     Training the scale and the level is training the threshold.

@@ -11,7 +11,7 @@ from gfra_torch.core.truth import Truth
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.neural.network import Neural
 from gfra_torch.detection.priors.channel_prior import ChannelPrior
-from gfra_torch.runtime.backend import Backend
+from gfra_torch.runtime.execution import BackendName
 
 
 @runtime_checkable
@@ -26,7 +26,7 @@ class Detector(Protocol):
     @property
     def detects(self) -> bool: ...
 
-    def wanted_backend(self) -> Backend: ...
+    def wanted_backend(self) -> BackendName: ...
 
     def models_delays(self) -> bool: ...
 
@@ -64,7 +64,7 @@ class _Adopted:
         self.detects: bool = getattr(module, "detects", True)
         self._informed = getattr(module, "informed", None)
 
-    def wanted_backend(self) -> Backend:
+    def wanted_backend(self) -> BackendName:
         return "auto"
 
     def models_delays(self) -> bool:

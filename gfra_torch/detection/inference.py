@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from gfra_torch.core.errors import require
+from gfra_torch.core.estimate import Compiled
 from gfra_torch.detection.windows import Windows
 
 
@@ -78,12 +79,15 @@ class Inference(tuple[Tensor, Tensor]):
             f"{receiver}.infer returns channels, so it must score each column and not each UE",
         )
         more = answer if isinstance(answer, cls) else cls(statistic, mean)
+        ran = Compiled.NOTHING if windows.backend is None else windows.backend.ran
         return cls(
             statistic if statistic.is_floating_point() else statistic.to(windows.received.real),
             windows.received.new_zeros(*shape, 0) if mean is None else mean.to(windows.received),
             more.settled,
             more.mode_mean,
-            statistic.new_full((batch,), int(windows.backend.compiled), dtype=torch.uint8),
+            statistic.new_full((batch,), ran, dtype=torch.uint8)
+            if more.compiled is None
+            else more.compiled,
             more.tap_shares,
             statistic.new_full(
                 (batch,), windows.received.dtype == torch.complex128, dtype=torch.bool

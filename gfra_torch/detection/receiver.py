@@ -1,24 +1,16 @@
 """What all receivers share: from an observation through `infer` to an estimate."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TypeVar, cast
+from typing import TypeVar
 
-import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import (
-    BaseModule,
-    are_builtin,
-    held,
-    is_builtin,
-    parts_of,
-    weights_of,
-)
+from gfra_torch.core.base_module import BaseModule, has_own_code, is_ours, parts_of, weights_of
 from gfra_torch.core.errors import InputError, plain_number, require, require_number, warn
-from gfra_torch.core.estimate import Compiled, Estimate, answering
-from gfra_torch.core.limits import WORK_BYTES, require_memory, require_work_space
+from gfra_torch.core.estimate import Estimate, answering
+from gfra_torch.core.limits import require_memory, require_work_space
 from gfra_torch.core.links import at_links, own_columns
 from gfra_torch.core.observation import (
     SIZES,
@@ -28,18 +20,22 @@ from gfra_torch.core.observation import (
     require_observation,
     sizes_of,
 )
-from gfra_torch.core.tensors import along
+from gfra_torch.core.tensors import along, are_plain
 from gfra_torch.detection.activity_prior import CERTAIN
-from gfra_torch.detection.decision import UNHEARD, Decided, Decision
+from gfra_torch.detection.decision import UNHEARD, Decision
 from gfra_torch.detection.inference import Inference, in_order
 from gfra_torch.detection.plausibility import warn_if_impossible
+from gfra_torch.detection.posterior.gamp import GampKernel
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.posterior.spatial import numbers_in_space
 from gfra_torch.detection.windows import Windows
-from gfra_torch.runtime.backend import Backend, BackendChoice, are_plain, require_backend
+from gfra_torch.ops.backend import Operation, Task
+from gfra_torch.ops.choice import choose, resolved
 from gfra_torch.runtime.compiler import Compiler
-from gfra_torch.runtime.execution import Chunk, Request, Runtime, Work
+from gfra_torch.runtime.execution import BackendName, Chunk, Request, Runtime, Work, require_backend
+from gfra_torch.runtime.precision import Tier
 
+T = TypeVar("T")
 H = TypeVar("H", bound="Receiver")
 R = TypeVar("R", bound=nn.Module)
 
@@ -52,8 +48,9 @@ class Receiver(BaseModule):
         threshold: A UE is reported when its score exceeds this.
 
     Attributes:
-        work_bytes: Batches are cut into chunks of about this much work space. Raise it on a GPU.
-            Above `MAX_BYTES`, it also lifts that limit on a batch's estimate and a window's work.
+        work_bytes: Batches are cut into chunks of about this much work space. By default it is
+            None, which means 256 MiB on a CPU, and an eighth of a GPU's memory. Above 4 GiB, it
+            also lifts that limit on a batch's estimate and a window's work.
 
     Example:
         >>> import torch
@@ -74,7 +71,7 @@ class Receiver(BaseModule):
     takes_links = False
     #: Whether it reads a spatial covariance. If not, it says so when it is given one.
     uses_covariance = False
-    _backend: Backend = "auto"
+    _backend: BackendName = "auto"
     #: The least and the most of each size in a network's training, where that is known.
     _trained_sizes: Mapping[str, Sequence[int]] = {}
     #: The sizes that its weights may not carry over to.
@@ -86,9 +83,9 @@ class Receiver(BaseModule):
     def __init__(self, decision: nn.Module | None = None, threshold: float = 0.0) -> None:
         super().__init__()
         require_number("threshold", plain_number(threshold), UNHEARD / 2)
-        self.decision = held(Decision() if decision is None else decision)
+        self.decision = Decision() if decision is None else decision
         self.threshold: float = plain_number(threshold)
-        self.work_bytes = WORK_BYTES
+        self.work_bytes: int | None = None
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor | None] | Tensor:
         """A statistic [batch, column] and the posterior mean [batch, ap, column, antenna].
@@ -101,12 +98,13 @@ class Receiver(BaseModule):
         """Who sent, when and over which channels, in the observation's precision and device."""
         return self._estimate(observation, None)
 
-    def use_backend(self: R, backend: Backend) -> R:
-        """Ask for "torch" or "compiled", or leave it to "auto". An estimate says which ran."""
+    def use_backend(self: R, backend: BackendName) -> R:
+        """Ask for "torch", "compiled" or "triton", or leave it to "auto". An estimate says which
+        ran."""
         require_backend(backend)
         return configured(self, backend)
 
-    def wanted_backend(self) -> Backend:
+    def wanted_backend(self) -> BackendName:
         """What `use_backend` asked for."""
         return self._backend
 
@@ -154,44 +152,79 @@ class Receiver(BaseModule):
         if self._warns and is_directed(observation) and not self.uses_covariance:
             warn(f"{name} cannot use spatial_covariance, and runs without it; try evidence")
         received = observation.received
-        width, numbers = self._sizes(observation)
-        runtime = Runtime.resolve(self._request(), observation, self._work(observation, numbers))
 
-        backends = []
+        def infer(windows: Windows) -> Inference:
+            return Inference.checked(self.infer(windows), windows, name).like(received)
 
-        def infer(chunk: Chunk) -> Inference:
-            windows = Windows.of(observation, chunk, runtime.backend(), support, width)
-            backends.append(windows.backend)
-            answer = runtime.in_precision(chunk.tier.dtype, self, partial(self.infer, windows))
-            found = Inference.checked(answer, windows, name)
-            windows.backend.require_compiled(f"{name} has no compiled form")
-            return found.like(received)
-
+        runtime, found = self._on_chunks(infer, observation, support)
         with runtime.entered():
-            found = in_order([chunk.places for chunk in runtime.chunks], runtime.run(infer))
-            fused = runtime.threads and all(b.compiled is Compiled.ROUNDS for b in backends)
-            backend = backends[0] if fused else None
-            decide = partial(self._decide, observation, _in_own_noise(found, observation), backend)
+            joined = in_order([chunk.places for chunk in runtime.chunks], found)
+            decide = partial(self._decide, observation, _in_own_noise(joined, observation))
             estimate = runtime.in_precision(received.dtype, self.decision, decide)
         if self._warns and not estimate.score.requires_grad:
             warn_if_impossible(name, observation, estimate)
         return answering(estimate, observation)
 
+    def _on_chunks(
+        self, job: Callable[[Windows], T], observation: Observation, support: Tensor | None = None
+    ) -> tuple[Runtime, list[T]]:
+        """`job` of each chunk of windows, in the precision and with the back end that suit it."""
+        width, numbers = self._sizes(observation)
+        parts = parts_of(self)
+        given = [v for v in vars(observation).values() if isinstance(v, Tensor)]
+        is_plain = are_plain(*given, observation.codebook.matrix, *weights_of(parts))
+        # The square-root form is PyTorch's. The other back ends are faster in double precision.
+        in_pytorch = resolved(self._backend, observation.device) == "torch"
+        square_root = in_pytorch and not is_plain and self._takes_square_root()
+        work = Work(numbers, self._usual_rounds(), is_plain, has_own_code(parts), square_root)
+        runtime = Runtime.resolve(self._request(), observation, work)
+        task = self._task(observation, parts)._replace(may_compile=runtime.may_compile)
+
+        def on(chunk: Chunk) -> T:
+            dtype, is_loud = chunk.tier.dtype, chunk.tier is Tier.LOUD
+            backend = choose(self._backend, task._replace(dtype=dtype, needs_square_root=is_loud))
+            windows = Windows.of(observation, chunk, backend, support, width)
+            return runtime.in_precision(dtype, self, partial(job, windows))
+
+        with runtime.entered():
+            return runtime, runtime.run(on)
+
     def _request(self) -> Request:
         return Request(self._backend, self.work_bytes, self._compiler)
 
-    def _work(self, observation: Observation, numbers: int) -> Work:
-        given = [v for v in vars(observation).values() if isinstance(v, Tensor)]
-        parts = parts_of(self)
-        is_plain = are_plain(*given, observation.codebook.matrix, *weights_of(parts))
-        square_root = not is_plain and self._takes_square_root(observation.device)
-        return Work(numbers, self._usual_rounds(), is_plain, are_builtin(parts), square_root)
+    def _space(self, observation: Observation) -> int:
+        return self._request().space(observation.device)
 
-    def _takes_square_root(self, device: torch.device) -> bool:
-        """Whether loud windows may stay in single precision, in training or on an accelerator.
-        Only the exact kernel can see to that, and a user's step may not expect it."""
+    def _task(self, observation: Observation, parts: Sequence[nn.Module]) -> Task:
+        """What a back end has to know of this receiver's work. Its kernels say what it repeats."""
+        operation: Operation | None = None
+        why_not = f"{type(self).__name__} holds no Kernel, and so has no compiled form"
+        for part in parts:
+            if isinstance(part, GampKernel):
+                operation = operation or "gamp"
+            elif isinstance(part, Kernel) and part.form == "auto":
+                operation = "posterior"
+            elif isinstance(part, Kernel):
+                why_not = f"the kernel's form is {part.form}"
+        received = observation.received
+        _, num_aps, length, num_antennas = received.shape
+        return Task(
+            operation,
+            received.device,
+            received.dtype,
+            num_aps,
+            length,
+            num_antennas,
+            observation.codebook.num_columns,
+            has_links=observation.links is not None,
+            why_not=why_not,
+        )
+
+    def _takes_square_root(self) -> bool:
+        """Whether loud windows may stay in single precision. Only the exact kernel can see to that,
+        and a user's own `infer` may do other arithmetic that needs the digits."""
         kernels = [part for part in self.children() if isinstance(part, Kernel)]
-        return is_builtin(self) and [kernel.form for kernel in kernels] == ["auto"]
+        return is_ours(type(self).infer) and [kernel.form for kernel in kernels] == ["auto"]
 
     def _untrained_sizes(self, observation: Observation) -> list[str]:
         sizes = sizes_of(observation)
@@ -231,7 +264,7 @@ class Receiver(BaseModule):
             f"the estimate of {batch} windows",
             row_bytes * (2 * width * (1 + modes) + min(width, codebook.num_ues)),
             "pass fewer windows at a time",
-            self.work_bytes,
+            self._space(observation),
         )
         numbers = num_aps * (width * max(1, modes) * (24 + 12 * num_antennas) + 12 * length**2)
         if is_directed(observation) and self.uses_covariance:
@@ -242,7 +275,7 @@ class Receiver(BaseModule):
             "the work on one window",
             8 * numbers,
             "use fewer APs, UEs or offsets, or set links_per_ap",
-            self.work_bytes,
+            self._space(observation),
         )
         return width, numbers
 
@@ -254,26 +287,29 @@ class Receiver(BaseModule):
                 "that gains and noise_power describe the samples, or use another receiver"
             )
 
-    def _decide(
-        self, observation: Observation, found: Inference, backend: BackendChoice | None = None
-    ) -> Estimate:
-        """With a `backend`, the compiled loop may do it."""
+    def _decide(self, observation: Observation, found: Inference) -> Estimate:
         statistic, mean = found
         codebook = observation.codebook
-        decided = None if backend is None else self._compiled_decision(observation, found, backend)
-        if decided is None:
-            self._require_finite(statistic, mean)
+        self._require_finite(statistic, mean)
         if statistic.shape[1] != codebook.num_columns:  # each UE's first column stands for it
             statistic = codebook.per_column(statistic).where(codebook.column_offset == 0, UNHEARD)
             score = self._scores(observation, statistic)[1]
             alone = Estimate.of_scores(observation, score, score > self.threshold)
             return dataclasses.replace(alone, **found.what_ran())
-        column_score, score, active, likeliest, offset, timing, channels = decided or self._decided(
-            observation, found
-        )
+        if observation.known_offset is not None:
+            known = codebook.per_column(observation.known_offset)
+            is_possible = (known < 0) | (known == codebook.column_offset)
+            statistic = statistic.where(is_possible, -2 * CERTAIN)
+        column_score, score, likeliest = self._scores(observation, statistic)
+        active = score > self.threshold
+        unit = observation.channel_unit * at_links(active, observation.links)[..., None]
+        own = own_columns(codebook, observation.links, mean.shape[2], likeliest)
+        channels = along(mean, own) * unit
+        offset = likeliest.where(active, -1)
         more = found.what_ran() | ({} if found.settled is None else {"settled": found.settled})
         more |= self._details(observation, found, likeliest)
-        more["timing"] = more["timing"].where(active, -1) if "timing" in more else timing
+        if "timing" in more:
+            more["timing"] = more["timing"].where(active, -1)
         return Estimate(active, offset, score, channels, mean, column_score, **more)
 
     def _scores(self, observation: Observation, statistic: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -283,35 +319,6 @@ class Receiver(BaseModule):
         if observation.snr is not None:
             score = score.where(has_link(observation.snr, observation), UNHEARD)
         return column_score, score, offset
-
-    def _decided(self, observation: Observation, found: Inference) -> Decided:
-        statistic, mean = found
-        codebook = observation.codebook
-        if observation.known_offset is not None:
-            known = codebook.per_column(observation.known_offset)
-            statistic = statistic.where(
-                (known < 0) | (known == codebook.column_offset), -2 * CERTAIN
-            )
-        column_score, score, offset = self._scores(observation, statistic)
-        active = score > self.threshold
-        unit = observation.channel_unit * at_links(active, observation.links)[..., None]
-        own = own_columns(codebook, observation.links, mean.shape[2], offset)
-        reported = offset.where(active, -1)
-        channels = along(mean, own) * unit
-        return Decided(column_score, score, active, offset, reported, reported.to(score), channels)
-
-    def _compiled_decision(
-        self, observation: Observation, found: Inference, backend: BackendChoice
-    ) -> Decided | None:
-        def compiled() -> Decided | None:
-            from gfra_torch.detection.fused_decision import decided
-
-            return decided(cast(Decision, self.decision), self.threshold, observation, *found)
-
-        is_usual = observation.links is None and observation.known_offset is None
-        if observation.snr is None or not is_usual:
-            return None
-        return backend.run(Compiled.NOTHING, compiled, ())
 
     def _details(
         self, observation: Observation, found: Inference, offset: Tensor
@@ -328,7 +335,7 @@ def request_of(module: nn.Module) -> Request:
 
 def configured(
     module: R,
-    backend: Backend | None = None,
+    backend: BackendName | None = None,
     work_mib: float | None = None,
     compiler: Compiler | None = None,
 ) -> R:
@@ -337,8 +344,8 @@ def configured(
     require_work_space(work_mib)
     receivers = [part for part in module.modules() if isinstance(part, Receiver)]
     require(
-        receivers or backend != "compiled",
-        f"backend compiled cannot run: {type(module).__name__} holds no Receiver",
+        receivers or backend in (None, "auto", "torch"),
+        f"backend {backend} cannot run: {type(module).__name__} holds no Receiver",
     )
     for part in receivers:
         if backend is not None:

@@ -11,15 +11,14 @@ from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import InputError
 from gfra_torch.core.links import at_links, best_link, local_columns
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import TINY, power
 from gfra_torch.core.windowed import distinct
+from gfra_torch.ops.backend import Operation, Task
+from gfra_torch.ops.choice import choose
 from gfra_torch.ops.dictionary import Dictionary
-from gfra_torch.runtime.backend import BackendChoice
-from gfra_torch.runtime.execution import Chunk
+from gfra_torch.ops.pytorch.backend import PyTorch
+from gfra_torch.runtime.execution import Chunk, Request
 from gfra_torch.runtime.precision import Tier
-
-#: Stands in for a ratio of zero under a logarithm; far below any link that can be heard.
-TINY = 1e-12
 
 
 class Windows:
@@ -38,7 +37,7 @@ class Windows:
         of_aps: Where each "AP" here is a beam, the windows of the APs themselves.
         mode_snr: [batch, ap, mode + 1, column], ρ shared among modes, inside `Evidence`.
         asked: [batch, column], the only columns whose s and ‖q‖² will be read; None for all.
-        backend: The back end that is wanted for these windows, and what has run so far.
+        backend: The one that was chosen for this chunk. With None, the kernel chooses.
         loud: They are in single precision, but too loud for C to be formed in it.
 
     Example:
@@ -57,6 +56,7 @@ class Windows:
     of_aps: "Windows | None" = None
     mode_snr: Tensor | None = None
     asked: Tensor | None = None
+    backend: PyTorch | None = None
     loud = False
 
     def __init__(
@@ -69,7 +69,6 @@ class Windows:
         self.received = received
         self.dictionary = dictionary
         self.support = support
-        self.backend = BackendChoice()
         self._snr = snr
 
     @classmethod
@@ -77,7 +76,7 @@ class Windows:
         cls,
         observation: Observation,
         chunk: Chunk | None = None,
-        backend: BackendChoice | None = None,
+        backend: PyTorch | None = None,
         support: Tensor | None = None,
         width: int | None = None,
     ) -> "Windows":
@@ -95,7 +94,7 @@ class Windows:
         received = some.of(observation.received).to(dtype)
         dictionary = Dictionary.of(observation.codebook, dtype)
         windows = cls(received, dictionary, part(observation.snr, dtype.to_real()), part(support))
-        windows.backend = backend or windows.backend
+        windows.backend = backend
         windows.loud = some.tier is Tier.LOUD
         windows.activity_probability = part(observation.activity_probability)
         windows.known_offset = part(observation.known_offset)
@@ -110,6 +109,26 @@ class Windows:
 
     def __len__(self) -> int:
         return self.received.shape[0]
+
+    def backend_for(self, operation: Operation, request: Request | None = None) -> PyTorch:
+        """The chunk's back end. Windows that were made outside a receiver have none, and get one
+        for a single call of this operation."""
+        if self.backend is not None:
+            return self.backend
+        num_aps, length, num_antennas = self.received.shape[1:]
+        task = Task(
+            operation,
+            self.received.device,
+            self.received.dtype,
+            num_aps,
+            length,
+            num_antennas,
+            self.dictionary.matrix.shape[1],
+            has_links=self.columns is not None,
+            needs_square_root=self.loud,
+            may_compile=request is None or request.may_compile(self.received.numel()),
+        )
+        return choose("auto" if request is None else request.backend, task)
 
     def keep_links(self, links: Tensor, width: int | None = None) -> None:
         """Say that the gains are those of the UEs in `links` [batch, ap, link]."""

@@ -19,7 +19,7 @@ from gfra_torch.io.csv_output import write_csv
 from gfra_torch.io.paths import PathLike, as_path
 from gfra_torch.io.settings_file import with_absolute_paths, write_settings
 from gfra_torch.io.tables.written_rows import read_rows
-from gfra_torch.runtime.backend import Backend, require_backend
+from gfra_torch.runtime.execution import BackendName, require_backend
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,7 +117,7 @@ class Study(ABC, Generic[C]):
     """The settings of such a job."""
 
     @abstractmethod
-    def job(self, device: str = "cpu", backend: Backend = "auto") -> ReportedJob[C]:
+    def job(self, device: str = "cpu", backend: BackendName = "auto") -> ReportedJob[C]:
         """What the sweep engine runs."""
 
     @plain_numbers
@@ -128,7 +128,7 @@ class Study(ABC, Generic[C]):
         device: str = "cpu",
         workers: int | None = None,
         scheduler: str | None = None,
-        backend: Backend = "auto",
+        backend: BackendName = "auto",
         progress: Callable[[int, int], None] | None = None,
         outlook: Callable[[float], None] | None = None,
     ) -> Report:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from gfra_torch.core.base_module import is_held, is_hooked
+from gfra_torch.core.base_module import is_hooked
 from gfra_torch.core.copies import copied
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation
@@ -85,12 +85,8 @@ class Description:
 
 
 def unshared(steps: Steps) -> dict[str, nn.Module]:
-    """The steps to load weights into: a copy of each that another receiver runs on."""
-    return {
-        name: copied(step) if is_held(step) else step
-        for name, step in steps.items()
-        if step is not None
-    }
+    """The steps to load weights into: copies, as another receiver may be running on the user's."""
+    return copied({name: step for name, step in steps.items() if step is not None})
 
 
 def rebuilt(

@@ -6,7 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import BaseModule
+from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.copies import copied
 from gfra_torch.core.errors import InputError, reason, require, warn
 from gfra_torch.core.observation import Observation
@@ -67,7 +67,7 @@ def unsound(tensors: Mapping[str, Tensor], own: Mapping[str, str]) -> str:
 def _loose_tensors(network: nn.Module) -> Iterator[tuple[str, Tensor]]:
     """A user's tensors that are in no `state_dict`, and may be random."""
     for prefix, part in network.named_modules():
-        if isinstance(part, BaseModule) and part._builtin:
+        if is_ours(type(part)):
             continue
         kept = part.state_dict()
         for name, value in {**vars(part), **part._buffers}.items():

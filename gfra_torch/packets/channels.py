@@ -25,7 +25,7 @@ class Channels(NamedTuple):
     row_error: Tensor
 
 
-class ChannelEstimator(BaseModule, builtin=True):
+class ChannelEstimator(BaseModule):
     """Linear MMSE at each AP, on the window's samples and the block's frequencies together.
 
     A soft symbol holds some of the noise that it was estimated from, and a channel that is fitted

@@ -2,13 +2,12 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gfra_torch.core.block_format import TryCompiled
 from gfra_torch.core.errors import InputError, reason
 from gfra_torch.core.plain import Untyped
 from gfra_torch.core.sionna_modules import sionna_module
@@ -52,14 +51,11 @@ class PolarCode:
         return _product(bits.to(self.device), self.generator).to(bits.device)
 
     @torch.no_grad()
-    def decode(
-        self, log_odds: Tensor, compiled: TryCompiled | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def decode(self, log_odds: Tensor, compiled: bool = False) -> tuple[Tensor, Tensor]:
         """The bits [word, size] for log-odds of 1 [word, length], and if their CRC passed."""
         sent = log_odds.to(self.unsent)
         whole = self.unsent.expand(len(sent), -1).index_add(1, self.places, sent)
-        found = None if compiled is None else compiled(partial(self._compiled, whole))
-        bits = self.decoder(whole) > 0.5 if found is None else found
+        bits = self._compiled(whole) if compiled else self.decoder(whole) > 0.5
         passed = ~_product(bits, self.checks).any(1)
         return bits[:, : self.size].to(log_odds.device), passed.to(log_odds.device)
 
@@ -87,9 +83,7 @@ class LdpcCode:
         return (self.encoder(bits.to(self.device).float()) > 0.5).to(bits.device)
 
     @torch.no_grad()
-    def decode(
-        self, log_odds: Tensor, compiled: TryCompiled | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def decode(self, log_odds: Tensor, compiled: bool = False) -> tuple[Tensor, Tensor]:
         """As for `PolarCode`. Every word passes."""
         bits = (self.decoder(log_odds.to(self.device).float()) > 0.5).to(log_odds.device)
         return bits, bits.new_ones(len(bits))

@@ -8,12 +8,15 @@ from torch import nn
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require_count, require_flags
-from gfra_torch.core.estimate import Compiled, Delivery, Estimate
+from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.truth import Truth
 from gfra_torch.detection.detector import declared, run
 from gfra_torch.detection.receiver import request_of
+from gfra_torch.ops.backend import Task
+from gfra_torch.ops.choice import choose
+from gfra_torch.ops.numba.backend import Numba
 from gfra_torch.packets.candidates import Taps
 from gfra_torch.packets.channels import ChannelEstimator
 from gfra_torch.packets.equaliser import Equaliser
@@ -33,7 +36,7 @@ _EQUALISER_ITERATIONS = 3
 _DECODING_NUMBERS = 3 * 10**7
 
 
-class PacketDecoder(BaseModule, builtin=True):
+class PacketDecoder(BaseModule):
     """The `Decoder` of a `PacketReceiver`, which has the method and the arguments."""
 
     def __init__(self, joint: bool = True, num_passes: int = NUM_PASSES) -> None:
@@ -80,10 +83,10 @@ class PacketDecoder(BaseModule, builtin=True):
         if truth is not None and truth.carrier is not None:
             state.carrier.copy_(truth.carrier)
         detect = partial(run, detector) if self.joint and truth is None else None
-        backend = request_of(detector).backend_for(len(frames) * _DECODING_NUMBERS)
-        decode = frames.format.decoder(
-            partial(backend.run, Compiled.NOTHING, tensors=[frames.spectrum.detach()])
-        )
+        request = request_of(detector).for_helpers(frames.device)
+        may_compile = request_of(detector).may_compile(len(frames) * _DECODING_NUMBERS)
+        task = Task("list decoding", frames.device, frames.spectrum.dtype, may_compile=may_compile)
+        decode = frames.format.decoder(isinstance(choose(request.backend, task), Numba))
         one_pass = Pass(self.channels, self.equaliser, taps, self.joint, detect, decode)
 
         def deliver(first: int) -> None:

@@ -36,7 +36,7 @@ class Symbols(NamedTuple):
     echo: Tensor | None = None
 
 
-class Equaliser(BaseModule, builtin=True):
+class Equaliser(BaseModule):
     """Linear MMSE at each frequency, in turn with the constellation, by expectation propagation.
 
     Args:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from gfra_torch.core.block_format import Decode, TryCompiled
+from gfra_torch.core.block_format import Decode
 from gfra_torch.core.errors import (
     InputError,
     checks_names,
@@ -195,15 +195,15 @@ class PacketFormat:
     def decode(self, log_odds: Tensor, ues: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From the sent bits' log-odds [word, coded_bits] and the senders' numbers [word]: the
         payloads, whether each passed every check, and its symbols [word, num_symbols]."""
-        return self._decoded(None, log_odds, ues)
+        return self._decoded(False, log_odds, ues)
 
-    def decoder(self, compiled: TryCompiled) -> Decode:
-        """`decode`, which offers its list decoding to the compiled loops unless it is your own."""
+    def decoder(self, compiled: bool) -> Decode:
+        """`decode`, with the compiled list decoder if asked, unless `decode` is your own."""
         is_ours = type(self).decode is PacketFormat.decode
         return partial(self._decoded, compiled) if is_ours else self.decode
 
     def _decoded(
-        self, compiled: TryCompiled | None, log_odds: Tensor, ues: Tensor
+        self, compiled: bool, log_odds: Tensor, ues: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         log_odds = log_odds.clamp(-30, 30)
         plain = log_odds.where(~self._scrambling(ues), -log_odds)

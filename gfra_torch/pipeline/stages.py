@@ -14,7 +14,7 @@ from gfra_torch.detection.receiver import Receiver, configured, request_of
 from gfra_torch.pipeline.front_end import FrontEnd
 from gfra_torch.pipeline.relinking import on_links
 from gfra_torch.pipeline.wrapper import Wrapper, require_memoryless
-from gfra_torch.runtime.backend import Backend, require_backend
+from gfra_torch.runtime.execution import BackendName, require_backend
 
 P = TypeVar("P", bound="Pipeline")
 
@@ -77,12 +77,12 @@ class Pipeline(Wrapper, forwards=True):
         return "detector", "decoder"
 
     @property
-    def work_bytes(self) -> int:
+    def work_bytes(self) -> int | None:
         """That of every receiver within."""
         return request_of(self).work_bytes
 
     @work_bytes.setter
-    def work_bytes(self, value: int) -> None:
+    def work_bytes(self, value: int | None) -> None:
         for part in self.modules():
             if isinstance(part, Receiver):
                 part.work_bytes = value
@@ -106,12 +106,12 @@ class Pipeline(Wrapper, forwards=True):
         """Whether it has error rates."""
         return True
 
-    def use_backend(self: P, backend: Backend) -> P:
+    def use_backend(self: P, backend: BackendName) -> P:
         """As for a `Receiver`."""
         require_backend(backend)
         return configured(self, backend)
 
-    def wanted_backend(self) -> Backend:
+    def wanted_backend(self) -> BackendName:
         """The detector's."""
         return declared(self.detector).wanted_backend()
 

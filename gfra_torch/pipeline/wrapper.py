@@ -18,11 +18,12 @@ class Wrapper(BaseModule):
 
     _forwards: ClassVar[bool] = False
 
-    def __init_subclass__(
-        cls, builtin: bool = False, forwards: bool = False, **others: object
-    ) -> None:
-        super().__init_subclass__(builtin, **others)
+    def __init_subclass__(cls, forwards: bool = False, **others: object) -> None:
+        super().__init_subclass__(**others)
         cls._forwards = forwards
+
+    def _calls_own_code(self) -> bool:
+        return True  # a front end is any function
 
     def _within(self) -> tuple[str, ...]:
         """The names of the submodules whose settings are its own too."""

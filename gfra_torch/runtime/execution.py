@@ -1,34 +1,44 @@
-"""The one place that decides how a call runs: back end, precision, threads and chunks."""
+"""How a call runs: its precision, threads and chunks. `ops/choice.py` has the back ends."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar, get_args
 
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.limits import WORK_BYTES
+from gfra_torch.core.errors import require_choice
+from gfra_torch.core.limits import work_space
 from gfra_torch.core.observation import Observation
-from gfra_torch.runtime.backend import Backend, BackendChoice
 from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.runtime.precision import Tier, precision_tiers, with_weights_in, without_autocast
 from gfra_torch.runtime.threads import one_thread, shared
 
 T = TypeVar("T")
+BackendName = Literal["auto", "compiled", "torch", "triton"]
 
 # A lone window of more numbers than this gains from PyTorch's own threads.
 _LARGE = 10**7
 
 
+def require_backend(backend: object) -> None:
+    """Require a back end's name."""
+    require_choice("backend", backend, get_args(BackendName))
+
+
 @dataclass(frozen=True)
 class Request:
-    """How a user wants work to run, with the compiler that keeps count for them."""
+    """How a user wants work to run, with the compiler that keeps count for them.
 
-    backend: Backend = "auto"
-    work_bytes: int = WORK_BYTES
+    Attributes:
+        work_bytes: The work space; None for the device's.
+    """
+
+    backend: BackendName = "auto"
+    work_bytes: int | None = None
     compiler: Compiler = field(default_factory=Compiler)
 
     def for_helpers(self, device: torch.device | str = "cpu") -> "Request":
@@ -40,9 +50,13 @@ class Request:
         may_compile = self.backend != "torch" and torch.device(device).type == "cpu"
         return replace(self, backend="auto" if may_compile else "torch")
 
-    def backend_for(self, numbers: int) -> BackendChoice:
-        """For one pass of the kernel over this many numbers, outside any receiver."""
-        return BackendChoice(self.backend, self.compiler.is_worth_it(numbers, 1), self.compiler)
+    def space(self, device: torch.device) -> int:
+        """The work space in bytes."""
+        return work_space(device) if self.work_bytes is None else int(self.work_bytes)
+
+    def may_compile(self, numbers: int, num_rounds: int = 1) -> bool:
+        """Count this much work, and say whether to wait for code that is not compiled yet."""
+        return self.compiler.is_worth_it(numbers, num_rounds) or self.backend == "compiled"
 
 
 class Work(NamedTuple):
@@ -51,14 +65,14 @@ class Work(NamedTuple):
     Attributes:
         numbers, num_rounds: About the real numbers that one window takes, and the passes over them.
         is_plain: No derivative runs through it, and it is on the CPU.
-        is_builtin: It has no step of a user's, which might not expect threads.
-        takes_square_root: Its kernel can keep a loud window in single precision.
+        has_own_code: A user's class or hook runs in it, which might not expect threads.
+        takes_square_root: A loud window may stay in single precision, in the square-root form.
     """
 
     numbers: int
     num_rounds: int
     is_plain: bool
-    is_builtin: bool
+    has_own_code: bool
     takes_square_root: bool = False
 
 
@@ -85,13 +99,13 @@ class Runtime:
     """How one call runs.
 
     Attributes:
-        waits: For loops that are not compiled yet.
+        may_compile: The work so far is worth waiting for a compiler.
         threads: Of our own, which take whole chunks. With None, PyTorch uses its own instead.
     """
 
     request: Request
     device: torch.device
-    waits: bool
+    may_compile: bool
     threads: int | None
     chunks: tuple[Chunk, ...]
 
@@ -99,35 +113,29 @@ class Runtime:
     def resolve(cls, request: Request, observation: Observation, work: Work) -> "Runtime":
         """Group the windows by precision, and share each group evenly among the threads."""
         count = len(observation)
-        is_shared = work.is_builtin and work.is_plain and (count > 1 or work.numbers < _LARGE)
+        is_divisible = count > 1 or work.numbers < _LARGE
+        is_shared = work.is_plain and is_divisible and not work.has_own_code
         threads = torch.get_num_threads() if is_shared else 1
-        in_torch = not work.is_plain and request.backend != "compiled"
-        tiers = precision_tiers(observation, in_torch and work.takes_square_root, work.is_plain)
+        tiers = precision_tiers(observation, work.takes_square_root, work.is_plain)
         chunks = []
         for tier in sorted(set(tiers)):
             places = [place for place, own in enumerate(tiers) if own is tier]
             window_bytes = work.numbers * tier.dtype.to_real().itemsize
-            size = max(1, int(request.work_bytes) // (window_bytes * threads))
+            size = max(1, request.space(observation.device) // (window_bytes * threads))
             pieces = min(len(places), -(-len(places) // (size * threads)) * threads)
             each, longer = divmod(len(places), pieces)
             ends = [each * piece + min(piece, longer) for piece in range(pieces + 1)]
             chunks += [
-                Chunk(places[first:end], tier, not work.is_builtin) for first, end in pairwise(ends)
+                Chunk(places[first:end], tier, work.has_own_code) for first, end in pairwise(ends)
             ]
         if Tier.DOUBLE in tiers and observation.received.dtype != torch.complex128:
             logging.getLogger("gfra_torch").info(
                 "%d of %d windows run in double precision", tiers.count(Tier.DOUBLE), count
             )
-        waits = not work.is_plain or request.compiler.is_worth_it(
-            count * work.numbers, work.num_rounds
-        )
+        may_compile = request.may_compile(count * work.numbers, work.num_rounds)
         return cls(
-            request, observation.device, waits, threads if is_shared else None, tuple(chunks)
+            request, observation.device, may_compile, threads if is_shared else None, tuple(chunks)
         )
-
-    def backend(self) -> BackendChoice:
-        """For one chunk."""
-        return BackendChoice(self.request.backend, self.waits, self.request.compiler)
 
     @contextmanager
     def entered(self) -> Iterator[None]:

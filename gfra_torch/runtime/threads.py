@@ -16,7 +16,7 @@ from typing import TypeVar
 import torch
 from torch import nn
 
-from gfra_torch.core.base_module import is_builtin
+from gfra_torch.core.base_module import has_own_code, parts_of
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -67,4 +67,5 @@ def shared(job: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
 
 def thread_count(device: torch.device, *modules: nn.Module) -> int:
     """Threads for work on these modules. A user's own may not expect to be shared."""
-    return torch.get_num_threads() if device.type == "cpu" and all(map(is_builtin, modules)) else 1
+    is_shared = device.type == "cpu" and not has_own_code(parts_of(*modules))
+    return torch.get_num_threads() if is_shared else 1

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.neural.network import Neural
-from gfra_torch.detection.receiver import request_of
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops.pytorch.backend import PyTorch
 
 _LINKS = 3
 
@@ -36,7 +36,7 @@ def inferred_delays(network: Neural, batch: Batch) -> list[LinkDelays]:
     truth = first.truth.cpu()
     if truth.arrivals is None:
         return []
-    windows = Windows.of(first.observation, backend=request_of(network).backend_for(0))
+    windows = Windows.of(first.observation, backend=PyTorch())
     refinement, states, _ = network.refined(windows)
     candidates = refinement.candidates
     codebook = windows.codebook.to("cpu")

@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, Trainer, callbacks
 from torch import nn
 
 from gfra_torch import __version__
-from gfra_torch.core.base_module import BaseModule
+from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.probe import Verdict
 from gfra_torch.io.comparison import first_difference
@@ -97,7 +97,8 @@ def describe_start(model: nn.Module) -> dict[str, str]:
         if weight.requires_grad and isinstance(part, _Drawn)
     }
     state = model.state_dict()
-    ours = {name for name, part in model.named_modules(remove_duplicate=False) if _is_ours(part)}
+    parts = model.named_modules(remove_duplicate=False)
+    ours = {name for name, part in parts if is_ours(type(part))}
     doubted = {
         key
         for key, weight in state.items()
@@ -176,10 +177,6 @@ def _unnamed(settings: Mapping[str, Mapping[str, object]]) -> dict[str, object]:
     """The name of a fusion's class does not count."""
     model = settings["model"]
     return {**settings, "model": {**model, "own_fusion": model.get("own_fusion") is not None}}
-
-
-def _is_ours(module: nn.Module) -> bool:
-    return isinstance(module, BaseModule) and module._builtin
 
 
 def _trainable(model: nn.Module) -> str:

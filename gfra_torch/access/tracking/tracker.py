@@ -21,7 +21,7 @@ from gfra_torch.io.paths import PathLike, as_path, reading, writable
 from gfra_torch.packets.retries import remembered
 from gfra_torch.pipeline.stages import Pipeline, as_pipeline
 from gfra_torch.pipeline.wrapper import OverSlots, require_memoryless
-from gfra_torch.runtime.backend import Backend, require_backend
+from gfra_torch.runtime.execution import BackendName, require_backend
 
 T = TypeVar("T", bound="Tracker")
 
@@ -96,7 +96,7 @@ class Tracker(OverSlots, forwards=True):
     def set_extra_state(self, state: Mapping[str, Tensor]) -> None:
         self._memory = Memory.parse(state) if state else None
 
-    def use_backend(self: T, backend: Backend) -> T:
+    def use_backend(self: T, backend: BackendName) -> T:
         """As for a `Receiver`."""
         require_backend(backend)
         return configured(self, backend)

@@ -17,7 +17,7 @@ from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
 from gfra_torch.detection.receiver import configured
 from gfra_torch.packets.decoder import PacketDecoder
-from gfra_torch.runtime.backend import Backend, require_backend
+from gfra_torch.runtime.execution import BackendName, require_backend
 from gfra_torch.runtime.threads import shared, thread_count
 
 R = TypeVar("R", bound="UnsourcedReceiver")
@@ -101,7 +101,7 @@ class UnsourcedReceiver(BaseModule):
         self.senders_per_pilot = senders_per_pilot
         self._pool = Codebook(code.pilots, layout.pilot_length)
 
-    def use_backend(self: R, backend: Backend) -> R:
+    def use_backend(self: R, backend: BackendName) -> R:
         """As for a `Receiver`."""
         require_backend(backend)
         return configured(self, backend)

@@ -16,7 +16,7 @@ from gfra_torch.detection.decision import UNHEARD
 _PER_SENDER, _SPARE = 4, 96
 
 
-class Seats(BaseModule, builtin=True):
+class Seats(BaseModule):
     """A detector for windows whose UEs are some of the pool's pilots, several times over.
 
     It runs on each pilot once, and gives what it finds there to the first of that pilot's UEs that

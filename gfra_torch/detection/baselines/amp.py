@@ -22,7 +22,7 @@ class _State(NamedTuple):
     best: _Iterate
 
 
-class Amp(Receiver, builtin=True):
+class Amp(Receiver):
     """AMP with likelihood-ratio fusion, after Bai and Larsson (IEEE WCL, 2022).
 
         ξ = X + DᴴR      τ = mean |R|²      λ = ‖ξ‖²·(1/τ − 1/(τ+ρ)) − Nr·ln(1 + ρ/τ)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.core.tensors import power
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.core.tensors import TINY, power
+from gfra_torch.detection.windows import Windows
 
 # A step's search narrows a grid of ln a this often, from this far below the largest candidate.
 _GRID_POINTS = 33

@@ -3,14 +3,14 @@
 from torch import Tensor
 
 from gfra_torch.core.errors import plain_numbers, require_number
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import TINY, power
 from gfra_torch.detection.activity_prior import prior_log_odds
 from gfra_torch.detection.decision import Decision
 from gfra_torch.detection.receiver import Receiver
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.detection.windows import Windows
 
 
-class Correlator(Receiver, builtin=True):
+class Correlator(Receiver):
     """Each AP correlates with each column, ξ = DᴴZ, and takes all other senders for white noise.
 
     That noise τ is the AP's received power. The energies ‖ξ‖² add up with the weights of

@@ -15,12 +15,13 @@ from gfra_torch.core.errors import (
 )
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.core.tensors import TINY
 from gfra_torch.detection.baselines.coordinate_descent import descend, descent_at
 from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.iteration import iterate
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.receiver import Receiver
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.detection.windows import Windows
 
 Solver = Literal["multiplicative", "coordinate-descent"]
 _ITERATIONS = {"multiplicative": 100, "coordinate-descent": 10}
@@ -30,7 +31,7 @@ _REPORTED_ABOVE = 0.2
 _SETTLED = 0.02
 
 
-class CovarianceMl(Receiver, builtin=True):
+class CovarianceMl(Receiver):
     """Minimise Σ [Nr·ln det C + tr(ZᴴC⁻¹Z)] over one a ≥ 0 for each column, with γ = a·ρ.
 
     The objective is that of Ganesan, Björnson and Larsson (IEEE TCOM, 2021). The score is

@@ -5,14 +5,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from gfra_torch.core.errors import plain_numbers, require_count, require_number
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import TINY, power
 from gfra_torch.detection.activity_prior import probabilities
 from gfra_torch.detection.baselines.correlator import stated_log_odds, white_evidence
 from gfra_torch.detection.decision import Decision
 from gfra_torch.detection.iteration import iterate
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.receiver import Receiver
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.detection.windows import Windows
 
 # The denoiser's mean slope is held below this, so that the next variance stays positive.
 _STEEPEST = 0.95
@@ -27,7 +27,7 @@ class _State(NamedTuple):
     mean: Tensor  # like X, the denoiser's posterior mean
 
 
-class OrthogonalAmp(Receiver, builtin=True):
+class OrthogonalAmp(Receiver):
     """OAMP after Ma and Ping (IEEE Access, 2017), with a row of antennas for each unknown as in
     Cheng, Liu and Ping (IEEE JSAC, 2021). Each AP has one v and one τ, and all add their λ.
 

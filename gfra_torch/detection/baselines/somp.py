@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.errors import plain_numbers, require_count
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import TINY, power
 from gfra_torch.detection.receiver import Receiver
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.detection.windows import Windows
 
 # Noise alone should raise a column in about one window of this many.
 _WINDOWS = 10
@@ -24,7 +24,7 @@ class _Picks(NamedTuple):
     basis: Tensor  # [batch, symbol, step], orthonormal, of the columns taken
 
 
-class SimultaneousOmp(Receiver, builtin=True):
+class SimultaneousOmp(Receiver):
     """After Tropp, Gilbert and Strauss (Signal Processing, 2006), on all APs' n antennas at once.
     It needs no gains.
 

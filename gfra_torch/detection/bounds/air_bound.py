@@ -17,11 +17,12 @@ from gfra_torch.detection.bounds.genies import DetectionBound
 from gfra_torch.detection.bounds.space_bound import evidence_in_space
 from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.windows import Windows
-from gfra_torch.runtime.backend import BackendChoice
+from gfra_torch.ops.backend import Task
+from gfra_torch.ops.choice import choose
 from gfra_torch.runtime.precision import needs_double
 
 
-class AirBound(DetectionBound, builtin=True):
+class AirBound(DetectionBound):
     """`DetectionBound`, told every path's delay and every UE's carrier offset too, but no fading.
 
     A link's waveform is then A·g, with one column of A for each path and g drawn from CN(0, I).
@@ -42,8 +43,11 @@ class AirBound(DetectionBound, builtin=True):
         self._sizes(observation)
         size = received.nbytes * codebook.num_columns  # each column has a waveform at each AP
         advice = "pass fewer windows at a time, as with chunk_windows"
-        require_memory(f"air-bound's {len(received)} windows", 2 * size, advice, self.work_bytes)
-        BackendChoice(self._backend).require_compiled("the bound with delays has no compiled form")
+        require_memory(
+            f"air-bound's {len(received)} windows", 2 * size, advice, self._space(observation)
+        )
+        why_not = "the bound with delays has no compiled form"
+        choose(self._backend, Task(None, received.device, received.dtype, why_not=why_not))
         needs_double(observation)  # refuses what is too loud even for that
         windows = Windows.of(observation)
         batch = Batch(

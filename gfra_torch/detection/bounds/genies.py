@@ -1,9 +1,10 @@
 """References that read the truth."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from gfra_torch.channel.beams import is_white, with_floor
 from gfra_torch.core.errors import InputError, require, require_number
@@ -16,13 +17,14 @@ from gfra_torch.detection.activity_prior import CERTAIN, prior_log_odds
 from gfra_torch.detection.bounds.space_bound import evidence_in_space
 from gfra_torch.detection.decision import Decision
 from gfra_torch.detection.posterior.kernel import Kernel
-from gfra_torch.detection.posterior.portable import covariance_factor
 from gfra_torch.detection.posterior.spatial import SpatialPosterior
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.shortlist import Candidates
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops import formulas
+from gfra_torch.ops.backend import Task
+from gfra_torch.ops.pytorch.forms import covariance_factor
 
 
 def with_true_levels(observation: Observation, truth: Truth) -> Observation:
@@ -60,8 +62,15 @@ class Genie(Receiver):
     def _aided(self, observation: Observation, truth: Truth) -> Estimate:
         return self._estimate(observation, observation.codebook.support(truth.offset))
 
+    def _task(self, observation: Observation, parts: Sequence[nn.Module]) -> Task:
+        task = super()._task(observation, parts)
+        if is_directed(observation) and self.uses_covariance:
+            why_not = "a genie with a spatial covariance has no compiled form"
+            return task._replace(operation=None, why_not=why_not)
+        return task
 
-class MmseGenie(Genie, builtin=True):
+
+class MmseGenie(Genie):
     """The posterior mean given the active columns and ρ: the floor for NMSE."""
 
     takes_links = uses_covariance = True
@@ -76,7 +85,7 @@ class MmseGenie(Genie, builtin=True):
         return _true_statistic(windows), self.kernel(windows, _true_variance(windows)).mean()
 
 
-class VbGenie(Genie, builtin=True):
+class VbGenie(Genie):
     """`VariationalBayes` over the truly active columns alone: the paper's NMSE reference."""
 
     def __init__(self, *, num_iterations: int = 250, fuse_every: int = 5) -> None:
@@ -87,7 +96,7 @@ class VbGenie(Genie, builtin=True):
         return _true_statistic(windows), self.receiver.infer(windows)[1]
 
 
-class DetectionBound(Genie, builtin=True):
+class DetectionBound(Genie):
     """Each UE's exact log-odds, given every other UE's activity and offset but not its fading.
 
     With independent activity, no receiver has fewer misses at the same false-alarm rate. Its

@@ -20,7 +20,7 @@ _NOISE_DRIFT = 0.04
 _PER_DB = math.log(10) / 10
 
 
-class GainUncertainty(BaseModule, builtin=True):
+class GainUncertainty(BaseModule):
     """Average each link's likelihood over its stated gain, a lower one and a higher one.
 
     Args:
@@ -69,7 +69,7 @@ class GainUncertainty(BaseModule, builtin=True):
         return stacked.logsumexp(0), torch.tensordot(scales, weights.softmax(0), 1)
 
 
-class Adaptation(BaseModule, builtin=True):
+class Adaptation(BaseModule):
     """Factors on the noise, on what the modes leave out, and on each mode, for each window.
 
     Each moves by a power of the ratio of the energy that it has to explain to the energy that it

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.base_module import BaseModule
-from gfra_torch.core.tensors import cholesky_factor, identity_like, power
+from gfra_torch.core.tensors import TINY, cholesky_factor, identity_like, power
 from gfra_torch.detection.posterior.gaussian import Posterior
-from gfra_torch.detection.windows import TINY
 
 #: A misfit within this many standard errors is taken for chance.
 ERRORS = 2.0
@@ -40,7 +39,7 @@ class Weighed(NamedTuple):
     hears: Tensor
 
 
-class ApFit(BaseModule, builtin=True):
+class ApFit(BaseModule):
     """Three corrections at each AP, for a covariance C that does not describe its samples Z.
 
     A likelihood ratio grows with the antennas Nr, and so does the harm of a wrong C. All columns

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from gfra_torch.channel.beams import Beams
 from gfra_torch.core.errors import COUNTED, warn
-from gfra_torch.core.tensors import along, cholesky_factor, power
+from gfra_torch.core.tensors import TINY, along, cholesky_factor, power
 from gfra_torch.detection.ep.fitted_links import FittedLinks
-from gfra_torch.detection.windows import TINY
 
 # A window in which no AP has more trust than this is better off without the covariances.
 _USELESS = 0.2

@@ -1,11 +1,12 @@
 """`Evidence`, which holds the modules of the loop in `rounds.py`."""
 
+from collections.abc import Sequence
 from functools import partial
 
 from torch import Tensor, nn
 
 from gfra_torch.channel.basis_expansion import warn_of_misfit
-from gfra_torch.core.base_module import held, require_fits
+from gfra_torch.core.base_module import is_ours, parts_of, require_fits
 from gfra_torch.core.errors import (
     plain_numbers,
     require,
@@ -14,32 +15,35 @@ from gfra_torch.core.errors import (
     require_number,
 )
 from gfra_torch.core.estimate import Estimate
-from gfra_torch.core.observation import Observation
+from gfra_torch.core.observation import Observation, is_directed
 from gfra_torch.detection.activity_prior import probabilities
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.decision import Decision
-from gfra_torch.detection.ep.adaptation import Adaptation
+from gfra_torch.detection.ep import plain_rounds
+from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.covariance_fit import CovarianceFit, warn_of_distrust
 from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion
-from gfra_torch.detection.ep.fastest_rounds import run_fastest
-from gfra_torch.detection.ep.rounds import Loop, Outcome
+from gfra_torch.detection.ep.rounds import Loop
 from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.ep.spatial_rounds import run_in_space
 from gfra_torch.detection.inference import Inference, combined
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.priors.channel_prior import ChannelPrior, checked_parts, require_prior
+from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.detection.priors.flat_prior import FlatPrior
 from gfra_torch.detection.priors.mode_details import mode_details
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops.backend import Task
+from gfra_torch.ops.rounds import Outcome
 
 _SCHEDULE = Schedule(silent_below=-7.0, full_rounds=0, look_every=5, annealing_start=0.05)
 # At a fixed depth, a window's indecision is measured against its senders plus this many.
 _SPARE_SENDERS = 10
 
 
-class Evidence(Receiver, builtin=True):
+class Evidence(Receiver):
     """Expectation propagation with a Bernoulli–Gaussian prior: the best receiver for flat channels.
 
     A column's channels are CN(0, ρ·R) with probability π, and else 0; R is the observation's
@@ -121,14 +125,14 @@ class Evidence(Receiver, builtin=True):
         require_kind(Schedule, schedule=schedule)
         require_kind(Constant, log_factors=log_factors, heat=heat, cooling=cooling)
         require_kind(Evidence, fallback=fallback)
-        self.kernel = held(Kernel() if kernel is None else kernel)
-        self.fusion = held(EvidenceFusion() if fusion is None else fusion)
+        self.kernel = Kernel() if kernel is None else kernel
+        self.fusion = EvidenceFusion() if fusion is None else fusion
         self.channel_prior: ChannelPrior = FlatPrior() if channel_prior is None else channel_prior
         self.step = step
         self.matching = matching
         self.start_rate = Constant(start_rate, below=1.0)
-        self.doubt = held(doubt)
-        self.adaptation = held(adaptation)
+        self.doubt = doubt
+        self.adaptation = adaptation
         self.ap_fit = ap_fit
         self.covariance_fit = covariance_fit
         self.log_factors = log_factors
@@ -194,11 +198,16 @@ class Evidence(Receiver, builtin=True):
         """The answer without the fallback, and what gave it."""
         loop = self._loop(windows)
         recompute = self if self.gradient_checkpointing else None
-        run = partial(run_fastest, recompute=recompute)
+        run = partial(plain_rounds.run, self._steps(), recompute)
         outcome, trust = run_in_space(run, loop, windows, self.covariance_fit)
         converged = self._converged(windows, outcome)
         found = Inference(
-            outcome.log_odds, outcome.mean, converged, outcome.mode_mean, covariance_trust=trust
+            outcome.log_odds,
+            outcome.mean,
+            converged,
+            outcome.mode_mean,
+            outcome.compiled,
+            covariance_trust=trust,
         )
         return found, loop, outcome
 
@@ -221,6 +230,27 @@ class Evidence(Receiver, builtin=True):
             annealing_decay=self.cooling,
             num_rounds=self.num_iterations,
             tolerance=self.tolerance,
+            skips_columns=plain_rounds.are_stated(parts_of(*self._steps())),
+        )
+
+    def _steps(self) -> list[nn.Module]:
+        """The modules that the rounds call."""
+        steps = self.kernel, self.fusion, self.doubt, self.adaptation, self.ap_fit
+        constants = self.step, self.matching, self.start_rate, self.log_factors
+        return [each for each in (*steps, *constants, self.heat, self.cooling) if each is not None]
+
+    def _task(self, observation: Observation, parts: Sequence[nn.Module]) -> Task:
+        task = super()._task(observation, parts)
+        if is_directed(observation) and self.uses_covariance:  # each beam is an AP of one antenna
+            task = task._replace(num_aps=task.num_aps * task.num_antennas, num_antennas=1)
+        given = [observation.received, observation.codebook.matrix]
+        given += [] if observation.snr is None else [observation.snr]
+        steps = parts_of(*self._steps())
+        return task._replace(
+            num_columns=task.num_columns * self.channel_prior.num_modes,
+            in_rounds=True,
+            has_plain_rounds=plain_rounds.can_be_plain(steps, task.num_antennas, *given),
+            is_brief=isinstance(self.doubt, GainUncertainty) and self.doubt.finds_levels,
         )
 
     def _converged(self, windows: Windows, outcome: Outcome) -> Tensor:
@@ -231,8 +261,9 @@ class Evidence(Receiver, builtin=True):
         undecided = (2 * belief * (1 - belief)).sum(1) + outcome.change
         return undecided < self.schedule.undecided * (belief.sum(1) + _SPARE_SENDERS)
 
-    def _keeps_promise(self) -> bool:
-        return super()._keeps_promise() and self.channel_prior.builtin
+    def _calls_own_code(self) -> bool:
+        prior = self.channel_prior
+        return not (is_ours(type(prior)) and isinstance(prior, FlatPrior | DelayPrior))
 
     def _modes_per_column(self) -> int:
         return self.channel_prior.num_modes if self.models_delays() else 0
@@ -248,5 +279,5 @@ class Evidence(Receiver, builtin=True):
         if found.covariance_trust is not None:
             warn_of_distrust(found.covariance_trust)
         prior = self.channel_prior
-        if prior.builtin and prior.expected is not None:
+        if not self._calls_own_code() and prior.expected is not None:
             warn_of_misfit(observation.codebook, prior.expected, prior.num_modes)

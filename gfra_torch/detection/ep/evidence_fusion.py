@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.base_module import BaseModule
+from gfra_torch.core.tensors import TINY
 from gfra_torch.detection.constant import Constant
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.detection.windows import Windows
 
 
-class EvidenceFusion(BaseModule, builtin=True):
+class EvidenceFusion(BaseModule):
     """Add the APs' log-likelihood ratios: their fading and noise are independent.
 
     Example:
@@ -36,7 +37,7 @@ class EvidenceFusion(BaseModule, builtin=True):
         )
 
 
-class WeightedFusion(EvidenceFusion, builtin=True):
+class WeightedFusion(EvidenceFusion):
     """`EvidenceFusion` with each link weighted by 1 + tilt·(1 − √(ρ/ρ_master))."""
 
     def __init__(self, num_layers: int = 1) -> None:

@@ -79,7 +79,7 @@ class Heard(NamedTuple):
         return (fit - self.num_antennas * spread.log()).sum(-1)
 
 
-class LevelLaw(GainUncertainty, builtin=True):
+class LevelLaw(GainUncertainty):
     """Average each link's likelihood over all levels, with every stated ρ being 1.
 
     Attributes:

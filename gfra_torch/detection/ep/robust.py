@@ -37,7 +37,7 @@ NUM_MODES = 4
 _GAIN_ERROR_DB = 5.0
 
 
-class Robust(Evidence, builtin=True):
+class Robust(Evidence):
     """`Evidence` that copes with delays, timing and carrier errors, and wrong gains or noise.
 
     A (UE, offset) is a few orthonormal waveforms, its modes, and a link's energy falls on them

@@ -16,7 +16,7 @@ has several modes for each column, each is a row with its share of ρ, and λ su
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -34,6 +34,7 @@ from gfra_torch.detection.posterior.gaussian import Posterior
 from gfra_torch.detection.priors.channel_prior import Basis, LinkShares
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops import formulas
+from gfra_torch.ops.rounds import Outcome
 
 # A window with links may be a city, where some UE always wavers: one column in this many may.
 _WAVERING = 1000
@@ -47,6 +48,7 @@ class Loop:
         basis, shares: What the channel prior says of these windows.
         log_factors, annealing_start, annealing_decay: Trained values in place of 0, and of the
             schedule's.
+        skips_columns: The steps read only the columns that a round looks at, as the library's do.
     """
 
     basis: Basis
@@ -65,6 +67,7 @@ class Loop:
     annealing_decay: Constant | None
     num_rounds: int
     tolerance: float
+    skips_columns: bool = False
 
     @property
     def num_modes(self) -> int:
@@ -93,27 +96,6 @@ class Loop:
         if self.tolerance:  # the last third of a window's rounds have no floor
             decay = decay * (3 * rounds < 2 * self.num_rounds - 3)
         return start if self.annealing_start is None else self.annealing_start(), decay
-
-
-class Outcome(NamedTuple):
-    """Where the rounds ended.
-
-    Attributes:
-        log_odds, change: [batch, column], and how far the last round moved, [batch].
-        mean, mode_mean: As in the `Estimate`. Flat channels have no `mode_mean`.
-        noise, ap_noise: [batch, ap], all that counted as noise; and each AP's own factor on it.
-        factors: As in `Adaptation`.
-        gain_factor: [batch, ap, column], what `GainUncertainty` made of each gain.
-    """
-
-    log_odds: Tensor
-    change: Tensor
-    mean: Tensor
-    mode_mean: Tensor | None
-    noise: Tensor
-    ap_noise: Tensor
-    factors: Tensor
-    gain_factor: Tensor
 
 
 class _State(NamedTuple):
@@ -153,7 +135,7 @@ class _Local(NamedTuple):
     @property
     def tested_variances(self) -> Tensor:
         """`variances` over the noise that columns are tested against."""
-        return self.variances / (self.noise * self.scale)[..., None, None]
+        return self.variances * (self.noise * self.scale).reciprocal()[..., None, None]
 
 
 def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Outcome:
@@ -194,7 +176,9 @@ def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Out
     local = _local_posterior(
         loop, windows, final, loop.num_rounds, torch.zeros_like(final.active_set)
     )
-    rows = local.posterior.mean() * local.noise.sqrt()[..., None, None]
+    # The mean is γ·q, and q is in the unit of the noise.
+    scaled = local.posterior.variance * local.noise.sqrt()[..., None]
+    rows = replace(local.posterior, variance=scaled).mean()
     found = Outcome(
         state.log_odds,
         change,
@@ -224,9 +208,8 @@ def with_mode_snr(windows: Windows, shares: LinkShares) -> Windows:
 
 
 def _round(loop: Loop, decay: Tensor, windows: Windows, state: _State, layer: int) -> _State:
-    fresh = state.active_set | state.calm[:, None]
-    if loop.schedule.looks(layer, loop.num_rounds):
-        fresh = torch.ones_like(fresh)
+    looks = loop.schedule.looks(layer, loop.num_rounds)
+    fresh = torch.ones_like(state.active_set) if looks else state.active_set | state.calm[:, None]
     local = _local_posterior(loop, windows, state, layer, fresh)  # (E1), (E2)
     if loop.ap_fit is not None:
         normalised = windows.in_noise(local.noise).received
@@ -235,7 +218,12 @@ def _round(loop: Loop, decay: Tensor, windows: Windows, state: _State, layer: in
     ratios, spread, gain_factor = _likelihood_ratios(loop, local, layer)  # (E3)
     rate = counted_rate(windows, state.belief) if layer else loop.start_rate().to(ratios)  # (E4)
     log_odds = loop.fusion(*windows.by_ap(ratios), layer) + prior_log_odds(windows, rate)  # (E5)
-    log_odds = log_odds.where(fresh, state.log_odds)
+    factors, ap_noise = _adapted(loop, local, state, gain_factor, layer)
+    if not looks:  # the other columns stay as they were
+        fresh_at_aps = windows.to_aps(fresh)
+        log_odds = log_odds.where(fresh, state.log_odds)
+        spread = spread.where(fresh_at_aps[:, :, None], state.spread)
+        gain_factor = gain_factor.where(fresh_at_aps, state.gain_factor)
     wanted = probabilities(windows.codebook, log_odds)
     belief = state.belief.lerp(wanted, loop.damping(layer).to(wanted))  # (E6)
 
@@ -246,14 +234,12 @@ def _round(loop: Loop, decay: Tensor, windows: Windows, state: _State, layer: in
     if not loop.tolerance:
         change = (wanted - state.belief).detach().abs().sum(1)
     falls_by = decay[layer].to(moved) * torch.where(moved < CALM, HASTE, 1.0)
-    fresh_at_aps = windows.to_aps(fresh)
-    factors, ap_noise = _adapted(loop, local, state, gain_factor, layer)
     return _State(
         belief=belief,
         log_odds=log_odds,
         active_set=loop.schedule.active_set(log_odds, belief, layer),
-        spread=spread.where(fresh_at_aps[:, :, None], state.spread),
-        gain_factor=gain_factor.where(fresh_at_aps, state.gain_factor),
+        spread=spread,
+        gain_factor=gain_factor,
         factors=factors,
         ap_noise=ap_noise,
         annealing=state.annealing * falls_by,
@@ -286,11 +272,13 @@ def _local_posterior(
     floor = level * state.annealing[:, None]
     rounding = ROUNDING * windows.epsilon
     noise = stated.maximum(floor).maximum(level * rounding)
-    noise = noise + variance.where(~active_set, 0).sum((2, 3)) / length
+    if not loop.schedule.keeps_all_columns:  # those outside the active set count as white noise
+        noise = noise + (variance * ~active_set).sum((2, 3)) / length
+        variance = variance * active_set
     seen = windows.in_noise(noise).on_modes(loop.basis.dictionary)
     posterior = loop.kernel(  # (E2)
-        seen.asking(fresh.repeat(1, loop.num_modes)),
-        (variance.where(active_set, 0) / noise[..., None, None]).flatten(2),
+        seen.asking(fresh.repeat(1, loop.num_modes)) if loop.skips_columns else seen,
+        (variance * noise.reciprocal()[..., None, None]).flatten(2),
     )
     return _Local(
         belief=belief * active_set[:, :, 0],

@@ -61,9 +61,15 @@ class Schedule(NamedTuple):
         require_number("annealing_decay", self.annealing_decay, 0, 1)
         require_number("undecided", self.undecided, 0)
 
+    @property
+    def keeps_all_columns(self) -> bool:
+        """Whether no column is ever outside the active set."""
+        return self.silent_below == -torch.inf and self.full_rounds > 0
+
     def looks(self, layer: int, num_layers: int) -> bool:
-        """Whether every window looks in this round."""
-        return layer in (0, num_layers - 1) or (layer + 1) % self.look_every == 0
+        """Whether every window looks at all columns in this round."""
+        is_due = layer in (0, num_layers - 1) or (layer + 1) % self.look_every == 0
+        return is_due or self.keeps_all_columns
 
     def active_set(self, log_odds: Tensor, belief: Tensor, layer: int) -> Tensor:
         """[batch, column], bool, for the round after `layer`."""

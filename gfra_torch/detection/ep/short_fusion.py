@@ -14,7 +14,7 @@ from gfra_torch.detection.windows import Windows
 _LARGEST = 60.0
 
 
-class ShortFusion(BaseModule, builtin=True):
+class ShortFusion(BaseModule):
     """A fusion for `Evidence` in which each AP sends only its few likeliest columns.
 
     Both ends know the gains, and so the λ that a silent column has on average at the AP's level

@@ -18,9 +18,10 @@ from gfra_torch.detection.ep.adaptation import GainUncertainty
 from gfra_torch.detection.ep.covariance_fit import CovarianceFit, is_useful
 from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion
 from gfra_torch.detection.ep.fitted_links import FittedLinks
-from gfra_torch.detection.ep.rounds import Loop, Outcome
+from gfra_torch.detection.ep.rounds import Loop
 from gfra_torch.detection.posterior.spatial import tested_in_space
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops.rounds import Outcome
 
 #: Runs a loop on some windows, as `run_rounds` does.
 Run = Callable[[Loop, Windows], Outcome]

@@ -28,7 +28,6 @@ from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.detection.receiver import Receiver, as_helper, request_of
 from gfra_torch.detection.windows import Windows
-from gfra_torch.runtime.execution import Chunk, Runtime
 
 _SCHEDULE = Schedule(silent_below=-7.0, full_rounds=0, look_every=5, annealing_start=0.5)
 # The law is learned in this many passes, on this many of a call's windows.
@@ -146,7 +145,7 @@ class _AnyLinkDelays(DelayPrior):
         return mean, torch.zeros_like(windows.ue_snr, dtype=torch.long)
 
 
-class _UnderLaw(Evidence, builtin=True):
+class _UnderLaw(Evidence):
     """`Evidence` whose gain uncertainty is a `LevelLaw`."""
 
     takes_links = uses_covariance = False
@@ -158,11 +157,9 @@ class _UnderLaw(Evidence, builtin=True):
 
     def heard(self, observation: Observation, also_flat: bool) -> list[Heard]:
         """The likely senders of a few windows; and the same as if they had no delays."""
-        numbers = self._sizes(observation)[1]
-        runtime = Runtime.resolve(self._request(), observation, self._work(observation, numbers))
 
-        def of(chunk: Chunk) -> list[Heard]:
-            windows = _at_one(Windows.of(observation, chunk, runtime.backend()))
+        def of(windows: Windows) -> list[Heard]:
+            windows = _at_one(windows)
             _, loop, outcome = self._fitted(windows)
             models = [links := FittedLinks.of(loop, windows, outcome, math.log(BELIEVED))]
             if also_flat:
@@ -171,8 +168,7 @@ class _UnderLaw(Evidence, builtin=True):
                 models.append(links._replace(shapes=pilots, variances=whole))
             return [Heard.of(windows.received, each, outcome.gain_factor) for each in models]
 
-        with runtime.entered():
-            return list(map(Heard.joined, zip(*runtime.run(of), strict=True)))
+        return list(map(Heard.joined, zip(*self._on_chunks(of, observation)[1], strict=True)))
 
     def _details(
         self, observation: Observation, found: Inference, offset: Tensor

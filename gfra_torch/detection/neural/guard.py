@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gfra_torch.core.tensors import TINY
 from gfra_torch.detection.ep.fitted_links import FittedLinks
 from gfra_torch.detection.ep.rounds import Loop, Outcome
 from gfra_torch.detection.inference import Inference, combined
 from gfra_torch.detection.posterior.block_covariance import BlockPosterior, Shapes
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.detection.windows import Windows
 
 #: A column that `robust` gives lower log-odds is silent, and gets no second look.
 SILENT = -5.0
@@ -73,6 +74,7 @@ class Guard(NamedTuple):
             *first,
             found.settled,
             change @ rows,
+            found.compiled,
             tap_shares=torch.zeros_like(found.tap_shares),
             covariance_trust=found.covariance_trust,
         )

@@ -63,7 +63,7 @@ class Steps(NamedTuple):
     noise_rate: Tensor
 
 
-class Dense(BaseModule, builtin=True):
+class Dense(BaseModule):
     """An affine map in the precision of its input. Without a generator, it starts at zero."""
 
     def __init__(self, inputs: int, outputs: int, generator: torch.Generator | None) -> None:
@@ -84,7 +84,7 @@ class Dense(BaseModule, builtin=True):
         return total
 
 
-class Perceptron(BaseModule, builtin=True):
+class Perceptron(BaseModule):
     """One hidden layer. A silent one starts by answering 0."""
 
     def __init__(
@@ -99,7 +99,7 @@ class Perceptron(BaseModule, builtin=True):
         return self.output(functional.silu(self.hidden(*inputs)))
 
 
-class Layer(BaseModule, builtin=True):
+class Layer(BaseModule):
     """Links tell their UE and their AP, UEs tell the window, and the answers go back down.
 
     A UE's links share its timing and its carrier, and a window's UEs their kind of surroundings.

@@ -1,8 +1,11 @@
 """`Robust`, and then a network that infers the delays which this window's links have."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
+from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.links import own_columns
 from gfra_torch.core.observation import Observation
@@ -20,6 +23,7 @@ from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.detection.priors.mode_details import mode_details
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops.backend import Task
 
 # A decoder's prior is this much of the inferred one, as it may yet move a sender's offset.
 _TRUST = 0.8
@@ -28,7 +32,7 @@ _CACHED = 4
 _NUM_MODES = 6
 
 
-class Neural(Receiver, builtin=True):
+class Neural(Receiver):
     """`Robust` averages over all the delays that a link might have, where this window's link has
     one. These layers infer it for the likeliest columns, and score those again.
 
@@ -106,7 +110,7 @@ class Neural(Receiver, builtin=True):
         )
         log_odds, trust = refinement.log_odds(states[-1]), first.covariance_trust
         found = Inference(
-            log_odds, mean, first.settled, rows, tap_shares=taps, covariance_trust=trust
+            log_odds, mean, first.settled, rows, first.compiled, taps, covariance_trust=trust
         )
         if guard is None or self.training:
             return found
@@ -142,9 +146,11 @@ class Neural(Receiver, builtin=True):
     def _prior(self, windows: Windows | Observation) -> DelayPrior:
         return DelayPrior(Grid.of(windows.codebook).expected, self.num_modes)
 
-    def _takes_square_root(self, device: torch.device) -> bool:
-        # On a CPU the front is compiled even in training, and that is fastest in double precision.
-        return device.type != "cpu" and self.front._takes_square_root(device)
+    def _takes_square_root(self) -> bool:
+        return is_ours(type(self).infer) and self.front._takes_square_root()
+
+    def _task(self, observation: Observation, parts: Sequence[nn.Module]) -> Task:
+        return self.front._task(observation, parts)  # the layers are PyTorch's in any case
 
     def _sizes(self, observation: Observation) -> tuple[int, int]:
         width, numbers = super()._sizes(observation)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.core.tensors import pick
+from gfra_torch.core.tensors import TINY, packed, pick, unpacked
 from gfra_torch.detection.activity_prior import counted_rate, prior_log_odds, probabilities
 from gfra_torch.detection.neural.layer import WIDTH, Features, Layer, Memory, Steps
 from gfra_torch.detection.neural.link_space import Space
@@ -15,13 +15,11 @@ from gfra_torch.detection.posterior.block_covariance import (
     BlockPosterior,
     Shapes,
     log_likelihood_ratio,
-    packed,
     packed_outer,
     per_link,
-    unpacked,
 )
 from gfra_torch.detection.shortlist import Candidates
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.detection.windows import Windows
 
 # The noise is at least this share of the signals' energy in C, which single precision resolves.
 _NOISE_FLOOR = 1e-5

@@ -108,20 +108,9 @@ def link_tests(
     return rise[0] - rise[1], solved[0]
 
 
-def packed(hermitian: Tensor) -> Tensor:
-    """[..., n, n] as n² real numbers, whose dot product is the trace of the matrices' product."""
-    return (hermitian.real + hermitian.imag).flatten(-2)
-
-
 def packed_outer(vectors: Tensor) -> Tensor:
     """`packed` of each a·aᴴ, as one real product."""
     return (torch.view_as_real((1 - 1j) * vectors) @ torch.view_as_real(vectors).mT).flatten(-2)
-
-
-def unpacked(numbers: Tensor, size: int) -> Tensor:
-    """The reverse of `packed`."""
-    half = numbers.unflatten(-1, (size, size)) / 2
-    return torch.complex(half + half.mT, half - half.mT)
 
 
 def per_link(values: Tensor, matrices: Tensor) -> Tensor:

@@ -7,9 +7,7 @@ from torch import Tensor
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require, require_number
-from gfra_torch.core.estimate import Compiled
 from gfra_torch.detection.windows import Windows
-from gfra_torch.ops import formulas
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class GampPosterior:
         return self._moment
 
 
-class GampKernel(BaseModule, builtin=True):
+class GampKernel(BaseModule):
     """A step of damped GAMP, after Al-Shoukairi, Schniter and Rao (2018).
 
         τp = |D|²·τx                  u ← (1−θ)·u + θ·(Z − D·x + τp·u) / (1 + τp)
@@ -85,19 +83,8 @@ class GampKernel(BaseModule, builtin=True):
 
         information = weight[:, :, 0] @ entry_power  # 1/τr
         pull = _product(residual, real_form)
-
-        def compiled() -> tuple[Tensor, Tensor, Tensor]:
-            from gfra_torch.ops.numba.tuned import tuned_gamp_input
-
-            return tuned_gamp_input(variance, information, mean, pull, self.damping)
-
-        if found := windows.backend.run(Compiled.KERNEL, compiled, (variance, pull)):
-            mean, spread, moment = found
-        else:
-            spread = formulas.gamp_spread(variance, information)
-            per_part = spread[:, :, None], information[:, :, None]
-            mean = formulas.gamp_mean(mean, pull, *per_part, self.damping)
-            moment = mean.square().sum(2) + windows.num_antennas * spread
+        input_step = windows.backend_for("gamp").gamp_input
+        mean, spread, moment = input_step(variance, information, mean, pull, self.damping)
         return GampPosterior((mean, spread, residual), moment)
 
 

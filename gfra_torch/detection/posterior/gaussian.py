@@ -1,6 +1,6 @@
 """What a kernel returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from gfra_torch.core.tensors import power
 from gfra_torch.ops import formulas
 from gfra_torch.ops.dictionary import Dictionary
+from gfra_torch.ops.pytorch.backend import PyTorch
 
 
 class Moments(Protocol):
@@ -36,6 +37,7 @@ class Posterior:
         columns: [batch, ap, local], where each AP has its own columns of the dictionary.
         matched, unexplained: q [batch, ap, column, antenna] and 1 − γs, from a kernel for which
             the rest would lose them to rounding.
+        backend: It evaluates the formulas below.
 
     Example:
         >>> import torch
@@ -55,6 +57,7 @@ class Posterior:
     columns: Tensor | None = None
     matched: Tensor | None = None
     unexplained: Tensor | None = None
+    backend: PyTorch = field(default=PyTorch(), kw_only=True)
 
     @property
     def num_antennas(self) -> int:
@@ -66,11 +69,12 @@ class Posterior:
         matched = self.matched
         if matched is None:
             matched = self.dictionary.correlate(self.solved, self.columns)
-        return matched * self.variance[..., None]
+        return matched.contiguous() * self.variance[..., None]
 
     def second_moment(self) -> Tensor:
         """[batch, ap, column]: E‖g‖²."""
-        return formulas.second_moment(self.variance, self.precision, self.energy, self.num_antennas)
+        given = self.variance, self.precision, self.energy
+        return self.backend.elementwise(formulas.SECOND_MOMENT, given, self.num_antennas)[0]
 
     def noise_fit(self) -> tuple[Tensor, Tensor]:
         """[batch, ap]: ‖C⁻¹Z‖² and its mean, Nr·tr C⁻¹. They are equal at the likeliest noise."""
@@ -93,7 +97,8 @@ class Posterior:
         fit, spread = self._likelihood_terms(snr)
         return fit.sub(spread.log(), alpha=self.num_antennas), spread
 
-    def _likelihood_terms(self, snr: Tensor) -> tuple[Tensor, Tensor]:
+    def _likelihood_terms(self, snr: Tensor) -> tuple[Tensor, ...]:
         if self.unexplained is not None:
             return formulas.scaled_terms(*self.left_out(), snr)
-        return formulas.likelihood_terms(self.variance, self.precision, self.energy, snr)
+        given = self.variance, self.precision, self.energy, snr
+        return self.backend.elementwise(formulas.LIKELIHOOD_TERMS, given)

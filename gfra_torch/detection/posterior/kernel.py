@@ -1,4 +1,4 @@
-"""The exact kernel as a module, which picks the fastest form that suits each call."""
+"""The exact kernel as a module. The windows' back end does its arithmetic."""
 
 from typing import Literal, get_args
 
@@ -6,24 +6,22 @@ from torch import Tensor
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require, require_choice
-from gfra_torch.core.estimate import Compiled
 from gfra_torch.detection.posterior.gaussian import Posterior
-from gfra_torch.detection.posterior.portable import factored_posterior, table_fits, table_posterior
-from gfra_torch.detection.posterior.square_root import square_root_posterior
 from gfra_torch.detection.windows import Windows
+from gfra_torch.ops.backend import Problems
+from gfra_torch.ops.pytorch.backend import PyTorch
 from gfra_torch.runtime.precision import without_autocast
 
 Form = Literal["auto", "table", "factored"]
 
 
-class Kernel(BaseModule, builtin=True):
+class Kernel(BaseModule):
     """The posterior of G in Z = D·G + noise, for independent rows CN(0, γ·I).
 
     It inverts the W×W matrix C = I + D·diag(γ)·Dᴴ at each AP, never an M×M one.
 
     Args:
-        form: "table" and "factored" are the two PyTorch forms. "auto" takes the table while it
-            fits the work space, and its compiled version on a CPU when no gradient is needed.
+        form: "table" and "factored" are PyTorch's two forms. "auto" leaves it to the back end.
 
     Example:
         >>> import numpy as np
@@ -45,9 +43,7 @@ class Kernel(BaseModule, builtin=True):
 
     def forward(self, windows: Windows, variance: Tensor) -> Posterior:
         """The posterior for prior variances [batch, ap, column]."""
-        dictionary = windows.dictionary
         received = windows.received
-        columns = windows.columns
         shape = (*received.shape[:2], windows.num_columns)
         require(
             variance.shape == shape,
@@ -55,22 +51,18 @@ class Kernel(BaseModule, builtin=True):
             f"got {list(variance.shape)}",
         )
         variance = variance.to(received.dtype.to_real())
-
-        def compiled() -> Posterior:
-            from gfra_torch.ops.numba.tuned import tuned_posterior
-
-            return tuned_posterior(windows.backend, dictionary, received, variance, columns)
-
+        problems = Problems(windows.dictionary, received, variance, windows.columns, windows.asked)
+        backend = windows.backend_for("posterior") if self.form == "auto" else PyTorch(self.form)
         with without_autocast(received.device):
-            if windows.loud:
-                return square_root_posterior(dictionary, received, variance, columns)
-            fits = columns is not None or table_fits(dictionary)
-            obstacle = None if fits else "the kernel's table would not fit the work space"
-            if self.form != "auto":
-                obstacle = f"the kernel's form is {self.form}"
-            tensors = variance, received, dictionary.matrix
-            if posterior := windows.backend.run(Compiled.KERNEL, compiled, tensors, obstacle):
-                return posterior
-            if columns is None and (self.form == "table" or (self.form == "auto" and fits)):
-                return table_posterior(dictionary, received, variance)
-            return factored_posterior(dictionary, received, variance, columns)
+            found = backend.posterior(problems)
+        return Posterior(
+            variance,
+            found.precision,
+            found.energy,
+            found.solved,
+            windows.dictionary,
+            columns=windows.columns,
+            matched=found.matched,
+            unexplained=found.unexplained,
+            backend=backend,
+        )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gfra_torch.channel.delay_statistics import Expectation, link_classes
 from gfra_torch.channel.fine_timing import delay_templates
+from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation
 from gfra_torch.detection.windows import Windows
@@ -105,8 +106,6 @@ class ChannelPrior(Protocol):
 
     num_modes: int
     expected: Expectation | None = Expectation()
-    #: As for a `BaseModule`: threads may share it.
-    builtin: bool = False
 
     def basis(self, windows: Windows) -> Basis:
         """The modes of the windows' pilots."""
@@ -148,9 +147,10 @@ def checked_parts(prior: ChannelPrior, windows: Windows) -> tuple[Basis, LinkSha
         f"a channel prior of {modes} modes needs that many in its basis, and shares of shape "
         f"[classes, {wanted[0]}, {wanted[1]}]; got {basis.shapes.shape[1]} and {list(table.shape)}",
     )
+    is_trusted = is_ours(type(prior)) and not classes.is_cpu  # looking would make a GPU wait
     require(
         classes.shape == windows.ue_snr.shape
-        and (prior.builtin or 0 <= classes.min() <= classes.max() < len(table)),
+        and (is_trusted or 0 <= classes.min() <= classes.max() < len(table)),
         f"a channel prior's classes must have shape {list(windows.ue_snr.shape)}, and lie from 0 "
         f"to {len(table) - 1}",
     )

@@ -26,7 +26,6 @@ class DelayPrior(ChannelPrior):
     """
 
     expected: Expectation
-    builtin = True
 
     def __init__(
         self, expected: Expectation, num_modes: int, link_delays: Numbers | None = None

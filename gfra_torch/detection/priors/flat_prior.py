@@ -16,7 +16,6 @@ class FlatPrior(ChannelPrior):
 
     num_modes: int = 1
     expected: Expectation | None = None
-    builtin = True
 
     def basis(self, windows: Windows) -> Basis:
         key = "flat basis", id(windows.dictionary)  # which the basis keeps alive

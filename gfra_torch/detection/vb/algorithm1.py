@@ -19,7 +19,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import BaseModule, held, require_fits
+from gfra_torch.core.base_module import BaseModule, is_ours, require_fits
 from gfra_torch.core.errors import (
     plain_numbers,
     require,
@@ -29,13 +29,14 @@ from gfra_torch.core.errors import (
 )
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.seeds import Draw
+from gfra_torch.core.tensors import TINY
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.iteration import iterate
 from gfra_torch.detection.posterior.gaussian import Moments
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.receiver import Receiver
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.detection.windows import Windows
 
 #: The antennas at each of the paper's APs.
 USUAL_ANTENNAS = 2
@@ -61,7 +62,7 @@ class _Starts(Protocol):
     def start(self, windows: Windows) -> tuple[Tensor, ...]: ...
 
 
-class VariationalBayes(Receiver, builtin=True):
+class VariationalBayes(Receiver):
     """Sparse Bayesian learning at each AP, with the APs' variances fused along the way.
 
     This is Thoota and Larsson's Algorithm 1. Each AP models Z = D·G + noise with rows of G drawn
@@ -123,12 +124,12 @@ class VariationalBayes(Receiver, builtin=True):
         require_flags(any_array=any_array)
         require(relative or not any_array, "any_array has no effect without relative")
         require_fits("fusion", fusion, "variances", "vb; it is evidence's")
-        if isinstance(update, BaseModule) and update._builtin and update._works_on:
+        if isinstance(update, BaseModule) and is_ours(type(update)) and update._works_on:
             require_fits("kernel", kernel, update._works_on, f"update {type(update).__name__}")
-        self.start = held(Start(seed=start_seed) if start is None else start)
-        self.kernel = held(Kernel() if kernel is None else kernel)
-        self.update = held(PaperUpdate() if update is None else update)
-        self.fusion = held(MasterFusion() if fusion is None else fusion)
+        self.start = Start(seed=start_seed) if start is None else start
+        self.kernel = Kernel() if kernel is None else kernel
+        self.update = PaperUpdate() if update is None else update
+        self.fusion = MasterFusion() if fusion is None else fusion
         self.num_iterations = num_iterations
         self.fuse_every = fuse_every
         self.tolerance = tolerance
@@ -182,7 +183,7 @@ class VariationalBayes(Receiver, builtin=True):
         return self.num_iterations
 
 
-class Start(BaseModule, builtin=True):
+class Start(BaseModule):
     """Scale the kernel's starting variances, which are 1 for the exact kernel.
 
     Args:
@@ -217,7 +218,7 @@ class Start(BaseModule, builtin=True):
         return variance * self.log_scale().exp()
 
 
-class PaperUpdate(BaseModule, builtin=True):
+class PaperUpdate(BaseModule):
     """The paper's update (17) under a Gamma(a, b) prior: α ← (a + Nr)/(b + E‖g‖²).
 
     Args:
@@ -252,7 +253,7 @@ class PaperUpdate(BaseModule, builtin=True):
         return stepped(windows, variance, target / variance, self.step(layer))
 
 
-class MasterFusion(BaseModule, builtin=True):
+class MasterFusion(BaseModule):
     """The paper's rule (19): average each α = 1/γ with the master AP's, weighted by the gains.
 
     The master's weight is sigmoid(bias + slope·ln(β_master/β)). The starting values, 0 and 1, make

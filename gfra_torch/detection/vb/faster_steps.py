@@ -7,13 +7,14 @@ from torch.nn.functional import logsigmoid
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require
+from gfra_torch.core.tensors import TINY
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.posterior.gaussian import Posterior
 from gfra_torch.detection.vb.algorithm1 import MAX_STEP, USUAL_ANTENNAS, MasterFusion, stepped
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.detection.windows import Windows
 
 
-class FastUpdate(BaseModule, builtin=True):
+class FastUpdate(BaseModule):
     """γ ← γ·(‖q‖²/(Nr·s) + 0.001)^step, with the exact kernel.
 
     The ratio is 1 at the fixed points of `PaperUpdate`. But an unused column's variance falls
@@ -52,7 +53,7 @@ class FastUpdate(BaseModule, builtin=True):
         return stepped(windows, variance, posterior.energy / expected + 1e-3, step)
 
 
-class ConsensusFusion(MasterFusion, builtin=True):
+class ConsensusFusion(MasterFusion):
     """Pull each AP's u = ln(γ/ρ) towards a consensus of all APs.
 
         c = ln Σ w·exp(u),    w ∝ (ρ/(ρ + knee))^trust

@@ -11,8 +11,9 @@ from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.detection.windows import Windows
 from gfra_torch.experiments.bench.references import plain_update, printed_update
 from gfra_torch.experiments.bench.timing import median_seconds
+from gfra_torch.ops.backend import Problems
 from gfra_torch.ops.dictionary import Dictionary
-from gfra_torch.ops.numba.tuned import tuned_posterior
+from gfra_torch.ops.numba.backend import Numba, array
 from gfra_torch.runtime.threads import one_thread
 from gfra_torch.simulation.scenario import Scenario
 
@@ -29,6 +30,7 @@ def iteration_seconds(
     observation = scenario.sample(num_windows, dtype=dtype).observation
     dictionary = Dictionary(observation.codebook, dtype)
     windows = Windows(observation.received, dictionary, observation.snr)
+    windows.backend = backend = Numba()
     received = windows.received
     variance = windows.full(1.0)
     arrays = observation.codebook.matrix, received[0].to(torch.complex128), variance[0].double()
@@ -39,9 +41,12 @@ def iteration_seconds(
         receiver = VariationalBayes(kernel=kernel, num_iterations=count, tolerance=1e-30)
         return lambda: receiver.infer(windows), (count + 1) * num_windows
 
-    def kernel_alone(products_only: bool = False) -> object:
-        arguments = windows.backend, dictionary, received, variance, None, products_only
-        return windows.backend.compiler.run(partial(tuned_posterior, *arguments), waits=True)
+    def products_alone() -> None:
+        from gfra_torch.ops.numba.lane_block import posterior
+
+        real, samples = array(variance.flatten(0, 1)), array(received.flatten(0, 1))
+        pilots = array(dictionary.table), array(dictionary.interleaved_form)
+        posterior(real, samples, real, real, samples, real, *pilots, True)  # which writes nothing
 
     def repeated(job: Callable[[], object]) -> tuple[Callable[[], object], int]:
         return lambda: sum(job() is None for _ in range(20)), 20 * num_windows
@@ -54,10 +59,12 @@ def iteration_seconds(
         ),
         "portable path": ours(Kernel("table"), 20),
         TUNED: ours(Kernel(), 100),
-        "tuned path, kernel alone": repeated(kernel_alone),
+        "tuned path, kernel alone": repeated(
+            partial(backend.solve, Problems(dictionary, received, variance), False)
+        ),
         "vb-gamp iteration": ours(GampKernel(), 100),
         FLOOR: repeated(lambda: variance @ dictionary.table @ dictionary.table.T),
-        "floor, our compiled products": repeated(partial(kernel_alone, products_only=True)),
+        "floor, our compiled products": repeated(products_alone),
     }
     with one_thread():
         seconds = median_seconds({name: job for name, (job, _) in jobs.items()}, repeats)

@@ -36,8 +36,8 @@ from gfra_torch.experiments.metrics.rates import Metrics, Row, columns_of
 from gfra_torch.experiments.plots import Look, StyleName
 from gfra_torch.experiments.reported import ReportedJob, Study, changes_of, where
 from gfra_torch.experiments.windows.axes import as_stored
-from gfra_torch.runtime.backend import Backend
 from gfra_torch.runtime.compiler import Compiler
+from gfra_torch.runtime.execution import BackendName
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.simulation.scenario_files import save_input, stored_changes, stored_scenario
 from gfra_torch.simulation.unsourced_frames import require_for_frames, unsourced_frame
@@ -154,7 +154,7 @@ class UnsourcedExperiment(Study[ListErrors]):
             require_choice("code setting", name, [*_OF_THE_CODE, "seed"])
         _ = self._points
 
-    def job(self, device: str = "cpu", backend: Backend = "auto") -> "UnsourcedJob":
+    def job(self, device: str = "cpu", backend: BackendName = "auto") -> "UnsourcedJob":
         return UnsourcedJob(self, device, backend)
 
     @cached_property
@@ -194,7 +194,7 @@ class UnsourcedJob(ReportedJob[ListErrors]):
     kind = "unsourced"
     report_type = UnsourcedReport
 
-    def __init__(self, experiment: UnsourcedExperiment, device: str, backend: Backend) -> None:
+    def __init__(self, experiment: UnsourcedExperiment, device: str, backend: BackendName) -> None:
         self.points = experiment._points
         counts = experiment.seed, experiment.num_frames, experiment.chunk_frames, None
         identity = Identity(*counts, 0.0, [Entrant(_LABEL)], [point.place for point in self.points])

@@ -10,7 +10,7 @@ from torch import Tensor
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.links import at_links, first_columns
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.tensors import pick, power
+from gfra_torch.core.tensors import pick, squared_norms
 from gfra_torch.core.truth import Batch, Picks, Truth
 from gfra_torch.experiments.metrics.histogram import Histogram
 
@@ -194,7 +194,7 @@ def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
         waveforms = arrivals.waveforms.to(mean.dtype) * truth.noise_ratio**0.5
         places = arrivals.senders[..., None, None].expand_as(waveforms)
         error = estimate.normalised_waveforms(observation).scatter_add(2, places, -waveforms)
-        return power(error).sum((1, 2, 3, 4)), power(waveforms).sum((1, 2, 3, 4))
+        return squared_norms(error), squared_norms(waveforms)
     rows = (truth.channels / observation.channel_unit).to(mean.dtype)
     likeliest = codebook.per_ue(estimate.column_score).argmax(-1) if estimate.has_offsets else 0
     offset = at_links(truth.offset.where(truth.offset >= 0, likeliest), links)
@@ -205,7 +205,7 @@ def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
     else:
         first = first_columns(codebook, links, mean.shape[2])
         error = mean.scatter_add(2, (first + offset)[..., None].expand_as(rows), -rows)
-    return power(error).sum((1, 2, 3)), power(rows).sum((1, 2, 3))
+    return squared_norms(error), squared_norms(rows)
 
 
 def _packet_counts(

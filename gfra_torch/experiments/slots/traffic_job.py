@@ -32,8 +32,8 @@ from gfra_torch.experiments.slots.traffic_counts import TrafficCounts
 from gfra_torch.experiments.slots.traffic_entries import TrafficEntry, traffic_entries, with_memory
 from gfra_torch.experiments.slots.traffic_report import TrafficReport
 from gfra_torch.experiments.windows.axes import as_stored
-from gfra_torch.runtime.backend import Backend
 from gfra_torch.runtime.compiler import Compiler
+from gfra_torch.runtime.execution import BackendName
 from gfra_torch.simulation.scenario import Scenario, require_varied
 from gfra_torch.simulation.scenario_files import save_input, stored_changes, stored_scenario
 from gfra_torch.simulation.traffic.collision import Aloha
@@ -116,7 +116,7 @@ class TrafficExperiment(Study[TrafficCounts]):
                 if not isinstance(entry.link, Aloha):
                     entry.link.check(point.scenario)
 
-    def job(self, device: str = "cpu", backend: Backend = "auto") -> "TrafficJob":
+    def job(self, device: str = "cpu", backend: BackendName = "auto") -> "TrafficJob":
         for point in self._points:  # what cannot run is found before any work
             links = [entry.link for entry in self._entries if not isinstance(entry.link, Aloha)]
             for link in links:
@@ -178,7 +178,7 @@ class TrafficJob(ReportedJob[TrafficCounts]):
     report_type = TrafficReport
     counts_of = staticmethod(TrafficCounts.from_arrays)
 
-    def __init__(self, experiment: TrafficExperiment, device: str, backend: Backend) -> None:
+    def __init__(self, experiment: TrafficExperiment, device: str, backend: BackendName) -> None:
         self.points = experiment._points
         self.entries = experiment._entries
         identity = Identity(

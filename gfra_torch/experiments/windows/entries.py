@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from gfra_torch import catalog
 from gfra_torch.builder import ReceiverEntry
-from gfra_torch.core.base_module import is_builtin, plain_attributes
+from gfra_torch.core.base_module import has_own_code, parts_of, plain_attributes
 from gfra_torch.core.copies import copied
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.observation import Observation
@@ -22,7 +22,7 @@ from gfra_torch.pipeline.stages import as_pipeline
 from gfra_torch.pipeline.wrapper import require_memoryless
 from gfra_torch.planning.site.site_prior import site_of
 from gfra_torch.planning.site.site_receiver import SiteReceiver
-from gfra_torch.runtime.backend import Backend
+from gfra_torch.runtime.execution import BackendName
 from gfra_torch.simulation.scenario import Scenario
 
 _SITE_CHUNK = 32
@@ -57,7 +57,7 @@ class LabelledEntry:
     @property
     def has_own_code(self) -> bool:
         """Whether a user's class takes part."""
-        return not is_builtin(self.detector)
+        return has_own_code(parts_of(self.detector))
 
     @property
     def detector(self) -> nn.Module:
@@ -115,7 +115,7 @@ class LabelledEntry:
         except InputError as error:
             raise InputError(f"{self.label}: {error}") from error
 
-    def on_backend(self, backend: Backend) -> "LabelledEntry":
+    def on_backend(self, backend: BackendName) -> "LabelledEntry":
         """The same on a back end, unless its entry names one."""
         if backend == "auto" or self.entry.backend is not None:
             return self

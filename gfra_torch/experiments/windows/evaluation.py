@@ -9,7 +9,7 @@ from gfra_torch.experiments.windows.experiment import Experiment
 from gfra_torch.experiments.windows.results import Results, results_of
 from gfra_torch.experiments.windows.window_job import WindowJob
 from gfra_torch.io.paths import PathLike, as_path
-from gfra_torch.runtime.backend import Backend, require_backend
+from gfra_torch.runtime.execution import BackendName, require_backend
 from gfra_torch.runtime.precision import needs_double
 
 
@@ -22,7 +22,7 @@ def evaluate(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
-    backend: Backend = "auto",
+    backend: BackendName = "auto",
     work_mib: float | None = None,
     outlook: Callable[[float], None] | None = None,
 ) -> Results:

@@ -5,11 +5,13 @@ from pathlib import Path
 from torch import Tensor, nn
 
 from gfra_torch import catalog
-from gfra_torch.core.base_module import HELD, plain_attributes
+from gfra_torch.core.base_module import plain_attributes
 from gfra_torch.core.errors import warn
+from gfra_torch.core.limits import WORK_BYTES
 from gfra_torch.core.plain import Untyped, plain
 from gfra_torch.detection.ep.adaptation import GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
+from gfra_torch.detection.receiver import Receiver
 from gfra_torch.experiments.engine.sweep_identity import Entrant
 from gfra_torch.experiments.windows.entries import LabelledEntry
 from gfra_torch.experiments.windows.experiment import Experiment
@@ -86,11 +88,15 @@ def _weights(module: nn.Module) -> str:
     """A digest of a module's class names, plain attributes and weights."""
     parts = {
         f"{name}:{'GainDoubt' if type(part) is GainUncertainty else type(part).__name__}": {
-            key: value
-            for key, value in plain_attributes(part).items()
-            if key not in ("training", HELD)
+            key: value for key, value in _attributes(part).items() if key != "training"
         }
         for name, part in module.named_modules()
         if not isinstance(part, ApFit)
     }
     return digest({k: v for k, v in module.state_dict().items() if isinstance(v, Tensor)}, parts)
+
+
+def _attributes(part: nn.Module) -> dict[str, float | str]:
+    """Those digests counted a receiver's work space, which always had a value."""
+    usual: dict[str, float | str] = {"work_bytes": WORK_BYTES} if isinstance(part, Receiver) else {}
+    return usual | plain_attributes(part)

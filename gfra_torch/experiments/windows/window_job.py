@@ -30,8 +30,8 @@ from gfra_torch.io.recordings.simulated import write_recording
 from gfra_torch.io.settings_file import with_absolute_paths, write_settings
 from gfra_torch.pipeline.fronthaul_bits import fronthaul_bits
 from gfra_torch.planning.design.descent import design_pilots
-from gfra_torch.runtime.backend import Backend
 from gfra_torch.runtime.compiler import Compiler
+from gfra_torch.runtime.execution import BackendName
 from gfra_torch.runtime.precision import needs_double
 from gfra_torch.simulation.power import power_limit_mw
 from gfra_torch.simulation.scenario import OPTIONAL, Scenario
@@ -63,7 +63,7 @@ class WindowJob(Job[Tally]):
         self,
         experiment: Experiment,
         device: str,
-        backend: Backend = "auto",
+        backend: BackendName = "auto",
         work_mib: float | None = None,
     ) -> None:
         super().__init__(Identity.parse(experiment.identity()), experiment.figures, device)

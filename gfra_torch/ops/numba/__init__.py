@@ -1,1 +1,1 @@
-"""The kernel's CPU path, in Numba. Tests hold it to the PyTorch forms beside this folder."""
+"""Compiled loops for CPUs, with one AP in each lane of a vector register."""

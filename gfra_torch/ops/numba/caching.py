@@ -1,22 +1,21 @@
 """Compiled entry points, kept on disk where the disk allows it."""
 
 import hashlib
+import logging
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
-from numba import njit
+import torch
+from numba import njit, types
 from numba.core.base import BaseContext
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import FunctionCache
 from numba.core.codegen import Codegen
 from numba.core.compiler import CompileResult
-from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Signature
 
-from gfra_torch.runtime.compiler import NotCompiled
-
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+from gfra_torch.core.plain import Untyped
 
 
 class _Cache(FunctionCache):
@@ -38,39 +37,61 @@ class _Cache(FunctionCache):
         with suppress(OSError):
             super().save_overload(signature, compiled)
 
+    def signatures(self, codegen: Codegen) -> list[Signature]:
+        """Those that are stored for this CPU and this source."""
+        try:
+            keys = self._cache_file._load_index()
+        except Exception:  # as above
+            return []
+        return [key[0] for key in keys if key == self._index_key(key[0], codegen)]
 
-class _LoadOnly(NullCache):
-    """Stops a call that would have to compile: its caller decides whether to wait for that."""
 
-    def __init__(self, entry: Dispatcher) -> None:
-        self.entry = entry
-        self.stored = NullCache()
-        with suppress(RuntimeError, OSError):  # no folder to cache in, as in a read-only container
-            self.stored = _Cache(entry.py_func)
-
-    def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult:
-        if (found := self.stored.load_overload(signature, context)) is None:
-            raise NotCompiled(partial(self.compile, signature))
-        return found
-
-    def compile(self, signature: Signature) -> None:
-        with global_compiler_lock:
-            if signature not in self.entry.overloads:  # another thread may have been first
-                twin = njit(**_OPTIONS)(self.entry.py_func)
-                twin._cache = self.stored
-                twin.compile(signature)
-                self.entry.add_overload(twin.overloads[signature])
+def small_entry_point(function: object) -> Untyped:
+    """A loop that Python calls. It releases the GIL, so that threads can share its work."""
+    entry = njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError, OSError):  # no folder to cache in, as in a read-only container
+        entry._cache = _Cache(entry.py_func)
+    return entry
 
 
 def entry_point(function: object) -> Dispatcher:
-    """A loop for `Compiler.run`. It releases the GIL, so that threads can share its work."""
-    entry = njit(**_OPTIONS)(function)
-    entry._cache = _LoadOnly(entry)
+    """The same for a loop that takes long to compile, and says so."""
+    entry = small_entry_point(function)
+    compile_anew = entry._compiler.compile
+
+    def announced(*signature: object) -> CompileResult:
+        logging.getLogger("gfra_torch").warning(
+            "compiling a fast loop for this CPU, which takes up to a minute the first time"
+        )
+        return compile_anew(*signature)
+
+    entry._compiler.compile = announced
     return entry
+
+
+def is_compiled(entry: Dispatcher, dtype: torch.dtype) -> bool:
+    """Whether a loop is in memory or in the cache, for arrays of this precision."""
+
+    def has_precision(signature: Signature) -> bool:
+        first = signature[0]  # an array, or a named tuple of them
+        array = first if isinstance(first, types.Array) else first.types[0]
+        return bool(array.dtype.bitwidth == 8 * dtype.itemsize)
+
+    return any(map(has_precision, entry.signatures)) or any(map(has_precision, _stored(entry)))
+
+
+@cache
+def _stored(entry: Untyped) -> list[Signature]:
+    is_cached = isinstance(entry._cache, _Cache)
+    return entry._cache.signatures(entry.targetctx.codegen()) if is_cached else []
 
 
 @cache
 def _sources() -> str:
     folder = Path(__file__).parent
-    files = [*sorted(folder.glob("*.py")), folder.parent / "formulas.py"]
+    files = [
+        *sorted(folder.glob("*.py")),
+        folder.parent / "formulas.py",
+        folder.parent / "rounds.py",
+    ]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

@@ -1,30 +1,69 @@
-"""`formulas` over [problem, column], each in one pass over memory."""
+"""`formulas` over flat arrays, each in one pass over memory."""
+
+from collections.abc import Callable
 
 from gfra_torch.ops import formulas
-from gfra_torch.ops.numba.caching import entry_point
+from gfra_torch.ops.numba.caching import entry_point, small_entry_point
 from gfra_torch.ops.numba.simd import Array
 
 
-@entry_point
-def second_moment(
-    variance: Array, precision: Array, energy: Array, out: Array, antennas: int
-) -> None:
-    for i in range(len(out)):
-        for m in range(out.shape[1]):
-            out[i, m] = formulas.second_moment(
-                variance[i, m], precision[i, m], energy[i, m], antennas
-            )
+@small_entry_point
+def _second_moment(variance: Array, s: Array, energy: Array, moment: Array, antennas: int) -> None:
+    for i in range(len(s)):
+        moment[i] = formulas.second_moment(variance[i], s[i], energy[i], antennas)
 
 
-@entry_point
-def likelihood_terms(
-    variance: Array, precision: Array, energy: Array, snr: Array, fit: Array, spread: Array
+@small_entry_point
+def _second_moment_gradients(
+    variance: Array,
+    s: Array,
+    energy: Array,
+    moment_bar: Array,
+    variance_bar: Array,
+    s_bar: Array,
+    energy_bar: Array,
+    antennas: int,
 ) -> None:
-    for i in range(len(fit)):
-        for m in range(fit.shape[1]):
-            fit[i, m], spread[i, m] = formulas.likelihood_terms(
-                variance[i, m], precision[i, m], energy[i, m], snr[i, m]
-            )
+    for i in range(len(s)):
+        variance_bar[i], s_bar[i], energy_bar[i] = formulas.second_moment_gradients(
+            variance[i], s[i], energy[i], moment_bar[i], antennas
+        )
+
+
+@small_entry_point
+def _likelihood_terms(
+    variance: Array, s: Array, energy: Array, snr: Array, fit: Array, spread: Array
+) -> None:
+    for i in range(len(s)):
+        fit[i], spread[i] = formulas.likelihood_terms(variance[i], s[i], energy[i], snr[i])
+
+
+@small_entry_point
+def _likelihood_terms_gradients(
+    variance: Array,
+    s: Array,
+    energy: Array,
+    snr: Array,
+    fit_bar: Array,
+    spread_bar: Array,
+    variance_bar: Array,
+    s_bar: Array,
+    energy_bar: Array,
+    snr_bar: Array,
+) -> None:
+    for i in range(len(s)):
+        variance_bar[i], s_bar[i], energy_bar[i], snr_bar[i] = formulas.likelihood_terms_gradients(
+            variance[i], s[i], energy[i], snr[i], fit_bar[i], spread_bar[i]
+        )
+
+
+#: Each takes its formula's tensors, then room for the results, and then its numbers.
+LOOPS: dict[object, Callable[..., None]] = {
+    formulas.second_moment: _second_moment,
+    formulas.second_moment_gradients: _second_moment_gradients,
+    formulas.likelihood_terms: _likelihood_terms,
+    formulas.likelihood_terms_gradients: _likelihood_terms_gradients,
+}
 
 
 @entry_point

@@ -9,56 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gfra_torch.core.plain import Untyped
 from gfra_torch.ops.numba import local_posterior, misfit
 from gfra_torch.ops.numba.caching import entry_point
 from gfra_torch.ops.numba.lane_block import energies, invert_and_solve, squared_norms
 from gfra_torch.ops.numba.local_posterior import AP_NOISE, NOISE, Pilots, Work
-from gfra_torch.ops.numba.misfit import ApRules
 from gfra_torch.ops.numba.simd import Array, lanes_of, routine
 from gfra_torch.ops.numba.table_rows import covariance, precisions
-
-__all__ = ["ApRules", "Constants", "Found", "Given", "Pilots", "Rules", "run_rounds"]
-
-
-class Constants(NamedTuple):
-    """Constants with the round as their first axis, and the factors to start from."""
-
-    damping: Array
-    matching: Array
-    annealing_decay: Array
-    fusion_scale: Array
-    fusion_bias: Array
-    tilt: Array
-    scales: Array
-    log_weights: Array
-    adaptation_steps: Array
-    drifts: Array
-    start_factors: Array
+from gfra_torch.ops.rounds import ApRules, Constants, Rules
 
 
-class Rules(NamedTuple):
-    """Numbers that hold for all rounds, named as in `ep/schedule.py` and `adaptation.py`."""
-
-    tolerance: float
-    start_rate: float
-    annealing_start: float
-    silent_below: float
-    full_rounds: float
-    look_every: float
-    believed: float
-    calm: float
-    haste: float
-    rounding: float
-    lowest_noise: float
-    lowest_left_out: float
-    lowest_mode: float
-    highest: float
-    adapts: float
-    finds_levels: float
-
-
-class Given(NamedTuple):
-    """The windows: Z, each link's ρ, class and faintness, and the terms of the prior."""
+class Windows(NamedTuple):
+    """The windows' fields of `Given`, as arrays."""
 
     received: Array
     snr: Array
@@ -66,19 +28,6 @@ class Given(NamedTuple):
     faintness: Array
     fixed_prior: Array
     common: Array
-
-
-class Found(NamedTuple):
-    """The results. The means come zeroed, and only the active set is written."""
-
-    log_odds: Array
-    change: Array
-    mean: Array
-    mode_mean: Array
-    noise: Array
-    ap_noise: Array
-    factors: Array
-    gain_factor: Array
 
 
 @routine
@@ -128,7 +77,7 @@ def _round(
     constants: Constants,
     rules: Rules,
     ap_rules: ApRules,
-    given: Given,
+    given: Windows,
     window: int,
     layer: int,
     annealing: float,
@@ -211,10 +160,14 @@ def run_rounds(
     constants: Constants,
     rules: Rules,
     ap_rules: ApRules,
-    given: Given,
-    found: Found,
+    given: Windows,
+    found: Untyped,
 ) -> None:
-    """Run every window until it converges, and then once more for its posterior mean."""
+    """Run every window until it converges, and then once more for its posterior mean.
+
+    The constants and `found`, an `Outcome`, hold arrays. The means come zeroed, and only the
+    active set is written.
+    """
     column_ue, num_layers, size = (
         pilots.column_ue,
         len(constants.damping) - 1,
@@ -246,7 +199,7 @@ def run_rounds(
             moved, summed, annealed, saw_all = _round(
                 work, pilots, constants, rules, ap_rules, given, window, layer, annealing, looks
             )
-            annealing *= constants.annealing_decay[layer] * (
+            annealing *= float(constants.annealing_decay[layer]) * (
                 rules.haste if moved < rules.calm else 1.0
             )
             calm = moved < rules.tolerance and annealed

@@ -93,10 +93,11 @@ def posterior(
     precision: Array,
     energy: Array,
     solved: Array,
+    inverse: Array,
     columns: Array,
     shapes: Array,
 ) -> None:
-    """As `block.posterior`, for `columns` [problem, local] of `shapes` [column, symbol, 2]."""
+    """As `lane_block.posterior`, for `columns` [problem, local] of `shapes` [column, symbol, 2]."""
     (num_problems, count), size = variance.shape, received.shape[1]
     lanes = lanes_of(variance)
     block = new_block(np.empty((count, 0), variance.dtype), 1, size, received.shape[2])
@@ -106,7 +107,8 @@ def posterior(
         part = slice(first, min(first + lanes, num_problems))
         _covariance(variance[part], columns[part], shapes, batch, block.mapped[0], cursor)
         load_samples(block, received[part])
-        invert_and_solve(block, size, False)
+        invert_and_solve(block, size, inverse.shape[1] > 0)
+        unpack(block.mapped, inverse[part], -np.inf)
         store_solved(block, solved[part])
         for m in range(count):
             for lane in range(part.stop - first):
@@ -117,5 +119,5 @@ def posterior(
             own_precision, own_energy = _column_terms(block.factors, block.samples, size)
             store(block.precision, m * lanes, own_precision)
             store(block.energy, m * lanes, own_energy)
-        unpack(block.precision, precision[part])
-        unpack(block.energy, energy[part])
+        unpack(block.precision, precision[part], 0.0)
+        unpack(block.energy, energy[part], 0.0)

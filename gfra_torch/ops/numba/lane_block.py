@@ -25,7 +25,8 @@ from gfra_torch.ops.numba.simd import (
     vectors,
 )
 
-_GROUPS = 3
+#: Vectors of problems at a time.
+GROUPS = 3
 # Columns whose q is worked out at once.
 _BATCH = 48
 
@@ -69,6 +70,16 @@ def new_block(table: Array, groups: int, size: int, num_antennas: int) -> Block:
         np.arange(max(2, size) * size),
         np.zeros(2 * _BATCH, np.intp),
     )
+
+
+@njit
+def fitted(block: Block, table: Array, num_problems: int) -> Block:
+    """The block, or a smaller one if these last problems would leave whole vectors of it empty."""
+    lanes = lanes_of(table)
+    groups = -(-num_problems // lanes)
+    if groups == len(block.mapped):
+        return block
+    return new_block(table, groups, block.samples.shape[2] // (2 * lanes), len(block.samples))
 
 
 @routine
@@ -163,14 +174,24 @@ def energies(block: Block, interleaved: Array, count: int) -> None:
 
 
 @routine
-def unpack(packed: Array, rows: Array) -> None:
-    """Copy each lane to its own row, with rounding errors below zero removed."""
+def pack(rows: Array, packed: Array) -> None:
+    """Copy each row to its own lane."""
+    lanes = lanes_of(packed)
+    for problem in range(len(rows)):
+        own, row = packed[problem // lanes, problem % lanes :], rows[problem]
+        for m in range(len(row)):
+            own[np.uintp(m * lanes)] = row[m]
+
+
+@routine
+def unpack(packed: Array, rows: Array, least: float) -> None:
+    """Copy each lane to its own row. What rounding has put below `least` is raised to it."""
     lanes = lanes_of(packed)
     for problem in range(len(rows)):
         own, row = packed[problem // lanes, problem % lanes :], rows[problem]
         for m in range(len(row)):
             value = own[np.uintp(m * lanes)]
-            row[m] = 0 if value < 0 else value
+            row[m] = least if value < least else value
 
 
 @entry_point
@@ -180,34 +201,33 @@ def posterior(
     precision: Array,
     energy: Array,
     solved: Array,
+    inverse: Array,
     table: Array,
     interleaved: Array,
     products_only: bool,
 ) -> None:
-    """From γ [problem, column] and Z [problem, symbol, antenna, 2] to s, ‖q‖² and C⁻¹Z.
+    """From γ [problem, column] and Z [problem, symbol, antenna, 2] to s, ‖q‖², C⁻¹Z and, given
+    room, C⁻¹.
 
     With `products_only`, run the two matrix products alone, on zeros, and write nothing.
     """
     (num_problems, count), size = variance.shape, received.shape[1]
     lanes = lanes_of(table)
-    groups = min(_GROUPS, -(-num_problems // lanes))
+    groups = min(GROUPS, -(-num_problems // lanes))
     block = new_block(table, groups, size, received.shape[2])
     entries, starts = block.counting[: size * size], block.columns * table.shape[1]
     for first in range(0, num_problems, groups * lanes):
         part = slice(first, first if products_only else min(first + groups * lanes, num_problems))
-        for problem in range(part.stop - first):
-            own, row = (
-                block.variance[problem // lanes, problem % lanes :],
-                variance[first + problem],
-            )
-            for m in range(count):
-                own[np.uintp(m * lanes)] = row[m]
+        if not products_only:
+            block = fitted(block, table, part.stop - first)
+        pack(variance[part], block.variance)
         multiply(table, entries, starts, block.variance, block.mapped)
         if not products_only:
             load_samples(block, received[part])
             invert_and_solve(block, size, True)
             store_solved(block, solved[part])
             energies(block, interleaved, count)
-            unpack(block.energy, energy[part])
+            unpack(block.energy, energy[part], 0.0)
+            unpack(block.mapped, inverse[part], -np.inf)
         multiply(table, starts, entries, block.mapped, block.precision)
-        unpack(block.precision, precision[part])
+        unpack(block.precision, precision[part], 0.0)

@@ -21,7 +21,7 @@ from gfra_torch.ops.numba.simd import (
 
 #: The real and the imaginary lanes of a complex vector.
 Pair: TypeAlias = tuple[Lanes, Lanes]
-_AT_ONCE = 4
+AT_ONCE = 4
 
 
 @inlined
@@ -52,13 +52,13 @@ def dot(work: Array, left: int, right: int, count: int) -> Pair:
 @inlined
 def spare_row(size: int) -> int:
     """The entry at which the spare row starts. The rows of Xᴴ start at half of it."""
-    return 2 * (size + _AT_ONCE - 1) * size
+    return 2 * (size + AT_ONCE - 1) * size
 
 
 @inlined
 def work_entries(size: int) -> int:
     """The length of the work array, in vectors."""
-    return 2 * (spare_row(size) + size + _AT_ONCE)
+    return 2 * (spare_row(size) + size + AT_ONCE)
 
 
 @inlined
@@ -70,7 +70,7 @@ def _plus(sums: Pair, left: Pair, right: Pair) -> Pair:
 
 
 @inlined
-def _four_dots(work: Array, left: int, right: int, size: int, count: int) -> int:
+def four_dots(work: Array, left: int, right: int, size: int, count: int) -> int:
     """`dot` with `right` and the three rows below it. Returns the entry of the first sum."""
     first = second = third = fourth = constant(work, 0), constant(work, 0)
     for k in range(count):
@@ -97,9 +97,9 @@ def factor(mapped: Array, work: Array, size: int) -> None:
             (real, imag), pivot = get(work, j * size + k), get(work, k * size + k)[1]
             put(work, row + k, real * pivot, imag * pivot)
         scale = zero
-        for first in range(j, size, _AT_ONCE):
-            sums = _four_dots(work, row, first * size, size, j)
-            for i in range(first, min(first + _AT_ONCE, size)):
+        for first in range(j, size, AT_ONCE):
+            sums = four_dots(work, row, first * size, size, j)
+            for i in range(first, min(first + AT_ONCE, size)):
                 real, imag = get(work, sums + i - first)
                 lower = load(mapped, (i * size + j) * lanes)
                 if i == j:
@@ -112,9 +112,9 @@ def factor(mapped: Array, work: Array, size: int) -> None:
                     put(work, i * size + j, real * scale, imag * scale)
     inverse = row // 2
     for i in range(size):
-        for first in range(0, i, _AT_ONCE):
-            sums = _four_dots(work, i * size + first, inverse + first * (size + 1), size, i - first)
-            for j in range(first, min(first + _AT_ONCE, i)):
+        for first in range(0, i, AT_ONCE):
+            sums = four_dots(work, i * size + first, inverse + first * (size + 1), size, i - first)
+            for j in range(first, min(first + AT_ONCE, i)):
                 real, imag = get(work, sums + j - first)
                 put(work, inverse + j * size + i, zero - real, imag)
         put(work, inverse + i * size + i, one, zero)
@@ -129,9 +129,9 @@ def write_inverse(mapped: Array, work: Array, size: int) -> None:
         for k in range(i, size):
             (real, imag), scale = get(work, inverse + i * size + k), get(work, k * size + k)[0]
             put(work, row + k, real * scale, imag * scale)
-        for first in range(0, i + 1, _AT_ONCE):
-            sums = _four_dots(work, row + i, inverse + first * size + i, size, size - i)
-            for j in range(first, min(first + _AT_ONCE, i + 1)):
+        for first in range(0, i + 1, AT_ONCE):
+            sums = four_dots(work, row + i, inverse + first * size + i, size, size - i)
+            for j in range(first, min(first + AT_ONCE, i + 1)):
                 real, imag = get(work, sums + j - first)
                 store(mapped, (j * size + i) * lanes, real - imag)
                 store(mapped, (i * size + j) * lanes, real if i == j else real + imag)
@@ -141,17 +141,17 @@ def write_inverse(mapped: Array, work: Array, size: int) -> None:
 def solve(work: Array, size: int) -> None:
     """Turn the conj(z) in the spare row into conj(C⁻¹z), through the factors for accuracy."""
     row = spare_row(size)
-    for first in range(0, size, _AT_ONCE):
-        sums = _four_dots(work, row, first * size, size, first)
-        for i in range(first, min(first + _AT_ONCE, size)):
+    for first in range(0, size, AT_ONCE):
+        sums = four_dots(work, row, first * size, size, first)
+        for i in range(first, min(first + AT_ONCE, size)):
             real, imag = dot(work, row + first, i * size + first, i - first)
             own, earlier = get(work, row + i), get(work, sums + i - first)
             put(work, row + i, own[0] - earlier[0] - real, own[1] - earlier[1] - imag)
     for i in range(size):
         (real, imag), scale = get(work, row + i), get(work, i * size + i)[0]
         put(work, row + i, real * scale, imag * scale)
-    for first in range(0, size, _AT_ONCE):
-        sums = _four_dots(work, row + first, row // 2 + first * (size + 1), size, size - first)
-        for i in range(first, min(first + _AT_ONCE, size)):
+    for first in range(0, size, AT_ONCE):
+        sums = four_dots(work, row + first, row // 2 + first * (size + 1), size, size - first)
+        for i in range(first, min(first + AT_ONCE, size)):
             real, imag = get(work, sums + i - first)
             put(work, row + i, real, imag)

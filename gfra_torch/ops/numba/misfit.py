@@ -1,7 +1,6 @@
 """How well each AP's covariance fits in a compiled round: `ApFit`, and the noise's `Adaptation`."""
 
 import math
-from typing import NamedTuple
 
 from gfra_torch.ops import formulas
 from gfra_torch.ops.numba.local_posterior import (
@@ -27,18 +26,7 @@ from gfra_torch.ops.numba.simd import (
     store,
     total,
 )
-
-
-class ApRules(NamedTuple):
-    """Whether there is an `ApFit`, and its constants, named as in `steps/ap_fit.py`."""
-
-    fits_aps: float
-    errors: float
-    scale_margin: float
-    lowest_scale: float
-    deaf: float
-    noise_step: float
-    highest_log_noise: float
+from gfra_torch.ops.rounds import ApRules
 
 
 @routine

@@ -278,5 +278,10 @@ def _for_numbers(value: types.Type, floor: types.Type) -> object:
     return lambda value, floor: floor if value < floor else value
 
 
+@overload(formulas.either, strict=False)
+def _for_a_condition(condition: types.Type, first: types.Type, second: types.Type) -> object:
+    return lambda condition, first, second: first if condition else second
+
+
 for _formula in formulas.COMPILED:
     register_jitable(forceinline=True, error_model="numpy")(_formula)

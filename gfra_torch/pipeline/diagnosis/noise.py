@@ -8,17 +8,16 @@ from torch import Tensor
 
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation, spread_windows
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import TINY, power
 from gfra_torch.detection.activity_prior import probabilities
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.posterior.gaussian import Posterior
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.receiver import as_helper
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
-from gfra_torch.detection.windows import TINY, Windows
+from gfra_torch.detection.windows import Windows
 from gfra_torch.pipeline.front_end import dropouts
-from gfra_torch.runtime.backend import Backend
-from gfra_torch.runtime.execution import Request
+from gfra_torch.runtime.execution import BackendName, Request
 from gfra_torch.runtime.precision import needs_double
 
 _ESTIMATE_WINDOWS, _CHECK_WINDOWS = 32, 4
@@ -33,7 +32,7 @@ class _Fit(NamedTuple):
 
 
 @torch.no_grad()
-def estimate_noise(observation: Observation, backend: Backend = "auto") -> Observation:
+def estimate_noise(observation: Observation, backend: BackendName = "auto") -> Observation:
     """The observation normalised by each AP's estimated noise power, whatever it was given.
 
     On up to 32 windows, it alternates between detecting the senders and maximising the likelihood
@@ -61,7 +60,7 @@ def estimate_noise(observation: Observation, backend: Backend = "auto") -> Obser
     return observation.with_noise(some.noise_power)
 
 
-def check_power(observation: Observation, backend: Backend = "auto") -> None:
+def check_power(observation: Observation, backend: BackendName = "auto") -> None:
     """Warn if the samples' power is far from what the gains and the noise predict.
 
     Example:
@@ -79,7 +78,7 @@ def check_power(observation: Observation, backend: Backend = "auto") -> None:
 
 @torch.no_grad()
 def power_misfit(
-    observation: Observation, adapts: bool = False, backend: Backend = "auto"
+    observation: Observation, adapts: bool = False, backend: BackendName = "auto"
 ) -> str | None:
     """`check_power`'s message, if any.
 
@@ -135,7 +134,8 @@ def senders(observation: Observation, request: Request) -> tuple[Windows, Tensor
     """The windows in double precision, and variances for the columns that seem to be in use."""
     codebook = observation.codebook
     device = observation.device
-    windows = Windows.of(observation, backend=request.backend_for(observation.received.numel()))
+    windows = Windows.of(observation)
+    windows.backend = windows.backend_for("posterior", request)
     if observation.snr is not None:
         with device:
             receiver = as_helper(Evidence(), request)

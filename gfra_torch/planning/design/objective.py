@@ -14,6 +14,7 @@ from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops.dictionary import Dictionary
+from gfra_torch.ops.pytorch.backend import PyTorch
 from gfra_torch.simulation.channel import choose_active
 
 # The Chernoff bound's parameter. Below a half, it asks for few false alarms at the cost of misses.
@@ -61,10 +62,9 @@ def log_miss_bound(
         variances = shares[:, :-1]
         noise = 1 + (shares[:, -1] * active[:, 0]).sum(-1) / max(1, length - delays.num_modes)
     variances = (variances / noise[..., None, None]).expand(num_windows, -1, -1, -1)
-    posterior = Kernel()(
-        Windows(received, Dictionary(codebook, dtype, matrix), None),
-        (variances * active).flatten(2),
-    )
+    windows = Windows(received, Dictionary(codebook, dtype, matrix), None)
+    windows.backend = PyTorch()  # a design is over before a compiler would be
+    posterior = Kernel()(windows, (variances * active).flatten(2))
     sinr = variances * posterior.left_out()[0].view_as(variances)
     exponent = num_antennas * ((_TILT * sinr).log1p() - _TILT * sinr.log1p()).sum((1, 2))
     confusion = _log_confusion(codebook, columns, sinr[:, :, 0], num_antennas)

@@ -30,9 +30,8 @@ from gfra_torch.planning.site.site_prior import SitePrior
 from gfra_torch.planning.site.site_receiver import SiteReceiver
 from gfra_torch.planning.site.units import unit_of
 from gfra_torch.planning.site.update import updated, usual_profile, with_directions
-from gfra_torch.runtime.backend import Backend, require_backend
 from gfra_torch.runtime.compiler import Compiler
-from gfra_torch.runtime.execution import Request
+from gfra_torch.runtime.execution import BackendName, Request, require_backend
 
 NUM_PASSES = 7
 # The last passes learn directions too, as the gains have then settled.
@@ -60,7 +59,7 @@ def fit_site(
     estimate_noise: bool = False,
     num_passes: int = NUM_PASSES,
     progress: Callable[[int, int], None] | None = None,
-    backend: Backend = "auto",
+    backend: BackendName = "auto",
 ) -> Site:
     """Learn each link's gain, delay profile and direction, and each UE's activity, with no labels.
 

@@ -71,8 +71,8 @@ def statistics(receiver: SiteReceiver, informed: Observation) -> Statistics:
     windows = Windows(
         informed.received.to(torch.complex128), Dictionary.of(codebook, torch.complex128), None
     )
-    windows.backend = request_of(receiver).backend_for(windows.received.numel())
     windows.columns = columns[:, None].expand(-1, len(to_snr), -1)
+    windows.backend = windows.backend_for("posterior", request_of(receiver))
     variances = variances / noise[..., None, None]
     on_modes = receiver.for_kernel(windows.in_noise(noise))
     posterior = Kernel()(on_modes, (belief * variances).flatten(2))

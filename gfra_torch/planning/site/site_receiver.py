@@ -24,7 +24,7 @@ LEARNED = (
 )
 
 
-class SiteReceiver(Robust, builtin=True):
+class SiteReceiver(Robust):
     """A receiver that needs only samples and pilots.
 
     Args:

@@ -1,22 +1,17 @@
-"""The kernel for loud windows in single precision, where double precision is slow."""
+"""The posterior of loud windows in single precision, where double precision is slow."""
 
 import torch
 from torch import Tensor
 
-from gfra_torch.core.tensors import cholesky_factor, identity_like, power
-from gfra_torch.detection.posterior.gaussian import Posterior
-from gfra_torch.detection.posterior.portable import in_pieces
-from gfra_torch.detection.windows import TINY
+from gfra_torch.core.tensors import TINY, cholesky_factor, identity_like, power
 from gfra_torch.ops import formulas
-from gfra_torch.ops.dictionary import Dictionary
+from gfra_torch.ops.backend import Problems, Solution
 
 # In units of the precision's epsilon times tr C: more than rounding can take from an eigenvalue.
 _SHIFT = 8.0
 
 
-def square_root_posterior(
-    dictionary: Dictionary, received: Tensor, variance: Tensor, columns: Tensor | None = None
-) -> Posterior:
+def square_root_form(problems: Problems) -> Solution:
     """Whiten twice, as the shifted Cholesky QR of Fukaya and others does (SIAM J. Sci. Comput.,
     2020).
 
@@ -25,7 +20,7 @@ def square_root_posterior(
     many digits. The result does not depend on the rough factor, so no gradient runs through it.
     """
 
-    def solve(matrix: Tensor, samples: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
+    def solve(matrix: Tensor, samples: Tensor, variance: Tensor) -> list[Tensor]:
         scales = variance[..., None, :]
         with torch.no_grad():
             signal = (matrix * scales) @ matrix.mH
@@ -39,11 +34,12 @@ def square_root_posterior(
         noise, matrix, samples = (_whitened(factor, x) for x in (noise, matrix, samples))
         precision = power(matrix).sum(-2)
         unexplained = _unexplained(matrix, noise, variance, precision)
-        return precision, matrix.mH @ samples, noise.mH @ samples, unexplained
+        return [precision, matrix.mH @ samples, noise.mH @ samples, unexplained]
 
-    precision, matched, solved, rest = in_pieces(solve, dictionary, received, variance, columns)
+    dictionary, received, variance, columns, _ = problems
+    precision, matched, solved, rest = dictionary.in_pieces(solve, columns, received, variance)
     energy = power(matched).sum(-1)
-    return Posterior(variance, precision, energy, solved, dictionary, (), columns, matched, rest)
+    return Solution(precision, energy, solved, None, matched, rest)
 
 
 def _unexplained(matrix: Tensor, whitener: Tensor, variance: Tensor, precision: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""The reference: it runs on any device, and the other back ends are tested against it."""
