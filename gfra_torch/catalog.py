@@ -76,6 +76,7 @@ _FIXED = {
 }
 #: The shipped networks, and whether each hands what it leaves unsettled to its fixed algorithm.
 _TRAINED = {
+    "unfolded-paper": False,
     "unfolded-vb": False,
     "unfolded-evidence": True,
     "unfolded-robust": True,
@@ -122,7 +123,7 @@ def at_site(name: str, site: Site, options: Options) -> nn.Module:
 
 def takes_a_site(name: object) -> bool:
     """Whether this is `robust`, or may be a network that is built on its loop."""
-    is_other = name in _FIXED or name == "unfolded-vb"
+    is_other = name in _FIXED or name in ("unfolded-paper", "unfolded-vb")
     return name == "robust" or (isinstance(name, str) and not is_other and not names_a_class(name))
 
 
@@ -183,7 +184,7 @@ def _trained(name: str, options: Options) -> Receiver:
     network, description = load_network(checkpoint_path(name), steps, prior)
     architecture = description.architecture
     if untrained:
-        network = called(architecture.build, {"channel_prior": prior})
+        network = called(architecture.assembled, {"channel_prior": prior})
     else:
         network._trained_sizes = description.trained_sizes
     if threshold is not None:

@@ -35,6 +35,7 @@ class _Cli(LightningCLI):
             type=str | None,
             help="Train your own Receiver, named as module:Class. Short for --model.receiver.",
         )
+        parser.add_argument("--backend", type=str | None, help="Short for --model.backend.")
         parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
@@ -55,6 +56,8 @@ class _Cli(LightningCLI):
         ours = all(file.parent == shipped("train") for file in arguments.files)
         if ours and not has_chosen and self.config.get("model.architecture.update") == "paper":
             self.config["model.architecture.any_array"] = None
+        if (backend := self.config.pop("backend", None)) is not None:
+            self.config["model.backend"] = backend
         if (own := self.config.pop("receiver", None)) is not None:
             self.config["model.receiver"] = own
             # It takes the place of a recipe's network. A flag that names one too is refused later.

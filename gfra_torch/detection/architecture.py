@@ -1,6 +1,6 @@
 """The description of an unfolded network, from which the fixed algorithm's modules are built."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Literal, cast, get_args
 
@@ -156,9 +156,23 @@ class Architecture:
                 An update or an adaptation trains as "step"; a kernel stays as you made it.
             channel_prior: In place of the algorithm's. A checkpoint does not hold it.
         """
-        own = {
-            name: step for name, step in (steps | {"fusion": fusion}).items() if step is not None
-        }
+        network = self.assembled(gradient_checkpointing, channel_prior, fusion=fusion, **steps)
+        is_trained = any(weight.requires_grad for weight in network.parameters())
+        require(
+            is_trained or not idle_constants(network, self.trainable),
+            f"with {self.num_layers} layer(s), nothing of {', '.join(self.trainable)} can change "
+            "the result; raise num_layers, or name other constants in trainable",
+        )
+        return network
+
+    def assembled(
+        self,
+        gradient_checkpointing: bool = False,
+        channel_prior: ChannelPrior | None = None,
+        **steps: nn.Module | None,
+    ) -> Network:
+        """What `build` returns, even if it has nothing to train: for a network that was saved."""
+        own = {name: step for name, step in steps.items() if step is not None}
         for name, step in own.items():
             require_choice(f"step of {self.algorithm}:", name, STEPS[self.algorithm])
             require(isinstance(step, nn.Module), f"{name} must be an nn.Module, got {step!r}")
@@ -172,8 +186,31 @@ class Architecture:
         for name, part in network.named_children():
             if name in _TRAINED_AS:
                 part.requires_grad_(_TRAINED_AS[name] in self.trainable)
+        for name, constant, first, end in self._reach(network):
+            if name not in own:
+                constant.learn_only(first, end)
         network._built_from = self.describe()
         return network
+
+    def _reach(self, network: Network) -> Iterator[tuple[str, Constant, int, int]]:
+        """Constants that matter only from some first layer to some end, with their step's name."""
+        if isinstance(network, VariationalBayes):
+            # The paper's fusion leaves the master's α as it is, and the channels come from each
+            # AP's own. So such a fusion changes nothing unless a layer follows it.
+            needs_a_layer = self.fusion == "master" and not network.fused_channels
+            count = (self.num_layers - needs_a_layer) // network.fuse_every
+            for part in network.fusion.children():
+                if isinstance(part, Constant):
+                    yield "fusion", part, 0, count
+        if isinstance(network, Evidence):
+            # Damping and cooling prepare the next layer.
+            yield "step", network.step, 0, self.num_layers - 1
+            if network.cooling is not None:
+                yield "cooling", network.cooling, 0, self.num_layers - 1
+            if isinstance(network.adaptation, Adaptation):
+                # The first layer's active set is empty, so no mode has a misfit to answer.
+                for step in list(network.adaptation.steps)[2:]:
+                    yield "adaptation", cast(Constant, step), 1, self.num_layers
 
     def _parts(self, num_modes: int) -> tuple[Callable[..., Network], dict[str, object]]:
         """The receiver's class, and the arguments that unfold it."""
@@ -254,6 +291,8 @@ class OwnArchitecture:
         )
         return cast(Receiver, receiver)
 
+    assembled = build
+
 
 #: What says how to build a network.
 Blueprint = Architecture | OwnArchitecture
@@ -269,6 +308,13 @@ def blueprint_for(module: nn.Module) -> Blueprint:
     """What built a network; for any other module, that it is the user's own."""
     built_from = module._built_from if isinstance(module, Receiver) else None
     return OwnArchitecture() if built_from is None else blueprint_of(built_from)
+
+
+def idle_constants(network: nn.Module, trainable: list[str]) -> list[Constant]:
+    """Those that `trainable` names, but that have no layer whose value matters."""
+    steps = (step for name, step in network.named_children() if _TRAINED_AS.get(name) in trainable)
+    parts = (part for step in steps for part in step.modules())
+    return [part for part in parts if isinstance(part, Constant) and not len(part.raw)]
 
 
 def _damping(value: float, count: int) -> Constant:

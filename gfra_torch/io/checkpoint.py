@@ -17,8 +17,9 @@ from gfra_torch.io.paths import PathLike, atomic, existing, reading, require_ver
 
 # Version 2 adds a receiver's own steps and attributes, version 3 a probe, version 4 any_array,
 # the neural network and a user's whole receiver, version 5 a probe's grid and tensors of
-# complex128, and version 6 a guarded network. A file gets the oldest that holds it.
-FORMAT_VERSION = 6
+# complex128, and version 6 a guarded network. A receiver gets the oldest that holds it. In a
+# training state of version 7, the optimiser has nothing for a constant's fixed layers.
+FORMAT_VERSION = 7
 # safetensors has no complex128, so such a tensor is stored as pairs, under a name with this end.
 _PAIRS = ":complex"
 

@@ -83,7 +83,7 @@ def _control(architecture: Blueprint) -> nn.Module:
     built_in = (
         architecture if isinstance(architecture, Architecture) else Architecture("evidence", 2)
     )
-    return built_in.build()
+    return built_in.assembled()
 
 
 def _asking(network: nn.Module, observation: Observation) -> probe.Ask:

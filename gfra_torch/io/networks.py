@@ -113,7 +113,7 @@ def rebuilt(
     what = " or ".join(own) or "architecture"
 
     def loaded(arguments: Mapping[str, object]) -> Receiver:
-        network = called(architecture.build, arguments)
+        network = called(architecture.assembled, arguments)
         for name, value in description.attributes.items():
             setattr(network, name, value)
         state = network.state_dict()
@@ -173,7 +173,7 @@ def _differences(
 ) -> tuple[dict[str, nn.Module], dict[str, float | str]]:
     """The steps and the plain attributes in which a network is not what its architecture builds."""
     names = STEPS[architecture.algorithm]
-    plain = architecture.build()
+    plain = architecture.assembled()
     own = {}
     for name in names:
         holder, built = (

@@ -47,7 +47,7 @@ class Request:
         Args:
             device: Where that one works. What stays on the host beside it is not worth compiling.
         """
-        may_compile = self.backend != "torch" and torch.device(device).type == "cpu"
+        may_compile = self.backend in ("auto", "compiled") and torch.device(device).type == "cpu"
         return replace(self, backend="auto" if may_compile else "torch")
 
     def space(self, device: torch.device) -> int:

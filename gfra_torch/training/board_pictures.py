@@ -32,7 +32,7 @@ def fusion_picture(fusion: nn.Module) -> Figure:
         figure, axes = _figure("Gain below the master AP's (dB)", "Weight of the fused value")
         below_db = torch.linspace(0, 30, 61)
         gap = below_db * math.log(10) / 10
-        count = len(fusion.bias.raw)
+        count = len(fusion.bias.values())
         for layer in range(0, count, math.ceil(count / 10)):
             weight = fusion.weight(gap.to(fusion.bias.raw), layer).detach().cpu()
             colour = colormaps["viridis"](layer / count)

@@ -29,7 +29,6 @@ from gfra_torch.detection.receiver import Receiver, as_helper, request_of
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.experiments.metrics.rates import number, summarise
 from gfra_torch.experiments.metrics.tally import Tally
-from gfra_torch.runtime.execution import Request
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training import board_pictures as pictures
 from gfra_torch.training.delays_picture import LinkDelays, delays_picture, inferred_delays
@@ -79,7 +78,7 @@ class Monitor(Callback):
         modules = {"untrained": copied(pl_module.network).eval()}
         modules |= {name: receiver(name) for name in _REFERENCES[pl_module.architecture.algorithm]}
         root = self.board.save_dir
-        request = Request(compiler=request_of(pl_module).compiler)
+        request = request_of(pl_module).for_helpers(trainer.strategy.root_device)
         self.references = {
             n: (
                 as_helper(m, request_of(m) if n == "untrained" else request),

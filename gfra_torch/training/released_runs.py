@@ -5,7 +5,7 @@ import dataclasses
 from pathlib import Path
 
 from gfra_torch.core.errors import warn
-from gfra_torch.detection.architecture import Architecture, Network
+from gfra_torch.detection.architecture import Architecture, Network, idle_constants
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.io.paths import shipped
 from gfra_torch.training.saving import RESUME
@@ -23,6 +23,7 @@ def as_it_began(folder: Path, saved: SavedRun | None, model: UnfoldedModel) -> N
     stated = model.architecture
     if not (isinstance(stated, Architecture) and saved and isinstance(model.network, Network)):
         return
+    _keep_idle_constants(saved, model, stated)
     if stated.guarded and _lacks("guarded", saved):
         lacking, earlier = "a guard", dataclasses.replace(stated, guarded=False)
     elif stated.for_any_array and _lacks("any_array", saved) and stated.algorithm != "neural":
@@ -42,6 +43,14 @@ def as_it_began(folder: Path, saved: SavedRun | None, model: UnfoldedModel) -> N
         return
     model.architecture = earlier
     warn(f"{folder} was begun without {lacking}, and goes on so; a new run would have it")
+
+
+def _keep_idle_constants(saved: SavedRun, model: UnfoldedModel, stated: Architecture) -> None:
+    """Up to version 6, constants with nothing to learn had a place in the optimiser."""
+    idle = idle_constants(model.network, stated.trainable)
+    if saved.num_optimised == len(model._trained()) + len(idle):
+        for constant in idle:
+            constant.requires_grad_()
 
 
 def earlier_recipe(folder: Path, recipe: Path, flags: list[str]) -> Path | None:

@@ -10,6 +10,7 @@ from gfra_torch.core.plain import called
 from gfra_torch.detection.architecture import Architecture, Blueprint, Network, OwnArchitecture
 from gfra_torch.detection.receiver import Receiver, configured
 from gfra_torch.io.networks import load_network, rebuilt, unshared
+from gfra_torch.runtime.execution import BackendName
 
 # For an algorithm's few constants, and for the weights of perceptrons.
 _RATES = {"usual": (0.03, 0.003), "gentle": (0.01, 0.0003)}
@@ -55,13 +56,15 @@ def own_receiver(receiver: str | nn.Module) -> nn.Module:
     return own_module(receiver, {}).train()
 
 
-def for_training(network: Receiver, checkpointing: bool, work_mib: float | None) -> Receiver:
-    """The network with the settings that trade its memory against its time."""
+def for_training(
+    network: Receiver, checkpointing: bool, work_mib: float | None, backend: BackendName
+) -> Receiver:
+    """The network with the settings that decide its memory and its time."""
     if checkpointing:
         if not isinstance(network, Network):
             raise InputError(f"{type(network).__name__} has no gradient_checkpointing")
         network.gradient_checkpointing = True
-    return configured(network, work_mib=work_mib)
+    return configured(network, None if backend == "auto" else backend, work_mib)
 
 
 def named_rate(name: str, blueprint: Blueprint) -> float:

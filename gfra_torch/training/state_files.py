@@ -76,6 +76,7 @@ class SavedRun:
     Attributes:
         settings, start: As `describe_run` and `describe_start` give them.
         epochs, weights: Those that have ended, and the model's weights after them.
+        num_optimised: How many tensors its optimisers hold.
     """
 
     settings: Mapping[str, Mapping[str, object]]
@@ -85,6 +86,7 @@ class SavedRun:
     weights: Mapping[str, Tensor] | None = None
     probe: Tensor | None = None
     probed_by: str | None = None
+    num_optimised: int = 0
 
     @classmethod
     def read(cls, path: Path) -> "SavedRun | None":
@@ -97,6 +99,8 @@ class SavedRun:
                 name: found.get(name) for name in ("start", "max_epochs", "probe", "probed_by")
             }
             epochs = found.get("epoch", -1) + 1
+            groups = [g for each in found.get("optimizer_states", ()) for g in each["param_groups"]]
+            later["num_optimised"] = sum(len(group["params"]) for group in groups)
             return cls(found["settings"], epochs=epochs, weights=found.get("state_dict"), **later)
 
     def identity(self) -> dict[str, object]:

@@ -23,10 +23,12 @@ from gfra_torch.detection.architecture import (
     STEPS,
     Architecture,
 )
+from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.detector import run
 from gfra_torch.experiments.metrics.tally import channel_errors
 from gfra_torch.io.networks import Description, rebuilt, unshared
 from gfra_torch.io.paths import PathLike
+from gfra_torch.runtime.execution import BackendName
 from gfra_torch.training.simulated_data import data_of
 from gfra_torch.training.starting import for_training, named_rate, own_receiver, starting_network
 from gfra_torch.training.state_files import SavedModel
@@ -68,7 +70,8 @@ class UnfoldedModel(LightningModule):
         adaptation: Your own, for robust.
         receiver: In place of architecture: any module of yours that maps an observation to an
             estimate or to scores, or its name as module:Class. Its scores are trained as log-odds.
-        work_mib: The network's work space in MiB, in place of 256. Raise it on a GPU.
+        work_mib: The network's work space in MiB, in place of the device's.
+        backend: torch, compiled or triton. By default it is compiled on a CPU, and else torch.
 
     Attributes:
         network: The receiver.
@@ -99,6 +102,7 @@ class UnfoldedModel(LightningModule):
         adaptation: nn.Module | None = None,
         receiver: str | nn.Module | None = None,
         work_mib: float | None = None,
+        backend: BackendName = "auto",
     ) -> None:
         super().__init__()
         require(isinstance(architecture, Architecture), "architecture must be an Architecture")
@@ -128,11 +132,12 @@ class UnfoldedModel(LightningModule):
                 "loss_floor": loss_floor,
                 "receiver": receiver,
                 "work_mib": work_mib,
+                "backend": backend,
             }
             | steps
         )
         network, self.architecture = starting_network(architecture, pretrained, receiver, steps)
-        self.network = for_training(network, gradient_checkpointing, work_mib)
+        self.network = for_training(network, gradient_checkpointing, work_mib, backend)
         if isinstance(learning_rate, str):
             learning_rate = named_rate(learning_rate, self.architecture)
         self.learning_rate = learning_rate
@@ -155,6 +160,16 @@ class UnfoldedModel(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, object]) -> None:
         checkpoint["gfra_torch"] = self.describe_network() | {"options": self._options()}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Untyped]) -> None:
+        """Up to version 6, the optimiser kept moments for every layer of a constant."""
+        owners = {id(part.raw): part for part in self.modules() if isinstance(part, Constant)}
+        for optimiser in checkpoint.get("optimizer_states", ()):
+            for place, weight in enumerate(self._trained()):
+                moments = optimiser["state"].get(place, {})
+                for name, values in moments.items():
+                    if id(weight) in owners and isinstance(values, Tensor):
+                        moments[name] = owners[id(weight)].learned_part(values)
 
     def describe_network(self) -> dict[str, object]:
         """What a checkpoint holds beside the weights."""
@@ -227,7 +242,9 @@ class UnfoldedModel(LightningModule):
         built = architecture if isinstance(architecture, Architecture) else _DEFAULT
         model = called(partial(cls, built), {**saved.options, **arguments, **steps})
         checkpointing = bool(arguments.get("gradient_checkpointing"))
-        model.network = for_training(network, checkpointing, cast(float, arguments.get("work_mib")))
+        work_mib = cast(float, arguments.get("work_mib"))
+        backend = cast(BackendName, arguments.get("backend", "auto"))
+        model.network = for_training(network, checkpointing, work_mib, backend)
         model._arguments["pretrained"] = "<UnfoldedModel>"  # no setting starts from these weights
         model.on_load_checkpoint(saved.checkpoint)
         model.load_state_dict(saved.weights)

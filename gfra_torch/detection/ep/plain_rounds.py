@@ -90,7 +90,8 @@ def _key(
 ) -> tuple[object, ...]:
     """All that `_settings` reads. It goes by the weights' values, however they were changed."""
     forms = [
-        (part.below, part.raw.shape) if isinstance(part, Constant) else type(part) for part in parts
+        (part.below, part.raw.shape, part._fixed) if isinstance(part, Constant) else type(part)
+        for part in parts
     ]
     optional = loop.log_factors, loop.annealing_start, loop.annealing_decay
     sizes = loop.num_rounds, loop.num_modes, windows.num_antennas, windows.received.dtype
