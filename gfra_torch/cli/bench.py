@@ -8,8 +8,8 @@ import torch
 
 from gfra_torch.builder import receiver
 from gfra_torch.catalog import RECEIVERS
+from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import require, require_choice, require_count
-from gfra_torch.core.tensors import usable_device
 from gfra_torch.experiments.bench import memory, receiver_times
 from gfra_torch.experiments.bench.first_use import first_use_seconds
 from gfra_torch.experiments.bench.floors import grid_seconds, one_array_floors, receiver_floors

@@ -15,10 +15,10 @@ from gfra_torch.cli.detect_scores import Scores
 from gfra_torch.cli.detect_settings import DetectSettings
 from gfra_torch.cli.recording_settings import with_recording
 from gfra_torch.cli.terminal import progress_bar
+from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import InputError, require, warn
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.plain import called
-from gfra_torch.core.tensors import usable_device
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.plausibility import warn_if_impossible
 from gfra_torch.detection.receiver import Receiver, as_helper, configured, request_of

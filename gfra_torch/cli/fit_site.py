@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from gfra_torch.cli.recording_settings import RecordingSettings, with_recording
 from gfra_torch.cli.terminal import progress_bar
+from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import called
-from gfra_torch.core.tensors import usable_device
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.io.parsing import new_parser, parse
 from gfra_torch.io.paths import atomic, existing, writable

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from enum import Enum
 
 import torch
 from torch import Tensor
 
+from gfra_torch.core.devices import random_state_kept
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
@@ -60,7 +60,7 @@ def nudged_samples(received: Tensor, way: int) -> Tensor:
 
 def record(ask: Ask) -> Tensor:
     """The answer to save. It is empty if it changes from one call to the next."""
-    with torch.no_grad(), _random_state_kept():
+    with torch.no_grad(), random_state_kept():
         answer = ask(0)
         return answer if _agree(answer, ask(0)) else answer[:0]
 
@@ -73,7 +73,7 @@ def compare(saved: Tensor, ask: Ask) -> Verdict:
     """
     if not saved.numel():
         return Verdict.UNSURE
-    with torch.no_grad(), _random_state_kept():
+    with torch.no_grad(), random_state_kept():
         answer = ask(0)
         if _agree(saved, answer):
             return Verdict.SAME
@@ -97,7 +97,3 @@ def _distance(first: Tensor, second: Tensor) -> Tensor:
 
 def _agree(first: Tensor, second: Tensor) -> bool:
     return first.shape == second.shape and bool((_distance(first, second) <= _TOLERANCE).all())
-
-
-def _random_state_kept() -> AbstractContextManager[None]:
-    return torch.random.fork_rng(range(torch.cuda.device_count() * torch.cuda.is_initialized()))

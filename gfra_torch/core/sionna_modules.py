@@ -2,6 +2,7 @@
 
 import importlib
 import random
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -9,7 +10,11 @@ from types import ModuleType
 import numpy as np
 import torch
 
+from gfra_torch.core.devices import cuda_left_alone, random_state_kept
 from gfra_torch.core.errors import InputError
+
+# Sionna's generators belong to the whole process, so threads take turns at them.
+_TURN = threading.RLock()
 
 
 @contextmanager
@@ -19,8 +24,8 @@ def sionna_module(name: str, need: str, extra: str) -> Iterator[ModuleType]:
     Args:
         need, extra: For the error where it is missing: who needs it, and which extra brings it.
     """
-    states = random.getstate(), np.random.get_state()
-    with torch.random.fork_rng(range(torch.cuda.device_count())), torch.inference_mode(False):
+    with _TURN, cuda_left_alone(), random_state_kept(), torch.inference_mode(False):
+        states = random.getstate(), np.random.get_state()
         try:
             try:
                 module = importlib.import_module(name)

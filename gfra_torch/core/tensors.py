@@ -10,7 +10,7 @@ from torch import Tensor
 from torch._C._functorch import is_functorch_wrapped_tensor
 from torch.autograd import forward_ad
 
-from gfra_torch.core.errors import InputError, reason, require
+from gfra_torch.core.errors import InputError, require
 
 #: Stands in for a ratio of zero under a logarithm; far below any link that can be heard.
 TINY = 1e-12
@@ -125,17 +125,6 @@ def require_finite(name: str, values: Tensor) -> None:
             f"{name} must be finite, but has {int(bad.sum())} NaN or infinite value(s), "
             f"the first at index {bad.nonzero()[0].tolist()}"
         )
-
-
-def usable_device(name: str | torch.device) -> torch.device:
-    """The named device, once it has proved that it can hold double-precision complex numbers."""
-    try:
-        device = torch.device(name)
-        torch.ones(1, dtype=torch.complex128, device=device).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        why = reason(error).split(". ")[0]
-        raise InputError(f"device '{name}' cannot be used ({why}); try cpu or cuda") from error
-    return device
 
 
 def differentiated(*tensors: Tensor, backward: bool = True) -> bool:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import checks_names, require, require_flags
-from gfra_torch.core.tensors import usable_device
 from gfra_torch.io.paths import PathLike
 from gfra_torch.io.recordings.arrangement import arranged
 from gfra_torch.io.recordings.raw_files import RawType

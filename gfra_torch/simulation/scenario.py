@@ -10,6 +10,7 @@ from typing import ClassVar, cast
 
 import torch
 
+from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import (
     checks_names,
     plain_numbers,
@@ -22,7 +23,7 @@ from gfra_torch.core.errors import (
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.plain import called, fields_of
 from gfra_torch.core.seeds import Draw, Split
-from gfra_torch.core.tensors import numeric, usable_device
+from gfra_torch.core.tensors import numeric
 from gfra_torch.core.truth import Batch
 from gfra_torch.core.waveforms.stated import grid_scalars, signature
 from gfra_torch.core.waveforms.waveform import Waveform

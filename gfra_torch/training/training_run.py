@@ -17,6 +17,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.nn.parameter import is_lazy
 
+from gfra_torch.core.devices import cuda_left_alone
 from gfra_torch.core.errors import InputError, plain_numbers, reason, require
 from gfra_torch.core.plain import called
 from gfra_torch.detection.detector import run
@@ -157,6 +158,7 @@ def fit(
     with (
         claimed(folder, "training") if first else nullcontext(),
         plain_endings(folder),
+        cuda_left_alone(trainer.strategy.root_device),
         warnings.catch_warnings(),
     ):
         epochs, saver.run = _saved_run(trainer, model, data, folder)

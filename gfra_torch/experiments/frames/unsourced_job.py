@@ -17,6 +17,7 @@ from torch import Tensor
 from gfra_torch.access.unsourced.code import UnsourcedCode
 from gfra_torch.access.unsourced.list_receiver import UnsourcedReceiver
 from gfra_torch.core import probe
+from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import (
     checks_names,
     require,
@@ -26,7 +27,6 @@ from gfra_torch.core.errors import (
 )
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
-from gfra_torch.core.tensors import usable_device
 from gfra_torch.detection.receiver import configured
 from gfra_torch.experiments.engine.ledger import Ledger
 from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place

@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from gfra_torch.core import probe
+from gfra_torch.core.devices import usable_device
 from gfra_torch.core.seeds import Draw, Split
-from gfra_torch.core.tensors import usable_device
 from gfra_torch.experiments.engine.job import Job
 from gfra_torch.experiments.engine.ledger import Ledger
 from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place

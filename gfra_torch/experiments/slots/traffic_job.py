@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from gfra_torch.core import probe
+from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import (
     checks_names,
     require,
@@ -19,7 +20,6 @@ from gfra_torch.core.errors import (
 )
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
-from gfra_torch.core.tensors import usable_device
 from gfra_torch.detection.detector import run
 from gfra_torch.detection.receiver import configured
 from gfra_torch.experiments.engine.ledger import Ledger

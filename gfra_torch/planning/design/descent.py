@@ -10,6 +10,7 @@ from torch import Tensor
 from gfra_torch.channel.delay_statistics import expectation_of
 from gfra_torch.channel.profiles import Profile
 from gfra_torch.core.codebook import Codebook
+from gfra_torch.core.devices import cuda_left_alone, usable_device
 from gfra_torch.core.errors import (
     plain_numbers,
     require,
@@ -19,7 +20,7 @@ from gfra_torch.core.errors import (
 )
 from gfra_torch.core.limits import MAX_SNR_DB, require_memory
 from gfra_torch.core.seeds import Draw
-from gfra_torch.core.tensors import power, usable_device
+from gfra_torch.core.tensors import power
 from gfra_torch.core.waveforms.stated import grid_of
 from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.io.paths import PathLike
@@ -145,7 +146,8 @@ def design_pilots(
             require(loss.isfinite(), "the design diverged; check the units of the plan's arrays")
             optimiser.zero_grad()
             loss.backward()
-            optimiser.step()
+            with cuda_left_alone(device):
+                optimiser.step()
             schedule.step()
             if progress is not None:
                 progress(step + 1, num_steps)

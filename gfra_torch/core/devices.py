@@ -1,0 +1,52 @@
+"""Choosing a device, and keeping work on the CPU from starting CUDA."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+import torch
+
+from gfra_torch.core.errors import InputError, reason
+
+
+def usable_device(name: str | torch.device) -> torch.device:
+    """The named device, once it has proved that it can hold double-precision complex numbers."""
+    try:
+        device = torch.device(name)
+        torch.ones(1, dtype=torch.complex128, device=device).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        why = reason(error).split(". ")[0]
+        raise InputError(f"device '{name}' cannot be used ({why}); try cpu or cuda") from error
+    return device
+
+
+@contextmanager
+def cuda_left_alone(device: torch.device | str = "cpu") -> Iterator[None]:
+    """For work on this device by code that starts CUDA wherever it finds it available.
+
+    Sionna, Lightning and PyTorch's optimisers all do. That takes seconds and some of a GPU's
+    memory, and fails where the GPU is someone else's. So until the process has started CUDA itself,
+    they are told that there is none.
+    """
+    if torch.device(device).type == "cuda" or torch.cuda.is_initialized():
+        yield
+        return
+    truly_available = torch.cuda.is_available
+    hidden_from = {threading.get_ident()}
+
+    def is_available() -> bool:
+        return threading.get_ident() not in hidden_from and truly_available()
+
+    torch.cuda.is_available = is_available
+    try:
+        yield
+    finally:
+        hidden_from.clear()  # for a module that has imported the stand-in by name
+        if torch.cuda.is_available is is_available:
+            torch.cuda.is_available = truly_available
+
+
+def random_state_kept() -> AbstractContextManager[None]:
+    """Put PyTorch's global generators back afterwards: the CPU's, and CUDA's if it has started."""
+    started = torch.cuda.device_count() if torch.cuda.is_initialized() else 0
+    return torch.random.fork_rng(range(started), device_type="cuda")
