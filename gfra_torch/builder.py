@@ -207,7 +207,7 @@ def receiver(name: PathLike, **options: object) -> Receiver:
             Where `receiver` names your own class as module:Class, other options go to that class.
 
     Any receiver also takes these. With one of the last five, the result is a `Pipeline`.
-        backend: "torch" or "compiled", in place of "auto".
+        backend: "torch", "compiled" or "triton", in place of "auto".
         site: For robust, or a network built on it: a `Site` or its file.
         send_columns, send_bits: For evidence, robust, auto and sites: those of a `ShortFusion`.
         remove_dc: Take out the DC offsets that the windows of a call show.

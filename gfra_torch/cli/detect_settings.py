@@ -36,7 +36,7 @@ class DetectSettings(RecordingSettings):
             .svg file.
         plot_window: Which one, from 0.
         chunk_windows: Windows at a time.
-        work_mib: The receiver's work space in MiB, in place of 256. Raise it on a GPU.
+        work_mib: The receiver's work space in MiB, in place of the device's.
     """
 
     out: str | None = None

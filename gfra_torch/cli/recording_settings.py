@@ -42,7 +42,7 @@ class RecordingSettings:
         num_subcarriers: Of an OFDM grid, in place of the recording's.
         subcarrier_spacing_hz: Likewise. Captures that state their sample rate need none.
         device: Where the receiver runs, such as cuda.
-        backend: torch or compiled; by default compiled wherever that can run.
+        backend: torch, compiled or triton; by default compiled wherever that can run.
         captures: SigMF or headerless I/Q files, one for each AP or for each antenna. The recording
             then holds all but the samples.
         window_length: Symbols in a window of the captures.

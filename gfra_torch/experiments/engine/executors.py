@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
@@ -12,16 +13,18 @@ from typing import TYPE_CHECKING, Generic, Protocol, TypeVar, cast
 import torch
 
 from gfra_torch.catalog import working_folder_searched
+from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import InputError, reason, require, require_count
-from gfra_torch.core.tensors import usable_device
 from gfra_torch.experiments.engine.job import Job
 from gfra_torch.experiments.engine.ledger import C
+from gfra_torch.runtime.threads import on_threads
 
 if TYPE_CHECKING:
     from distributed import Client
 
 T = TypeVar("T")
 _CONNECT_SECONDS = 10
+_ONE_TASK = threading.Lock()
 
 
 class Executor(Protocol[C]):
@@ -55,7 +58,7 @@ class _OnCluster(Generic[C]):
         self.count = itertools.count()
 
     def submit(self, task: Callable[[Job[C]], T]) -> Callable[[], T]:
-        future = self.client.submit(task, self.job, pure=False, priority=-next(self.count))
+        future = self.client.submit(_alone, task, self.job, pure=False, priority=-next(self.count))
         return cast(Callable[[], T], future.result)
 
     def capacity(self) -> int:
@@ -74,6 +77,18 @@ def executor(job: Job[C], workers: int | None, scheduler: str | None) -> Iterato
     # Local workers inherit the search path, and so find a class from the working folder.
     with working_folder_searched(), _client(workers, scheduler) as client:
         yield _OnCluster(client, job)
+
+
+def _alone(task: Callable[[Job[C]], T], job: Job[C]) -> T:
+    """Run a task on a worker, with all of that worker's threads and beside no other task.
+
+    Tasks in one process would share the job's modules, some of which keep a state, and the
+    process's random generators.
+    """
+    from distributed import get_worker
+
+    with _ONE_TASK, on_threads(max(torch.get_num_threads(), get_worker().state.nthreads)):
+        return task(job)
 
 
 def _identity(job: Job[C]) -> Job[C]:

@@ -103,22 +103,29 @@ class Ledger(Generic[C]):
         write_arrays(_point_path(folder, self.header.point_slots[point]), arrays)
 
 
-def load_ledger(
-    folder: Path, kind: str | None, counts_of: Callable[[Mapping[str, np.ndarray]], C]
-) -> Ledger[C]:
-    """The state that a job of this kind saved, in any version."""
+def load_header(folder: Path) -> Header:
+    """What a saved sweep says of itself."""
     path = folder / HEADER
     require(path.is_file(), f"{folder} holds no saved sweep: {HEADER} is missing")
     with reading(path, "a sweep's record"):
         stored = json.loads(path.read_text(encoding="utf-8"))
         require_version(path, stored["format_version"], FORMAT_VERSION)
         header = Header.parse(stored)
-        slots = header.point_slots
+        _ = header.point_slots
+    return header
+
+
+def load_ledger(
+    folder: Path, kind: str | None, counts_of: Callable[[Mapping[str, np.ndarray]], C]
+) -> Ledger[C]:
+    """The state that a job of this kind saved, in any version."""
+    header = load_header(folder)
     require(
         header.job == kind,
         f"{folder} holds a sweep of {header.job or 'windows'}, not of {kind or 'windows'}",
     )
-    return Ledger(header, [_load_point(_point_path(folder, n), header, counts_of) for n in slots])
+    paths = [_point_path(folder, slot) for slot in header.point_slots]
+    return Ledger(header, [_load_point(path, header, counts_of) for path in paths])
 
 
 def _sum(first: C | None, second: C) -> C:

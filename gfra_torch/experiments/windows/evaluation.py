@@ -1,9 +1,14 @@
 """Running an `Experiment`."""
 
+import dataclasses
 from collections.abc import Callable
+from pathlib import Path
+
+import torch
 
 from gfra_torch.core.errors import plain_numbers
-from gfra_torch.core.limits import require_work_space
+from gfra_torch.core.limits import MAX_BYTES, WORK_BYTES, require_work_space, work_space
+from gfra_torch.experiments.engine.ledger import HEADER, load_header
 from gfra_torch.experiments.engine.sweep import run_job
 from gfra_torch.experiments.windows.experiment import Experiment
 from gfra_torch.experiments.windows.results import Results, results_of
@@ -11,6 +16,11 @@ from gfra_torch.experiments.windows.window_job import WindowJob
 from gfra_torch.io.paths import PathLike, as_path
 from gfra_torch.runtime.execution import BackendName, require_backend
 from gfra_torch.runtime.precision import needs_double
+from gfra_torch.simulation.scenario import Scenario
+
+# A chunk shares one draw of the pilots, and a point's rates should rest on several such draws.
+_LEAST_CHUNKS = 8
+_MOST_CHUNK_WINDOWS = 1024
 
 
 @plain_numbers
@@ -36,7 +46,7 @@ def evaluate(
         scheduler: Run on the Dask cluster at this address.
         progress: Called with the windows that are settled and their total.
         backend: For each receiver whose entry names none.
-        work_mib: Each receiver's work space in MiB, in place of its `work_bytes`.
+        work_mib: Each receiver's work space in MiB, in place of the device's.
         outlook: A long sweep writes its CSV and figures to `out` early, and again now and then.
             Each time, this is called with the seconds that are likely to be left.
 
@@ -56,6 +66,32 @@ def evaluate(
         needs_double(observation)
         for entry in entries:
             entry.require_supported(observation)
-    job = WindowJob(experiment, str(device), backend, work_mib)
     folder = None if out is None else as_path(out)
+    if experiment.chunk_windows is None:
+        size = _chunk_windows(experiment, folder, device)
+        if size != experiment.windows_in_a_chunk:
+            experiment = dataclasses.replace(experiment, chunk_windows=size)
+    job = WindowJob(experiment, str(device), backend, work_mib)
     return results_of(run_job(job, folder, workers, scheduler, progress, outlook))
+
+
+def _chunk_windows(experiment: Experiment, folder: Path | None, device: str) -> int:
+    """That of the folder's sweep, so that it goes on from any device. For a new sweep on a GPU, the
+    CPU's size is doubled for as long as the chunk fits."""
+    if folder is not None and (folder / HEADER).exists():
+        return load_header(folder).identity.chunk_windows
+    size = experiment.windows_in_a_chunk
+    space = work_space(torch.device(device)) if str(device).startswith("cuda") else WORK_BYTES
+    if space == WORK_BYTES:
+        return size
+    most = min(_MOST_CHUNK_WINDOWS, (experiment.num_windows or 0) // _LEAST_CHUNKS)
+    for point in experiment.points:
+        observation = point.scenario.sample(1, experiment.seed).observation
+        # The largest array of any receiver has a waveform in double precision for each column.
+        waveforms = 2 * observation.received.nbytes * observation.codebook.num_columns
+        most = min(most, space // waveforms)
+        if isinstance(point.scenario, Scenario):
+            most = min(most, int(MAX_BYTES / (2 * point.scenario.bytes_per_window)))
+    while 2 * size <= most:
+        size *= 2
+    return size

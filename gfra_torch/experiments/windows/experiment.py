@@ -26,6 +26,7 @@ from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.simulation.scenario_files import Store, stored_changes, stored_scenario
 
 _NUM_WINDOWS = 256
+_CHUNK_WINDOWS = 32
 Errors = Literal["misses", "own_misses", "lost_packets"]
 
 
@@ -49,6 +50,7 @@ class Experiment:
         max_errors: A receiver leaves a point once it has this many errors.
         false_alarm: The common false-alarm rate at which misses are compared.
         chunk_windows: Windows that share one set of pilots; also the unit of work and of saving.
+            By default 32 on a CPU, and on a GPU as many as keep it busy.
         seed: Of the windows.
         figures: Which to draw, of misses, own_threshold, nmse, bits, roc, reliability, time,
             packets, fronthaul and ue_misses.
@@ -76,7 +78,7 @@ class Experiment:
     num_windows: int | None = None
     max_errors: int | None = None
     false_alarm: float = 1e-3
-    chunk_windows: int = 32
+    chunk_windows: int | None = None
     seed: int = 0
     figures: list[str] = field(default_factory=lambda: list(FIGURES[:3]))
     errors: Errors = "misses"
@@ -88,7 +90,7 @@ class Experiment:
 
     def __post_init__(self) -> None:
         require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
-        require_count("chunk_windows", self.chunk_windows)
+        require_count("chunk_windows", self.windows_in_a_chunk)
         if self.num_windows is None:
             lengths = (len(each.batch) for each in self._recorded)
             object.__setattr__(self, "num_windows", max(lengths, default=_NUM_WINDOWS))
@@ -157,15 +159,20 @@ class Experiment:
 
     @cached_property
     def _recorded(self) -> list[Recorded]:
-        return recorded(self.recordings, self.chunk_windows)
+        return recorded(self.recordings, self.windows_in_a_chunk)
 
     @property
     def _size(self) -> int:
         return cast(int, self.num_windows)
 
+    @property
+    def windows_in_a_chunk(self) -> int:
+        """`chunk_windows`, or its default on a CPU."""
+        return _CHUNK_WINDOWS if self.chunk_windows is None else self.chunk_windows
+
     def chunk_size(self, chunk: int) -> int:
         """Windows in a chunk: fewer in the last, and none after it."""
-        return max(0, min(self.chunk_windows, self._size - chunk * self.chunk_windows))
+        return max(0, min(self.windows_in_a_chunk, self._size - chunk * self.windows_in_a_chunk))
 
     def settings(self, store: Store = lambda _, value: value) -> dict[str, object]:
         """The arguments as plain values, for a settings file that runs the sweep again.
@@ -185,7 +192,8 @@ class Experiment:
             for each in self._recorded
         ]
         changed = {"scenario": scenario, "cases": cases, "sweep": as_stored(self.sweep)}
-        values = plain(fields_of(self) | changed | {"recordings": recordings})
+        size = {"chunk_windows": self.windows_in_a_chunk}
+        values = plain(fields_of(self) | changed | {"recordings": recordings} | size)
         usual = {"errors": "misses", "recordings": []} | fields_of(Look())
         return {k: v for k, v in values.items() if k not in usual or v != usual[k]}
 
@@ -195,5 +203,5 @@ class Experiment:
         swept = {name for point in self.points for name in point.swept}
         points = [point.described(swept, self._size) for point in self.points]
         errors = None if self.errors == "misses" else self.errors
-        counts = self.seed, self._size, self.chunk_windows, self.max_errors
+        counts = self.seed, self._size, self.windows_in_a_chunk, self.max_errors
         return plain(Identity(*counts, self.false_alarm, receivers, points, errors).stored())

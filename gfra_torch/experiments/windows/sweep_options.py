@@ -19,8 +19,16 @@ RUNNING = {
     "workers": (int | None, None, "Run on a local Dask cluster of this many processes."),
     "scheduler": (str | None, None, "Run on the Dask cluster at this address."),
     "redraw": (str | None, None, "Run nothing: draw this folder's figures from its state or CSV."),
-    "backend": (str, "auto", "torch or compiled, for each receiver whose entry names none."),
-    "work_mib": (float | None, None, "Each receiver's work space in MiB, in place of 256."),
+    "backend": (
+        str,
+        "auto",
+        "torch, compiled or triton, for each receiver whose entry names none.",
+    ),
+    "work_mib": (
+        float | None,
+        None,
+        "Each receiver's work space in MiB, in place of the device's.",
+    ),
 }
 
 

@@ -9,9 +9,9 @@ from torch import nn
 
 from gfra_torch.core import probe
 from gfra_torch.core.copies import copied
+from gfra_torch.core.devices import usable_device
 from gfra_torch.core.plain import FileOrArray, called
 from gfra_torch.core.probe import PROBE_WINDOWS
-from gfra_torch.core.tensors import usable_device
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.detector import run
 from gfra_torch.detection.receiver import configured
@@ -106,7 +106,7 @@ class WindowJob(Job[Tally]):
         experiment = self.experiment
         device = usable_device(self.device)
         scenario = experiment.points[point].scenario
-        count = min(PROBE_WINDOWS, experiment.chunk_windows)
+        count = min(PROBE_WINDOWS, experiment.windows_in_a_chunk)
         batch = scenario.sample(count, experiment.seed, split="validation", device=device)
         module = copied(self._entry(point, place).module)
         module = configured(module, compiler=self.compiler).to(device)
