@@ -31,8 +31,8 @@ test: docs
 
 # For a machine with CUDA, and a build of PyTorch in .venv that has it.
 test-gpu: $(READY)
-	GFRA_TEST_DEVICE=cuda $(BIN)/pytest tests/devices/on_a_device.py
-	$(BIN)/gfra bench --device cuda --parts receivers --num-windows 256
+	GFRA_TEST_DEVICE=cuda $(BIN)/pytest tests/devices/on_a_device.py tests/ops/test_triton.py
+	$(BIN)/gfra bench --device cuda
 
 # The lower bounds of pyproject.toml. Sionna needs a later Python, so the packets' tests skip.
 test-oldest:

@@ -10,7 +10,7 @@ from gfra_torch.builder import receiver
 from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import require, require_choice, require_count
-from gfra_torch.experiments.bench import memory, receiver_times
+from gfra_torch.experiments.bench import backend_times, memory, receiver_times
 from gfra_torch.experiments.bench.first_use import first_use_seconds
 from gfra_torch.experiments.bench.floors import grid_seconds, one_array_floors, receiver_floors
 from gfra_torch.experiments.bench.preamble_times import REAL_TIME_S, prach_seconds
@@ -26,6 +26,8 @@ _PARTS = (
     "floors",
     "one-array",
     "prach",
+    "backends",
+    "operations",
     "first-use",
     "grids",
     "space",
@@ -38,6 +40,11 @@ _PARTS = (
     "large",
     "sweep",
 )
+_ON_ANY_DEVICE = "backends", "operations", "receivers"
+_PARTS_HELP = f"Any of {', '.join(_PARTS)}. By default the first five, and on a GPU backends."
+_CPU_WINDOWS, _GPU_WINDOWS = 32, 2048
+# Windows in a training step.
+_CPU_STEP, _GPU_STEP = 16, 256
 _CITIES = ("evidence", "robust", "vb"), (10, 100)
 
 
@@ -47,33 +54,38 @@ def run(words: list[str]) -> None:
         "bench",
         "Time the kernels and the receivers. Run it on an idle machine.",
         "[--SETTING VALUE ...]",
-        parts=(list[str], list(_PARTS[:5]), f"Any of {', '.join(_PARTS)}."),
+        parts=(list[str] | None, None, _PARTS_HELP),
         receivers=(list[str], list(RECEIVERS), "Names or checkpoints to time."),
-        num_windows=(int, 32, "Windows in a batch."),
+        num_windows=(int | None, None, "Windows in a batch; by default 32, and 2048 on a GPU."),
         repeats=(int, 5, "Timed turns; the median counts."),
-        device=(str, "cpu", "Where the part receivers runs, such as cuda."),
+        device=(str, "cpu", "Where the parts backends, operations and receivers run."),
     )
     parser.add_class_arguments(Scenario, "scenario", instantiate=False)
     settings, _ = parse(parser, words)
     scenario = Scenario(**settings.as_dict()["scenario"])
-    count = settings.num_windows
+    device = usable_device(settings.device)
+    on_cpu = device.type == "cpu"
+    settings.parts = settings.parts or (_PARTS[:5] if on_cpu else ["backends"])
+    usual_count = _CPU_WINDOWS if on_cpu else _GPU_WINDOWS
+    count = usual_count if settings.num_windows is None else settings.num_windows
     repeats = settings.repeats
     require_count("num_windows", count)
     require_count("repeats", repeats)
     for part in settings.parts:
         require_choice("part", part, _PARTS)
-    device = settings.device
     require(
-        usable_device(device).type == "cpu" or settings.parts == ["receivers"],
-        "only the receivers are timed on another device; add --parts receivers",
+        on_cpu or set(settings.parts) <= set(_ON_ANY_DEVICE),
+        f"only the parts {', '.join(_ON_ANY_DEVICE)} run on another device",
     )
     for name in settings.receivers:
         receiver(name)
     threads = torch.get_num_threads()
     vectors = torch.backends.cpu.get_cpu_capability()
     print(f"{platform.machine()}, {vectors}, {threads} threads, PyTorch {torch.__version__}")
+    if device.type == "cuda":
+        print(torch.cuda.get_device_name(device))
 
-    if needing := [part for part in ("iteration", "floors") if part in settings.parts]:
+    if needing := [part for part in ("iteration", "floors", "backends") if part in settings.parts]:
         require(
             Dictionary(scenario.sample(1).observation.codebook, torch.complex128).has_table,
             f"the {needing[0]} part times the table form, and this scenario's table is too large; "
@@ -83,10 +95,10 @@ def run(words: list[str]) -> None:
         _iteration(scenario, count, repeats)
     if "receivers" in settings.parts:
         batched, alone = (
-            receiver_times.receiver_seconds(scenario, settings.receivers, n, repeats, device)
+            receiver_times.receiver_seconds(scenario, settings.receivers, n, repeats, str(device))
             for n in (count, 1)
         )
-        ran = receiver_times.backends(scenario, settings.receivers, device)
+        ran = receiver_times.backends(scenario, settings.receivers, str(device))
         rows = [(name, 1 / batched[name], 1e3 * alone[name], ran.get(name)) for name in batched]
         _print(("Receiver", "windows per second", "one window, ms", "back end"), rows)
     if "floors" in settings.parts:
@@ -104,6 +116,17 @@ def run(words: list[str]) -> None:
             [
                 (name, 1e6 * joint, 1e6 * plain, joint / plain, joint / REAL_TIME_S)
                 for name, (joint, plain) in prach_seconds(repeats).items()
+            ],
+        )
+    if "backends" in settings.parts:
+        _backends(scenario, device, count, repeats)
+    if "operations" in settings.parts:
+        _print(
+            ("Operations a round", "inference", "training"),
+            [
+                (f"{name}, {backend}", *both)
+                for name in ("vb", "evidence", "robust")
+                for backend, both in backend_times.operations_a_round(name, device).items()
             ],
         )
     if "first-use" in settings.parts:
@@ -171,6 +194,26 @@ def _iteration(scenario: Scenario, count: int, repeats: int) -> None:
     rows = [(name, *cells(single, name), *cells(double, name)) for name in single]
     _print(("Per AP and iteration", "single, µs", "over tuned", "double, µs", "over tuned"), rows)
     print(f"A vb iteration takes {single[TUNED] / single[FLOOR]:.2f} floors.\n")
+
+
+def _backends(scenario: Scenario, device: torch.device, count: int, repeats: int) -> None:
+    from gfra_torch.training.step_cost import NETWORKS, step_cost  # loads Lightning
+
+    rows = []
+    for place, backend in backend_times.contenders(device):
+        on_cpu = place.type == "cpu"
+        size = min(count, _CPU_WINDOWS) if place != device else count
+        batch = scenario.sample(size, device=place)
+        some = batch[: _CPU_STEP if on_cpu else _GPU_STEP]
+        floor = backend_times.floor_seconds(batch.observation, repeats)
+        for name in NETWORKS:
+            times = backend_times.receiver_times(name, backend, batch.observation, floor, repeats)
+            seconds, kept = step_cost(name, backend, some, repeats)
+            step = str(len(some)), 1e3 * seconds, kept / 2**20
+            rows.append((f"{name}, {backend}, {place}", *times, 1e6 * floor / size, *step))
+    inference = "windows per second", "floors a round", "one window, ms", "floor, µs a window"
+    _print(("Back end", *inference), [row[:5] for row in rows])
+    _print(("A training step", "windows", "ms", "MiB kept"), [(row[0], *row[5:]) for row in rows])
 
 
 def _print(titles: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> None:
