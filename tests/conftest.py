@@ -1,9 +1,13 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 import gfra_torch as gfra
 from gfra_torch.runtime import compiler
 
+if os.environ.get("GFRA_TEST_DEVICE") != "cuda":
+    os.environ["TRITON_INTERPRET"] = "1"
 compiler._WORTH_COMPILING = 0  # so that no test depends on what is cached
 
 settings.register_profile(

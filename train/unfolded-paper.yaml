@@ -3,9 +3,9 @@
 model:
   architecture:
     {algorithm: vb, num_layers: 250, update: paper, fusion: master, trainable: [fusion, threshold]}
-  learning_rate: 0.05
+  learning_rate: 0.2
 trainer:
-  max_epochs: 10
+  max_epochs: 8
 data:
   seed: 0
   ranges:

@@ -55,13 +55,58 @@ def test_the_user_chooses_what_is_trained_and_shared():
         ).build()
         return {name: p.numel() for name, p in network.named_parameters() if p.requires_grad}
 
-    assert sizes(trainable=["fusion"]) == {"fusion.bias.raw": 2, "fusion.slope.raw": 2}
+    assert sizes(trainable=["fusion"]) == {"fusion.bias.raw": 1, "fusion.slope.raw": 1}
     assert sizes(trainable=["step"]) == {"update.step.raw": 10}
     assert sizes(trainable=["step"], shared=True) == {"update.step.raw": 1}
     with pytest.raises(gfra.InputError, match="did you mean 'threshold'"):
         gfra.Architecture(trainable=["treshold"])
     with pytest.raises(gfra.InputError, match="did you mean 'num_layers'"):
         gfra.Architecture(num_layer=3)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        *(("vb", depth, "paper", "master") for depth in (4, 5, 10, 11)),
+        ("vb", 5, "paper", "consensus"),
+        ("vb", 2, "fast", "master"),
+        ("vb", 2, "fast", "squashed", 3),
+        *((algorithm, depth) for algorithm in ("evidence", "robust") for depth in (1, 2, 3)),
+    ],
+    ids=str,
+)
+def test_a_value_is_a_parameter_just_if_it_can_get_a_gradient(settings, shared):
+    scenario = SMALL.replace(profile="urban", max_power_mw=30)
+    observation = scenario.sample(2, dtype=torch.complex128).observation
+    network = gfra.Architecture(*settings, shared=shared).build().use_backend("torch")
+    # With a value for every layer, as the `state_dict` has them.
+    whole = {name: x.clone().requires_grad_() for name, x in network.state_dict().items()}
+    for part in network.modules():
+        if isinstance(part, gfra.Constant):
+            part._fixed = gfra.Constant._fixed
+    found = torch.func.functional_call(network, whole, observation)
+    (found.score.asinh().sum() + found.mean.real.square().sum()).backward()
+    reached = {name: int(x.grad.count_nonzero()) for name, x in whole.items() if x.grad is not None}
+    trained = {name: len(x) for name, x in network.named_parameters() if x.requires_grad}
+    assert trained == {name: count for name, count in reached.items() if count}
+
+
+def test_fixed_layers_keep_their_place_in_the_values_and_in_the_state():
+    constant, twin = gfra.Constant(0.5, 4), gfra.Constant(0.5, 4)
+    for each in (constant, twin):
+        each.learn_only(1, 3)
+    constant.raw.data += torch.tensor([1.0, 2.0])
+    assert constant.state_dict()["raw"].tolist() == [0.5, 1.5, 2.5, 0.5]
+    twin.load_state_dict(constant.state_dict())
+    assert [twin(layer).item() for layer in range(5)] == [0.5, 1.5, 2.5, 0.5, 0.5]
+
+
+def test_a_network_in_which_nothing_trainable_matters_is_refused():
+    settings = {"update": "paper", "fusion": "master", "trainable": ["fusion"]}
+    with pytest.raises(gfra.InputError, match="raise num_layers"):
+        gfra.Architecture("vb", 5, **settings).build()
+    assert gfra.Architecture("vb", 6, **settings).build().fusion.bias.raw.requires_grad
 
 
 def test_a_bounded_constant_stays_in_range():

@@ -14,7 +14,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from oracles import prach_signal
 
 import gfra_torch as gfra
-from gfra_torch.runtime.backend import BackendChoice
+from gfra_torch.ops.numba.backend import Numba
 
 DEVICE = os.environ.get("GFRA_TEST_DEVICE", second_device.NAME)
 if DEVICE == second_device.NAME:
@@ -35,10 +35,10 @@ def on_device():
 def never_compiles(monkeypatch):
     """Call it once all that is meant for the CPU is done."""
 
-    def refuse(self, share, loop, tensors, obstacle=None):
-        assert obstacle or self._obstacle(tensors), "it compiles for the CPU"
+    def refuse(*_):
+        raise AssertionError("it compiles for the CPU")
 
-    return lambda: monkeypatch.setattr(BackendChoice, "run", refuse)
+    return lambda: monkeypatch.setattr(Numba, "obstacle", refuse)
 
 
 def test_the_device_keeps_apart_from_the_host_and_its_traffic_is_seen():

@@ -3,7 +3,6 @@ import torch
 from helpers import needs_codes
 
 from gfra_torch.packets.codes import channel_code
-from gfra_torch.runtime.compiler import Compiler
 
 pytestmark = needs_codes
 
@@ -21,8 +20,6 @@ def test_the_compiled_decoder_is_sionnas(size, length, snr):
     log_odds = 2 * snr * (2.0 * code.encode(bits) - 1 + noise)
     ours, theirs = (
         (found == bits).all(1) & passed
-        for found, passed in (
-            code.decode(log_odds, way) for way in (lambda loop: Compiler().run(loop, True), None)
-        )
+        for found, passed in (code.decode(log_odds, way) for way in (True, False))
     )
     assert 30 < theirs.sum() < 148 and (ours != theirs).sum() <= 3

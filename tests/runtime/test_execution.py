@@ -1,5 +1,4 @@
 import copy
-import pickle
 import sys
 
 import pytest
@@ -8,7 +7,6 @@ from helpers import SMALL
 
 import gfra_torch as gfra
 from gfra_torch.runtime import compiler
-from gfra_torch.runtime.compiler import Compiler, NotCompiled
 from gfra_torch.runtime.execution import Request, Runtime, Work
 from gfra_torch.runtime.threads import on_threads
 
@@ -19,7 +17,7 @@ def test_chunks_hold_each_window_once_and_fit_the_work_space_together(threads, r
     observation = SMALL.replace(max_power_mw=1).sample(11).observation
     with on_threads(threads):
         runtime = Runtime.resolve(
-            Request(work_bytes=400 * room), observation, Work(100, 1, True, True)
+            Request(work_bytes=400 * room), observation, Work(100, 1, True, False)
         )
     assert [place for chunk in runtime.chunks for place in chunk.places] == list(range(11))
     assert runtime.threads == threads
@@ -30,25 +28,11 @@ def test_each_receiver_counts_its_own_work_towards_compiling(monkeypatch):
     monkeypatch.setattr(compiler, "_WORTH_COMPILING", 2.5e7)
     observation = SMALL.sample(1).observation
     one, other = Request(), Request()
-    work = Work(10**6, 10, True, True)
-    waits = [Runtime.resolve(each, observation, work).waits for each in (one, one, one, other)]
+    work = Work(10**6, 10, True, False)
+    waits = [
+        Runtime.resolve(each, observation, work).may_compile for each in (one, one, one, other)
+    ]
     assert waits == [False, False, True, False]
-
-
-def test_only_a_caller_that_waits_compiles():
-    made = []
-
-    def loop():
-        if not made:
-            raise NotCompiled(lambda: made.append(1))
-        return "found"
-
-    assert (Compiler().run(loop, waits=False), made) == (None, [])
-    assert Compiler().run(loop, waits=True) == Compiler().run(loop, waits=False) == "found"
-
-
-def test_a_failure_of_numba_does_not_travel_with_a_pickle():
-    assert pickle.loads(pickle.dumps(Compiler(7.0, "no LLVM"))) == Compiler(7.0)
 
 
 def test_a_step_that_changes_its_samples_in_place_leaves_the_users_alone():

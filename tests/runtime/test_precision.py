@@ -8,7 +8,7 @@ from helpers import SMALL, in_double, relative_error, windows_of
 
 import gfra_torch as gfra
 from gfra_torch.detection.ep.ap_fit import filter_by_eigenvalues, filter_by_products
-from gfra_torch.detection.posterior.square_root import square_root_posterior
+from gfra_torch.ops.pytorch.backend import PyTorch
 from gfra_torch.runtime.precision import needs_double
 
 
@@ -73,7 +73,8 @@ def test_the_square_root_form_keeps_the_noise_floor_in_single_precision(decibels
     )
     windows = windows_of(observation)
     variance = windows.snr.where(used[:, None], 0.01)
-    found = square_root_posterior(windows.dictionary, windows.received, variance)
+    windows.backend = PyTorch("square root")
+    found = gfra.Kernel()(windows, variance)
     matrix, received, _, _ = oracles.arrays(observation)
     for ap, samples in enumerate(received):
         prior = variance[0, ap].double().numpy()
@@ -88,7 +89,7 @@ def test_loud_windows_train_in_single_precision_to_the_same_gradient(name):
     scenario = SMALL.replace(power_control="none", profile="urban", num_active=8, max_power_mw=100)
     batch = scenario.sample(4)
     assert needs_double(batch.observation).all()
-    model, seen, found = gfra.UnfoldedModel(pretrained=name), set(), []
+    model, seen, found = gfra.UnfoldedModel(pretrained=name, backend="torch"), set(), []
     with pytest.MonkeyPatch.context() as patch:
         start = gfra.Kernel.forward
 
@@ -105,14 +106,14 @@ def test_loud_windows_train_in_single_precision_to_the_same_gradient(name):
     assert relative_error(*found) < 0.01
 
 
-def test_a_users_step_still_gets_loud_windows_in_double_precision():
-    class Summed(torch.nn.Module):
-        def forward(self, windows, evidence, layer):
-            assert evidence.dtype == torch.float64
-            return evidence.sum(1)
+def test_a_users_own_kernel_gets_loud_windows_in_double_precision():
+    class Own(torch.nn.Module):
+        def forward(self, windows, variance):
+            return gfra.Kernel("factored")(windows, variance)
 
-    network = gfra.Architecture("evidence", 1).build(Summed())
-    assert network(at_snr(50, 1)).score.requires_grad
+    observation = at_snr(50, 1)
+    networks = (gfra.Architecture("evidence", 2).build(kernel=each) for each in (None, Own()))
+    assert [n.use_backend("torch")(observation).precision for n in networks] == ["single", "double"]
 
 
 def test_both_forms_of_the_spatial_filter_agree():

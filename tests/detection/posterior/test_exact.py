@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gfra_torch as gfra
-from gfra_torch.detection.posterior import kernel as exact
-from gfra_torch.detection.posterior import portable
 from gfra_torch.experiments.bench.references import plain_update, printed_update
+from gfra_torch.ops import dictionary
+from gfra_torch.ops.pytorch import forms
 
 FORMS = ("auto", "table", "factored")
 
@@ -55,7 +55,7 @@ def test_the_tuned_path_equals_the_portable_one_at_any_size(sizes, dtype):
     )
     windows = windows_of(scenario.sample(count, dtype=dtype).observation)
     tuned, plain = (gfra.Kernel(form)(windows, variances(windows)) for form in FORMS[:2])
-    assert type(tuned) is not type(plain)
+    assert type(tuned.backend) is not type(plain.backend)
     tolerance = 1e-3 if dtype == torch.complex64 else 1e-11
     for name in ("precision", "energy", "solved"):
         assert relative_error(getattr(tuned, name), getattr(plain, name)) < tolerance
@@ -102,8 +102,8 @@ def test_gradients_match_finite_differences(form):
 def test_a_table_beyond_the_work_space_gives_way_to_the_factored_form(monkeypatch):
     windows = windows_of(SMALL.sample(3, dtype=torch.complex128).observation)
     expected = gfra.Kernel("table")(windows, variances(windows)).energy
-    monkeypatch.setattr(portable, "WORK_BYTES", 50_000)
-    monkeypatch.setattr(exact, "table_posterior", None)
+    monkeypatch.setattr(dictionary, "WORK_BYTES", 50_000)
+    monkeypatch.setattr(forms, "table_form", None)
     fresh = windows_of(SMALL.sample(3, dtype=torch.complex128).observation)
     assert relative_error(gfra.Kernel()(fresh, variances(fresh)).energy, expected) < 1e-11
     assert "table" not in vars(fresh.dictionary)

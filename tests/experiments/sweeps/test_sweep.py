@@ -13,6 +13,7 @@ from helpers import SMALL, SMALL_FLAGS, counts
 import gfra_torch as gfra
 from gfra_torch.experiments.windows.experiment import FIGURES
 from gfra_torch.experiments.windows.window_job import WindowJob
+from gfra_torch.simulation import tr38901
 
 SWEEP = gfra.Experiment(
     ["evidence", "amp-distributed", "mmse-genie"],
@@ -159,6 +160,19 @@ def test_a_cluster_gives_the_same_counts_even_if_a_worker_is_killed():
     for found, expected in zip(counts(spread), counts(gfra.evaluate(SWEEP)), strict=True):
         assert found.pop("receiver") == expected.pop("receiver")
         assert found == {k: v and pytest.approx(v, rel=1e-5) for k, v in expected.items()}
+
+
+def test_a_worker_of_several_threads_gives_the_counts_of_one_process():
+    distributed = pytest.importorskip("distributed")
+    pytest.importorskip("sionna")
+    scenario = SMALL.replace(channel_model="umi", num_drops=4, num_aps=2)
+    experiment = gfra.Experiment(["mmse-genie"], scenario, num_windows=6, chunk_windows=1)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 3}
+    with distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **local) as cluster:
+        (found,) = gfra.evaluate(experiment, scheduler=cluster.scheduler_address).rows
+    tr38901._drawn.cache_clear()
+    (expected,) = gfra.evaluate(experiment).rows
+    assert found["nmse_db"] == pytest.approx(expected["nmse_db"], abs=1e-4)
 
 
 def test_a_lost_scheduler_is_one_message_and_the_sweep_goes_on(tmp_path):

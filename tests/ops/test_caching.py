@@ -4,8 +4,6 @@ import importlib
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from gfra_torch.runtime.compiler import Compiler
-
 SOURCE = """
 from gfra_torch.ops.numba.caching import entry_point
 
@@ -24,7 +22,7 @@ def twice(tmp_path):
         spec = importlib.util.spec_from_file_location("own", tmp_path / "own.py")
         module = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
-        return lambda x: Compiler().run(lambda: module.twice(x), waits=True)
+        return module.twice
 
     return load
 

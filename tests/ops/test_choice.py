@@ -1,4 +1,3 @@
-import dataclasses
 import subprocess
 import sys
 
@@ -7,9 +6,8 @@ import torch
 from helpers import SMALL, SMALL_FLAGS, estimate
 
 import gfra_torch as gfra
-from gfra_torch.detection.receiver import configured
+from gfra_torch.detection import receiver as receiver_module
 from gfra_torch.ops.numba import fused_rounds as rounds
-from gfra_torch.runtime.compiler import Compiler
 
 RUNS = {
     "evidence": "compiled rounds",
@@ -33,7 +31,6 @@ def test_an_estimate_says_what_ran_and_either_gives_the_same(name):
     [
         (gfra.receiver("amp-central"), "no compiled form"),
         (gfra.Evidence(kernel=gfra.Kernel("table")), "form is table"),
-        (gfra.Architecture("evidence", 2).build(), "no gradient"),
     ],
 )
 def test_compiled_is_refused_with_the_reason_where_it_cannot_run(receiver, why):
@@ -49,22 +46,63 @@ def test_a_subclass_of_a_step_is_run_and_not_its_compiled_parent():
     assert estimate("evidence", SMALL.sample(1), fusion=Halved()).backend == "compiled kernel"
 
 
-def test_a_failure_to_compile_costs_one_warning(monkeypatch):
+def test_an_error_inside_a_back_end_shows_as_what_it_is(monkeypatch):
     def fails(*_):
-        raise RuntimeError("LLVM IR parsing error")
+        raise ZeroDivisionError("in the loop")
 
-    batch = SMALL.sample(4)
-    expected = estimate("robust", batch, backend="torch")
     monkeypatch.setattr(rounds, "run_rounds", fails)
-    shared = Compiler()
-    with pytest.warns(gfra.InputWarning, match="LLVM IR") as caught:
-        found = [
-            estimate(configured(gfra.receiver(name), compiler=shared), batch)
-            for name in ("robust", "evidence", "vb-gamp")
-        ]
-    assert len(caught) == 1
-    assert {each.backend for each in found} == {"torch"}
-    assert torch.equal(found[0].score, expected.score)
+    with pytest.raises(ZeroDivisionError, match="in the loop"):
+        estimate("robust", SMALL.sample(4))
+
+
+def test_each_chunk_is_given_its_back_end_once(monkeypatch):
+    tasks = []
+
+    def choose(wanted, task, original=receiver_module.choose):
+        tasks.append(task)
+        return original(wanted, task)
+
+    monkeypatch.setattr(receiver_module, "choose", choose)
+    monkeypatch.setattr("gfra_torch.detection.windows.choose", None)
+    receiver = gfra.receiver("vb", num_iterations=7)
+    receiver.work_bytes = 1
+    receiver(SMALL.sample(3).observation)
+    assert len(tasks) == 3
+
+
+class Same(gfra.EvidenceFusion):
+    pass
+
+
+LARGE_ARRAY = gfra.Scenario(
+    num_aps=1, num_antennas=64, num_ues=700, window_length=40, pilot_length=40, max_power_mw=1
+)
+
+
+@pytest.mark.parametrize("trains", [False, True])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize(
+    "scenario", [SMALL.replace(power_control="none"), LARGE_ARRAY], ids=["loud", "large array"]
+)
+def test_a_hook_or_a_users_step_changes_neither_precision_nor_back_end(scenario, backend, trains):
+    observation = scenario.sample(1).observation
+    plain, hooked = (gfra.Architecture("evidence", 2).build() for _ in range(2))
+    hooked.fusion.register_forward_hook(lambda *_: None)
+    own = gfra.Architecture("evidence", 2).build(Same(2))
+    expected, *others = (
+        network.requires_grad_(trains).use_backend(backend)(observation)
+        for network in (plain, hooked, own)
+    )
+    for found in others:
+        assert found.precision == expected.precision
+        assert found.backend.split()[0] == expected.backend.split()[0]
+        torch.testing.assert_close(found.score, expected.score, rtol=1e-4, atol=1e-4)
+
+
+def test_training_runs_on_the_compiled_kernel():
+    found = gfra.Architecture("evidence", 2).build()(SMALL.sample(1).observation)
+    assert found.score.requires_grad
+    assert found.backend == "compiled kernel"
 
 
 def test_asking_for_torch_never_loads_numba_and_a_broken_numba_is_done_without(tmp_path):
@@ -78,7 +116,7 @@ for command in (
     f"eval --backend torch --receivers evidence mmse-genie --num-windows 1 --figures [] {small}",
 ):
     assert gfra.main(command.split()) == 0
-assert "numba" not in sys.modules
+assert not {"numba", "gfra_torch.ops.triton.kernels"} & set(sys.modules)
 sys.modules["numba"] = None
 assert gfra.main("detect r.npz --out b.npz".split()) == 0
 assert gfra.main("detect r.npz --backend compiled --out c.npz".split()) == 2
@@ -88,26 +126,7 @@ assert gfra.main("detect r.npz --backend compiled --out c.npz".split()) == 2
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("back end: torch)") == 2
-    assert done.stderr.count("warning: Numba does not work") == 2  # once for each command
-
-
-@pytest.mark.parametrize("name", ["evidence", "unfolded-robust"])
-@pytest.mark.parametrize("log_odds", [True, False])
-def test_the_compiled_decision_is_that_of_the_modules(name, log_odds, monkeypatch):
-    observation = SMALL.replace(max_power_mw=2).sample(5, dtype=torch.complex128).observation
-    prior = torch.tensor([0, 1, 0.3] + [torch.nan] * 21).expand(5, -1)
-    observation = dataclasses.replace(
-        observation.with_noise(observation.noise_power * torch.linspace(1, 2, 5)),
-        activity_probability=prior,
-        snr=observation.snr * (torch.arange(24) != 7),
-    )
-    receiver = gfra.receiver(name, threshold=-2.0)
-    receiver.decision = gfra.Decision(log_odds, log_scale=0.3, level=1.5)
-    with monkeypatch.context() as patch:
-        patch.setattr(gfra.Receiver, "_decided", None)
-        found = receiver(observation)
-    monkeypatch.setattr(gfra.Receiver, "_compiled_decision", lambda *_: None)
-    torch.testing.assert_close(vars(found), vars(receiver(observation)), rtol=1e-6, atol=1e-12)
+    assert done.stderr.count("warning: Numba cannot be imported") == 2  # once for each command
 
 
 def test_the_compiled_rounds_follow_any_change_of_a_setting():

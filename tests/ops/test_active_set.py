@@ -3,7 +3,7 @@ import torch
 from helpers import SMALL, estimate, in_double
 
 import gfra_torch as gfra
-from gfra_torch.detection.posterior import active_set
+from gfra_torch.ops.pytorch import forms
 
 
 @pytest.mark.parametrize("name", ["evidence", "robust", "unfolded-robust"])
@@ -17,12 +17,12 @@ def test_passing_over_columns_outside_the_active_set_changes_nothing(
     expected = gfra.receiver(name, backend="torch")(observation)
     shares = []
 
-    def counted(windows, variance, original=active_set.active_set_posterior):
-        shares.append(windows.asked.float().mean())
-        return original(windows, variance)
+    def counted(problems, original=forms.active_set_form):
+        shares.append(problems.asked.float().mean())
+        return original(problems)
 
-    monkeypatch.setattr(active_set, "_LARGE", 0)
-    monkeypatch.setattr(active_set, "active_set_posterior", counted)
+    monkeypatch.setattr(forms, "_LARGE", 0)
+    monkeypatch.setattr(forms, "active_set_form", counted)
     found = gfra.receiver(name)(observation)
     assert any(0 < share < 0.5 for share in shares)
     torch.testing.assert_close(found.column_score, expected.column_score, rtol=1e-6, atol=1e-6)
