@@ -61,7 +61,8 @@ with contextlib.suppress(SystemExit):
     gfra.main(["--version"])
 assert "torch" not in sys.modules
 gfra.receiver("unfolded-vb"), gfra.Scenario(), gfra.evaluate
-assert not {"lightning", "matplotlib", "numba", "distributed", "sionna", "triton"} & set(sys.modules)
+heavy = {"lightning", "matplotlib", "numba", "distributed", "sionna", "triton"}
+assert not heavy & set(sys.modules)
 """
     assert python(code) == f"gfra {gfra.__version__}\n"
 

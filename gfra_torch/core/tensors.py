@@ -139,9 +139,11 @@ def differentiated(*tensors: Tensor, backward: bool = True) -> bool:
 
 
 def is_transformed() -> bool:
-    """Whether this code runs under `torch.func`, `torch.compile` or forward derivatives."""
+    """Whether this code runs under `torch.func`, `torch.compile`, a tracer or forward
+    derivatives, which all need to see PyTorch's own operations."""
     return (
         torch.compiler.is_compiling()
+        or torch._C._is_tracing()
         or forward_ad._current_level >= 0
         or torch._C._are_functorch_transforms_active()
     )

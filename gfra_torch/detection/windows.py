@@ -126,7 +126,7 @@ class Windows:
             self.dictionary.matrix.shape[1],
             has_links=self.columns is not None,
             needs_square_root=self.loud,
-            may_compile=request is None or request.may_compile(self.received.numel()),
+            may_compile=request is None or request.compiler.is_worth_it(self.received.numel()),
         )
         return choose("auto" if request is None else request.backend, task)
 

@@ -30,6 +30,7 @@ class Task(NamedTuple):
         is_brief: The dictionary may serve only a few calls, so that its table would not pay.
         needs_square_root: The windows are in single precision, and too loud to form C in it.
         may_compile: The work is long enough to wait for a compiler.
+        is_demanded: The user named the back end, so it runs even where another would be faster.
     """
 
     operation: Operation | None
@@ -45,6 +46,7 @@ class Task(NamedTuple):
     is_brief: bool = False
     needs_square_root: bool = False
     may_compile: bool = True
+    is_demanded: bool = False
     why_not: str = "PyTorch alone has this work"
 
 

@@ -30,21 +30,19 @@ def choose(wanted: BackendName, task: Task) -> PyTorch:
     refused for a single task that it cannot run.
     """
     name = resolved(wanted, task.device)
-    has_active_set = wanted != "compiled" and suits_active_set(task)
-    for backend in () if has_active_set and name == "compiled" else _BY_NAME[name]:
+    task = task._replace(is_demanded=wanted != "auto")
+    unavailable = obstacle = None
+    for backend in _BY_NAME[name]:
         unavailable = backend.unavailable(task)
-        obstacle = unavailable or backend.obstacle(task)
-        if obstacle is None:
+        if (obstacle := unavailable or backend.obstacle(task)) is None:
             return backend
-        if backend is _BY_NAME[name][-1]:
-            if wanted == "compiled" or (unavailable and wanted != "auto"):
-                raise InputError(
-                    f"backend {name} cannot run: {obstacle}; use backend auto or torch"
-                )
-            logging.getLogger("gfra_torch").debug("PyTorch runs in place of %s: %s", name, obstacle)
+    if obstacle is not None:
+        if wanted == "compiled" or (unavailable and task.is_demanded):
+            raise InputError(f"backend {name} cannot run: {obstacle}; use backend auto or torch")
+        logging.getLogger("gfra_torch").debug("PyTorch runs in place of %s: %s", name, obstacle)
     if task.needs_square_root:
         return PyTorch("square root")
-    return PyTorch("active set" if has_active_set else "auto")
+    return PyTorch("active set" if suits_active_set(task) else "auto")
 
 
 def resolved(wanted: BackendName, device: torch.device) -> str:

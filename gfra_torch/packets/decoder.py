@@ -23,6 +23,7 @@ from gfra_torch.packets.equaliser import Equaliser
 from gfra_torch.packets.frames import Frames, decodable
 from gfra_torch.packets.one_pass import PER_ANTENNA, Pass
 from gfra_torch.packets.progress import Progress, improved
+from gfra_torch.runtime.execution import Request
 from gfra_torch.runtime.precision import without_autocast
 from gfra_torch.runtime.threads import shared, thread_count
 
@@ -83,10 +84,7 @@ class PacketDecoder(BaseModule):
         if truth is not None and truth.carrier is not None:
             state.carrier.copy_(truth.carrier)
         detect = partial(run, detector) if self.joint and truth is None else None
-        request = request_of(detector).for_helpers(frames.device)
-        may_compile = request_of(detector).may_compile(len(frames) * _DECODING_NUMBERS)
-        task = Task("list decoding", frames.device, frames.spectrum.dtype, may_compile=may_compile)
-        decode = frames.format.decoder(isinstance(choose(request.backend, task), Numba))
+        decode = frames.format.decoder(_is_list_decoder_compiled(frames, request_of(detector)))
         one_pass = Pass(self.channels, self.equaliser, taps, self.joint, detect, decode)
 
         def deliver(first: int) -> None:
@@ -108,6 +106,13 @@ class PacketDecoder(BaseModule):
         with without_autocast(device), torch.no_grad():
             shared(deliver, range(0, len(frames), size), threads)
         return state
+
+
+def _is_list_decoder_compiled(frames: Frames, request: Request) -> bool:
+    is_worth_it = request.compiler.is_worth_it(len(frames) * _DECODING_NUMBERS)
+    may_compile = is_worth_it or request.backend == "compiled"
+    task = Task("list decoding", frames.device, frames.spectrum.dtype, may_compile=may_compile)
+    return isinstance(choose(request.for_helpers(frames.device).backend, task), Numba)
 
 
 def _windows_at_once(frames: Frames, taps: Taps) -> int:

@@ -23,7 +23,7 @@ class Compiler:
         """One that compiles whatever is needed, so that no result depends on what was cached."""
         return cls(math.inf)
 
-    def is_worth_it(self, numbers: int, num_rounds: int) -> bool:
+    def is_worth_it(self, numbers: int, num_rounds: int = 1) -> bool:
         """Count rounds on this many numbers each, and say if all work so far is worth the wait."""
         self.work += max(numbers, _LEAST_OF_A_ROUND) * num_rounds
         return self.work >= _WORTH_COMPILING

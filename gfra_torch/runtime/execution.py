@@ -54,10 +54,6 @@ class Request:
         """The work space in bytes."""
         return work_space(device) if self.work_bytes is None else int(self.work_bytes)
 
-    def may_compile(self, numbers: int, num_rounds: int = 1) -> bool:
-        """Count this much work, and say whether to wait for code that is not compiled yet."""
-        return self.compiler.is_worth_it(numbers, num_rounds) or self.backend == "compiled"
-
 
 class Work(NamedTuple):
     """What a module says of its work on an observation.
@@ -132,7 +128,7 @@ class Runtime:
             logging.getLogger("gfra_torch").info(
                 "%d of %d windows run in double precision", tiers.count(Tier.DOUBLE), count
             )
-        may_compile = request.may_compile(count * work.numbers, work.num_rounds)
+        may_compile = request.compiler.is_worth_it(count * work.numbers, work.num_rounds)
         return cls(
             request, observation.device, may_compile, threads if is_shared else None, tuple(chunks)
         )

@@ -21,6 +21,7 @@ from gfra_torch.ops.backend import Arriving, Gradients, Problems, Solution, Task
 from gfra_torch.ops.dictionary import table_fits
 from gfra_torch.ops.formulas import Formula
 from gfra_torch.ops.pytorch.backend import PyTorch
+from gfra_torch.ops.pytorch.forms import suits_active_set
 from gfra_torch.ops.rounds import Given, Outcome, Settings
 from gfra_torch.runtime.threads import shared
 
@@ -45,10 +46,12 @@ class Numba(PyTorch):
         needs_table = task.operation == "posterior" and not task.has_links
         if needs_table and not table_fits(task.num_columns, task.window_length, task.dtype):
             return "the kernel's table would not fit the work space"
+        if not task.is_demanded and suits_active_set(task):
+            return "so few APs would leave its vectors almost empty"
         if failure := _import_failure():
             warn(f"{failure}, so PyTorch runs: the same results, more slowly")
             return failure
-        if not task.may_compile and not self._is_compiled(task):
+        if not (task.may_compile or task.is_demanded or self._is_compiled(task)):
             return "so little work is not worth compiling for"
         return None
 

@@ -42,7 +42,7 @@ class Triton(PyTorch):
 
     def obstacle(self, task: Task) -> str | None:
         if task.operation != "posterior":
-            return task.why_not
+            return "it has kernels for the exact posterior alone"
         if is_transformed():
             return "torch.func, torch.compile and forward derivatives need PyTorch's operations"
         if task.window_length > MAX_WINDOW_LENGTH:
