@@ -2,10 +2,7 @@
 
 import lazy_loader
 
-from gfra_torch import moved
-
-__version__ = "1.4.0"
+__version__ = "1.5.0"
 
 # Each name is imported on first use: `gfra --help` needs no PyTorch, and only training Lightning.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-moved.install()

@@ -8,7 +8,6 @@ from helpers import ROOT, SMALL_FLAGS
 import gfra_torch as gfra
 
 LAYERS = [
-    "moved",
     "core",
     "runtime",
     "ops",

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from gfra_torch.core.errors import InputError, reason, require
+from gfra_torch.io.migrations import upgraded_settings
 from gfra_torch.io.paths import PathLike, atomic, existing, require_version
 from gfra_torch.io.text import read_text
 
@@ -82,7 +83,7 @@ def read_settings(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{source} is not valid YAML: {reason(error)}") from error
     require(isinstance(settings, dict), f"{source} must hold lines of the form 'name: value'")
     require_version(source, settings.pop("format_version", 1), FORMAT_VERSION)
-    return _with_files_found(settings, source.parent)
+    return _with_files_found(upgraded_settings(settings), source.parent)
 
 
 def write_settings(path: Path, settings: dict[str, Any]) -> None:

@@ -156,18 +156,6 @@ class Evidence(Receiver):
             f"adaptation and log_factors must be for the channel prior's {count - 2} mode(s)",
         )
 
-    @property
-    def pace(self) -> Schedule:
-        """The earlier name of `schedule`."""
-        return self.schedule
-
-    @pace.setter
-    def pace(self, schedule: Schedule) -> None:
-        self.schedule = schedule
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__({"schedule" if k == "pace" else k: v for k, v in state.items()})
-
     def set_fallback(self, receiver: "Evidence | None") -> None:
         """Not as a submodule: it has nothing learned, and stays out of the `state_dict`."""
         object.__setattr__(self, "fallback", receiver)
