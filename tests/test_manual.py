@@ -14,6 +14,7 @@ from helpers import ROOT
 import gfra_torch as gfra
 
 PAGES = [ROOT / folder / "README.md" for folder in ("", "checkpoints", "eval")]
+PAGES += [ROOT / "CHANGELOG.md"]
 PAGES += sorted((ROOT / "docs").rglob("*.md"))
 TUTORIALS = [page for page in PAGES if page.parent.name == "tutorials"]
 #: A tutorial's first cell sets its sizes.
