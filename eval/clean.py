@@ -1,6 +1,49 @@
-"""Runs real-signals/clean.py."""
+"""How often clean recordings get a warning, and which receiver `auto` picks for them.
 
-import runpy
-from pathlib import Path
+Usage: python eval/clean.py [RUNS] [SEED]
+"""
 
-runpy.run_path(str(Path(__file__).parent / "real-signals/clean.py"), run_name=__name__)
+import random
+import sys
+import warnings
+from collections import Counter
+
+import gfra_torch as gfra
+
+ARRAYS = [(20, 2), (12, 2), (36, 1), (6, 4), (4, 16), (1, 64)]
+
+
+def recording(profile, rng):
+    aps, antennas = rng.choice(ARRAYS)
+    ues = rng.choice([60, 100, 200])
+    scenario = gfra.Scenario(
+        num_aps=aps,
+        num_antennas=antennas,
+        num_ues=ues,
+        num_active=rng.randint(2, min(20, ues // 5)),
+        area_side_m=round(224 * aps**0.5),
+        max_power_mw=rng.choice([10, 20, 50, 100, 400]),
+        power_control=rng.choice(["all", "all", "all", "none"]),
+        deployment_seed=rng.choice([None, rng.randrange(2**30)]),
+        profile=profile,
+    )
+    return scenario.sample(rng.choice([4, 16, 32]), seed=rng.randrange(2**30)).observation
+
+
+if __name__ == "__main__":
+    runs, seed = (*map(int, sys.argv[1:]), *(100, 35)[len(sys.argv) - 1 :])
+    rng, auto = random.Random(seed), gfra.receiver("auto")
+    for profile in (None, "urban", "unsynchronised", "cheap-oscillators"):
+        chosen, warned = Counter(), 0
+        for _ in range(runs):
+            observation = recording(profile, rng)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", gfra.InputWarning)
+                auto(observation)
+            chosen[auto.ran] += 1
+            warned += bool(caught)
+            for warning in caught:
+                print(f"  {list(observation.received.shape)}: {warning.message}", flush=True)
+        print(
+            f"{profile or 'flat'}: {warned} of {runs} warned; auto ran {dict(chosen)}", flush=True
+        )

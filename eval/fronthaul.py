@@ -1,6 +1,15 @@
-"""Runs flat-channels/fronthaul.py."""
+"""The real numbers that each receiver moves per AP and window, at the paper's setting.
 
-import runpy
-from pathlib import Path
+Usage: python eval/fronthaul.py [WINDOWS]
+"""
 
-runpy.run_path(str(Path(__file__).parent / "flat-channels/fronthaul.py"), run_name=__name__)
+import sys
+
+import gfra_torch as gfra
+from gfra_torch.experiments.metrics.message_sizes import fronthaul
+
+WINDOWS = int(sys.argv[1]) if sys.argv[1:] else 64
+
+print(f"{'':24}{'rounds':>8}{'up':>8}{'down':>8}")
+for name, (rounds, up, down) in fronthaul(gfra.Scenario(), num_windows=WINDOWS, seed=18).items():
+    print(f"{name:24}{rounds:8.1f}{up:8.0f}{down:8.0f}")

@@ -89,7 +89,7 @@ def test_the_manual_lists_every_public_name():
 def test_the_index_has_every_experiment():
     text = (ROOT / "eval/README.md").read_text("utf-8")
     files = [path for path in (ROOT / "eval").rglob("*.*") if path.suffix in (".yaml", ".py")]
-    assert [path.name for path in files if not re.search(rf"`{path.stem}(\.py)?`", text)] == []
+    assert [path.name for path in files if not re.search(rf"[`/]{path.stem}(\.py)?`", text)] == []
 
 
 def test_each_tutorial_becomes_a_notebook_with_its_code_and_pictures(tmp_path):

@@ -1,4 +1,4 @@
-"""Train the variants that eval/networks/ablation.py compares, briefly and at the paper's sizes.
+"""Train the variants that eval/ablation.py compares, briefly and at the paper's sizes.
 
 Flags go to `gfra train`.
 """

@@ -3,7 +3,6 @@
 On its own, jsonargparse reads only clean UTF-8, and suggests no name for a misspelt one.
 """
 
-import glob
 import json
 import re
 from collections.abc import Mapping
@@ -206,8 +205,6 @@ def _located(name: str, folder: str) -> Path:
     if not folder or path.is_file():
         return path
     known = shipped_settings(folder)
-    if path.parent.name == folder:  # as the files lay before they were grouped by question
-        return next(path.parent.glob(f"*/{glob.escape(path.name)}"), known.get(path.stem, path))
     if path.parent == Path() and path.stem in known:
         return known[path.stem]
     if not path.suffix and path.parent == Path():

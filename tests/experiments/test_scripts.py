@@ -1,4 +1,4 @@
-"""Each script of eval/ and train/ at a tiny size, by the path that it was released under."""
+"""Each script of eval/ and train/ at a tiny size."""
 
 import runpy
 import sys
@@ -11,8 +11,6 @@ from helpers import ROOT
 import gfra_torch as gfra
 
 pytestmark = pytest.mark.filterwarnings("ignore::gfra_torch.InputWarning")
-SWEEPS = [p for p in sorted(ROOT.glob("eval/*.py")) if 'main(["eval"' in p.read_text("utf-8")]
-RECIPES = sorted(ROOT.glob("train/unfolded_*.py"))
 TINY_TRAINING = [
     *("--trainer.max_epochs=1", "--data.steps_per_epoch=1", "--data.validation_batches=1"),
     *(
@@ -32,7 +30,7 @@ OTHERS = {
     "eval/random_sizes.py": ([1, 4], "misses: robust, best\n"),
     "train/precision.py": ([1], "unfolded-vb: "),
 }
-TESTED_APART = {"ablation.py", "radio.py", "example_gains.py", "black_box.py"}
+TESTED_APART = {"ablation.py", "bits.py", "radio.py", "example_gains.py", "black_box.py"}
 
 
 @pytest.fixture
@@ -52,20 +50,22 @@ def script(tmp_path, monkeypatch, capsys):
 
 
 def test_no_script_is_left_out():
-    tested = {Path(path).name for path in (*SWEEPS, *RECIPES, *OTHERS)} | TESTED_APART
+    tested = {Path(path).name for path in OTHERS} | TESTED_APART
     assert {path.name for path in (*ROOT.glob("eval/**/*.py"), *ROOT.glob("train/*.py"))} == tested
 
 
-@pytest.mark.parametrize("path", SWEEPS, ids=lambda path: path.stem)
-def test_a_sweeps_script_writes_its_results(script, path):
-    script(path, "--num-windows=1", "--receivers=correlator", "--figures=[]")
-    assert gfra.load_results(f"results/{path.stem}").rows[0]["windows"] == 1
+def test_the_script_of_the_bits_writes_its_results(script):
+    script("eval/bits.py", "--num-windows=1", "--receivers=correlator", "--figures=[]")
+    assert gfra.load_results("results/bits").rows[0]["windows"] == 1
 
 
-@pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.stem)
-def test_a_recipes_script_trains_its_network(script, path):
-    script(path, *TINY_TRAINING)
-    assert gfra.receiver(f"runs/{path.stem.replace('_', '-')}/best.safetensors").num_iterations > 1
+@pytest.mark.parametrize(
+    "name", ["unfolded-paper", "unfolded-vb", "unfolded-evidence", "unfolded-robust"]
+)
+def test_a_recipe_trains_a_network_of_the_shipped_depth(cli, name):
+    cli("train", name, *TINY_TRAINING)
+    trained = gfra.receiver(f"runs/{name}/best.safetensors")
+    assert trained.num_iterations == gfra.receiver(name).num_iterations
 
 
 @pytest.mark.parametrize("path", OTHERS)
@@ -97,7 +97,7 @@ def test_the_radio_script_finds_the_senders_of_a_capture(script):
     assert script("eval/radio.py", "capture.npz").count("6 of 6 senders") == 4
 
 
-@pytest.mark.parametrize("path", ["measured", "eval/measured.yaml", ROOT / "eval/measured.yaml"])
-def test_an_experiment_opens_by_its_name_and_by_its_released_paths(path, tmp_path, monkeypatch):
+def test_an_experiment_finds_the_table_beside_it_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert gfra.Experiment.load(path).scenario.gain_table == str(ROOT / "eval/example_gains_db.csv")
+    table = gfra.Experiment.load("measured").scenario.gain_table
+    assert table == str(ROOT / "eval/example_gains_db.csv")
