@@ -100,8 +100,7 @@ class DetectSettings(RecordingSettings):
         named = self.receiver or "auto"
         if self.site is not None:
             return self.site if named in ("auto", "robust") else f"{named} at {self.site}"
-        # Options that were written for the blind default of version 1.3 keep their receiver.
-        return "vb" if self.blind and named == "auto" and self.options else named
+        return named
 
     def entry(self) -> ReceiverEntry:
         """The receiver with all its stages."""

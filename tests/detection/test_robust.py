@@ -57,11 +57,11 @@ def test_weak_links_are_as_late_as_it_expects():
         gfra.Robust(profile="urban", travel_time=0.37),
         windows_of(batch.observation),
     )
-    table, classes = receiver.link_shares(windows)
+    table, classes = receiver.channel_prior.link_shares(windows)
     arrivals, book = batch.truth.arrivals, batch.observation.codebook
     ues = arrivals.senders[:, 0]
     columns = book.first_column[ues] + batch.truth.offset.gather(1, ues)
-    first = receiver.modes(windows).shapes[columns, 0]
+    first = receiver.channel_prior.modes(windows).shapes[columns, 0]
     seen = torch.einsum("bks,blksa->blka", first.conj(), arrivals.waveforms).abs().square().mean(-1)
     seen = seen / batch.truth.snr.gather(2, arrivals.senders)
     classes = classes.gather(2, arrivals.senders)

@@ -1,8 +1,7 @@
 """`Evidence` for signals as they arrive: each column is a few waveforms, and the levels adapt."""
 
-from torch import Tensor, nn
+from torch import nn
 
-from gfra_torch.channel.basis_expansion import Modes, codebook_modes
 from gfra_torch.channel.delay_statistics import Expectation, expectation_of
 from gfra_torch.channel.profiles import Profile
 from gfra_torch.core.errors import (
@@ -14,7 +13,6 @@ from gfra_torch.core.errors import (
     require_number,
     warn,
 )
-from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import Numbers
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
@@ -22,9 +20,8 @@ from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.covariance_fit import CovarianceFit
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.schedule import Schedule
-from gfra_torch.detection.priors.channel_prior import Basis, ChannelPrior, require_prior
+from gfra_torch.detection.priors.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.priors.delay_prior import DelayPrior
-from gfra_torch.detection.windows import Windows
 
 SCHEDULE = Schedule(
     silent_below=-9.0, full_rounds=2, look_every=4, annealing_start=0.1, annealing_decay=0.5
@@ -131,8 +128,6 @@ class Robust(Evidence):
             warn("adapt has no effect with your own adaptation")
         prior = described if channel_prior is None else channel_prior
         require_prior(prior)
-        if (type(self).modes, type(self).link_shares) != (Robust.modes, Robust.link_shares):
-            prior = _SubclassPrior(self, prior)
         schedule = schedule or (SCHEDULE if tolerance else _UNFOLDED_SCHEDULE)
         require_kind(Schedule, schedule=schedule)
         if doubt is None and gain_error_db:
@@ -163,55 +158,7 @@ class Robust(Evidence):
         )
         self.num_modes = prior.num_modes
 
-    @property
-    def expected(self) -> Expectation:
-        """The delays that it allows for."""
-        return self.channel_prior.expected or Expectation()
-
-    @property
-    def link_classes(self) -> Tensor | None:
-        """[ap, ue]: the class of each of the `link_delays`, if those were given."""
-        prior = self.channel_prior
-        return prior.known_classes if isinstance(prior, DelayPrior) else None
-
-    def modes(self, windows: Windows | Observation) -> Modes:
-        """The modes of the windows' pilots under the expected delays."""
-        dtype = windows.received.dtype
-        return codebook_modes(windows.codebook, self.expected, self.num_modes, dtype)
-
-    def link_shares(self, windows: Windows) -> tuple[Tensor, Tensor]:
-        """A table of shares [class, mode + 1, column], and each link's class [batch, ap, ue]."""
-        prior = self.channel_prior
-        return (prior.given if isinstance(prior, _SubclassPrior) else prior).link_shares(windows)
-
 
 def _trainable(value: float, below: float) -> Constant | None:
     """A bounded constant cannot be 0, which is then left to the schedule."""
     return Constant(value, below=below) if value else None
-
-
-class _SubclassPrior(ChannelPrior):
-    """The prior of a subclass that states it by overriding `modes` or `link_shares`."""
-
-    def __init__(self, receiver: Robust, given: ChannelPrior) -> None:
-        self.receiver = receiver
-        self.given = given
-        self.num_modes = given.num_modes
-        self.expected = given.expected
-
-    def basis(self, windows: Windows) -> Basis:
-        shapes = self.receiver.modes(windows).shapes
-        usual = self.given.basis(windows)
-        return usual if shapes is usual.shapes else Basis(windows, shapes)
-
-    def link_shares(self, windows: Windows) -> tuple[Tensor, Tensor]:
-        table, classes = self.receiver.link_shares(windows)
-        if type(self.receiver).link_shares is Robust.link_shares and type(self.given) is DelayPrior:
-            table = self.receiver.modes(windows).shares
-        return table, classes
-
-    def informed(self, observation: Observation) -> Observation:
-        return self.given.informed(observation)
-
-    def delay_classes(self, windows: Windows) -> Tensor:
-        return self.given.delay_classes(windows)

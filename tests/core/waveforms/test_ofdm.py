@@ -75,7 +75,10 @@ def test_the_modes_shares_are_those_of_drawn_paths():
     scenario = scenario.replace(num_subcarriers=12, subcarrier_spacing_hz=60e3)
     observation, receiver = scenario.sample(1, dtype=torch.complex128).observation, gfra.Robust()
     grid, pilot = observation.codebook.waveform, observation.codebook.matrix[:, 0]
-    modes, expected = receiver.modes(windows_of(observation)), receiver.expected.on(grid)
+    modes, expected = (
+        receiver.channel_prior.modes(windows_of(observation)),
+        receiver.channel_prior.expected.on(grid),
+    )
     assert (expected.timing_error, expected.carrier_offset) == pytest.approx((0.432, 1 / 720))
     for place in (0, 4):
         delays = class_delays(expected)[0][place]

@@ -63,19 +63,3 @@ def test_shares_that_the_compiled_rounds_would_read_past_are_refused(change, mes
 
     with pytest.raises(gfra.InputError, match=message):
         gfra.Evidence(channel_prior=Wrong())(SMALL.sample(1).observation)
-
-
-def test_a_subclass_of_robust_may_still_state_its_shares_itself():
-    class AllOnTime(gfra.Robust):
-        def link_shares(self, windows):
-            table, classes = super().link_shares(windows)
-            return table, 0 * classes
-
-    class Same(gfra.Robust):
-        def link_shares(self, windows):
-            return super().link_shares(windows)
-
-    observation = SMALL.replace(profile="urban").sample(2).observation
-    stock, same, other = (kind()(observation).score for kind in (gfra.Robust, Same, AllOnTime))
-    torch.testing.assert_close(same, stock)
-    assert (other - stock).abs().max() > 0.5
