@@ -82,8 +82,6 @@ _TRAINED = {
     "unfolded-robust": True,
     "unfolded-neural": False,
 }
-#: What `unfolded-neural` was up to that version, and what it is trained from.
-EARLIER_NEURAL = "unfolded-neural-1.3"
 _FALLBACKS = {"evidence": Evidence, "robust": Robust}
 RECEIVERS = (*_FIXED, *_TRAINED)
 #: Those that run on recordings.
@@ -139,8 +137,7 @@ def names_a_class(name: str) -> bool:
 
 def checkpoint_path(name: PathLike) -> Path:
     """The file of a shipped network's name, or else the path itself."""
-    is_shipped = name in _TRAINED or name == EARLIER_NEURAL
-    return shipped("checkpoints") / f"{name}.safetensors" if is_shipped else as_path(name)
+    return shipped("checkpoints") / f"{name}.safetensors" if name in _TRAINED else as_path(name)
 
 
 @contextmanager

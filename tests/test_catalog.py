@@ -31,7 +31,7 @@ def test_a_checkpoint_alone_rebuilds_its_receiver(saved):
         (lambda data: data[:-10], "cut short"),
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
         (lambda data: data.replace(b"consensus", b"consensuz"), "checksum"),
-        (lambda data: data.replace(b'"format_version":"1"', b'"format_version":"9"'), "upgrade"),
+        (lambda data: data.replace(b'"format_version":"6"', b'"format_version":"9"'), "upgrade"),
         (lambda _: safetensors.torch.save({"a": torch.ones(1)}), "from elsewhere"),
         (lambda _: b"", "is empty"),
     ],

@@ -105,7 +105,7 @@ def test_a_plan_of_1_2_has_its_distances():
 
 @pytest.mark.parametrize(
     ("recipe", "flags", "loss"),
-    [("unfolded-evidence", (), "130.6"), ("finetune", ("--model.pretrained=unfolded-robust",), "")],
+    [("unfolded-evidence", ("run/recipe.yaml",), "130.6"), ("finetune", ("finetune",), "")],
 )
 def test_a_run_of_a_shipped_recipe_goes_on_with_the_recipe_that_it_began_with(
     cli, recipe, flags, loss
@@ -113,7 +113,7 @@ def test_a_run_of_a_shipped_recipe_goes_on_with_the_recipe_that_it_began_with(
     shutil.copytree(V1_1 / "recipe-runs" / recipe, "run")
     flags += "--data.batch_size=2", "--data.steps_per_epoch=1", "--data.validation_batches=1"
     flags += "--trainer.max_epochs=2", "--trainer.enable_progress_bar=false"
-    printed = cli("train", recipe, "--out", "run", *flags)
+    printed = cli("train", *flags, "--out", "run")
     assert f"step 2: loss {loss}" in printed
     assert "step 1:" not in printed
 
@@ -136,7 +136,9 @@ def test_a_recording_a_site_and_a_plan_on_a_grid_open():
 
 
 def test_the_shipped_network_of_1_3_gives_its_stored_scores():
-    found = gfra.receiver("unfolded-neural-1.3")(gfra.read_recording(V1_3 / "grid.npz"))
+    found = gfra.receiver(V1_3 / "shipped-neural.safetensors")(
+        gfra.read_recording(V1_3 / "grid.npz")
+    )
     stored = np.load(V1_3 / "shipped-neural-result.npz")["score"]
     np.testing.assert_allclose(found.score, stored, rtol=1e-3, atol=1e-3)
 
@@ -210,17 +212,14 @@ def test_a_recording_and_a_site_of_1_4_keep_their_directions():
 
 
 @pytest.mark.filterwarnings("ignore:.*was planned for", "ignore:.*was begun")
-@pytest.mark.parametrize(
-    ("recipe", "flags"),
-    [("unfolded-neural", []), ("finetune", ["--model.pretrained=unfolded-neural"])],
-)
-def test_a_run_of_the_unguarded_network_goes_on_without_a_guard(cli, recipe, flags):
-    """The run is made here, as the shipped network of 1.3 would have begun it."""
-    small = "--data.batch_size=1", "--data.steps_per_epoch=1", "--data.validation_batches=1"
-    small += "--data.cases=[{num_aps: 3, num_ues: 20, num_active: 2}]", "--out=run"
-    earlier = ROOT / "train/released/unfolded-neural.yaml" if not flags else recipe
-    cli("train", earlier, *(f"{flag}-1.3" for flag in flags), *small, "--trainer.max_epochs=1")
-    printed = cli("train", recipe, *flags, *small, "--trainer.max_epochs=2")
+def test_a_run_from_a_shipped_network_goes_on_after_an_upgrade_has_replaced_that(cli, monkeypatch):
+    flags = ["finetune", "--data.batch_size=1", "--data.steps_per_epoch=1", "--out=run"]
+    flags += ["--data.validation_batches=1", "--data.cases=[{num_aps: 3, num_ues: 20}]"]
+    with monkeypatch.context() as earlier:
+        earlier.setattr("gfra_torch.training.saving.__version__", "1.3.0")
+        unguarded = f"--model.pretrained={V1_3 / 'shipped-neural.safetensors'}"
+        cli("train", *flags, unguarded, "--trainer.max_epochs=1")
+    printed = cli("train", *flags, "--model.pretrained=unfolded-neural", "--trainer.max_epochs=2")
     assert "step 2:" in printed
     assert "step 1:" not in printed
     assert not gfra.receiver("run/last.safetensors")._guarded

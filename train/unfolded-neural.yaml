@@ -1,16 +1,14 @@
-# The shipped unfolded-neural: the network of released/unfolded-neural.yaml, trained on with its
-# guard. Most batches are of a smaller site with the paper's density, which costs half as much. Of
-# TR 38.901 it sees the urban microcell alone.
+# The shipped unfolded-neural, from no weights. Most batches are of a smaller site with the paper's
+# density, which costs half as much. Of TR 38.901 it sees the urban microcell alone.
 model:
   architecture: {algorithm: neural, num_layers: 5, guarded: true}
-  pretrained: unfolded-neural-1.3
-  learning_rate: 0.001
+  learning_rate: 0.003
   detection_weight: 15
   offset_weight: 0.03
 trainer:
-  max_epochs: 6
+  max_epochs: 24
 data:
-  seed: 1
+  seed: 0
   scenario: {num_aps: 12, num_ues: 120, area_side_m: 775}
   ranges:
     max_power_mw: [10, 50]

@@ -14,7 +14,6 @@ from gfra_torch.io.arguments import Arguments
 from gfra_torch.io.parsing import input_errors, parser_options
 from gfra_torch.io.paths import as_path, shipped, shipped_settings
 from gfra_torch.io.settings_file import with_absolute_paths
-from gfra_torch.training.released_runs import earlier_recipe
 from gfra_torch.training.simulated_data import SimulatedData
 from gfra_torch.training.training_run import TRAINER_DEFAULTS, build_trainer, fit
 from gfra_torch.training.unfolded_model import UnfoldedModel
@@ -46,16 +45,13 @@ class _Cli(LightningCLI):
             super().parse_arguments(parser, arguments.flags)
             name = arguments.files[-1].stem if arguments.files else "train"
             self.out = as_path(self.config["out"] or Path("runs", name))
-            earlier = {file: earlier_recipe(self.out, file, args) for file in arguments.files}
-            # One who says any_array outright has chosen the form.
-            has_chosen = any("any_array" in word for word in args)
-            if any(earlier.values()) and not has_chosen:
-                arguments = Arguments.sort(parser, args, "train", earlier)
-                super().parse_arguments(parser, arguments.flags)
-        # A shipped recipe's any_array is for its own update, and must not refuse a flag's.
-        ours = all(file.parent == shipped("train") for file in arguments.files)
-        if ours and not has_chosen and self.config.get("model.architecture.update") == "paper":
-            self.config["model.architecture.any_array"] = None
+        # What a shipped recipe adds to its own network must not refuse the one that a flag names.
+        if all(file.parent == shipped("train") for file in arguments.files):
+            architecture, flags = self.config["model.architecture"], " ".join(args)
+            if architecture["update"] == "paper" and "any_array" not in flags:
+                architecture["any_array"] = None
+            if architecture["algorithm"] != "neural" and "guarded" not in flags:
+                architecture["guarded"] = False
         if (backend := self.config.pop("backend", None)) is not None:
             self.config["model.backend"] = backend
         if (own := self.config.pop("receiver", None)) is not None:

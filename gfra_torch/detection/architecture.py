@@ -35,8 +35,6 @@ Update = Literal["paper", "fast"]
 Fusion = Literal["master", "consensus", "squashed"]
 TRAINABLE = ("fusion", "threshold", "step", "start")
 _ANTENNA_POWER = 0.4
-# Settings that earlier versions lack, and that a description holds only if they are true.
-_LATER = "any_array", "guarded"
 _TRAINED_AS = {
     **dict.fromkeys(("fusion", "doubt"), "fusion"),
     **dict.fromkeys(("update", "step", "matching", "adaptation", "cooling", "layers"), "step"),
@@ -120,26 +118,15 @@ class Architecture:
         return usual if self.any_array is None else self.any_array
 
     def describe(self) -> dict[str, object]:
-        """The settings as plain values, in the oldest form that holds them."""
-        values = asdict(self) | {"any_array": self.for_any_array}
-        return {name: value for name, value in values.items() if name not in _LATER or value}
+        """The settings as plain values."""
+        return asdict(self) | {"any_array": self.for_any_array}
 
     @classmethod
     def described(cls, description: Mapping[str, object]) -> "Architecture":
         """The reverse of `describe`."""
-        stated = called(cls, {"any_array": False, **description})
+        stated = called(cls, description)
         usual = replace(stated, any_array=None)
         return usual if usual.for_any_array == stated.any_array else stated
-
-    def answers_to(self, stated: "Blueprint") -> bool:
-        """Whether a program that states this architecture may have saved ours. One that leaves
-        `any_array` open may date from when robust had none, and one without `guarded` from
-        when the shipped network had no guard."""
-        if isinstance(stated, Architecture) and stated.any_array is None and not self.for_any_array:
-            stated = replace(stated, any_array=False)
-        if isinstance(stated, Architecture) and self.guarded and stated.algorithm == "neural":
-            stated = replace(stated, guarded=True)
-        return self.describe() == stated.describe()
 
     def build(
         self,
@@ -274,10 +261,6 @@ class OwnArchitecture:
     def describe(self) -> dict[str, object]:
         """As for `Architecture`."""
         return asdict(self)
-
-    def answers_to(self, stated: "Blueprint") -> bool:
-        """As for `Architecture`."""
-        return stated == self
 
     def build(self, **steps: nn.Module | None) -> Receiver:
         """The receiver itself, which may be any module that `run` takes."""

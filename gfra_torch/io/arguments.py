@@ -5,7 +5,6 @@ On its own, jsonargparse reads only clean UTF-8, and suggests no name for a miss
 
 import json
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -38,21 +37,15 @@ class Arguments:
         parser: ArgumentParser,
         words: list[str],
         folder: str = "",
-        instead: Mapping[Path, Path | None] | None = None,
     ) -> "Arguments":
-        """With a `folder`, bare words are settings files, or the names of those shipped in it.
-
-        Args:
-            instead: Files to read in place of some that are named.
-        """
+        """With a `folder`, bare words are settings files, or the names of those shipped in it."""
         known = _Known(parser)
         found = cls()
         rest = list(words)
         inline = []
 
         def add_file(name: str, group: str = "") -> None:
-            file = _located(name, folder)
-            found.files.append((instead or {}).get(file) or file)
+            found.files.append(_located(name, folder))
             settings = read_settings(found.files[-1])
             typed = known.typed({group: settings} if group else settings)
             inline.append(f"--config={_as_yaml(typed)}")

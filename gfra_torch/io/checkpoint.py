@@ -15,11 +15,6 @@ from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.limits import require_memory
 from gfra_torch.io.paths import PathLike, atomic, existing, reading, require_version
 
-# Version 2 adds a receiver's own steps and attributes, version 3 a probe, version 4 any_array,
-# the neural network and a user's whole receiver, version 5 a probe's grid and tensors of
-# complex128, and version 6 a guarded network. A receiver gets the oldest that holds it. In a
-# training state of version 7, the optimiser has nothing for a constant's fixed layers.
-FORMAT_VERSION = 7
 # safetensors has no complex128, so such a tensor is stored as pairs, under a name with this end.
 _PAIRS = ":complex"
 
@@ -29,7 +24,7 @@ def write_checkpoint(
     kind: str,
     tensors: Mapping[str, Tensor],
     description: Mapping[str, object],
-    version: int = 1,
+    version: int,
 ) -> None:
     """Write atomically. Each entry of `description` becomes one JSON entry of the metadata."""
     stored = _stored(tensors)
@@ -76,7 +71,7 @@ def checkpoint_kind(path: PathLike) -> str | None:
 
 
 def read_checkpoint(
-    path: PathLike, kind: str, newest: int = FORMAT_VERSION
+    path: PathLike, kind: str, newest: int
 ) -> tuple[dict[str, Tensor], dict[str, object]]:
     """The tensors and the description that `write_checkpoint` stored."""
     source = existing(path, "checkpoint")

@@ -23,10 +23,12 @@ from gfra_torch.detection.neural.network import Neural
 from gfra_torch.detection.priors.channel_prior import ChannelPrior
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.checkpoint import read_checkpoint, write_checkpoint
+from gfra_torch.io.migrations import upgraded_network
 from gfra_torch.io.network_probe import make_probe, require_same_answer
 from gfra_torch.io.paths import reading
 from gfra_torch.io.savable import PROBE, unsound
 
+FORMAT_VERSION = 6
 Steps = Mapping[str, nn.Module | None]
 # Of a module's attributes, these change nothing that it computes.
 _IDLE = ("training", "gradient_checkpointing", "work_bytes")
@@ -40,7 +42,7 @@ class Description:
         own_steps: The class name of each step that is the user's own.
         attributes: Those that differ from what the architecture builds.
         probe: As `make_probe` gives it, where there are own steps.
-        trained_sizes: The least and the most of each size. Files before 1.3 do not say.
+        trained_sizes: The least and the most of each size. It may be empty.
     """
 
     architecture: Blueprint
@@ -63,14 +65,12 @@ class Description:
 
     @classmethod
     def parse(cls, stored: Untyped) -> "Description":
-        """The reverse of `stored`, for any version."""
-        own = {name: step["class"] for name, step in stored.get("own_steps", {}).items()}
-        if stored.get("own_fusion"):  # version 1 has its name alone
-            own.setdefault("fusion", stored["own_fusion"])
+        """The reverse of `stored`."""
+        stored = upgraded_network(stored)
         return cls(
             blueprint_of(stored["architecture"]),
-            own,
-            stored.get("attributes", {}),
+            {name: step["class"] for name, step in stored["own_steps"].items()},
+            stored["attributes"],
             stored.get("probe", {}),
             stored.get("training", {}).get("sizes", {}),
         )
@@ -136,24 +136,14 @@ def save_network(
     path: Path, network: nn.Module, description: Description, training: Mapping[str, object]
 ) -> None:
     """Write the file that `gfra.receiver(path)` reads."""
-    own = description.own_steps
     probe = {PROBE + name: values for name, values in description.probe.items()}
-    stored = replace(description, probe={}).stored()
-    stored |= {"own_fusion": own.get("fusion"), "training": training}
-    version = 3 if own else 2 if description.attributes else 1
-    if "any_array" in description.architecture.describe() or "receiver" in own:
-        version = 4
-    tensors = network.state_dict() | probe
-    if "grid" in description.probe or any(v.dtype == torch.complex128 for v in tensors.values()):
-        version = 5
-    if "guarded" in description.architecture.describe():
-        version = 6
-    write_checkpoint(path, "receiver", tensors, stored, version)
+    stored = replace(description, probe={}).stored() | {"training": training}
+    write_checkpoint(path, "receiver", network.state_dict() | probe, stored, FORMAT_VERSION)
 
 
 def read_network(path: Path) -> tuple[dict[str, Tensor], Description]:
     """The weights and the description that `save_network` wrote."""
-    tensors, stored = read_checkpoint(path, "receiver")
+    tensors, stored = read_checkpoint(path, "receiver", FORMAT_VERSION)
     names = [name for name in tensors if name.startswith(PROBE)]
     probe = {name.removeprefix(PROBE): tensors.pop(name) for name in names}
     with reading(path, "a checkpoint of this architecture"):

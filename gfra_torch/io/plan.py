@@ -18,7 +18,6 @@ from gfra_torch.core.waveforms.waveform import Waveform
 from gfra_torch.io.arrays.named import SUFFIXES, named_arrays, write_arrays
 from gfra_torch.io.paths import PathLike, existing, writable
 
-# Version 2 adds the distances, and 3 the grid. A file is written in the oldest that holds it.
 FORMAT_VERSION = 3
 _FILLED_IN = cast(Tensor, None)
 
@@ -117,8 +116,7 @@ class Plan:
         on_grid = GRID[0] in arrays
         if self.waveform is not None and not on_grid:
             warn("a plan's file cannot hold your own waveform; give it to the scenario again")
-        version = FORMAT_VERSION if on_grid else 1 if self.distance_m is None else 2
-        write_arrays(writable(path, SUFFIXES), arrays | {"format_version": version})
+        write_arrays(writable(path, SUFFIXES), arrays | {"format_version": FORMAT_VERSION})
 
 
 def fixed(name: str, given: Numbers) -> Tensor:

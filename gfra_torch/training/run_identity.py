@@ -121,13 +121,11 @@ def require_same_run(
 ) -> None:
     """Refuse a saved run that is another's. `starts` are the model's candidates for its start."""
     settings = {**run.settings, "code": {"trainable weights": _trainable(model)}}
-    old = dict(saved.settings)
-    if "code" in old:  # of version 2's digests, this one alone is not of bytecode
-        old["code"] = {"trainable weights": old["code"]["trainable weights"]}
-    known = {key: settings[key] for key in old}  # version 1 kept the model and the data
+    old = saved.settings
+    known = {key: settings[key] for key in old}  # an early run kept fewer
     difference = first_difference(_unnamed(old), _unnamed(known))
     start = saved.start
-    fixed = "typed" if start and "typed" in start else "set"  # which came with version 5
+    fixed = "typed" if start and "typed" in start else "set"  # an early run has only the latter
     if difference is None and start and all(start[fixed] != own[fixed] for own in starts):
         difference = "it started from other weights; if yours are random, call torch.manual_seed"
     difference = difference or _probed(folder, saved, model, data)

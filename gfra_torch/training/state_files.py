@@ -1,6 +1,5 @@
 """Lightning's training state as safetensors and JSON, where its own format would pickle."""
 
-import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,15 +12,17 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor
 
 from gfra_torch.core.errors import require
-from gfra_torch.detection.architecture import Architecture
+from gfra_torch.detection.architecture import Blueprint
 from gfra_torch.io.checkpoint import (
-    FORMAT_VERSION,
     checkpoint_kind,
     read_checkpoint,
     write_checkpoint,
 )
+from gfra_torch.io.migrations import upgraded_training_state
 from gfra_torch.io.networks import Description, read_network
-from gfra_torch.io.paths import PathLike, existing, reading
+from gfra_torch.io.paths import PathLike, as_path, existing, reading
+
+FORMAT_VERSION = 7
 
 
 @dataclass(frozen=True)
@@ -57,14 +58,6 @@ class SavedModel:
     @classmethod
     def _parse(cls, found: Any) -> "SavedModel":
         own = found.get("gfra_torch")
-        if own is None and "settings" in found:  # version 1's training state
-            model = found["settings"]["model"]
-            names = {field.name for field in dataclasses.fields(Architecture)}
-            own = {
-                "architecture": {name: value for name, value in model.items() if name in names},
-                "own_fusion": model["own_fusion"],
-                "options": {name: model[name] for name in ("learning_rate", "detection_weight")},
-            }
         description = None if own is None else Description.parse(own)
         return cls(found["state_dict"], description, (own or {}).get("options", {}), found)
 
@@ -87,6 +80,7 @@ class SavedRun:
     probe: Tensor | None = None
     probed_by: str | None = None
     num_optimised: int = 0
+    architecture: Blueprint | None = None
 
     @classmethod
     def read(cls, path: Path) -> "SavedRun | None":
@@ -101,6 +95,7 @@ class SavedRun:
             epochs = found.get("epoch", -1) + 1
             groups = [g for each in found.get("optimizer_states", ()) for g in each["param_groups"]]
             later["num_optimised"] = sum(len(group["params"]) for group in groups)
+            later["architecture"] = Description.parse(found["gfra_torch"]).architecture
             return cls(found["settings"], epochs=epochs, weights=found.get("state_dict"), **later)
 
     def identity(self) -> dict[str, object]:
@@ -123,8 +118,9 @@ class SafeCheckpointIO(CheckpointIO):
     def load_checkpoint(
         self, path: PathLike, map_location: object = None, weights_only: bool | None = None
     ) -> dict[str, object]:
-        tensors, description = read_checkpoint(path, "training state")
-        return _decode(description["state"], tensors)
+        tensors, description = read_checkpoint(path, "training state", FORMAT_VERSION)
+        with reading(as_path(path), "a training state"):
+            return upgraded_training_state(_decode(description["state"], tensors))
 
     def remove_checkpoint(self, path: PathLike) -> None:
         Path(path).unlink(missing_ok=True)

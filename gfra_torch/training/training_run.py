@@ -17,19 +17,22 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.nn.parameter import is_lazy
 
+from gfra_torch import __version__
 from gfra_torch.core.devices import cuda_left_alone
-from gfra_torch.core.errors import InputError, plain_numbers, reason, require
-from gfra_torch.core.plain import called
+from gfra_torch.core.errors import InputError, plain_numbers, reason, require, warn
+from gfra_torch.core.plain import Untyped, called
+from gfra_torch.detection.architecture import Architecture, Network
 from gfra_torch.detection.detector import run
+from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.receiver import configured
 from gfra_torch.io.folders import claimed
+from gfra_torch.io.migrations import optimise_idle_constants
 from gfra_torch.io.networks import Description
 from gfra_torch.io.paths import PathLike, as_path, require_writable_folder
 from gfra_torch.io.savable import require_savable
 from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_room
 from gfra_torch.training.monitor import Monitor
-from gfra_torch.training.released_runs import as_it_began
 from gfra_torch.training.run_identity import describe_run, describe_start, require_same_run
 from gfra_torch.training.run_settings import run_settings
 from gfra_torch.training.saving import BEST, LAST, RESUME, SaveReceivers
@@ -196,7 +199,8 @@ def _saved_run(
 ) -> tuple[int, dict[str, object]]:
     """The epochs that the folder has run, and what identifies its run from here on."""
     saved = SavedRun.read(folder / RESUME)
-    as_it_began(folder, saved, model)
+    if saved and saved.weights is not None:
+        _take_saved_network(folder, saved, model)
     start = describe_start(model)
     ours = SavedRun(
         describe_run(trainer, undeclared(trainer).callbacks, model, data), start, trainer.max_epochs
@@ -223,3 +227,31 @@ def _saved_run(
     elif not epochs:
         model.load_state_dict(begun.weights)
     return epochs, replace(ours, start=begun.digests).identity()
+
+
+def _take_saved_network(folder: Path, saved: SavedRun, model: UnfoldedModel) -> None:
+    """Give the model the network that its run began with, where an upgrade has changed what the
+    user left to us: a shipped network's weights, or the default of `any_array`."""
+    stated, network = model.architecture, model.network
+    if not (isinstance(stated, Architecture) and isinstance(network, Network)):
+        return
+    began = saved.architecture
+    later: Untyped = {"any_array": None, "guarded": False}
+    if isinstance(began, Architecture) and replace(began, **later) == replace(stated, **later):
+        if model._is_shipped and saved.probed_by != __version__:
+            if began.describe() != stated.describe():
+                built = began.build(gradient_checkpointing=network.gradient_checkpointing)
+                built.work_bytes = network.work_bytes
+                model.network = built.use_backend(network.wanted_backend())
+                model.architecture = began
+            if saved.start is not None:
+                weights = copy.deepcopy(model.state_dict())
+                model._starts[folder.resolve()] = Start(saved.start, weights)
+        elif stated.any_array is None and began.any_array is False and isinstance(network, Robust):
+            del network.ap_fit  # or the empty place would stay among its modules
+            network.ap_fit = None
+            model.architecture = began
+        if model.architecture.describe() != stated.describe():
+            warn(f"{folder} was begun as {began}, and goes on so; a new run would differ")
+    num_missing = saved.num_optimised - len(model._trained())
+    optimise_idle_constants(model.network, stated.trainable, num_missing)

@@ -23,9 +23,9 @@ from gfra_torch.detection.architecture import (
     STEPS,
     Architecture,
 )
-from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.detector import run
 from gfra_torch.experiments.metrics.tally import channel_errors
+from gfra_torch.io.migrations import upgrade_moments
 from gfra_torch.io.networks import Description, rebuilt, unshared
 from gfra_torch.io.paths import PathLike
 from gfra_torch.runtime.execution import BackendName
@@ -34,8 +34,6 @@ from gfra_torch.training.starting import for_training, named_rate, own_receiver,
 from gfra_torch.training.state_files import SavedModel
 
 _DEFAULT = Architecture()
-# Version 1 had neither option, so descriptions leave these out.
-_LATER_DEFAULTS = (("offset_weight", 1.0), ("loss_floor", None))
 
 
 class Start(NamedTuple):
@@ -155,21 +153,14 @@ class UnfoldedModel(LightningModule):
 
     def describe(self) -> dict[str, object]:
         """The settings that decide the training, as plain values."""
-        options = {k: v for k, v in self._options().items() if (k, v) not in _LATER_DEFAULTS}
-        return self.architecture.describe() | {"own_fusion": self.own_fusion} | options
+        return self.architecture.describe() | {"own_fusion": self.own_fusion} | self._options()
 
     def on_save_checkpoint(self, checkpoint: dict[str, object]) -> None:
         checkpoint["gfra_torch"] = self.describe_network() | {"options": self._options()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Untyped]) -> None:
-        """Up to version 6, the optimiser kept moments for every layer of a constant."""
-        owners = {id(part.raw): part for part in self.modules() if isinstance(part, Constant)}
         for optimiser in checkpoint.get("optimizer_states", ()):
-            for place, weight in enumerate(self._trained()):
-                moments = optimiser["state"].get(place, {})
-                for name, values in moments.items():
-                    if id(weight) in owners and isinstance(values, Tensor):
-                        moments[name] = owners[id(weight)].learned_part(values)
+            upgrade_moments(optimiser, self, self._trained())
 
     def describe_network(self) -> dict[str, object]:
         """What a checkpoint holds beside the weights."""
@@ -226,7 +217,7 @@ class UnfoldedModel(LightningModule):
             description = Description(dataclasses.replace(stated or _DEFAULT, any_array=False), own)
         architecture = description.architecture
         require(
-            architecture.answers_to(stated or architecture),
+            architecture.describe() == (stated or architecture).describe(),
             f"{checkpoint_path} holds another architecture: {architecture}",
         )
         if isinstance(own_class := arguments.get("receiver"), str):

@@ -81,7 +81,9 @@ class Tracker(OverSlots, forwards=True):
 
     def save(self, path: PathLike) -> None:
         """Write the memory, without the receiver, to a .safetensors file. `state_dict` has both."""
-        write_checkpoint(writable(path, (".safetensors",)), KIND, self.get_extra_state(), {})
+        write_checkpoint(
+            writable(path, (".safetensors",)), KIND, self.get_extra_state(), {}, FORMAT_VERSION
+        )
 
     def load(self: T, path: PathLike) -> T:
         """Go on from the memory that `save` wrote."""

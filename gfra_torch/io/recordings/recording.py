@@ -18,8 +18,6 @@ from gfra_torch.io.recordings.captures import Captures
 from gfra_torch.io.recordings.matlab_shapes import restored
 from gfra_torch.packets.format import Code, Modulation, PacketFormat
 
-# Version 2 adds `LATER` and the packets, 3 the grid, and 4 the spatial covariance. A file is
-# written in the oldest that holds it.
 FORMAT_VERSION = 4
 LATER = ("links", "extra_noise_power", "activity_probability", "known_offset")
 _OF_LINKS = ("gains", "gains_db", "spatial_covariance")

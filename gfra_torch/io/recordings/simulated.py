@@ -13,6 +13,7 @@ from gfra_torch.core.waveforms.stated import grid_scalars
 from gfra_torch.core.windowed import distinct
 from gfra_torch.io.arrays.named import write_arrays
 from gfra_torch.io.recordings import truth_file
+from gfra_torch.io.recordings.recording import FORMAT_VERSION
 
 
 def write_recording(
@@ -33,13 +34,13 @@ def write_recording(
     if observation.snr is not None:
         energy = at_links(codebook.pilot_energy.expand(len(batch), -1), observation.links)
         arrays["gains"] = observation.snr * noise[:, None] / energy
-    later: dict[str, object] = {
+    arrays |= {
         "links": observation.links,
         "activity_probability": observation.activity_probability,
         "known_offset": observation.known_offset,
     }
     if observation.extra_noise is not None:
-        later["extra_noise_power"] = observation.extra_noise * noise
+        arrays["extra_noise_power"] = observation.extra_noise * noise
     known: dict[str, object] = {"active": truth.active}
     if truth.has_offsets:
         known["offset"] = truth.offset
@@ -56,17 +57,15 @@ def write_recording(
     packets = observation.packet_format
     block = observation.received_data
     if packets is not None and block is not None:
-        later["received_data"] = (block * noise.sqrt()[:, None, None]).to(dtype)
-        later["payload_bits"] = packets.payload_bits
-        later["num_symbols"] = packets.num_symbols
-        later["bits_per_symbol"] = packets.bits_per_symbol
-        later["ldpc"] = packets.code_name == "ldpc"
-    later = {name: value for name, value in later.items() if value is not None}
+        arrays["received_data"] = (block * noise.sqrt()[:, None, None]).to(dtype)
+        arrays["payload_bits"] = packets.payload_bits
+        arrays["num_symbols"] = packets.num_symbols
+        arrays["bits_per_symbol"] = packets.bits_per_symbol
+        arrays["ldpc"] = packets.code_name == "ldpc"
     known |= {"settings": json.dumps(settings), "format_version": truth_file.FORMAT_VERSION}
-    grid = grid_scalars(codebook.waveform)
-    arrays |= later | grid | {"format_version": 3 if grid else 2 if later else 1}
+    arrays |= grid_scalars(codebook.waveform) | {"format_version": FORMAT_VERSION}
     if observation.spatial_covariance is not None:
         covariance = distinct(observation.spatial_covariance).to(dtype).squeeze(0)
-        arrays |= {"spatial_covariance": covariance.resolve_conj(), "format_version": 4}
+        arrays["spatial_covariance"] = covariance.resolve_conj()
     for target, values in ((truth_file.truth_path(path), known), (path, arrays)):
-        write_arrays(target, {name: np.asarray(value) for name, value in values.items()})
+        write_arrays(target, {k: np.asarray(v) for k, v in values.items() if v is not None})

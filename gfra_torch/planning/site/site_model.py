@@ -31,7 +31,6 @@ from gfra_torch.planning.site.site_space import directions_deg, learned_covarian
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Version 2 adds the waveform, and 3 the scatter. A file is written in the oldest that holds it.
 FORMAT_VERSION = 3
 _COMPLEX = "pilots", "scatter"
 #: A UE that was heard in fewer windows than this has gains that are little more than a guess.
@@ -165,9 +164,8 @@ class Site:
         sizes = {k: v for k, v in fields_of(self).items() if k not in held}
         if (waveform := self.waveform) is not None:
             sizes["waveform"] = grid_scalars(waveform) or signature(waveform, self.window_length)
-        version = FORMAT_VERSION if self.scatter is not None else 1 if waveform is None else 2
         tensors |= {k: torch.view_as_real(tensors[k]) for k in _COMPLEX if k in tensors}
-        write_checkpoint(writable(path, [".safetensors"]), "site", tensors, sizes, version)
+        write_checkpoint(writable(path, [".safetensors"]), "site", tensors, sizes, FORMAT_VERSION)
 
     @classmethod
     def load(cls, path: PathLike) -> "Site":

@@ -14,6 +14,7 @@ from gfra_torch.training.delays_picture import inferred_delays
 
 SITE = gfra.Scenario(num_aps=8, num_ues=80, num_active=16, area_side_m=630, max_power_mw=12)
 GRID = {"num_subcarriers": 12, "subcarrier_spacing_hz": 60e3}
+UNGUARDED = str(ROOT / "tests/released/v1.3/shipped-neural.safetensors")
 NAME = "unfolded-neural"
 
 
@@ -114,7 +115,7 @@ def test_it_depends_on_stated_levels_no_more_than_robust_does(wrong):
     batch = SITE.replace(profile="urban", max_power_mw=40, num_active=8, **wrong).sample(48)
     ours, theirs, unguarded = (
         (estimate(name, batch).active != batch.truth.active).sum()
-        for name in (NAME, "robust", "unfolded-neural-1.3")
+        for name in (NAME, "robust", UNGUARDED)
     )
     assert ours <= theirs + 3
     assert ours < unguarded
@@ -140,8 +141,8 @@ def test_robusts_answer_stands_where_the_layers_explain_a_window_worse(links):
 
 def test_a_guard_can_be_added_to_a_trained_network(tmp_path):
     guarded = gfra.Architecture("neural", 5, guarded=True)
-    model = gfra.UnfoldedModel(guarded, pretrained="unfolded-neural-1.3")
-    wanted = gfra.receiver("unfolded-neural-1.3").state_dict()
+    model = gfra.UnfoldedModel(guarded, pretrained=UNGUARDED)
+    wanted = gfra.receiver(UNGUARDED).state_dict()
     torch.testing.assert_close(model.network.state_dict(), wanted)
     gfra.save_receiver(model.network, tmp_path / "guarded.safetensors")
     observation = SITE.replace(noise_error_db=-6).sample(2).observation

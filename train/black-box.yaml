@@ -1,12 +1,11 @@
-# The shipped unfolded-neural. Most batches are of a smaller site with the paper's density, which
-# costs half as much. Of TR 38.901 it sees the urban microcell alone.
+# The black box of black_box.py, on windows like those of unfolded-neural. Run it from a clone.
 model:
-  architecture: {algorithm: neural, num_layers: 5}
+  receiver: train.black_box:BlackBox
   learning_rate: 0.003
   detection_weight: 15
   offset_weight: 0.03
 trainer:
-  max_epochs: 14
+  max_epochs: 30
 data:
   seed: 0
   scenario: {num_aps: 12, num_ues: 120, area_side_m: 775}
