@@ -183,3 +183,14 @@ def test_a_shipped_recipe_takes_the_papers_update_from_a_flag(cli, tmp_path):
     assert "needs the fast update" in refusal
     cli(*words.split())
     assert isinstance(gfra.receiver("runs/unfolded-vb/best.safetensors").update, gfra.PaperUpdate)
+
+
+def test_validation_adds_up_batches_with_different_numbers_of_ues(tmp_path, capsys):
+    cases = [{"num_ues": 10}, {"num_ues": 12}]
+    data = gfra.SimulatedData(
+        SMALL, cases=cases, batch_size=1, steps_per_epoch=1, validation_batches=6
+    )
+    assert len({batch.truth.active.shape[1] for batch in data.val_dataloader()}) == 2
+    model = gfra.UnfoldedModel(gfra.Architecture("evidence", 2))
+    gfra.train(model, data, tmp_path, max_epochs=1, enable_progress_bar=False)
+    assert "step 1: loss" in capsys.readouterr().out

@@ -43,7 +43,8 @@ class Tally:
         ratios: Further ratios by name, such as of packets: Σx, Σx², Σx·n, Σn and Σn² of each.
         chunk_misses: [chunk], at the receiver's own threshold, for intervals that pair the windows
             of several points or receivers. None where some chunks date from before version 1.4.
-        ue_counts: [2, ue], how often each UE sent, and was missed at that threshold. Likewise.
+        ue_counts: [2, ue], how often each UE sent, and was missed at that threshold. None there too,
+            and for windows with different numbers of UEs, as in a training's validation.
     """
 
     products: np.ndarray
@@ -118,6 +119,7 @@ class Tally:
         )
 
     def __add__(self, other: "Tally") -> "Tally":
+        ours, theirs = self.ue_counts, other.ue_counts
         return Tally(
             self.products + other.products,
             self.active + other.active,
@@ -131,9 +133,7 @@ class Tally:
             None
             if self.chunk_misses is None or other.chunk_misses is None
             else np.append(self.chunk_misses, other.chunk_misses),
-            None
-            if self.ue_counts is None or other.ue_counts is None
-            else self.ue_counts + other.ue_counts,
+            None if ours is None or theirs is None or ours.shape != theirs.shape else ours + theirs,
         )
 
     def as_one_window(self) -> "Tally":
