@@ -11,7 +11,6 @@ from pathlib import Path
 
 import gfra_torch as gfra
 from gfra_torch.experiments.windows.crossing import paired_saving, power_for
-from gfra_torch.experiments.windows.published import Published
 from gfra_torch.io.csv_output import write_csv
 from gfra_torch.io.tables.written_rows import read_rows
 
@@ -33,7 +32,7 @@ def rows_of(sweep):
         ]
         write_csv(chunks, [*KEYS, "misses"], lines)
     lines = read_rows(chunks, ("receiver", "misses"), True) if chunks.is_file() else []
-    rows = Published(sweep).rows
+    rows = gfra.load_results(sweep).rows
     for row in rows:
         own = (line for line in lines if all(line[key] == row.get(key, "") for key in KEYS))
         row["chunk_misses"] = [line["misses"] for line in own]

@@ -33,12 +33,13 @@ from .detection.vb.algorithm1 import MasterFusion, PaperUpdate, Start, Variation
 from .detection.vb.faster_steps import ConsensusFusion, FastUpdate
 from .detection.windows import Windows
 from .experiments.frames.unsourced_job import UnsourcedExperiment
+from .experiments.jobs import load_results
 from .experiments.metrics.calibration import calibrate_threshold
 from .experiments.metrics.measurement import measure
+from .experiments.results import Results
 from .experiments.slots.traffic_job import TrafficExperiment
-from .experiments.windows.evaluation import evaluate
-from .experiments.windows.experiment import Experiment
-from .experiments.windows.results import Results, load_results
+from .experiments.study import evaluate
+from .experiments.windows.window_job import Experiment
 from .io.plan import Plan
 from .io.recordings.captures import read_captures
 from .io.recordings.recording import RecordingParts, read_recording

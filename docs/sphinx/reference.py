@@ -10,8 +10,8 @@ from unittest import mock
 import jsonargparse
 
 import gfra_torch as gfra
-from gfra_torch.cli.evaluate_study import STUDIES
 from gfra_torch.cli.main import COMMANDS
+from gfra_torch.experiments.jobs import JOBS
 
 ROOT = Path(__file__).parents[2]
 NOT_OURS = ("--help", "--print_", "--trainer", "--seed_everything")
@@ -98,7 +98,7 @@ def settings(parser, wanted):
 
 
 def commands():
-    for command in [*COMMANDS, "eval prach", *(f"eval {name}" for name in STUDIES)]:
+    for command in [*COMMANDS, *(f"eval {job}" for job in JOBS if job != "windows")]:
         parser = parser_of(command)
         yield f"## gfra {command}\n\n{parser.description}\n\n```text\n{parser.usage}\n```\n"
         yield from settings(parser, lambda flag: "scenario." not in flag)

@@ -4,19 +4,30 @@ Recordings, plans and sites need none: their later versions only added optional 
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
 from torch import Tensor, nn
 
 import gfra_torch
+from gfra_torch.core.base_module import plain_attributes
+from gfra_torch.core.limits import WORK_BYTES
 from gfra_torch.core.plain import Untyped
 from gfra_torch.detection.architecture import Architecture, idle_constants
 from gfra_torch.detection.constant import Constant
+from gfra_torch.detection.ep.adaptation import GainUncertainty
+from gfra_torch.detection.ep.ap_fit import ApFit
+from gfra_torch.detection.receiver import Receiver
+from gfra_torch.io.checkpoint import digest
+from gfra_torch.io.fingerprint import fingerprint
+from gfra_torch.packets.packet_receiver import PacketReceiver
 
 _OUR_CLASS = re.compile(r"gfra_torch\.[\w.]+([.:])(\w+)")
 # What an architecture and a training were, where a file does not say.
 _ARCHITECTURE = {"any_array": False, "guarded": False}
 _LOSS = {"offset_weight": 1.0, "loss_floor": None}
+# Under this key, version 2 of a sweep kept a digest of bytecode, or of an array's values.
+_CODE = "code or attributes"
 
 
 def upgraded_settings(value: Untyped) -> Untyped:
@@ -81,6 +92,75 @@ def upgrade_moments(optimiser: Untyped, model: nn.Module, trained: Sequence[nn.P
         for name, values in moments.items():
             if id(weight) in owners and isinstance(values, Tensor):
                 moments[name] = owners[id(weight)].learned_part(values)
+
+
+def upgraded_sweep(stored: Untyped, settings: Callable[[], Mapping[str, object]]) -> Untyped:
+    """A sweep's header. It keeps its `format_version`, which `is_saved_receiver` needs.
+
+    Args:
+        settings: Reads the settings file beside it.
+    """
+    header = {name: value for name, value in stored.items() if name != "probed_by"}
+    job = header.get("job", "windows")
+    header["job"] = "prach" if job == "occasions" else job
+    if job == "unsourced" and "target" not in header:
+        header["target"] = settings()["target"]
+    for point in header["identity"]["points"]:
+        point["scenario"].pop(_CODE, None)
+    return header
+
+
+def upgraded_probe(job: str, answer: np.ndarray | None) -> np.ndarray | None:
+    """A saved probe, or None. Up to version 4, an unsourced job's did not ask the receiver."""
+    return None if answer is None or (job == "unsourced" and answer.shape == (3, 2)) else answer
+
+
+def is_saved_receiver(
+    saved: Mapping[str, Untyped], name: object, options: Mapping[str, object], detector: nn.Module
+) -> bool:
+    """Whether a receiver is the one that a sweep of version 1 or 2 describes.
+
+    Those knew a module by a digest of its classes and weights, and by one of its bytecode, which
+    cannot be taken again.
+
+    Args:
+        name: One of the library's names, "checkpoint", or None for a module.
+        detector: The receiver without the stages that its options put around it.
+    """
+    is_named = name not in (None, "checkpoint")
+    expected: dict[str, object] = {}
+    for key, value in options.items():
+        was = saved.get("options", {}).get(key)
+        if not isinstance(value, nn.Module):
+            expected[key] = (
+                value
+                if isinstance(value, int | float | str | None)
+                else {_CODE: fingerprint(value)}
+            )
+        elif isinstance(was, dict) and (not is_named or was.get("sha256") == _digest(value)):
+            expected[key] = (
+                was  # a checkpoint's own digest covers the steps that it was loaded into
+            )
+        else:
+            return False
+    found = {k: v for k, v in saved.items() if k not in (_CODE, "sha256")}
+    if found != (expected if name is None else {"name": name, "options": expected}):
+        return False
+    # A shipped network may have been trained anew, and a packet receiver has other parts now.
+    has_changed = is_named or any(isinstance(part, PacketReceiver) for part in detector.modules())
+    return has_changed or saved.get("sha256") == _digest(detector)
+
+
+def _digest(module: nn.Module) -> str:
+    """Of a module's class names, plain attributes and weights, as they were in version 2."""
+    parts = {}
+    for name, part in module.named_modules():
+        kind = "GainDoubt" if type(part) is GainUncertainty else type(part).__name__
+        attributes = {k: v for k, v in plain_attributes(part).items() if k != "training"}
+        usual = {"work_bytes": WORK_BYTES} if isinstance(part, Receiver) else {}
+        if not isinstance(part, ApFit):
+            parts[f"{name}:{kind}"] = usual | attributes
+    return digest({k: v for k, v in module.state_dict().items() if isinstance(v, Tensor)}, parts)
 
 
 def _with_defaults(architecture: Mapping[str, object]) -> dict[str, object]:

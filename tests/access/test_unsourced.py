@@ -169,3 +169,19 @@ def test_the_job_resumes_and_redraws(cli, tmp_path):
     assert "has no effect on unsourced" in cli(
         "eval", "--job=unsourced", "--scenario.num_active=3", fails=True
     )
+
+
+def test_counts_of_a_receiver_that_has_changed_are_not_added_to(tmp_path, monkeypatch):
+    def run(num_frames):
+        array, code = gfra.Scenario(num_aps=1, num_antennas=8), {"bits": 48, "symbols": 400}
+        return gfra.UnsourcedExperiment(array, 4, 6, code, num_frames=num_frames).run(tmp_path)
+
+    def forgetful(self, *given, original=gfra.UnsourcedReceiver.messages_of):
+        found = original(self, *given)
+        return found._replace(messages=found.messages[1:])
+
+    run(1)
+    assert run(2).rows[0]["frames"] == 2
+    monkeypatch.setattr(gfra.UnsourcedReceiver, "messages_of", forgetful)
+    with pytest.raises(gfra.InputError, match="other scores"):
+        run(3)

@@ -5,7 +5,7 @@ import yaml
 from helpers import ROOT, SMALL_FLAGS
 
 import gfra_torch as gfra
-from gfra_torch.cli.evaluate_study import STUDIES
+from gfra_torch.experiments.jobs import study_type
 from gfra_torch.io.settings_file import read_settings
 
 
@@ -90,14 +90,7 @@ def test_a_sweep_never_overwrites_files_that_are_not_its_own(cli):
     "path", sorted((ROOT / "eval").rglob("*.yaml")), ids=lambda path: path.stem
 )
 def test_every_shipped_experiment_is_valid(path):
-    settings = read_settings(path)
-    if "job" in settings:
-        assert STUDIES[settings["job"]]._parsed([str(path)])[0].job().identity.points
-        return
-    experiment = gfra.Experiment(
-        **settings | {"scenario": gfra.Scenario(**settings.get("scenario", {}))}
-    )
-    assert experiment.points
+    assert study_type(read_settings(path).get("job")).load(path).identity().points
 
 
 def test_bench_prints_every_row(cli):

@@ -84,7 +84,7 @@ def test_a_sweeps_chunks_are_sized_from_the_gpu(gpu_of, monkeypatch, gib, settin
         raise StopIteration(job.identity.chunk_windows, job.experiment.settings()["chunk_windows"])
 
     gpu_of(gib)
-    monkeypatch.setattr("gfra_torch.experiments.windows.evaluation.run_job", stop)
+    monkeypatch.setattr("gfra_torch.experiments.study.run_job", stop)
     with pytest.raises(StopIteration) as stopped:
         gfra.evaluate(gfra.Experiment(["correlator"], **settings), device="cuda")
     assert stopped.value.args == (expected, expected)

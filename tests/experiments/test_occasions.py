@@ -10,10 +10,10 @@ import gfra_torch as gfra
 from gfra_torch.experiments.occasions.occasion_job import OccasionJob
 
 pytestmark = needs_codes  # the fading channel is Sionna's too
-TEST = "eval", "prach", "--cells", "A1-30", "--num-occasions"
+TEST = "eval", "prach", "--out=prach", "--cells", "A1-30", "--num-occasions"
 
 
-def table(folder="results/prach"):
+def table(folder="prach"):
     return Path(folder, "prach.csv").read_text()
 
 
@@ -42,7 +42,7 @@ def test_it_resumes_and_grows_to_the_rows_of_an_unbroken_run(cli, chunks):
     chunks.clear()
     chunks.stop_at = 3
     assert gfra.main([*TEST, "20"]) == 130
-    assert cli("eval", "prach", "--redraw", "results/prach").count("A1-30") == 3
+    assert cli("eval", "prach", "--redraw", "prach").count("A1-30") == 3
     chunks.stop_at = None
     cli(*TEST, 20)
     assert len(chunks) == len(set(chunks)) == 8
@@ -52,19 +52,15 @@ def test_it_resumes_and_grows_to_the_rows_of_an_unbroken_run(cli, chunks):
     assert sorted(set(whole) - set(chunks)) == [(3, 0), (7, 0)]  # the full chunks of noise
 
 
-def test_other_settings_replace_the_table_and_lose_no_counts(cli, chunks):
-    cli(*TEST, 2)
-    first = table()
-    cli(*TEST, 1, "--seed", 1)
-    assert table() != first
-    chunks.clear()
-    cli(*TEST, 2)
-    assert (table(), chunks) == (first, [])
+def test_other_settings_are_refused_as_for_any_job(cli):
+    cli(*TEST, 1)
+    assert "seed was 0 and is now 1" in cli(*TEST, 1, "--seed", 1, fails=True)
+    assert "neither backend" in cli(*TEST, 1, "--backend", "torch", fails=True)
 
 
 def test_the_table_alone_is_enough_to_redraw_it(cli):
     printed = cli(*TEST, 2, "--out", "kept")
-    shutil.rmtree("kept/prach-state")
+    shutil.rmtree("kept/state")
     Path("kept/prach.png").unlink()
     assert cli("eval", "--redraw", "kept") == printed
     assert Path("kept/prach.png").exists()
@@ -77,10 +73,11 @@ def test_workers_count_the_same(cli):
     assert table("spread") == table()
 
 
-def test_a_released_state_goes_on_and_is_no_sweep_of_windows(cli, chunks):
+def test_a_released_state_opens_and_goes_on(cli, chunks):
     shutil.copytree(ROOT / "tests/released/v1.4/prach", "saved")
-    cli(*TEST, 2, "--out", "saved")
+    state = "saved/prach-state/0"
+    assert gfra.load_results("saved").rows == gfra.load_results(state).rows
+    assert "would be overwritten" in cli(*TEST, 2, "--out", "saved", fails=True)
+    cli("eval", "prach", "--config", "saved/prach.yaml", "--out", state)
     assert not chunks
-    assert table("saved") == table(ROOT / "tests/released/v1.4/prach")
-    with pytest.raises(gfra.InputError, match="a sweep of occasions"):
-        gfra.load_results("saved/prach-state/0")
+    assert table(state) == table("saved")

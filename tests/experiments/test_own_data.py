@@ -7,7 +7,7 @@ import torch
 from helpers import SMALL, SMALL_FLAGS, counts, needs_codes
 
 import gfra_torch as gfra
-from gfra_torch.experiments.windows.published import Published
+from gfra_torch.experiments.windows.results import WindowResults
 
 WEAK = SMALL.replace(max_power_mw=0.5)
 BATCH = WEAK.sample(12, index=0)
@@ -85,7 +85,9 @@ def test_detect_prints_the_row_of_an_experiment_on_the_same_files(cli, tmp_path)
     cli("simulate", "--out=r.npz", "--num-windows=12", "--scenario.max_power_mw=0.5", *SMALL_FLAGS)
     printed = cli("detect", "r.npz", "--receiver=evidence", "--truth=r.truth.npz")
     cli("eval", "--recordings=r.npz", "--receivers=evidence", "--chunk-windows=32", "--out=o")
-    row = str(Published(tmp_path / "o")).splitlines()[2].split()[1:-1]  # without label and time
+    row = (
+        str(WindowResults.read(tmp_path / "o")).splitlines()[2].split()[1:-1]
+    )  # without label and time
     assert " ".join(row) in " ".join(printed.split())
     truth = np.load("r.truth.npz")
     scipy.io.savemat("who.mat", {"active": truth["active"]})
@@ -121,7 +123,7 @@ def test_a_sweep_over_recordings_resumes_from_its_settings_and_notices_other_dat
     cli("eval", "o/settings.yaml", "--out=again", "--workers=2", "--figures=[]")
     for ours, theirs in zip(counts(gfra.load_results("again")), counts(results), strict=True):
         assert known(ours) == pytest.approx(known(theirs), rel=1e-4)
-    assert Published(tmp_path / "o").plotted.identity.points[2].swept["mW"] == 2
+    assert WindowResults.read(tmp_path / "o").header.identity.points[2].swept["mW"] == 2
     with pytest.raises(gfra.InputError, match="recording"):
         gfra.evaluate(experiment(1), "o")
 

@@ -124,3 +124,17 @@ def test_a_released_sweep_goes_on(tmp_path):
     folder = shutil.copytree(ROOT / "tests/released/v1.4/traffic", tmp_path / "traffic")
     longer = dataclasses.replace(experiment(), num_slots=32)
     assert [row["slots"] for row in longer.run(folder).rows] == [32, 32]
+
+
+def test_its_results_are_those_of_any_job(tmp_path):
+    results = gfra.evaluate(experiment(), tmp_path)
+    loaded = gfra.load_results(tmp_path)
+    assert isinstance(loaded, gfra.Results)
+    assert loaded.tables == results.tables
+    assert f"{results.rows[0]['throughput']:.2f}" in loaded.latex(["throughput"])
+    assert (
+        gfra.TrafficExperiment.load(tmp_path / "settings.yaml").identity()
+        == experiment().identity()
+    )
+    with pytest.raises(gfra.InputError, match="take no dbm"):
+        results.figure(dbm=True)

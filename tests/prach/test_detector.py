@@ -8,9 +8,7 @@ from oracles import prach_signal
 
 import gfra_torch as gfra
 from gfra_torch.core.seeds import Draw
-from gfra_torch.experiments.engine.sweep import run_job
-from gfra_torch.experiments.occasions.conformance import Conformance
-from gfra_torch.experiments.occasions.occasion_job import OccasionJob
+from gfra_torch.experiments.occasions.occasion_job import Conformance
 from gfra_torch.prach.preamble_correlator import PrachCorrelator
 from gfra_torch.prach.simulated_occasions import Senders, simulate
 
@@ -203,8 +201,7 @@ def test_the_simulated_channel_has_the_standards_power_and_doppler():
 
 @needs_codes
 def test_it_passes_the_standards_test_and_a_crowd_that_the_correlator_fails():
-    job = OccasionJob(Conformance(["0"], 100, seed=1), None)
-    rows = job.rows(run_job(job))
+    rows = Conformance(["0"], 100, seed=1).run().rows
     joint = [row for row in rows if row["detector"] == "joint"]
     assert max(row["misses"] for row in joint) <= 2
     assert max(row["false_preambles"] for row in joint) <= 2

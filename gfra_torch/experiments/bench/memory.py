@@ -12,9 +12,10 @@ from typing import TypeVar
 
 from gfra_torch.core.observation import Observation
 from gfra_torch.experiments.bench.timing import timed_receiver
+from gfra_torch.experiments.engine.job import Running
 from gfra_torch.experiments.frames.unsourced_job import UnsourcedExperiment
-from gfra_torch.experiments.windows.evaluation import evaluate
-from gfra_torch.experiments.windows.experiment import Experiment
+from gfra_torch.experiments.study import evaluate
+from gfra_torch.experiments.windows.window_job import Experiment
 from gfra_torch.runtime.threads import one_thread
 from gfra_torch.simulation.scenario import Scenario
 
@@ -51,7 +52,7 @@ def _measure_unsourced(num_frames: int) -> tuple[float, float | None]:
     experiment = UnsourcedExperiment(
         Scenario(num_aps=1, num_antennas=50), eb_n0_db=-12.8, num_frames=num_frames + 1
     )
-    job = experiment.job()
+    job = experiment.job(Running())
     with one_thread():
         seconds = [job.run(0, frame, [0])[0].seconds for frame in range(num_frames + 1)]
     return statistics.median(seconds[1:]), _peak_bytes()

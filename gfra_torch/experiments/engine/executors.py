@@ -70,7 +70,7 @@ def executor(job: Job[C], workers: int | None, scheduler: str | None) -> Iterato
     """This process, a local cluster of `workers` processes, or the cluster at `scheduler`."""
     require(workers is None or scheduler is None, "give workers or scheduler, not both")
     if scheduler is None:
-        usable_device(job.device)
+        usable_device(job.running.device_name)
     if workers is None and scheduler is None:
         yield _InProcess(job)
         return

@@ -11,6 +11,7 @@ from gfra_torch.core.errors import InputError, warn
 from gfra_torch.core.probe import Verdict
 from gfra_torch.experiments.engine.job import Job
 from gfra_torch.experiments.engine.ledger import C, Cell, Ledger
+from gfra_torch.experiments.engine.remaining import unfinished
 from gfra_torch.experiments.engine.sweep_identity import Entrant, Header, Identity, Place
 from gfra_torch.io.comparison import first_difference
 
@@ -23,7 +24,7 @@ def other_settings(folder: Path, difference: str) -> InputError:
     )
 
 
-def grown(saved: Ledger[C], job: Job[C], folder: Path) -> Ledger[C]:
+def grown(saved: Ledger[C], job: Job[C], header: Header, folder: Path) -> Ledger[C]:
     """The job's ledger with all saved cells in it. A sweep that would lose one is refused."""
     old = saved.header.identity
     new = job.identity
@@ -50,32 +51,42 @@ def grown(saved: Ledger[C], job: Job[C], folder: Path) -> Ledger[C]:
         "points": _slots(points, saved.header.point_slots, len(new.points)),
         "receivers": _slots(receivers, saved.header.receiver_slots, len(new.receivers)),
     }
-    probed_by = saved.header.probed_by or __version__
-    version = saved.header.version
-    return Ledger(
-        Header(new, job.figures, version, probed_by, slots, job.kind, look=job.look), cells
-    )
+    ledger = Ledger(replace(header, version=saved.header.version, slots=slots), cells)
+    # Nothing is added to counts that have no probe: where they would grow, they start anew.
+    for point, own in enumerate(cells):
+        while stale := [
+            p for p in unfinished(job, ledger, point) if p in own and own[p].probe is None
+        ]:
+            for place in stale:
+                del own[place]
+    return ledger
 
 
 def judge(
     ledger: Ledger[C], verdicts: Sequence[dict[int, Verdict]], job: Job[C], folder: Path
 ) -> None:
-    """Refuse saved counts whose probe has changed, and warn of those that it cannot vouch for."""
+    """Refuse saved counts of a receiver that now answers differently, whatever has changed it."""
 
     def found(wanted: Verdict) -> str:
         places = {place for each in verdicts for place in each if each[place] is wanted}
         return ", ".join(job.identity.receivers[place].label for place in sorted(places))
 
-    probed_by = ledger.header.probed_by
+    version = ledger.header.version
     if changed := found(Verdict.OTHER):
-        if probed_by == __version__:
-            raise other_settings(folder, f"{changed} gave other scores on the same windows")
-        warn(f"{changed} gave other scores in gfra_torch {probed_by}; {folder} keeps those counts")
+        since = "" if version == __version__ else f" in gfra_torch {version}"
+        raise InputError(
+            f"{folder} holds a sweep with other settings ({changed} gave other scores on the same "
+            f"windows{since}), so nothing can be added to it; choose another folder. "
+            "gfra eval --redraw and gfra.load_results still open this one"
+        )
     if random := found(Verdict.UNSURE):
         warn(f"{random} gives random or erratic scores, and is taken to be as in {folder}")
-    points = enumerate(ledger.cells)
-    unprobed = {(n, place) for n, cells in points for place in cells if cells[place].probe is None}
-    job.warn_of_unprobed(unprobed, folder)
+    unprobed = {place for own in ledger.cells for place in own if own[place].probe is None}
+    if labels := ", ".join(job.identity.receivers[place].label for place in sorted(unprobed)):
+        warn(
+            f"{folder} holds no probe of {labels}, whose finished counts stay those of gfra_torch "
+            f"{version}; for those of {__version__}, choose another folder"
+        )
 
 
 class _Differs(Exception):
@@ -112,7 +123,7 @@ def _matched_receivers(saved: Header, job: Job[C]) -> list[int]:
     old = saved.identity.receivers
 
     def difference(entry: Entrant, place: int) -> str | None:
-        was, now = job.comparable(entry, place, saved.format_version or 1)
+        was, now = job.upgraded(entry, place, saved.format_version), job.identity.receivers[place]
         return first_difference(was.stored(), replace(now, label=was.label).stored(), "receivers")
 
     labels = [entry.label for entry in job.identity.receivers]

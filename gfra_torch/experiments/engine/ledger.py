@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
+from operator import add
 from pathlib import Path
 from typing import Generic, Protocol, TypeVar
 
@@ -11,17 +12,16 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.errors import require
-from gfra_torch.experiments.engine.sweep_identity import Header
+from gfra_torch.experiments.engine.sweep_identity import FORMAT_VERSION, Header
 from gfra_torch.io.arrays.named import read_arrays, write_arrays
 from gfra_torch.io.folders import MARKS
+from gfra_torch.io.migrations import upgraded_probe, upgraded_sweep
 from gfra_torch.io.paths import atomic, reading, require_version
+from gfra_torch.io.settings_file import read_settings
 
-# Version 2 adds the ratios of packets and fronthaul; version 3 the probes, the tails and the slots;
-# version 4 other jobs than windows, other errors than misses, recordings, linked settings and a
-# look. Without those, 3 is written.
-FORMAT_VERSION = 4
 HEADER = MARKS["sweep"]
 C = TypeVar("C", bound="Counts")
+S = TypeVar("S", bound="Sums")
 
 
 class Counts(Protocol):
@@ -33,6 +33,26 @@ class Counts(Protocol):
     def seconds(self) -> float: ...
     def __add__(self: C, other: C) -> C: ...
     def arrays(self) -> Mapping[str, np.ndarray | float]: ...
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Counts whose fields are all plain numbers."""
+
+    num_windows: int
+    seconds: float
+
+    def __add__(self: S, other: S) -> S:
+        return type(self)(*map(add, astuple(self), astuple(other)))
+
+    def arrays(self) -> dict[str, float]:
+        """What a sweep saves."""
+        return asdict(self)
+
+    @classmethod
+    def from_arrays(cls: type[S], arrays: Mapping[str, np.ndarray]) -> S:
+        """The reverse of `arrays`."""
+        return cls(**{name: values.item() for name, values in arrays.items()})
 
 
 @dataclass(frozen=True)
@@ -83,12 +103,8 @@ class Ledger(Generic[C]):
 
     def save_header(self, folder: Path) -> None:
         """Write the settings that the folder's tallies belong to."""
-        identity = self.header.identity
-        points = (point.linked or point.num_windows for point in identity.points)
-        is_later = any((self.header.job, self.header.look, identity.errors, *points))
-        stamped = replace(self.header, format_version=FORMAT_VERSION if is_later else 3)
         with atomic(folder / HEADER) as draft:
-            draft.write_text(json.dumps(stamped.stored(), indent=1), encoding="utf-8")
+            draft.write_text(json.dumps(self.header.stored(), indent=1), encoding="utf-8")
 
     def save_point(self, folder: Path, point: int) -> None:
         """Write all receivers' cells at one point, atomically."""
@@ -110,20 +126,19 @@ def load_header(folder: Path) -> Header:
     with reading(path, "a sweep's record"):
         stored = json.loads(path.read_text(encoding="utf-8"))
         require_version(path, stored["format_version"], FORMAT_VERSION)
-        header = Header.parse(stored)
+        header = Header.parse(
+            upgraded_sweep(stored, lambda: read_settings(folder / "settings.yaml"))
+        )
         _ = header.point_slots
     return header
 
 
 def load_ledger(
-    folder: Path, kind: str | None, counts_of: Callable[[Mapping[str, np.ndarray]], C]
+    folder: Path, kind: str, counts_of: Callable[[Mapping[str, np.ndarray]], C]
 ) -> Ledger[C]:
     """The state that a job of this kind saved, in any version."""
     header = load_header(folder)
-    require(
-        header.job == kind,
-        f"{folder} holds a sweep of {header.job or 'windows'}, not of {kind or 'windows'}",
-    )
+    require(header.job == kind, f"{folder} holds a sweep of {header.job}, not of {kind}")
     paths = [_point_path(folder, slot) for slot in header.point_slots]
     return Ledger(header, [_load_point(path, header, counts_of) for path in paths])
 
@@ -150,11 +165,11 @@ def _load_point(
     cells = {}
     with reading(path, "a sweep's saved point"):
         for slot in np.ravel(arrays["receivers"]).tolist():
-            answer = arrays.pop(f"{slot}.probe", None)
+            answer = upgraded_probe(header.job, arrays.pop(f"{slot}.probe", None))
             tail = taken(f"{slot}.tail.")
             whole = taken(f"{slot}.")
             if whole is not None and whole.num_windows % header.identity.chunk_windows:
-                whole, tail = None, whole  # before version 3, the tail was added in
+                whole, tail = None, whole  # an early sweep has them added up
             cells[header.receiver_slots.index(slot)] = Cell(
                 whole, tail, None if answer is None else torch.tensor(answer, device="cpu")
             )

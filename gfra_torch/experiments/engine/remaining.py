@@ -9,6 +9,11 @@ def wanted_for(job: Job[C], ledger: Ledger[C], point: int, chunk: int) -> list[i
     return [place for place, left in _chunks_left(job, ledger, point).items() if chunk in left]
 
 
+def unfinished(job: Job[C], ledger: Ledger[C], point: int) -> list[int]:
+    """The receivers that have chunks left at a point."""
+    return [place for place, left in _chunks_left(job, ledger, point).items() if left]
+
+
 def next_chunk(job: Job[C], ledger: Ledger[C], point: int) -> int | None:
     """The first chunk that some receiver lacks, or None if the point is finished."""
     return min(

@@ -18,14 +18,20 @@ class Saver(Generic[C]):
     """Writes changed points, at most once a second. Nothing is written before the first chunk.
 
     Args:
-        is_new: The folder's settings.yaml, if it has one, does not describe this job.
+        is_described: The folder's settings.yaml, if it has one, is for these same counts.
     """
 
-    def __init__(self, folder: Path, job: Job[C], ledger: Ledger[C], is_new: bool) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        ledger: Ledger[C],
+        write_settings: Callable[[Path], None],
+        is_described: bool,
+    ) -> None:
         self.folder = folder
-        self.job = job
         self.ledger = ledger
-        self.is_new = is_new
+        self.write_settings = write_settings
+        self.is_described = is_described
         self.has_header = False
         self.unsaved: set[int] = set()
         self.due = 0.0
@@ -40,19 +46,19 @@ class Saver(Generic[C]):
         """Write the points that have changed."""
         if not self.unsaved:
             return
-        self.write_settings()
+        self.describe()
         for point in self.unsaved:
             self.ledger.save_point(self.folder, point)
         self.unsaved = set()
         self.due = time.monotonic() + _SAVE_EVERY_SECONDS
 
-    def write_settings(self) -> None:
+    def describe(self) -> None:
         """Write the header and settings.yaml, once."""
         if self.has_header:
             return
         self.ledger.save_header(self.folder)
-        if self.is_new or not (self.folder / "settings.yaml").exists():
-            self.job.write_settings(self.folder / "settings.yaml")
+        if not (self.is_described and (self.folder / "settings.yaml").exists()):
+            self.write_settings(self.folder / "settings.yaml")
         self.has_header = True
 
 
@@ -64,11 +70,15 @@ class InterimReports(Generic[C]):
     """
 
     def __init__(
-        self, job: Job[C], ledger: Ledger[C], folder: Path, outlook: Callable[[float], None] | None
+        self,
+        job: Job[C],
+        ledger: Ledger[C],
+        write: Callable[[], None],
+        outlook: Callable[[float], None] | None,
     ) -> None:
         self.job = job
         self.ledger = ledger
-        self.folder = folder
+        self.write = write
         self.outlook = outlook
         self.due = time.monotonic() + _FIRST_SECONDS
         self.start: tuple[float, float] | None = None
@@ -83,7 +93,7 @@ class InterimReports(Generic[C]):
         elapsed, counted = now - self.start[0], self._counted() - self.start[1]
         if counted <= 0:
             return
-        self.job.write_report(self.ledger, self.folder)
+        self.write()
         self.due = time.monotonic() + min(max(elapsed, _FIRST_SECONDS), _MOST_SECONDS)
         if self.outlook is not None:
             self.outlook(left * elapsed / counted)

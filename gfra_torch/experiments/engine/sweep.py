@@ -10,8 +10,7 @@ from typing import Generic
 
 from torch import Tensor
 
-from gfra_torch import __version__
-from gfra_torch.core.errors import require, warn
+from gfra_torch.core.errors import require
 from gfra_torch.experiments.engine.executors import Executor, executor
 from gfra_torch.experiments.engine.growth import grown, judge
 from gfra_torch.experiments.engine.job import Job
@@ -19,6 +18,7 @@ from gfra_torch.experiments.engine.ledger import HEADER, C, Cell, Ledger, load_l
 from gfra_torch.experiments.engine.remaining import next_chunk, wanted_for
 from gfra_torch.experiments.engine.saver import InterimReports, Saver
 from gfra_torch.experiments.engine.sweep_identity import Header
+from gfra_torch.experiments.results import Results
 from gfra_torch.io.folders import claimed
 
 
@@ -34,41 +34,52 @@ class _Submitted(Generic[C]):
 
 def run_job(
     job: Job[C],
+    header: Header,
+    results_type: type[Results[C]],
+    write_settings: Callable[[Path], None],
     folder: Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
     outlook: Callable[[float], None] | None = None,
-) -> Ledger[C]:
-    """Run what the folder lacks of a job. `evaluate` has the arguments' meanings."""
-    header = Header(
-        job.identity, job.figures, __version__, __version__, job=job.kind, look=job.look
-    )
+) -> Results[C]:
+    """Run what the folder lacks of a job. `evaluate` has the later arguments' meanings.
+
+    Args:
+        write_settings: Writes the file that runs it again.
+    """
     ledger = Ledger[C](header, [{} for _ in job.identity.points])
     report = progress or (lambda *_: None)
+
+    def results() -> Results[C]:
+        return results_type(ledger.header, ledger.tallies)
+
     if folder is None:
         with executor(job, workers, scheduler) as pool:
             deque(_run(job, ledger, pool, report, probed=False), 0)
-        return ledger
+        return results()
     with claimed(folder, "sweep"):
-        saved = load_ledger(folder, job.kind, job.counts_of) if (folder / HEADER).exists() else None
-        if saved is None:
-            _require_nothing_overwritten(folder, job.report_names())
+        is_described = False
+        if (folder / HEADER).exists():
+            saved = load_ledger(folder, header.job, results_type.counts_of)
+            ledger = grown(saved, job, header, folder)
+            is_described = saved.header.identity == job.identity
         else:
-            ledger = grown(saved, job, folder)
-        saver = Saver(folder, job, ledger, saved is None or saved.header.identity != job.identity)
+            _require_nothing_overwritten(folder, results_type.file_names(header))
+        saver = Saver(folder, ledger, write_settings, is_described)
         with executor(job, workers, scheduler) as pool:
             _require_same_work(job, ledger, pool, folder)
-            interim = InterimReports(job, ledger, folder, outlook)
+            interim = InterimReports(job, ledger, lambda: results().write(folder), outlook)
             try:
                 for point in _run(job, ledger, pool, report, probed=True):
                     saver.changed(point)
                     interim.after_chunk()
             finally:
                 saver.flush()
-        saver.write_settings()
-        job.write_report(ledger, folder)
-    return ledger
+        saver.describe()
+        finished = results()
+        finished.write(folder)
+    return finished
 
 
 def _require_nothing_overwritten(folder: Path, reports: list[str]) -> None:
@@ -87,12 +98,6 @@ def _require_same_work(job: Job[C], ledger: Ledger[C], pool: Executor[C], folder
         if saved := {place: cell.probe for place, cell in cells.items() if cell.probe is not None}:
             waiting.append(pool.submit(methodcaller("compare", point, saved)))
     judge(ledger, [verdicts() for verdicts in waiting], job, folder)
-    if (version := ledger.header.version) != __version__:
-        unfinished = any(next_chunk(job, ledger, n) is not None for n in range(len(ledger.cells)))
-        warn(
-            f"{folder} was {'begun' if unfinished else 'run'} by gfra_torch {version}, and its "
-            f"counts stay that version's; for those of {__version__} alone, choose another folder"
-        )
 
 
 def _run(

@@ -3,7 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from gfra_torch.core.plain import Untyped, fields_of
+from gfra_torch import __version__
+from gfra_torch.core.plain import Untyped, fields_of, plain
+
+FORMAT_VERSION = 5
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,10 @@ class Identity:
             "points": points,
         }
 
+    def as_saved(self) -> "Identity":
+        """With its settings as plain values, so that it compares with one from a file."""
+        return Identity.parse(plain(self.stored()))
+
     def size(self, point: int) -> int:
         """The most windows at a point."""
         return self.points[point].num_windows or self.num_windows
@@ -80,25 +87,26 @@ class Header:
     """A sweep's state/run.json.
 
     Attributes:
-        version, probed_by: The releases that began the sweep and that recorded its probes.
+        job: Its name, such as windows or traffic.
+        look: How its figures and tables are made, where that is not the default.
+        target: The error rate for which an unsourced experiment finds the level.
+        version: The release that began the sweep.
         slots: Give each of the "points" its file and each of the "receivers" its name in those.
             They stay the same when the sweep grows.
-        job: Its `kind`; None for a sweep of windows.
-        look: How its figures and tables are made, where that is not the default.
     """
 
+    job: str
     identity: Identity
     figures: Sequence[str]
-    version: str
-    probed_by: str | None = None
-    slots: Mapping[str, Sequence[int]] | None = None
-    job: str | None = None
-    format_version: int | None = None
     look: Mapping[str, object] | None = None
+    target: float | None = None
+    version: str = __version__
+    slots: Mapping[str, Sequence[int]] | None = None
+    format_version: int = FORMAT_VERSION
 
     @classmethod
     def parse(cls, stored: Untyped) -> "Header":
-        """The reverse of `stored`, for any version."""
+        """The reverse of `stored`."""
         return cls(**stored | {"identity": Identity.parse(stored["identity"])})
 
     def stored(self) -> dict[str, object]:

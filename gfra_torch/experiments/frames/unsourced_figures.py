@@ -13,7 +13,7 @@ from gfra_torch.experiments.plots import StyleName
 from gfra_torch.experiments.plots.figures import mark
 from gfra_torch.experiments.plots.row_figures import finished, title_of
 from gfra_torch.experiments.plots.style import line_style, panels, setting_label
-from gfra_torch.experiments.reported import place_of
+from gfra_torch.experiments.results import place_of
 
 # Read from the published curve of Gkagkos, Narayanan, Chamberland and Georghiades, "FASURA: A
 # Scheme for Quasi-Static Fading Unsourced Random Access Channels", and not run here. It is for

@@ -3,21 +3,16 @@
 import dataclasses
 import math
 import time
-from collections.abc import Mapping
-from dataclasses import asdict, astuple, dataclass, field
-from functools import cached_property, partial
-from operator import add
-from pathlib import Path
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gfra_torch.access.unsourced.code import UnsourcedCode
 from gfra_torch.access.unsourced.list_receiver import UnsourcedReceiver
 from gfra_torch.core import probe
-from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import (
     checks_names,
     require,
@@ -28,18 +23,12 @@ from gfra_torch.core.errors import (
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.receiver import configured
-from gfra_torch.experiments.engine.ledger import Ledger
+from gfra_torch.experiments.engine.job import Job, Running
 from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
-from gfra_torch.experiments.frames.unsourced_report import UnsourcedReport, needed_levels
-from gfra_torch.experiments.metrics.intervals import Ratio, proportion
-from gfra_torch.experiments.metrics.rates import Metrics, Row, columns_of
+from gfra_torch.experiments.frames.unsourced_report import ListErrors, UnsourcedResults
 from gfra_torch.experiments.plots import Look, StyleName
-from gfra_torch.experiments.reported import ReportedJob, Study, changes_of, where
-from gfra_torch.experiments.windows.axes import as_stored
-from gfra_torch.runtime.compiler import Compiler
-from gfra_torch.runtime.execution import BackendName
+from gfra_torch.experiments.study import Study, changes_of
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.scenario_files import save_input, stored_changes, stored_scenario
 from gfra_torch.simulation.unsourced_frames import require_for_frames, unsourced_frame
 
 _OWN = ("num_senders", "eb_n0_db", "num_frames")
@@ -49,48 +38,6 @@ _OF_THE_CODE = [
     if f.name not in ("num_aps", "num_antennas", "seed")
 ]
 _OF_POWER = ("power_control", "max_power_mw", "max_power_dbm", "mean_power_mw", "mean_power_dbm")
-_LABEL = "unsourced"
-
-
-@dataclass(frozen=True)
-class ListErrors:
-    """Sums over frames. `squares` is that of each frame's misses plus false messages, squared."""
-
-    num_windows: int
-    seconds: float
-    senders: int
-    misses: int
-    false_messages: int
-    squares: int
-
-    @classmethod
-    def of(cls, sent: Tensor, found: Tensor, seconds: float) -> "ListErrors":
-        """For one frame's messages, each [message, bit]."""
-        theirs, ours = ([bytes(row) for row in each.byte().tolist()] for each in (sent, found))
-        listed = set(ours)
-        misses, false = sum(each not in listed for each in theirs), len(listed - set(theirs))
-        return cls(1, seconds, len(theirs), misses, false, (misses + false) ** 2)
-
-    def __add__(self, other: "ListErrors") -> "ListErrors":
-        return ListErrors(*map(add, astuple(self), astuple(other)))
-
-    def arrays(self) -> dict[str, float]:
-        """What a sweep saves."""
-        return asdict(self)
-
-    def columns(self) -> Metrics:
-        """Those of results.csv. The error rate is misses plus false messages over the senders."""
-        count = self.num_windows
-        each = self.senders / count
-        errors = min(self.senders, self.misses + self.false_messages)
-        ratio = Ratio(errors, self.squares, each * errors, self.senders, each * self.senders, count)
-        counts = {"frames": count, "senders": self.senders, "misses": self.misses}
-        return {
-            **columns_of("error_rate", proportion(ratio)),
-            **counts,
-            "false_messages": self.false_messages,
-            "seconds_per_frame": self.seconds / count,
-        }
 
 
 class _Point(NamedTuple):
@@ -132,6 +79,9 @@ class UnsourcedExperiment(Study[ListErrors]):
         0
     """
 
+    results_type = UnsourcedResults
+    unit = "frames"
+
     scenario: Scenario = field(default_factory=Scenario)
     num_senders: int = 100
     eb_n0_db: float | None = None
@@ -154,8 +104,16 @@ class UnsourcedExperiment(Study[ListErrors]):
             require_choice("code setting", name, [*_OF_THE_CODE, "seed"])
         _ = self._points
 
-    def job(self, device: str = "cpu", backend: BackendName = "auto") -> "UnsourcedJob":
-        return UnsourcedJob(self, device, backend)
+    def identity(self) -> Identity:
+        counts = self.seed, self.num_frames, self.chunk_frames, None
+        places = [point.place for point in self._points]
+        return Identity(*counts, 0.0, [Entrant("unsourced")], places).as_saved()
+
+    def scenarios(self) -> list[Scenario]:
+        return [point.scenario for point in self._points]
+
+    def job(self, running: Running) -> "UnsourcedJob":
+        return UnsourcedJob(self, running)
 
     @cached_property
     def _points(self) -> list[_Point]:
@@ -188,72 +146,45 @@ class UnsourcedExperiment(Study[ListErrors]):
         return _Point(place, scenario, code, num_senders)
 
 
-class UnsourcedJob(ReportedJob[ListErrors]):
+class UnsourcedJob(Job[ListErrors]):
     """Points that differ in their level alone have the same messages, fading and noise."""
 
-    kind = "unsourced"
-    report_type = UnsourcedReport
-
-    def __init__(self, experiment: UnsourcedExperiment, device: str, backend: BackendName) -> None:
+    def __init__(self, experiment: UnsourcedExperiment, running: Running) -> None:
+        super().__init__(experiment.identity(), running)
         self.points = experiment._points
-        counts = experiment.seed, experiment.num_frames, experiment.chunk_frames, None
-        identity = Identity(*counts, 0.0, [Entrant(_LABEL)], [point.place for point in self.points])
-        super().__init__(
-            Identity.parse(plain(identity.stored())), list(UnsourcedReport.figures), device
-        )
-        self.experiment = experiment
-        self.style = experiment.style
-        self.backend = backend
-        self.compiler = Compiler.for_long_work()
 
     def run(self, point: int, chunk: int, wanted: list[int]) -> dict[int, ListErrors]:
         _, scenario, code, num_senders = self.points[point]
-        receiver = configured(UnsourcedReceiver(code), self.backend, compiler=self.compiler)
+        receiver = self.running.prepared(configured(UnsourcedReceiver(code), self.running.backend))
         first = chunk * self.identity.chunk_windows
         counts = []
         for index in range(first, first + self.identity.chunk_size(point, chunk)):
             sent, frame = unsourced_frame(
                 code, scenario, num_senders, Draw(self.identity.seed, "test", index)
             )
-            frame = frame.to(usable_device(self.device))
+            frame = frame.to(self.running.device)
             began = time.perf_counter()
             found, *_ = receiver.messages_of(frame, frame.real.new_ones(len(frame)).double())
             counts.append(ListErrors.of(sent, found.cpu(), time.perf_counter() - began))
         return dict.fromkeys(wanted, sum(counts[1:], counts[0]))
 
     def asking(self, point: int, place: int) -> probe.Ask:
-        """The receiver holds none of a user's code, so the codebook is all that could change."""
+        """A whole frame would take too long. So the answer is a few codewords, and what the
+        receiver makes of a small frame with the same kind of delays."""
         code = self.points[point].code
-        words = code.encode(torch.eye(probe.PROBE_WINDOWS, code.bits, device="cpu"))
-        return lambda _: torch.view_as_real(words).cumsum(1)[:, -1]
+        codewords = code.encode(torch.eye(probe.PROBE_WINDOWS, code.bits, device="cpu"))
+        sums = torch.view_as_real(codewords).cumsum(1)[:, -1].flatten()
+        small = UnsourcedCode(48, 400, usual_senders=4, num_antennas=8, delays=code.delays)
+        array = Scenario(num_aps=1, num_antennas=8, power_control="target", target_snr_db=-8)
+        _, frame = unsourced_frame(small, array, 4, Draw(0, "validation", 0))
+        receiver = self.running.prepared(UnsourcedReceiver(small))
 
-    @staticmethod
-    def counts_of(arrays: Mapping[str, np.ndarray]) -> ListErrors:
-        return ListErrors(**{name: values.item() for name, values in arrays.items()})
+        def ask(way: int) -> Tensor:
+            samples = probe.nudged_samples(frame, way).to(self.running.device)
+            found = receiver.messages_of(samples, samples.real.new_ones(1).double())
+            decoded = torch.tensor(
+                [len(found.messages), found.messages.sum().item(), *found[1:]], device="cpu"
+            )
+            return torch.cat([sums, decoded])[None]
 
-    def report(self, ledger: Ledger[ListErrors]) -> UnsourcedReport:
-        rows: list[Row] = []
-        for number, (point, tallies) in enumerate(zip(self.points, ledger.tallies, strict=True)):
-            for counts in tallies.values():
-                start = where(self.identity.points, number) | {"receiver": _LABEL}
-                sizes = {
-                    "senders_per_frame": point.num_senders,
-                    "bits_per_message": point.code.bits,
-                    "symbols_per_frame": point.code.symbols,
-                    "aps": point.scenario.num_aps,
-                    "antennas": point.scenario.num_antennas,
-                }
-                rows.append({**start, **counts.columns(), **sizes})
-        return UnsourcedReport(
-            {"results": rows, "needed": needed_levels(rows, self.experiment.target)}
-        )
-
-    def settings(self, folder: Path) -> dict[str, object]:
-        experiment = self.experiment
-        store = partial(save_input, folder)
-        changed = {
-            "scenario": stored_scenario(experiment.scenario, store),
-            "sweep": as_stored(experiment.sweep),
-            "cases": {name: stored_changes(case, store) for name, case in experiment.cases.items()},
-        }
-        return plain(fields_of(experiment) | changed)
+        return ask

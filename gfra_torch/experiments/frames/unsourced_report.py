@@ -4,17 +4,23 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from gfra_torch.experiments.metrics.rates import Row, number
+from torch import Tensor
+
+from gfra_torch.core.plain import Untyped
+from gfra_torch.experiments.engine.ledger import Sums
+from gfra_torch.experiments.metrics.intervals import Ratio, proportion
+from gfra_torch.experiments.metrics.rates import Metrics, Row, columns_of, number
 from gfra_torch.experiments.metrics.text_tables import (
     LEGEND,
     place_text,
     rate_text,
     text_table,
 )
-from gfra_torch.experiments.plots import StyleName
-from gfra_torch.experiments.reported import Report, place_of
+from gfra_torch.experiments.plots import Look
+from gfra_torch.experiments.results import Results, place_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,19 +31,71 @@ SIZES = ("senders_per_frame", "bits_per_message", "symbols_per_frame", "aps", "a
 _COUNTS = {"misses": "misses", "false_messages": "false\nmessages", "frames": "frames"}
 
 
-class UnsourcedReport(Report):
+@dataclass(frozen=True)
+class ListErrors(Sums):
+    """Sums over frames. `squares` is that of each frame's misses plus false messages, squared."""
+
+    senders: int
+    misses: int
+    false_messages: int
+    squares: int
+
+    @classmethod
+    def of(cls, sent: Tensor, found: Tensor, seconds: float) -> "ListErrors":
+        """For one frame's messages, each [message, bit]."""
+        theirs, ours = ([bytes(row) for row in each.byte().tolist()] for each in (sent, found))
+        listed = set(ours)
+        misses, false = sum(each not in listed for each in theirs), len(listed - set(theirs))
+        return cls(1, seconds, len(theirs), misses, false, (misses + false) ** 2)
+
+    def columns(self) -> Metrics:
+        """Those of results.csv. The error rate is misses plus false messages over the senders."""
+        count = self.num_windows
+        each = self.senders / count
+        errors = min(self.senders, self.misses + self.false_messages)
+        ratio = Ratio(errors, self.squares, each * errors, self.senders, each * self.senders, count)
+        counts = {"frames": count, "senders": self.senders, "misses": self.misses}
+        return {
+            **columns_of("error_rate", proportion(ratio)),
+            **counts,
+            "false_messages": self.false_messages,
+            "seconds_per_frame": self.seconds / count,
+        }
+
+
+class UnsourcedResults(Results[ListErrors]):
     """The table "needed" has the level at which each curve crosses the target."""
 
+    kind = "unsourced"
     columns: ClassVar[Mapping[str, Sequence[str]]] = {
         "results": ("receiver", "error_rate", *_COUNTS, "seconds_per_frame"),
         "needed": ("level", "receiver", "target", *SIZES, "needed"),
     }
-    figures = ("unsourced", "errors")
+    known_figures = ("unsourced", "errors")
+    counts_of = staticmethod(ListErrors.from_arrays)
 
-    def __str__(self) -> str:
-        if not self.rows:
-            return "No frame has finished."
-        where = list(self.rows[0])[: list(self.rows[0]).index("receiver")]
+    def _counted(self, name: str) -> list[Row]:
+        if name == "needed":
+            assert self.header.target is not None
+            return needed_levels(self.rows, self.header.target)
+        rows: list[Row] = []
+        for point, tallies in enumerate(self.tallies):
+            own: Untyped = self.header.identity.points[point].scenario
+            code = own["code"]
+            sizes = (
+                own["num_senders"],
+                code["bits"],
+                code["symbols"],
+                code["num_aps"],
+                code["num_antennas"],
+            )
+            start = self._where(point) | {"receiver": "unsourced"}
+            end = dict(zip(SIZES, sizes, strict=True))
+            rows += [{**start, **counts.columns(), **end} for counts in tallies.values()]
+        return rows
+
+    def _text(self, rows: list[Row]) -> str:
+        where = list(rows[0])[: list(rows[0]).index("receiver")]
         cells = (
             [
                 *(place_text(row[key]) for key in where),
@@ -45,18 +103,18 @@ class UnsourcedReport(Report):
                 *(place_text(row[key]) for key in _COUNTS),
                 f"{row['seconds_per_frame']:.1f}",
             ]
-            for row in self.rows
+            for row in rows
         )
         titles = *where, "misses and false\nmessages, %", *_COUNTS.values(), "seconds\na frame"
         lines = [text_table(titles, cells, len(where)) + LEGEND]
-        return "\n".join([*lines, *map(_in_words, self.tables["needed"])])
+        return "\n".join([*lines, *map(_in_words, self.table("needed"))])
 
-    def _drawn(self, name: str, style: StyleName) -> "Figure":
+    def _drawn(self, name: str, look: Look) -> "Figure":
         from gfra_torch.experiments.frames import unsourced_figures  # loads Matplotlib
 
         if name == "errors":
-            return unsourced_figures.errors(self.rows, LEVELS, style)
-        return unsourced_figures.needed(self.tables["needed"], style)
+            return unsourced_figures.errors(self.rows, LEVELS, look.style)
+        return unsourced_figures.needed(self.table("needed"), look.style)
 
 
 def _in_words(row: Row) -> str:

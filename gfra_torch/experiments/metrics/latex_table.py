@@ -22,9 +22,14 @@ _TITLES = {
     "wrong_packet_rate": r"Wrong packets (\%)",
     "bits_per_symbol": "Bits per symbol",
     "fronthaul_bits": "Fronthaul (bits)",
+    "throughput": "Packets delivered a slot",
+    "loss_rate": r"Packets lost (\%)",
+    "mean_latency_slots": "Mean latency (slots)",
+    "energy_per_packet_uj": r"Energy a packet ($\mu$J)",
+    "error_rate": r"Misses and false messages (\%)",
     "windows": "Windows",
 }
-_USUAL = ("common_miss_rate", "nmse_db", "packet_loss_rate")
+_USUAL = ("common_miss_rate", "nmse_db", "packet_loss_rate", "throughput", "loss_rate")
 _ESCAPES = str.maketrans(
     {letter: "\\" + letter for letter in "&%$#_{}"}
     | {letter: f"{{{letter}}}" for letter in "[*"}  # after a row's end, these would be its options
@@ -41,7 +46,11 @@ _ESCAPES = str.maketrans(
 
 
 def latex_table(
-    rows: list[Row], false_alarm: float, metrics: Sequence[str] | None, math: bool
+    rows: list[Row],
+    label_column: str,
+    false_alarm: float,
+    metrics: Sequence[str] | None,
+    math: bool,
 ) -> str:
     """A tabular that needs no package. `Results.latex` has the arguments' meanings."""
     require(rows, "no chunk has finished, so there is no table")
@@ -50,9 +59,9 @@ def latex_table(
     keys = usual if metrics is None else [metrics] if isinstance(metrics, str) else metrics
     for key in keys:
         require_choice("metric", key, counted)
-    where = list(rows[0])[: list(rows[0]).index("receiver") + 1]
+    where = list(rows[0])[: list(rows[0]).index(label_column) + 1]
     titles = [
-        _text(name.capitalize() if name in ("case", "receiver") else name, math) for name in where
+        _text(name.capitalize() if name in ("case", label_column) else name, math) for name in where
     ]
     titles += [_TITLES[key].format(rate=f"{100 * false_alarm:g}") for key in keys]
     cells = [

@@ -43,8 +43,8 @@ class Tally:
         ratios: Further ratios by name, such as of packets: Σx, Σx², Σx·n, Σn and Σn² of each.
         chunk_misses: [chunk], at the receiver's own threshold, for intervals that pair the windows
             of several points or receivers. None where some chunks date from before version 1.4.
-        ue_counts: [2, ue], how often each UE sent, and was missed at that threshold. None there too,
-            and for windows with different numbers of UEs, as in a training's validation.
+        ue_counts: [2, ue], how often each UE sent, and was missed at that threshold. None there
+            too, and for windows with different numbers of UEs, as in a training's validation.
     """
 
     products: np.ndarray

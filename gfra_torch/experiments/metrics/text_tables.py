@@ -30,8 +30,6 @@ def text_table(titles: Sequence[str], rows: Iterable[Sequence[str]], num_labels:
 
 def results_table(rows: list[Row], false_alarm: float) -> str:
     """The main columns of a sweep's rows."""
-    if not rows:
-        return "No chunk has finished."
     where = list(rows[0])[: list(rows[0]).index("receiver") + 1]
     rates = {
         "miss_rate": "misses\n%",

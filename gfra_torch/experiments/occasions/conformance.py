@@ -1,12 +1,10 @@
 """TS 38.104's test of missed preambles and false alarms, and a crowded cell beside it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 
-from gfra_torch.core.errors import require, require_choice, require_count, require_number
 from gfra_torch.core.seeds import Draw, uniform
 from gfra_torch.prach.cell import PrachCell
 from gfra_torch.prach.simulated_occasions import LAST_PATH_S, Senders
@@ -97,41 +95,14 @@ class Case(NamedTuple):
         )
 
 
-@dataclass(frozen=True)
-class Conformance:
-    """Settings of the test.
-
-    Args:
-        cells: Any of 0, A1-15, B4-15, C2-15, A1-30, B4-30 and C2-30: the format, and the spacing in
-            kHz. 0 and B4-30 have the crowded cases too.
-        num_occasions: In each case with one sender. Noise alone gets five times as many, and a
-            crowd a quarter.
-        false_alarm: The share of occasions that both detectors are held to.
-        seed: Of the occasions.
-    """
-
-    cells: list[str | int] = field(default_factory=lambda: list(REQUIREMENTS))
-    num_occasions: int = 2000
-    false_alarm: float = 1e-3
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        require(self.cells, "cells is empty")
-        for name in map(str, self.cells):
-            require_choice("cell", name, REQUIREMENTS)
-        require_count("num_occasions", self.num_occasions)
-        require_count("seed", self.seed, 0)
-        require_number("false_alarm", self.false_alarm, 1e-9, 0.5)
-
-    def cases(self) -> Iterator[tuple[Case, int]]:
-        """Each case, and its occasions."""
-        count = self.num_occasions
-        for name in map(str, self.cells):
-            for antennas, (plain_db, fading_db) in REQUIREMENTS[name].snr_db.items():
-                yield Case("TDLC300-100", name, 1, antennas, fading_db, fading=True), count
-                yield Case("AWGN", name, 1, antennas, plain_db), count
-                yield Case("AWGN, less", name, 1, antennas, plain_db - _MARGIN_DB), count
-                yield Case("noise alone", name, 1, antennas), 5 * count
-            weakest_db = REQUIREMENTS[name].snr_db[2][1]
-            for num_aps in (1, 4) * (name in _CROWDED):
-                yield Case("six senders", name, num_aps, 2, weakest_db, True, True), -(-count // 4)
+def cases_of(cells: Sequence[str | int], count: int) -> Iterator[tuple[Case, int]]:
+    """Each case of these cells and its occasions, where one with a single sender has `count`."""
+    for name in map(str, cells):
+        for antennas, (plain_db, fading_db) in REQUIREMENTS[name].snr_db.items():
+            yield Case("TDLC300-100", name, 1, antennas, fading_db, fading=True), count
+            yield Case("AWGN", name, 1, antennas, plain_db), count
+            yield Case("AWGN, less", name, 1, antennas, plain_db - _MARGIN_DB), count
+            yield Case("noise alone", name, 1, antennas), 5 * count
+        weakest_db = REQUIREMENTS[name].snr_db[2][1]
+        for num_aps in (1, 4) * (name in _CROWDED):
+            yield Case("six senders", name, num_aps, 2, weakest_db, True, True), -(-count // 4)

@@ -10,7 +10,7 @@ from gfra_torch.core.errors import require_choice, require_flags
 from gfra_torch.core.plain import called, fields_of
 from gfra_torch.experiments.engine.sweep_identity import Identity
 
-FIGURES = (
+FIGURES: tuple[str, ...] = (
     "misses",
     "own_threshold",
     "nmse",
@@ -22,14 +22,6 @@ FIGURES = (
     "fronthaul",
     "ue_misses",
 )
-#: The figures that need more than a sweep's rows, and the columns of their curves.
-CURVES = {
-    "roc": ("false_alarm_rate", "miss_rate"),
-    "reliability": ("probability_given", "active", "ues"),
-    "ue_misses": ("ue", "active", "misses"),
-}
-#: The curve that every sweep writes.
-EACH_UE = "ue_misses"
 
 StyleName = Literal["screen", "ieee"]
 
@@ -62,6 +54,5 @@ class Plotted(NamedTuple):
     """What the figures read of a sweep's results. Points and receivers go by their places."""
 
     identity: Identity
-    has: Callable[[int, int], bool]
-    summary: Callable[[int, int], Mapping[str, object]]
+    metrics: Mapping[tuple[int, int], Mapping[str, object]]
     curve: Callable[[str, int, int], np.ndarray]

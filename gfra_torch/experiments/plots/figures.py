@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gfra_torch.core.errors import require_choice, warn
+from gfra_torch.core.errors import warn
 from gfra_torch.core.figure import add_legend, as_typed, legend_label
 from gfra_torch.experiments.metrics import intervals
 from gfra_torch.experiments.metrics.rates import number
-from gfra_torch.experiments.plots import FIGURES, Look, Plotted
-from gfra_torch.experiments.plots.style import Style, line_style, panels, setting_label, styled
+from gfra_torch.experiments.plots import Look, Plotted
+from gfra_torch.experiments.plots.style import Style, line_style, panels, setting_label
 
 _METRICS = {
     "misses": {"common_miss_rate": "Miss rate at {rate} false alarms"},
@@ -58,26 +58,24 @@ class _Drawing(NamedTuple):
     def receivers(self, point: int | None = None) -> Iterator[tuple[int, Style]]:
         """Each receiver's place and style; with a point, only those that have error rates there."""
         for place, entry in enumerate(self.results.identity.receivers):
-            if point is None or (entry.detects and self.results.has(point, place)):
+            if point is None or (entry.detects and (point, place) in self.results.metrics):
                 yield place, self.style(entry.label, place)
 
 
 def draw(name: str, results: Plotted, look: Look) -> Figure:
     """One of `FIGURES`. It shows the first 24 panels' worth of a large grid."""
-    require_choice("figure", name, FIGURES)
     is_print = look.style == "ieee"
-    with styled(look.style):
-        drawer = _of_metrics if name in _METRICS else _of_points
-        figure, titles = drawer(name, _Drawing(results, look))
-        for panel, title in zip(figure.axes, titles, strict=True):
-            panel.set_title(title, fontsize=8 if is_print else 10)
-            as_typed([panel.title, panel.xaxis.label], look.math)
-            if is_print and len(titles) > 3:  # the panels are narrow
-                panel.set_ylabel(panel.get_ylabel().replace(" at ", " at\n"))
-                panel.title.set_wrap(True)
-        add_legend(figure, look.math, 8 if is_print else 9)
-        if is_print:  # ticks are made on first use, and must get this style's font
-            figure.draw_without_rendering()
+    drawer = _of_metrics if name in _METRICS else _of_points
+    figure, titles = drawer(name, _Drawing(results, look))
+    for panel, title in zip(figure.axes, titles, strict=True):
+        panel.set_title(title, fontsize=8 if is_print else 10)
+        as_typed([panel.title, panel.xaxis.label], look.math)
+        if is_print and len(titles) > 3:  # the panels are narrow
+            panel.set_ylabel(panel.get_ylabel().replace(" at ", " at\n"))
+            panel.title.set_wrap(True)
+    add_legend(figure, look.math, 8 if is_print else 9)
+    if is_print:  # ticks are made on first use, and must get this style's font
+        figure.draw_without_rendering()
     return figure
 
 
@@ -145,8 +143,10 @@ def _against_setting(axes: Axes, drawing: _Drawing, series: _Series, metric: str
     for place, style in drawing.receivers():
         # Side by side, so that receivers do not hide each other where no line joins the points.
         shift = 0 if numbers else 0.6 * ((place + 0.5) / count - 0.5)
-        ran = [(x, i) for x, i in zip(xs, series.points, strict=True) if results.has(i, place)]
-        marks = [(x + shift, results.summary(point, place)) for x, point in sorted(ran)]
+        ran = [
+            (x, i) for x, i in zip(xs, series.points, strict=True) if (i, place) in results.metrics
+        ]
+        marks = [(x + shift, results.metrics[point, place]) for x, point in sorted(ran)]
         mark(axes, marks, metric, style if numbers else style | {"linestyle": "none"})
     if numbers and xs.min() > 0 and xs.max() >= 10 * xs.min() and series.setting.endswith("_mw"):
         axes.set_xscale("log")
@@ -192,7 +192,7 @@ def _roc(axes: Axes, drawing: _Drawing, point: int) -> None:
         # In grey, four kinds of dashes cannot tell all lines apart.
         marks_along: Style = {"markevery": 0.2} if drawing.look.style == "ieee" else {"marker": ""}
         axes.plot(*results.curve("roc", point, place).T, **style | marks_along)
-        row = results.summary(point, place)
+        row = results.metrics[point, place]
         if row["common_false_alarm_rate"]:
             marks = [(number(row, "common_false_alarm_rate"), row)]
             mark(axes, marks, "common_miss_rate", style | {"label": "_nolegend_"})
@@ -239,7 +239,7 @@ def _ue_misses(axes: Axes, drawing: _Drawing, point: int) -> None:
 def _time(axes: Axes, drawing: _Drawing, point: int) -> None:
     results = drawing.results
     for place, style in drawing.receivers(point):
-        row = results.summary(point, place)
+        row = results.metrics[point, place]
         marks = [(1e3 * number(row, "seconds_per_window"), row)]
         mark(axes, marks, "common_miss_rate", style | {"linestyle": "none", "markersize": 6})
     axes.set(xlabel="Time per window (ms)", ylabel=drawing.miss_label)
@@ -252,7 +252,7 @@ def _fronthaul(axes: Axes, drawing: _Drawing, point: int) -> None:
     results = drawing.results
     lines: dict[str, list[tuple[float, _Row]]] = defaultdict(list)
     for place, style in drawing.receivers(point):
-        row = results.summary(point, place)
+        row = results.metrics[point, place]
         if row.get("fronthaul_bits"):
             label = results.identity.receivers[place].label
             lines[label.partition(",")[0] or label].append((number(row, "fronthaul_bits"), row))

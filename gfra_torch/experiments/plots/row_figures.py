@@ -11,7 +11,7 @@ from gfra_torch.experiments.metrics.rates import Row, number
 from gfra_torch.experiments.plots import StyleName
 from gfra_torch.experiments.plots.figures import MAX_PANELS, mark
 from gfra_torch.experiments.plots.style import Style, line_style, panels, setting_label
-from gfra_torch.experiments.reported import place_of
+from gfra_torch.experiments.results import place_of
 
 
 def against_first_setting(

@@ -2,15 +2,13 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from pathlib import Path
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import nn
 
 from gfra_torch.core import probe
-from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import (
     checks_names,
     require,
@@ -21,21 +19,15 @@ from gfra_torch.core.errors import (
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.detector import run
-from gfra_torch.detection.receiver import configured
-from gfra_torch.experiments.engine.ledger import Ledger
+from gfra_torch.experiments.engine.job import Job, Running
 from gfra_torch.experiments.engine.sweep_identity import Identity, Place
-from gfra_torch.experiments.metrics.rates import Row
 from gfra_torch.experiments.plots import Look, StyleName
-from gfra_torch.experiments.reported import ReportedJob, Study, changes_of, where
 from gfra_torch.experiments.slots.closed_loop import run_slots
 from gfra_torch.experiments.slots.traffic_counts import TrafficCounts
 from gfra_torch.experiments.slots.traffic_entries import TrafficEntry, traffic_entries, with_memory
-from gfra_torch.experiments.slots.traffic_report import TrafficReport
-from gfra_torch.experiments.windows.axes import as_stored
-from gfra_torch.runtime.compiler import Compiler
-from gfra_torch.runtime.execution import BackendName
+from gfra_torch.experiments.slots.traffic_report import TrafficResults
+from gfra_torch.experiments.study import Study, changes_of
 from gfra_torch.simulation.scenario import Scenario, require_varied
-from gfra_torch.simulation.scenario_files import save_input, stored_changes, stored_scenario
 from gfra_torch.simulation.traffic.collision import Aloha
 from gfra_torch.simulation.traffic.site_slots import require_for_traffic
 from gfra_torch.simulation.traffic.traffic_settings import Traffic
@@ -86,6 +78,9 @@ class TrafficExperiment(Study[TrafficCounts]):
         True
     """
 
+    results_type = TrafficResults
+    unit = "slots"
+
     receivers: list[Untyped] = field(default_factory=lambda: ["aloha", "evidence"])
     scenario: Scenario = field(default_factory=Scenario)
     traffic: Traffic = field(default_factory=Traffic)
@@ -116,12 +111,21 @@ class TrafficExperiment(Study[TrafficCounts]):
                 if not isinstance(entry.link, Aloha):
                     entry.link.check(point.scenario)
 
-    def job(self, device: str = "cpu", backend: BackendName = "auto") -> "TrafficJob":
-        for point in self._points:  # what cannot run is found before any work
+    def identity(self) -> Identity:
+        counts = self.seed, self.num_slots, self.run_slots, None
+        receivers = [entry.entrant for entry in self._entries]
+        places = [point.place for point in self._points]
+        return Identity(*counts, self.false_alarm, receivers, places).as_saved()
+
+    def scenarios(self) -> list[Scenario]:
+        return [point.scenario for point in self._points]
+
+    def job(self, running: Running) -> "TrafficJob":
+        for point in self._points:
             links = [entry.link for entry in self._entries if not isinstance(entry.link, Aloha)]
             for link in links:
                 link.require_supported(point.at_load().sample(1, self.seed).observation)
-        return TrafficJob(self, device, backend)
+        return TrafficJob(self, running)
 
     @cached_property
     def _points(self) -> list[_Point]:
@@ -171,39 +175,20 @@ class TrafficExperiment(Study[TrafficCounts]):
         )
 
 
-class TrafficJob(ReportedJob[TrafficCounts]):
+class TrafficJob(Job[TrafficCounts]):
     """Each receiver has a closed loop of its own, on the same site and arrivals."""
 
-    kind = "traffic"
-    report_type = TrafficReport
-    counts_of = staticmethod(TrafficCounts.from_arrays)
-
-    def __init__(self, experiment: TrafficExperiment, device: str, backend: BackendName) -> None:
+    def __init__(self, experiment: TrafficExperiment, running: Running) -> None:
+        super().__init__(experiment.identity(), running)
         self.points = experiment._points
         self.entries = experiment._entries
-        identity = Identity(
-            experiment.seed,
-            experiment.num_slots,
-            experiment.run_slots,
-            None,
-            experiment.false_alarm,
-            [entry.entrant for entry in self.entries],
-            [point.place for point in self.points],
-        )
-        super().__init__(
-            Identity.parse(plain(identity.stored())), list(TrafficReport.figures), device
-        )
-        self.experiment = experiment
-        self.style = experiment.style
-        self.backend = backend
-        self.compiler = Compiler.for_long_work()
         self._modules: dict[tuple[int, int], nn.Module] = {}
 
     def run(self, point: int, chunk: int, wanted: list[int]) -> dict[int, TrafficCounts]:
         _, scenario, traffic, first = self.points[point]
         counted = range(first, first + self.identity.chunk_size(point, chunk))
         draw = Draw(self.identity.seed, "test", chunk)
-        device = usable_device(self.device)
+        device = self.running.device
         return {
             place: run_slots(self._link(point, place), scenario, traffic, draw, counted, device)
             for place in wanted
@@ -215,7 +200,7 @@ class TrafficJob(ReportedJob[TrafficCounts]):
             return lambda _: torch.zeros(probe.PROBE_WINDOWS, 1)
         scenario = self.points[point].at_load()
         batch = scenario.sample(probe.PROBE_WINDOWS, self.identity.seed, split="validation")
-        batch = batch.to(usable_device(self.device))
+        batch = batch.to(self.running.device)
 
         def ask(way: int) -> torch.Tensor:
             module = self._link(point, place)
@@ -224,34 +209,15 @@ class TrafficJob(ReportedJob[TrafficCounts]):
 
         return ask
 
-    def report(self, ledger: Ledger[TrafficCounts]) -> TrafficReport:
-        rows: list[Row] = []
-        latencies: list[Row] = []
-        for point, tallies in enumerate(ledger.tallies):
-            for place, counts in sorted(tallies.items()):
-                start = where(self.identity.points, point) | {"receiver": self.entries[place].label}
-                rows.append({**start, **counts.columns(self.identity.false_alarm)})
-                latencies += [{**start, **shares} for shares in counts.late_shares()]
-        return TrafficReport({"results": rows, "latency": latencies})
-
-    def settings(self, folder: Path) -> dict[str, object]:
-        experiment = self.experiment
-        store = partial(save_input, folder)
-        changed = {
-            "scenario": stored_scenario(experiment.scenario, store),
-            "traffic": fields_of(experiment.traffic),
-            "sweep": as_stored(experiment.sweep),
-            "cases": {name: stored_changes(case, store) for name, case in experiment.cases.items()},
-        }
-        return plain(fields_of(experiment) | changed)
-
     def _link(self, point: int, place: int) -> nn.Module | Aloha:
         entry = self.entries[place]
         if isinstance(entry.link, Aloha):
             return entry.link
-        device = usable_device(self.device)
+        device = self.running.device
         if (point, place) not in self._modules:  # fitting a site takes a while
             scenario = self.points[point].at_load()
-            made = entry.link.on_backend(self.backend).at(scenario, self.identity.seed, device)
-            self._modules[point, place] = configured(made, compiler=self.compiler)
-        return with_memory(entry, self._modules[point, place].to(device))
+            made = entry.link.on_backend(self.running.backend).at(
+                scenario, self.identity.seed, device
+            )
+            self._modules[point, place] = self.running.prepared(made)
+        return with_memory(entry, self._modules[point, place])

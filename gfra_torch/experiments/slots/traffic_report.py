@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar
 
+from gfra_torch.experiments.metrics.rates import Row
 from gfra_torch.experiments.metrics.text_tables import (
     LEGEND,
     mean_text,
@@ -10,8 +11,9 @@ from gfra_torch.experiments.metrics.text_tables import (
     rate_text,
     text_table,
 )
-from gfra_torch.experiments.plots import StyleName
-from gfra_torch.experiments.reported import Report
+from gfra_torch.experiments.plots import Look
+from gfra_torch.experiments.results import Results
+from gfra_torch.experiments.slots.traffic_counts import TrafficCounts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,19 +41,30 @@ _COUNTS = {
 }
 
 
-class TrafficReport(Report):
+class TrafficResults(Results[TrafficCounts]):
     """The table "latency" has the share of packets that were not delivered within each latency."""
 
+    kind = "traffic"
     columns: ClassVar[Mapping[str, Sequence[str]]] = {
         "results": ("receiver", *_MEANS, *_RATES, *_COUNTS),
         "latency": ("receiver", "latency_slots", "late_rate"),
     }
-    figures = ("traffic", "latency")
+    known_figures = ("traffic", "latency")
+    counts_of = staticmethod(TrafficCounts.from_arrays)
 
-    def __str__(self) -> str:
-        if not self.rows:
-            return "No run has finished."
-        where = list(self.rows[0])[: list(self.rows[0]).index("receiver") + 1]
+    def _counted(self, name: str) -> list[Row]:
+        identity = self.header.identity
+        rows: list[Row] = []
+        for point, tallies in enumerate(self.tallies):
+            for place, counts in sorted(tallies.items()):
+                start = self._where(point) | {"receiver": identity.receivers[place].label}
+                is_main = name == "results"
+                own = [counts.columns(identity.false_alarm)] if is_main else counts.late_shares()
+                rows += [{**start, **each} for each in own]
+        return rows
+
+    def _text(self, rows: list[Row]) -> str:
+        where = list(rows[0])[: list(rows[0]).index("receiver") + 1]
         cells = (
             [
                 *(place_text(row[key]) for key in where),
@@ -59,17 +72,17 @@ class TrafficReport(Report):
                 *(rate_text(row, key) for key in _RATES),
                 *(place_text(row[key]) for key in _COUNTS),
             ]
-            for row in self.rows
+            for row in rows
         )
         titles = *where, *_MEANS.values(), *_RATES.values(), *_COUNTS.values()
         return text_table(titles, cells, len(where)) + LEGEND
 
-    def _drawn(self, name: str, style: StyleName) -> "Figure":
+    def _drawn(self, name: str, look: Look) -> "Figure":
         from gfra_torch.experiments.plots.row_figures import against_first_setting, curves
 
         if name == "traffic":
             return against_first_setting(
-                self.rows, _PANELS, style, logarithmic=["energy_per_packet_uj"]
+                self.rows, _PANELS, look.style, logarithmic=["energy_per_packet_uj"]
             )
         axes = {"latency_slots": "Latency (slots)", "late_rate": "Share not delivered within it"}
-        return curves(self.tables["latency"], axes, style)
+        return curves(self.table("latency"), axes, look.style)

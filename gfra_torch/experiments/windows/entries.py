@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from gfra_torch import catalog
 from gfra_torch.builder import ReceiverEntry
-from gfra_torch.core.base_module import has_own_code, parts_of, plain_attributes
+from gfra_torch.core.base_module import plain_attributes
 from gfra_torch.core.copies import copied
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.observation import Observation
@@ -53,11 +53,6 @@ class LabelledEntry:
     def decodes(self) -> bool:
         """Whether it delivers packets."""
         return as_pipeline(self.module).decoder is not None
-
-    @property
-    def has_own_code(self) -> bool:
-        """Whether a user's class takes part."""
-        return has_own_code(parts_of(self.detector))
 
     @property
     def detector(self) -> nn.Module:

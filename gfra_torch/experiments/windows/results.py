@@ -1,123 +1,74 @@
-"""A sweep's tallies, as rows, a table and figures."""
+"""The results of a sweep of windows."""
 
-import html
-from collections.abc import Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from gfra_torch.core.errors import require_choice
-from gfra_torch.experiments.engine.ledger import Ledger, load_ledger
-from gfra_torch.experiments.engine.sweep_identity import Header, Identity
-from gfra_torch.experiments.metrics.latex_table import latex_table
-from gfra_torch.experiments.metrics.rates import Metrics, Row, reliability, roc, summarise
+from gfra_torch.core.plain import Untyped
+from gfra_torch.experiments.engine.sweep_identity import Entrant, Place
+from gfra_torch.experiments.metrics.rates import Row, reliability, roc, summarise
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.metrics.text_tables import results_table
-from gfra_torch.experiments.plots import CURVES, EACH_UE, Look, Plotted, StyleName
-from gfra_torch.io.paths import PathLike, as_path
+from gfra_torch.experiments.plots import FIGURES, Look, Plotted
+from gfra_torch.experiments.results import Results
+from gfra_torch.experiments.windows.axes import names_of
+from gfra_torch.experiments.windows.crossing import carried_loads
+from gfra_torch.io.paths import reading
+from gfra_torch.io.settings_file import read_settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHOWN = 20
+#: The figures that need more than the rows, and the columns of their curves.
+_CURVES = {
+    "roc": ("false_alarm_rate", "miss_rate"),
+    "reliability": ("probability_given", "active", "ues"),
+    "ue_misses": ("ue", "active", "misses"),
+}
 _LOG_ODDS_EDGES = (-7, -5.5, -4, -3, -2, -1, 0, 1, 2, 3, 4, 5.5, 7)
 # An ROC keeps this many points for each factor of ten in false alarms.
 _PER_DECADE = 25
 
 
-@dataclass(repr=False)
-class Results:
-    """What a sweep has counted so far.
+class WindowResults(Results[Tally]):
+    """Beside the rows, it has a table for each curve."""
 
-    Attributes:
-        record: The settings that decide the counts (`identity`), the figures, and the version.
-        tallies: For each point, a tally for each receiver that has run, by its place.
+    kind = "windows"
+    columns: ClassVar[Mapping[str, Sequence[str]]] = {
+        "results": ("receiver", "miss_rate", "common_miss_rate", "nmse_db", "windows"),
+        **{name: ("point", "receiver", *own) for name, own in _CURVES.items()},
+    }
+    known_figures = FIGURES
+    looks = ("style", "math", "dbm", "latex")
+    counts_of = staticmethod(Tally.from_arrays)
 
-    Example:
-        >>> import gfra_torch as gfra
-        >>> results = gfra.evaluate(gfra.Experiment(["evidence"], num_windows=4))
-        >>> results.rows[0]["active"]
-        80
-        >>> results.figure("nmse").savefig("nmse.pdf")
-    """
+    @classmethod
+    def read(cls, folder: Path) -> "WindowResults":
+        """The points and the receivers are found from the rows."""
+        found = super().read(folder)
+        rows = found.rows
+        points = list({repr(point): point for point in _points_of(rows, folder)}.values())
+        detects: dict[str, bool] = {}
+        for row in rows:
+            rates = row["miss_rate"], row.get("false_alarm_rate")
+            label = str(row["receiver"])
+            detects[label] = detects.get(label) or rates != (None, None)
+        receivers = [Entrant(label, does) for label, does in detects.items()]
+        identity = replace(found.header.identity, receivers=receivers, points=points)
+        return cls(replace(found.header, identity=identity), [], folder)
 
-    record: dict[str, object]
-    tallies: list[dict[int, Tally]]
+    @classmethod
+    def table_names(cls, figures: Sequence[str]) -> list[str]:
+        return ["results", *(name for name in _CURVES if name in (*figures, "ue_misses"))]
 
-    def __str__(self) -> str:
-        return results_table(self.rows, self._identity.false_alarm)
-
-    def __repr__(self) -> str:
-        rows = self.rows
-        more = f"\n… and {len(rows) - _SHOWN} more rows: print it, or see .rows" * (
-            len(rows) > _SHOWN
-        )
-        return results_table(rows[:_SHOWN], self._identity.false_alarm) + more
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
-
-    def figure(
-        self,
-        name: str = "misses",
-        style: StyleName | None = None,
-        *,
-        math: bool | None = None,
-        dbm: bool | None = None,
-    ) -> "Figure":
-        """One of the figures that an `Experiment` can name, as a Matplotlib figure.
-
-        Args:
-            style, math, dbm: In place of the experiment's. "ieee" is 3.5 inches wide, and can be
-                read in grey. No style's PDF has Type 3 fonts.
-        """
-        from gfra_torch.experiments.plots.figures import draw  # loads Matplotlib
-
-        look = Look.parse(
-            Header.parse(self.record).look, {"style": style, "math": math, "dbm": dbm}
-        )
-        return draw(name, plotted(self), look)
-
-    def latex(self, metrics: Sequence[str] | None = None, *, math: bool | None = None) -> str:
-        """The rows as a LaTeX tabular, with their 95 % intervals.
-
-        Args:
-            metrics: Columns of results.csv. By default the misses at the common false-alarm rate,
-                the NMSE and the packet loss, as far as they were counted.
-            math: Leave what labels have between dollar signs to LaTeX.
-        """
-        look = Look.parse(Header.parse(self.record).look, {"math": math})
-        return latex_table(self.rows, self._identity.false_alarm, metrics, look.math)
-
-    @property
-    def identity(self) -> dict[str, object]:
-        """The seed, the receivers and each point's scenario."""
-        return cast(dict[str, object], self.record["identity"])
-
-    @cached_property
-    def _identity(self) -> Identity:
-        return Identity.parse(self.identity)
-
-    @property
-    def rows(self) -> list[Row]:
-        """One dictionary for each point and receiver: the rows of results.csv."""
-        points = self._identity.points
-        swept = dict.fromkeys(name for point in points for name in point.swept)
-        rows = []
-        for index, point in enumerate(points):
-            where: Row = {"case": point.case} if point.case else {}
-            where |= {name: point.scenario[name] for name in swept}
-            for place in sorted(self.tallies[index]):
-                label = self._identity.receivers[place].label
-                rows.append({**where, "receiver": label, **self.summary(index, place)})
-        columns = dict.fromkeys(name for row in rows for name in row)
-        return [columns | row for row in rows]
-
-    def has(self, point: int, place: int) -> bool:
-        """Whether a receiver has run at a point."""
-        return place in self.tallies[point]
+    def remarks(self) -> list[str]:
+        return carried_loads(self.rows)
 
     def curve(self, name: str, point: int, place: int) -> np.ndarray:
         """The rows of roc.csv, reliability.csv or ue_misses.csv for one receiver at one point.
@@ -125,9 +76,14 @@ class Results:
         The last has each UE, how often it sent, and how often it was missed at the receiver's own
         threshold. It is empty where a release before 1.4 counted some of the windows.
         """
-        require_choice("curve", name, CURVES)
+        require_choice("curve", name, _CURVES)
+        if self.folder is not None:
+            own = point, self.header.identity.receivers[place].label
+            rows = (row for row in self.table(name) if (row["point"], row["receiver"]) == own)
+            values = [[row[column] for column in _CURVES[name]] for row in rows]
+            return np.array(values, float).reshape(-1, len(_CURVES[name]))
         tally = self.tallies[point][place]
-        if name == EACH_UE:
+        if name == "ue_misses":
             counts = np.zeros((2, 0), int) if tally.ue_counts is None else tally.ue_counts
             return np.stack([np.arange(counts.shape[1]), *counts], 1)
         if name == "reliability":
@@ -136,34 +92,78 @@ class Results:
         kept = np.unique(np.round(_PER_DECADE * np.log10(alarms)), return_index=True)[1]
         return np.stack([alarms[kept], misses[kept]], 1)
 
-    def summary(self, point: int, place: int) -> Metrics:
-        """The metrics of one receiver at one point."""
-        return summarise(
-            self.tallies[point][place],
-            self._identity.false_alarm,
-            self._identity.receivers[place].detects,
-            bool(self._identity.points[point].scenario["offset_bits"]),
-        )
+    @cached_property
+    def _cells(self) -> dict[tuple[int, int], Row]:
+        """The metrics of each receiver at each point where it has run, by their places."""
+        identity = self.header.identity
+        if self.folder is not None:
+            rows, labels = self.rows, [receiver.label for receiver in identity.receivers]
+            return {
+                (identity.points.index(point), labels.index(str(row["receiver"]))): row
+                for point, row in zip(_points_of(rows, self.folder), rows, strict=True)
+            }
+        return {
+            (point, place): {
+                **summarise(
+                    tally,
+                    identity.false_alarm,
+                    identity.receivers[place].detects,
+                    bool(identity.points[point].scenario["offset_bits"]),
+                )
+            }
+            for point, tallies in enumerate(self.tallies)
+            for place, tally in sorted(tallies.items())
+        }
+
+    def _counted(self, name: str) -> list[Row]:
+        identity = self.header.identity
+        if name in _CURVES:
+            return [
+                {"point": point, "receiver": identity.receivers[place].label}
+                | dict(zip(_CURVES[name], map(_rounded, values), strict=True))
+                for point, place in self._cells
+                if identity.receivers[place].detects
+                for values in self.curve(name, point, place).tolist()
+            ]
+        swept = dict.fromkeys(setting for point in identity.points for setting in point.swept)
+        rows = []
+        for (index, place), metrics in self._cells.items():
+            point = identity.points[index]
+            where: Row = {"case": point.case} if point.case else {}
+            where |= {setting: point.scenario[setting] for setting in swept}
+            rows.append({**where, "receiver": identity.receivers[place].label, **metrics})
+        blank = dict.fromkeys(column for row in rows for column in row)
+        return [blank | row for row in rows]
+
+    def _text(self, rows: list[Row]) -> str:
+        return results_table(rows, self.header.identity.false_alarm)
+
+    def _drawn(self, name: str, look: Look) -> "Figure":
+        from gfra_torch.experiments.plots.figures import draw  # loads Matplotlib
+
+        return draw(name, Plotted(self.header.identity, self._cells, self.curve), look)
 
 
-def load_results(folder: PathLike) -> Results:
-    """Open the results that a sweep saved, whether or not it has finished.
-
-    Example:
-        >>> import gfra_torch as gfra
-        >>> experiment = gfra.Experiment(["evidence"], num_windows=2, figures=[])
-        >>> results = gfra.evaluate(experiment, "sweep")
-        >>> gfra.load_results("sweep").rows == results.rows
-        True
-    """
-    return results_of(load_ledger(as_path(folder), None, Tally.from_arrays))
+def _rounded(value: float) -> float:
+    """Ten digits keep a curve's file small."""
+    return value if isinstance(value, int) else float(f"{value:.10g}")
 
 
-def results_of(ledger: Ledger[Tally]) -> Results:
-    """What a ledger has counted."""
-    return Results(ledger.header.stored(), ledger.tallies)
+def _points_of(rows: Sequence[Row], folder: Path) -> list[Place]:
+    """Each row's point. The settings say which of its columns were swept, and in which order."""
+    settings = read_settings(folder / "settings.yaml")
+    with reading(folder / "settings.yaml", "the settings of results.csv"):
+        return [_point_of(row, settings) for row in rows]
 
 
-def plotted(results: Results) -> Plotted:
-    """What the figures read of them."""
-    return Plotted(results._identity, results.has, results.summary, results.curve)
+def _point_of(row: Row, settings: Untyped) -> Place:
+    case = str(row.get("case", ""))
+    cases = {str(name): changes for name, changes in settings["cases"].items()}
+    own = (changes for name, changes in cases.items() if case == name or case.endswith(f", {name}"))
+    sweep = cases.get(case, next(own, {})).get("sweep", settings["sweep"])
+    axes = [names_of(axis) for axis in sweep]
+    if settings.get("recordings"):  # their own axes come first
+        at = (name for each in settings["recordings"] for name in each.get("at", {}))
+        axes = [[name] for name in dict.fromkeys(at) if row[name.lower()] is not None] + axes
+    swept = {name: row[name.lower()] for name in itertools.chain(*axes)}
+    return Place(case, swept, linked=axes[0][1:] if axes else None)

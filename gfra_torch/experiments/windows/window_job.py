@@ -1,43 +1,57 @@
-"""An `Experiment` as a job of the sweep engine."""
+"""A sweep of windows: its settings, and its job."""
 
 import time
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Literal, cast, get_args
 
 import torch
 from torch import nn
 
+from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core import probe
 from gfra_torch.core.copies import copied
-from gfra_torch.core.devices import usable_device
-from gfra_torch.core.plain import FileOrArray, called
+from gfra_torch.core.errors import (
+    checks_names,
+    require,
+    require_choice,
+    require_count,
+    require_number,
+)
+from gfra_torch.core.limits import MAX_BYTES, WORK_BYTES, work_space
+from gfra_torch.core.plain import FileOrArray, Untyped, called, fields_of, plain
 from gfra_torch.core.probe import PROBE_WINDOWS
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.detector import run
-from gfra_torch.detection.receiver import configured
-from gfra_torch.experiments.engine.job import Job
-from gfra_torch.experiments.engine.ledger import Ledger
+from gfra_torch.experiments.engine.job import Job, Running
+from gfra_torch.experiments.engine.ledger import HEADER, load_header
 from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
 from gfra_torch.experiments.metrics.tally import Tally
-from gfra_torch.experiments.plots import CURVES, EACH_UE
-from gfra_torch.experiments.windows import released_sweeps
-from gfra_torch.experiments.windows.entries import LabelledEntry
-from gfra_torch.experiments.windows.experiment import Experiment
-from gfra_torch.experiments.windows.points import SCENARIO_SETTINGS
-from gfra_torch.experiments.windows.recorded import Recorded
-from gfra_torch.experiments.windows.results import results_of
+from gfra_torch.experiments.plots import FIGURES, Look, StyleName
+from gfra_torch.experiments.study import Study
+from gfra_torch.experiments.windows.entries import LabelledEntry, labelled_entries
+from gfra_torch.experiments.windows.points import SCENARIO_SETTINGS, Point, entries_at, points_of
+from gfra_torch.experiments.windows.recorded import Recorded, recorded
+from gfra_torch.experiments.windows.results import WindowResults
+from gfra_torch.io.migrations import is_saved_receiver
 from gfra_torch.io.recordings.simulated import write_recording
-from gfra_torch.io.settings_file import with_absolute_paths, write_settings
 from gfra_torch.pipeline.fronthaul_bits import fronthaul_bits
 from gfra_torch.planning.design.descent import design_pilots
-from gfra_torch.runtime.compiler import Compiler
-from gfra_torch.runtime.execution import BackendName
 from gfra_torch.runtime.precision import needs_double
 from gfra_torch.simulation.power import power_limit_mw
 from gfra_torch.simulation.scenario import OPTIONAL, Scenario
-from gfra_torch.simulation.scenario_files import input_path, save_input
+from gfra_torch.simulation.scenario_files import Store, input_path, save_input
 from gfra_torch.simulation.settings.power_settings import IN_MW
 
+_NUM_WINDOWS = 256
+_CHUNK_WINDOWS = 32
+# A chunk shares one draw of the pilots, and a point's rates should rest on several such draws.
+_LEAST_CHUNKS = 8
+_MOST_CHUNK_WINDOWS = 1024
+Errors = Literal["misses", "own_misses", "lost_packets"]
+_FIRST_VERSION_WITH_PROBES = 3
 # The settings that a design replaces.
 _DESIGNED = (
     "pilot_seed",
@@ -53,25 +67,194 @@ _DESIGNED = (
 )
 
 
+@checks_names("setting")
+@dataclass(frozen=True)
+class Experiment(Study[Tally]):
+    """A sweep of settings over receivers, which all see the same windows at a point.
+
+    Args:
+        receivers: Names, checkpoint paths, module:Class, or entries such as {name: vb, label:
+            short, num_iterations: 50}. From Python, modules too. An entry may also set decode,
+            site, site_windows, forward_bits, send_columns, links_per_ap or backend.
+        scenario: What every point starts from.
+        sweep: Setting to its values. Several make a grid, and the first is the figures' x axis. A
+            setting is the scenario's, an option of the receivers that take it, or LABEL.option for
+            one receiver. Settings that move together share a key, with commas between them.
+        cases: Name to such settings. Each case runs the sweep, or its own under the key sweep.
+            Under the key design, it has its pilots and powers designed with those options.
+        num_windows: Windows at each point; with max_errors, the most. By default 256, or all of a
+            recording.
+        max_errors: A receiver leaves a point once it has this many errors.
+        false_alarm: The common false-alarm rate at which misses are compared.
+        chunk_windows: Windows that share one set of pilots; also the unit of work and of saving.
+            By default 32 on a CPU, and on a GPU as many as keep it busy.
+        seed: Of the windows.
+        figures: Which to draw, of misses, own_threshold, nmse, bits, roc, reliability, time,
+            packets, fronthaul and ue_misses.
+        errors: What max_errors counts: misses at the common false-alarm rate, own_misses at each
+            receiver's own threshold, or lost_packets.
+        recordings: In place of scenario: files, each with its truth in it or beside it as
+            NAME.truth.npz, or entries such as {recording: a.npz, truth: b.npz, label: hall, at:
+            {snr_db: 5}}. From Python, also a Batch, or an Observation and a Truth.
+        style: Of the figures: screen, or ieee for one column of a journal.
+        math: Draw what labels have between dollar signs as mathematics.
+        dbm: Draw powers that are swept in mW on an axis in dBm.
+        latex: Also write the table as results.tex.
+
+    Example:
+        >>> import gfra_torch as gfra
+        >>> experiment = gfra.Experiment(["vb", "evidence"], sweep={"max_power_mw": [10, 20]})
+        >>> [point.scenario.max_power_mw for point in experiment.points]
+        [10, 20]
+    """
+
+    results_type = WindowResults
+    unit = "windows"
+
+    receivers: list[Untyped] = field(default_factory=lambda: ["vb", "evidence", "mmse-genie"])
+    scenario: Scenario = field(default_factory=Scenario)
+    sweep: dict[str, list[Untyped]] = field(default_factory=dict)
+    cases: dict[str, dict[str, Untyped]] = field(default_factory=dict)
+    num_windows: int | None = None
+    max_errors: int | None = None
+    false_alarm: float = 1e-3
+    chunk_windows: int | None = None
+    seed: int = 0
+    figures: list[str] = field(default_factory=lambda: list(FIGURES[:3]))
+    errors: Errors = "misses"
+    recordings: list[Untyped] = field(default_factory=list)
+    style: StyleName = "screen"
+    math: bool = False
+    dbm: bool = False
+    latex: bool = False
+
+    def __post_init__(self) -> None:
+        require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
+        require_count("chunk_windows", self.windows_in_a_chunk)
+        if self.num_windows is None:
+            lengths = (len(each.batch) for each in self._recorded)
+            object.__setattr__(self, "num_windows", max(lengths, default=_NUM_WINDOWS))
+        require_count("num_windows", self.num_windows)
+        if self._recorded:
+            is_default = self.scenario.describe() == Scenario().describe()
+            require(is_default, "give scenario or recordings, not both")
+            require(not self.seed, "seed has no effect on recordings")
+        require_count("seed", self.seed, 0)
+        require_number("false_alarm", self.false_alarm, 0, 1, strict=True)
+        if self.max_errors is not None:
+            require_count("max_errors", self.max_errors)
+        require_choice("errors", self.errors, get_args(Errors))
+        require(
+            self.max_errors or self.errors == "misses", "errors has no effect without max_errors"
+        )
+        for name in self.figures:
+            require_choice("figure", name, FIGURES)
+        Look.parse(fields_of(self))
+        for point, entries in zip(self.points, self.entries, strict=True):  # fail before any work
+            for entry in entries:
+                entry.check(point.scenario)
+                require(
+                    self.errors != "lost_packets" or entry.decodes or not entry.detects,
+                    f"errors is lost_packets, so {entry.label} needs decode",
+                )
+
+    @cached_property
+    def entrants(self) -> list[LabelledEntry]:
+        """The receivers, built."""
+        return labelled_entries(self.receivers)
+
+    @cached_property
+    def points(self) -> list[Point]:
+        """Every case at every combination of its swept values."""
+        sources: Sequence[Scenario | Recorded] = self._recorded or [self.scenario]
+        return [point for each in sources for point in points_of(each, self.cases, self.sweep)]
+
+    @cached_property
+    def entries(self) -> list[list[LabelledEntry]]:
+        """For each point, the receivers with the options that it sets."""
+        return entries_at(self.points, self.entrants)
+
+    @cached_property
+    def _recorded(self) -> list[Recorded]:
+        return recorded(self.recordings, self.windows_in_a_chunk)
+
+    @property
+    def _size(self) -> int:
+        return cast(int, self.num_windows)
+
+    @property
+    def windows_in_a_chunk(self) -> int:
+        """`chunk_windows`, or its default on a CPU."""
+        return _CHUNK_WINDOWS if self.chunk_windows is None else self.chunk_windows
+
+    def identity(self) -> Identity:
+        receivers = [Entrant(e.label, e.detects, e.identity) for e in self.entrants]
+        swept = {name for point in self.points for name in point.swept}
+        points = [point.described(swept, self._size) for point in self.points]
+        errors = None if self.errors == "misses" else self.errors
+        counts = self.seed, self._size, self.windows_in_a_chunk, self.max_errors
+        return Identity(*counts, self.false_alarm, receivers, points, errors).as_saved()
+
+    def job(self, running: Running) -> "WindowJob":
+        for point, entries in zip(self.points, self.entries, strict=True):
+            observation = point.scenario.sample(1, self.seed).observation
+            needs_double(observation)  # refuses levels beyond any precision
+            for entry in entries:
+                entry.require_supported(observation)
+        return WindowJob(self, running)
+
+    def sized_for(self, running: Running, folder: Path | None) -> "Experiment":
+        """With the chunks of the folder's sweep, so that it goes on from any device."""
+        if self.chunk_windows is not None:
+            return self
+        if folder is not None and (folder / HEADER).exists():
+            size = load_header(folder).identity.chunk_windows
+        else:
+            size = self._chunk_windows_on(running.device_name)
+        return self if size == _CHUNK_WINDOWS else replace(self, chunk_windows=size)
+
+    def _chunk_windows_on(self, device: str) -> int:
+        """On a GPU, the CPU's size is doubled for as long as the chunk fits."""
+        size = _CHUNK_WINDOWS
+        space = work_space(torch.device(device)) if device.startswith("cuda") else WORK_BYTES
+        if space == WORK_BYTES:
+            return size
+        most = min(_MOST_CHUNK_WINDOWS, self._size // _LEAST_CHUNKS)
+        for point in self.points:
+            observation = point.scenario.sample(1, self.seed).observation
+            # The largest array of any receiver has a waveform in double precision for each column.
+            waveforms = 2 * observation.received.nbytes * observation.codebook.num_columns
+            most = min(most, space // waveforms)
+            if isinstance(point.scenario, Scenario):
+                most = min(most, int(MAX_BYTES / (2 * point.scenario.bytes_per_window)))
+        while 2 * size <= most:
+            size *= 2
+        return size
+
+    def scenarios(self) -> list[Scenario]:
+        return [point.scenario for point in self.points if isinstance(point.scenario, Scenario)]
+
+    def settings(self, store: Store = lambda _, value: value) -> dict[str, object]:
+        recordings = [
+            each.files
+            or {"recording": store("recording", each), "label": each.label, "at": each.at}
+            for each in self._recorded
+        ]
+        own = {"recordings": plain(recordings), "chunk_windows": self.windows_in_a_chunk}
+        usual = {"job": "windows", "errors": "misses", "recordings": []} | fields_of(Look())
+        values = super().settings(store) | own
+        return {k: v for k, v in values.items() if k not in usual or v != usual[k]}
+
+    def store(self, folder: Path) -> Store:
+        return partial(_stored, folder)
+
+
 class WindowJob(Job[Tally]):
     """Receivers on simulated or recorded windows."""
 
-    kind = None
-    counts_of = staticmethod(Tally.from_arrays)
-
-    def __init__(
-        self,
-        experiment: Experiment,
-        device: str,
-        backend: BackendName = "auto",
-        work_mib: float | None = None,
-    ) -> None:
-        super().__init__(Identity.parse(experiment.identity()), experiment.figures, device)
+    def __init__(self, experiment: Experiment, running: Running) -> None:
+        super().__init__(experiment.identity(), running)
         self.experiment = experiment
-        self.look = experiment.look.stored()
-        self.backend = backend
-        self.work_mib = work_mib
-        self.compiler = Compiler.for_long_work()
         self._scenarios: dict[int, Scenario | Recorded] = {}
         self._modules: dict[tuple[int, int], nn.Module] = {}
         self._warm: set[tuple[int, bool]] = set()
@@ -80,7 +263,7 @@ class WindowJob(Job[Tally]):
     def run(self, point: int, chunk: int, wanted: list[int]) -> dict[int, Tally]:
         """A tally for each of the wanted receivers, by their places in the experiment."""
         experiment = self.experiment
-        device = usable_device(self.device)
+        device = self.running.device
         scenario = self._scenario(point)
         size = self.identity.chunk_size(point, chunk)
         batch = scenario.sample(size, experiment.seed, index=chunk, device=device)
@@ -90,8 +273,8 @@ class WindowJob(Job[Tally]):
             if (point, place) not in self._modules:  # fitting a site takes a while
                 entry = self._entry(point, place)
                 made = entry.at(scenario, experiment.seed, device)
-                self._modules[point, place] = configured(made, None, self.work_mib, self.compiler)
-            module = self._modules[point, place].to(device)
+                self._modules[point, place] = self.running.prepared(made)
+            module = self._modules[point, place]
             self._warm_up(self.experiment.entries[point][place], module, batch, precisions)
             began = time.perf_counter()
             estimate = run(module, batch.observation, batch.truth)
@@ -104,12 +287,11 @@ class WindowJob(Job[Tally]):
     def asking(self, point: int, place: int) -> probe.Ask:
         """Without designs and learned sites: they take long, and settings alone decide them."""
         experiment = self.experiment
-        device = usable_device(self.device)
+        device = self.running.device
         scenario = experiment.points[point].scenario
         count = min(PROBE_WINDOWS, experiment.windows_in_a_chunk)
         batch = scenario.sample(count, experiment.seed, split="validation", device=device)
-        module = copied(self._entry(point, place).module)
-        module = configured(module, compiler=self.compiler).to(device)
+        module = self.running.prepared(copied(self._entry(point, place).module))
         return lambda way: probe.answer_of(
             run(module, probe.nudged(batch.observation, way), batch.truth)
         )
@@ -121,44 +303,29 @@ class WindowJob(Job[Tally]):
             return round(counts.sum("misses"))
         return counts.misses_at(self.identity.false_alarm)
 
-    def write_report(self, ledger: Ledger[Tally], folder: Path) -> None:
-        from gfra_torch.experiments.windows.report import write_report  # loads Matplotlib
-
-        write_report(results_of(ledger), folder)
-
-    def report_names(self) -> list[str]:
-        drawn = [f"{name}.{kind}" for name in self.figures for kind in ("png", "pdf")]
-        drawn += ["results.tex"] * self.experiment.latex
-        curves = [f"{name}.csv" for name in CURVES if name in (*self.figures, EACH_UE)]
-        return ["results.csv", *drawn, *curves]
-
-    def write_settings(self, path: Path) -> None:
-        settings = self.experiment.settings(partial(_stored, path.parent))
-        write_settings(path, with_absolute_paths(settings))
-
     def counted(self, point: Place) -> dict[str, object]:
         """A file may move, or come as an array: its digest counts."""
         kept = {
             name: value
             for name, value in point.scenario.items()
-            if name != released_sweeps.CODE
-            and ("table" if name == "gain_table" else name) + "_sha256" not in point.scenario
+            if ("table" if name == "gain_table" else name) + "_sha256" not in point.scenario
             and (name not in OPTIONAL or value != Scenario.default(name))
             and (value is not None or name in SCENARIO_SETTINGS)
             and name not in IN_MW
         }
         return {"scenario": kept, "design": point.design}
 
-    def comparable(self, saved: Entrant, place: int, version: int) -> tuple[Entrant, Entrant]:
-        if version >= 3:
-            return super().comparable(saved, place, version)
-        return released_sweeps.comparable(saved, self.experiment.entrants[place])
-
-    def warn_of_unprobed(self, cells: set[tuple[int, int]], folder: Path) -> None:
-        released_sweeps.warn_of_unprobed(self.experiment, cells, folder)
+    def upgraded(self, saved: Entrant, place: int, version: int) -> Entrant:
+        each = self.experiment.entrants[place]
+        if version >= _FIRST_VERSION_WITH_PROBES:
+            return saved
+        name: object = None if isinstance(each.entry.name, nn.Module) else "checkpoint"
+        name = each.entry.name if each.entry.name in RECEIVERS else name
+        is_same = is_saved_receiver(saved.details, name, each.settings, each.detector)
+        return replace(saved, details=self.identity.receivers[place].details) if is_same else saved
 
     def _entry(self, point: int, place: int) -> LabelledEntry:
-        return self.experiment.entries[point][place].on_backend(self.backend)
+        return self.experiment.entries[point][place].on_backend(self.running.backend)
 
     def _scenario(self, index: int) -> Scenario | Recorded:
         point = self.experiment.points[index]
@@ -176,7 +343,9 @@ class WindowJob(Job[Tally]):
             options |= point.design
             if options.get("max_power_mw") is None:
                 options["max_power_mw"] = power_limit_mw(scenario, scenario.inputs)
-            plan = called(partial(design_pilots, scenario.as_plan(), device=self.device), options)
+            plan = called(
+                partial(design_pilots, scenario.as_plan(), device=self.running.device_name), options
+            )
             ruled = {name: Scenario.default(name) for name in _DESIGNED}
             self._scenarios[index] = scenario.replace(
                 **ruled, pilots=plan.pilots, power_mw=plan.power_mw

@@ -7,8 +7,8 @@ import torch
 from helpers import SMALL, SMALL_FLAGS, counts, needs_codes
 
 import gfra_torch as gfra
-from gfra_torch.experiments.windows import window_job
-from gfra_torch.experiments.windows.published import Published
+from gfra_torch.experiments.engine.job import Running
+from gfra_torch.experiments.windows.results import WindowResults
 
 WEAK = SMALL.replace(max_power_mw=0.5)
 
@@ -35,7 +35,7 @@ def test_a_swept_option_gives_the_rows_of_receivers_that_are_built_with_it():
 def test_an_option_can_be_for_one_receiver_and_can_be_a_stages(cli, tmp_path):
     words = "eval", "--receivers", "evidence", "vb-local", "--num-windows=8", *SMALL_FLAGS
     cli(*words, "--sweep.vb-local.forward-bits", 1, 6, "--out=o")
-    published = Published(tmp_path / "o")
+    published = WindowResults.read(tmp_path / "o")
     evidence, local = ([row["nmse_db"] for row in published.rows[n::2]] for n in (0, 1))
     assert evidence[0] == evidence[1]
     assert local[0] != local[1]
@@ -52,7 +52,7 @@ def test_linked_settings_move_together_along_one_line(key, tmp_path):
         assert same_counts(row, rows(["evidence"], alone)[0])
     (axes,) = gfra.load_results(tmp_path).figure("nmse").axes
     assert axes.lines[0].get_xdata().tolist() == [10, 14]
-    assert Published(tmp_path).plotted.identity.points[0].linked == ["max_pilot_length"]
+    assert WindowResults.read(tmp_path).header.identity.points[0].linked == ["max_pilot_length"]
     again = gfra.Experiment.load(tmp_path / "settings.yaml")
     assert counts(gfra.evaluate(again, tmp_path)) == found
 
@@ -61,7 +61,7 @@ def test_linked_settings_are_a_flag_and_their_sweep_can_grow(cli, tmp_path):
     words = "eval", "--receivers=evidence", "--num-windows=4", "--figures=[]", *SMALL_FLAGS
     cli(*words, "--sweep.window_length,max_pilot_length", 10, "--out=o")
     cli(*words, "--sweep.window_length,max_pilot_length", 10, 14, "--out=o")
-    assert [row["max_pilot_length"] for row in Published(tmp_path / "o").rows] == [10, 14]
+    assert [row["max_pilot_length"] for row in WindowResults.read(tmp_path / "o").rows] == [10, 14]
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_lost_packets_need_a_decoder():
 def test_a_design_keeps_to_the_scenarios_power(limit):
     scenario = SMALL.replace(deployment_seed=0, pilot_seed=0, **limit)
     experiment = gfra.Experiment(["evidence"], scenario, cases={"d": {"design": {"num_steps": 30}}})
-    powers = window_job.WindowJob(experiment, "cpu")._scenario(0).as_plan().power_mw
+    powers = experiment.job(Running())._scenario(0).as_plan().power_mw
     assert powers.max() <= 2 * (1 + 1e-6)
     assert not torch.allclose(powers, scenario.as_plan().power_mw)
     with pytest.raises(gfra.InputError, match="above the scenario's"):

@@ -1,6 +1,7 @@
 """A saved sweep takes more work, runs only that, and ends as a fresh one would."""
 
 import dataclasses
+from functools import partial
 
 import pytest
 from helpers import SMALL, counts
@@ -26,7 +27,10 @@ def work(monkeypatch):
     done = []
 
     def run(job, point, chunk, wanted, original=WindowJob.run):
-        power, size = job.experiment.points[point].scenario.max_power_mw, job.experiment.chunk_size
+        power, size = (
+            job.experiment.points[point].scenario.max_power_mw,
+            partial(job.identity.chunk_size, point),
+        )
         done.extend((power, job.experiment.entrants[p].label, chunk, size(chunk)) for p in wanted)
         return original(job, point, chunk, wanted)
 

@@ -2,6 +2,7 @@
 
 import threading
 
+import numpy as np
 import pytest
 import torch
 from helpers import SMALL, counts
@@ -111,11 +112,32 @@ def test_another_back_ends_rounding_is_no_change(tmp_path):
     assert gfra.evaluate(experiment, tmp_path, backend="torch").rows == first.rows
 
 
-def test_after_an_upgrade_other_scores_are_a_warning(tmp_path, monkeypatch):
+def test_after_an_upgrade_the_same_scores_go_on_and_others_are_refused(cli, tmp_path, monkeypatch):
     first = sweep(tmp_path, fusion_with_code("x.sum(1)"))
     monkeypatch.setattr("gfra_torch.experiments.engine.growth.__version__", "9.0.0")
-    with pytest.warns(gfra.InputWarning, match="mine gave other scores in gfra_torch"):
-        assert sweep(tmp_path, fusion_with_code("2 * x.sum(1)")).rows == first.rows
+    assert sweep(tmp_path, fusion_with_code("x.sum(1)")).rows == first.rows
+    with pytest.raises(gfra.InputError, match=r"mine gave other scores .* in gfra_torch"):
+        sweep(tmp_path, fusion_with_code("2 * x.sum(1)"))
+    assert gfra.load_results(tmp_path).rows == first.rows
+    assert str(first) in cli("eval", "--redraw", tmp_path)
+
+
+def test_counts_without_a_probe_are_kept_but_never_added_to(tmp_path):
+    def run(scale, num_windows, folder=tmp_path):
+        receivers = [
+            {"name": gfra.Evidence(fusion=fusion_with_code(f"{scale} * x.sum(1)")), "label": "mine"}
+        ]
+        experiment = gfra.Experiment(
+            receivers, SMALL, num_windows=num_windows, chunk_windows=2, figures=[]
+        )
+        return counts(gfra.evaluate(experiment, folder))
+
+    first = run(1, 2)
+    point = tmp_path / "state/point-0000.npz"
+    np.savez(point, **{name: v for name, v in np.load(point).items() if "probe" not in name})
+    with pytest.warns(gfra.InputWarning, match="no probe of mine"):
+        assert run(-1, 2) == first
+    assert run(-1, 4) == run(-1, 4, None)
 
 
 def test_results_are_short_in_a_notebook_and_draw_themselves():

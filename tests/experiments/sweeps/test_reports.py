@@ -8,15 +8,11 @@ import pytest
 from helpers import ROOT, SMALL, counts
 
 import gfra_torch as gfra
-from gfra_torch.cli.evaluate_study import STUDIES
 from gfra_torch.experiments.engine import saver
+from gfra_torch.experiments.engine.job import Running
 from gfra_torch.experiments.engine.ledger import load_ledger
 from gfra_torch.experiments.engine.remaining import seconds_left
-from gfra_torch.experiments.plots import Look
-from gfra_torch.experiments.plots.figures import draw
-from gfra_torch.experiments.windows.published import Published
-from gfra_torch.experiments.windows.window_job import WindowJob
-from gfra_torch.io.settings_file import read_settings
+from gfra_torch.experiments.windows.results import WindowResults
 
 SWEEP = gfra.Experiment(
     [{"name": "evidence", "label": "1e3"}, "correlator", "mmse-genie"],
@@ -52,7 +48,7 @@ def test_the_csv_files_give_the_same_figures_as_the_state(cli, tmp_path):
     for name in SWEEP.figures:
         ours, theirs = (
             drawn(results.figure(name)),
-            drawn(draw(name, Published(tmp_path / "kept").plotted, Look())),
+            drawn(gfra.load_results("kept").figure(name)),
         )
         assert [line[:4] for line in ours] == [line[:4] for line in theirs] != []
         for one, other in zip(ours, theirs, strict=True):
@@ -73,7 +69,7 @@ def test_a_long_sweep_has_a_picture_of_every_point_after_one_chunk_of_each(tmp_p
     seen = []
 
     def outlook(seconds):
-        seen.append((seconds, [row["windows"] for row in Published(tmp_path).rows]))
+        seen.append((seconds, [row["windows"] for row in WindowResults.read(tmp_path).rows]))
         assert (tmp_path / "misses.png").exists()
 
     gfra.evaluate(dataclasses.replace(SWEEP, figures=["misses"]), tmp_path, outlook=outlook)
@@ -87,8 +83,8 @@ def test_the_time_left_follows_the_pace_and_the_errors_so_far(tmp_path):
     pace = detector["seconds_per_window"] + genie["seconds_per_window"]
 
     def left(**more):
-        job = WindowJob(dataclasses.replace(first, **more), "cpu")
-        return seconds_left(job, load_ledger(tmp_path, None, job.counts_of))
+        job = dataclasses.replace(first, **more).job(Running())
+        return seconds_left(job, load_ledger(tmp_path, "windows", WindowResults.counts_of))
 
     assert left() == 0
     assert left(num_windows=320) == pytest.approx(288 * pace)
@@ -109,20 +105,15 @@ PUBLISHED = sorted(path.parent for path in (ROOT / "docs/figures").glob("*/resul
 
 @pytest.mark.parametrize("folder", PUBLISHED, ids=lambda folder: folder.name)
 def test_each_published_figure_can_be_drawn_from_its_csv(folder):
-    if (job := read_settings(folder / "settings.yaml").get("job")) is not None:
-        report = STUDIES[job].report.read(folder)
-        assert sorted(path.stem for path in folder.glob("*.png")) == sorted(report.figures)
-        assert all(drawn(report.figure(name)) for name in report.figures)
-        return
-    published = Published(folder)
+    results = gfra.load_results(folder)
     pictures = sorted(path.stem for path in folder.glob("*.png"))
-    assert pictures == sorted(published.figures) != []
-    assert all(drawn(draw(name, published.plotted, published.look)) for name in pictures)
+    assert pictures == sorted(results.header.figures) != []
+    assert all(drawn(results.figure(name)) for name in pictures)
 
 
 @pytest.mark.parametrize("name", ["paper", "paper-active"])
 def test_the_papers_figures_rest_on_a_hundred_misses_a_point(name):
-    rows = Published(ROOT / "docs/figures" / name).rows
+    rows = gfra.load_results(ROOT / "docs/figures" / name).rows
     misses = [row["misses"] for row in rows if row["receiver"] in ("vb", "vb-local")]
     assert len(misses) == 8
     assert min(misses) >= 100

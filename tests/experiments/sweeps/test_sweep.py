@@ -11,7 +11,7 @@ import torch
 from helpers import SMALL, SMALL_FLAGS, counts
 
 import gfra_torch as gfra
-from gfra_torch.experiments.windows.experiment import FIGURES
+from gfra_torch.experiments.plots import FIGURES
 from gfra_torch.experiments.windows.window_job import WindowJob
 from gfra_torch.simulation import tr38901
 
