@@ -9,15 +9,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import yaml
 from jsonargparse import ArgumentParser
 
-from gfra_torch.core.errors import InputError, require, require_choice
+from gfra_torch.core.errors import InputError, reason, require, require_choice
 from gfra_torch.io.paths import as_path, shipped_settings
-from gfra_torch.io.settings_file import read_settings
+from gfra_torch.io.settings_file import parsed_yaml, read_settings
 
 # A switch may stand alone, so only these words count as its value.
 _NUMBERS = re.compile(r"[-+\d.,_eE ]+")
 _AFTER_SWITCH = re.compile(r"true|false|yes|no|null|.*\.(png|pdf|svg|jpe?g)", re.IGNORECASE)
+
+# The settings that hold a user's own names.
+_LABELLED = ("receivers", "recordings", "cases")
 
 #: Stands for a dot within a dictionary's key, where the parser would open another dictionary.
 KEY_DOT = "\u2024"
@@ -67,7 +71,10 @@ class Arguments:
             elif (hint.startswith("list") or values[1:]) and not re.match(
                 r"[\[{]|null$", values[0]
             ):
-                found.flags.append(f"--{name}=[{', '.join(map(_quoted, values))}]")
+                listed = f"[{', '.join(map(_quoted, values))}]"
+                found.flags.append(f"--{name}={_with_labels_kept(name, listed)}")
+            elif name in _LABELLED:
+                found.flags.append(f"--{name}={_with_labels_kept(name, values[0])}")
             elif name.startswith("options."):  # of no stated type
                 found.flags.append(f"--{name}={_whole(values[0], 'int')}")
             else:
@@ -162,6 +169,14 @@ def _as_yaml(value: object) -> str:
     """JSON with YAML's escapes: YAML does not join the halves that JSON makes of an emoji."""
     text = json.dumps(value, default=str, ensure_ascii=False)
     return re.sub(r"[^ -~]", lambda found: f"\\U{ord(found[0]):08x}", text)
+
+
+def _with_labels_kept(name: str, value: str) -> str:
+    """A flag's value as a settings file would read it: the parser would take 1.10 for 1.1."""
+    try:
+        return _as_yaml(parsed_yaml(value)) if name in _LABELLED else value
+    except yaml.YAMLError as error:
+        raise InputError(f"--{name} is not valid YAML: {reason(error)}") from error
 
 
 def _quoted(word: str) -> str:

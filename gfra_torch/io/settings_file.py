@@ -13,7 +13,7 @@ from gfra_torch.io.paths import PathLike, atomic, existing, require_version
 from gfra_torch.io.text import read_text
 
 FORMAT_VERSION = 1
-_EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$")
+_NUMBER = re.compile(r"[-−+]?(\d+\.?\d*|\.\d+)([eE][-−+]?\d+)?$")
 # The settings that may name a file.
 _FILES = {
     "gain_table",
@@ -33,51 +33,71 @@ _FILES = {
     "recording",
     "truth",
 }
-_INT, _FLOAT = "tag:yaml.org,2002:int", "tag:yaml.org,2002:float"
+_INT, _FLOAT, _STR = (f"tag:yaml.org,2002:{kind}" for kind in ("int", "float", "str"))
 
 
 class _Numbers(yaml.resolver.Resolver):
     """Takes 1e-10 for a number and 010 for ten, and no text for a date."""
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
-        if kind is yaml.ScalarNode and implicit[0] and _EXPONENT.match(value):
-            return _INT if value.lstrip("+-").isdecimal() else _FLOAT
+        if kind is yaml.ScalarNode and implicit[0] and _NUMBER.match(value):
+            return _INT if value.lstrip("+-−").isdecimal() else _FLOAT
         tag = super().resolve(kind, value, implicit)
-        return "tag:yaml.org,2002:str" if tag.endswith(":timestamp") else tag
+        return _STR if tag.endswith(":timestamp") else tag
 
 
 class _Dumper(_Numbers, yaml.SafeDumper):
     """Quotes the text that `_Loader` would take for a number."""
 
 
-class _Loader(_Numbers, yaml.SafeLoader):
-    """Refuses a setting that is given twice."""
+class _Loader(_Numbers, yaml.CSafeLoader):
+    """Refuses a setting that is given twice, and keeps labels and names as they were typed."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         names = [key.value for key, _ in node.value]
-        for place, (key, _) in enumerate(node.value):
+        for place, (key, value) in enumerate(node.value):
             if key.value in names[:place]:
                 raise yaml.MarkedYAMLError(None, None, f"{key.value} is set twice", key.start_mark)
+            if (
+                key.value == "label"
+                and isinstance(value, yaml.ScalarNode)
+                and value.value != "null"
+            ):
+                node.value[place] = key, yaml.ScalarNode(_STR, value.value)
+            if isinstance(key, yaml.ScalarNode) and not key.tag.endswith(":merge"):
+                key.tag = _STR
         return super().construct_mapping(node, deep)
 
-    def construct_number(self, node: Any) -> int:
-        text = node.value
-        return int(text) if text.lstrip("+-").isdecimal() else self.construct_yaml_int(node)
+    def construct_number(self, node: Any) -> float:
+        text = node.value.replace("−", "-")
+        if not _NUMBER.match(text):  # such as .inf or 0x10
+            return (
+                self.construct_yaml_int(node)
+                if node.tag == _INT
+                else self.construct_yaml_float(node)
+            )
+        return int(text) if node.tag == _INT else float(text)
 
 
 _Loader.add_constructor(_INT, _Loader.construct_number)
+_Loader.add_constructor(_FLOAT, _Loader.construct_number)
+
+
+def parsed_yaml(text: str) -> Any:
+    """What a settings file, or a flag with a list or a dictionary, says."""
+    return yaml.load(text, _Loader)
 
 
 def read_settings(path: PathLike) -> dict[str, Any]:
     """A settings file as a dictionary. An input that lies beside the file is found there."""
     source = existing(path, "settings file")
-    text = re.sub(r"(?m)[ \t]+$", "", read_text(source))
-    text = re.sub(r"(?m)^([^\t\n:]+:)[ \t]+", r"\1 ", text)
+    text = read_text(source)
     try:
-        settings = yaml.load(text, _Loader)
+        settings = parsed_yaml(text)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        tab = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        is_tabbed = re.match(r" *\t", f"{text}\n".split("\n")[line - 1])
+        tab = "; indent with spaces, not tabs" if is_tabbed else ""
         raise InputError(f"{source}, line {line}: {error.problem}{tab}") from error
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{source} is not valid YAML: {reason(error)}") from error

@@ -58,7 +58,7 @@ class TextTable:
 def read_text_table(path: Path, header: bool | None, decimal: str | None) -> TextTable:
     """Read delimited text. Titles, comments, empty rows and empty margins are passed over."""
     with reading(path, "a delimited table"):
-        rows = split_rows(read_text(path), decimal)
+        rows = split_rows(read_text(path).replace("−", "-"), decimal)
     comments = {row.line for row in rows if is_comment(row.cells[0])}
     counted = [row for row in rows if row.line not in comments and _has_number(row.cells)]
     require(counted, f"{path} holds no numbers; expected one row a position and one column an AP")
