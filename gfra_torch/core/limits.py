@@ -52,23 +52,3 @@ def require_array(path: Path, name: str, shape: tuple[int, ...], item_bytes: int
     """Refuse a file's array from its header."""
     size = math.prod(map(int, shape)) * item_bytes
     require_memory(f"array {name} {list(shape)} in {path}", size, "split the file")
-
-
-def free_bytes() -> float:
-    """The memory that this process may still take, on Linux; elsewhere, infinity."""
-
-    def number(path: str, after: str = "", unit: int = 1) -> float:
-        try:
-            return unit * float(Path(path).read_text().split(after or "\0")[-1].split()[0])
-        except (OSError, ValueError):  # no such file, or no limit in it
-            return math.inf
-
-    mapped = number("/proc/self/status", "VmSize:", 1024)
-    address_space = number("/proc/self/limits", "Max address space") - (
-        mapped if mapped < math.inf else 0
-    )
-    return min(
-        number("/proc/meminfo", "MemAvailable:", 1024),
-        number("/sys/fs/cgroup/memory.max"),
-        address_space,
-    )

@@ -1,6 +1,5 @@
 """A folder that one run has to itself."""
 
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -29,10 +28,8 @@ def claimed(folder: Path, kind: str) -> Iterator[None]:
         lock.acquire()
     except Timeout as error:
         raise InputError(
-            f"a worker has run your script again, and with it the {kind} in {folder}; put the "
-            'script\'s work under if __name__ == "__main__":'
-            if _is_importing_main()
-            else f"another {kind} is running in {folder}, or a run of another kind"
+            f"another {kind} is running in {folder}, or a run of another kind. If a script "
+            'starts workers, put the script\'s work under if __name__ == "__main__":'
         ) from error
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {reason(error)}") from error
@@ -45,11 +42,3 @@ def claimed(folder: Path, kind: str) -> Iterator[None]:
                 for path in made:
                     path.rmdir()
         lock.release()
-
-
-def _is_importing_main() -> bool:
-    """Whether this is a spawned process, which first runs its parent's script under this name."""
-    return any(
-        frame.f_globals.get("__name__") == "__mp_main__" and frame.f_code.co_name == "<module>"
-        for frame, _ in traceback.walk_stack(None)
-    )

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import psutil
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tensorboard.summary.writer.event_file_writer import _AsyncWriterThread as Writer
 
 from gfra_torch.core.errors import InputError, Terminated, is_out_of_memory, reason, require
-from gfra_torch.core.limits import free_bytes
 from gfra_torch.detection.architecture import Network
 from gfra_torch.training.simulated_data import SimulatedData
 from gfra_torch.training.unfolded_model import UnfoldedModel
@@ -44,7 +44,7 @@ def require_room(model: UnfoldedModel, data: SimulatedData) -> None:
     network = model.network
     if not isinstance(network, Network):  # nothing is known of a user's own
         return
-    free = free_bytes()
+    free = psutil.virtual_memory().available
     layers = 2 if network.gradient_checkpointing else network.num_iterations
     for scenario in data.mixture.bases:
         length = scenario.window_length
