@@ -18,6 +18,7 @@ from gfra_torch.core.errors import (
     require_flags,
 )
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.options import Flag, require_limits
 from gfra_torch.core.plain import fields_of
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.short_fusion import ShortFusion
@@ -59,7 +60,7 @@ class ReceiverEntry:
     links_per_ap: int | None = None
     backend: BackendName | None = None
     remove_dc: bool | None = None
-    ignore_covariance: bool | None = None
+    ignore_covariance: Flag | None = None
 
     @classmethod
     def parse(cls, name: object, settings: Mapping[str, object]) -> "ReceiverEntry":
@@ -79,8 +80,7 @@ class ReceiverEntry:
         if self.remove_dc is not None:
             require_flags(remove_dc=self.remove_dc)
             require(self.remove_dc or self.name != "auto", "auto always removes DC offsets")
-        if self.ignore_covariance is not None:
-            require_flags(ignore_covariance=self.ignore_covariance)
+        require_limits(self)
         if self.backend is not None:
             require_backend(self.backend)
         if self.decode is not None:

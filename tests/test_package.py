@@ -105,6 +105,7 @@ print(gfra.__file__)
 def test_only_parsers_ask_objects_what_they_have_and_nothing_chooses_by_a_name():
     parsers = (
         "core/errors.py",
+        "core/options.py",
         "core/plain.py",
         "catalog.py",
         "io/arrays/",

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gfra_torch.channel.profiles import PROFILES, Profile, has_delays
 from gfra_torch.core.errors import require_choice, require_number
+from gfra_torch.core.options import Share, require_limits
 from gfra_torch.core.plain import called
 from gfra_torch.core.waveforms.waveform import Waveform
 
@@ -38,7 +39,7 @@ class Expectation:
     timing_error: float = 0.35
     carrier_offset: float = 4e-3
     travel_time: float = 0.35
-    roll_off: float = 0.25
+    roll_off: Share = 0.25
     known_delays: tuple[float, ...] = ()
     profile: Profile | None = None
     stated: frozenset[str] = frozenset()
@@ -48,7 +49,7 @@ class Expectation:
         require_number("timing_error, in symbols,", self.timing_error, 0, _LONGEST)
         require_number("travel_time, in symbols,", self.travel_time, 0, _LONGEST)
         require_number("carrier_offset, in cycles a symbol,", self.carrier_offset, 0, _FASTEST)
-        require_number("roll_off", self.roll_off, 0, 1)
+        require_limits(self)
 
     def on(self, waveform: Waveform) -> "Expectation":
         """If the waveform has a sample rate, all that was not stated follows from seconds."""

@@ -6,7 +6,8 @@ from gfra_torch.builder import ReceiverEntry
 from gfra_torch.catalog import takes_a_site
 from gfra_torch.channel.profiles import Profile
 from gfra_torch.cli.recording_settings import RecordingSettings
-from gfra_torch.core.errors import require, require_count, require_number, warn
+from gfra_torch.core.errors import require, warn
+from gfra_torch.core.options import Count, Rate, Whole, require_limits
 from gfra_torch.core.plain import Untyped
 
 
@@ -46,14 +47,14 @@ class DetectSettings(RecordingSettings):
     decode: bool = False
     links_per_ap: int | None = None
     threshold: float | None = None
-    false_alarm: float | None = None
+    false_alarm: Rate | None = None
     num_active: int | None = None
     profile: Profile | None = None
     seed: int = 0
     blind: bool = False
     plot: bool | str = False
-    plot_window: int = 0
-    chunk_windows: int = 32
+    plot_window: Whole = 0
+    chunk_windows: Count = 32
     work_mib: float | None = None
     truth: str | None = None
     track: bool = False
@@ -69,10 +70,7 @@ class DetectSettings(RecordingSettings):
         )
         for name, value in (("num_active", self.num_active), ("profile", self.profile)):
             require(value is None or self.false_alarm, f"{name} has no effect without false_alarm")
-        if self.false_alarm is not None:
-            require_number("false_alarm", self.false_alarm, 0, 1, strict=True)
-        require_count("chunk_windows", self.chunk_windows)
-        require_count("plot_window", self.plot_window, 0)
+        require_limits(self)
         require(
             not (self.blind and self.links_per_ap),
             "links_per_ap chooses links by their gains, so it cannot run blind",

@@ -7,8 +7,9 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 
-from gfra_torch.core.errors import plain_numbers, require, require_count
+from gfra_torch.core.errors import require
 from gfra_torch.core.limits import require_memory
+from gfra_torch.core.options import Count, checked
 from gfra_torch.core.tensors import Numbers, differentiated, numeric, power, require_finite
 from gfra_torch.core.waveforms.single_carrier import SingleCarrier, shifted
 from gfra_torch.core.waveforms.stated import require_waveform
@@ -41,16 +42,15 @@ class Codebook:
         ([0, 0, 1, 1, 1], [0, 1, 0, 1, 2])
     """
 
-    @plain_numbers
+    @checked
     def __init__(
         self,
         pilots: Numbers,
-        window_length: int,
+        window_length: Count,
         pilot_lengths: Numbers | None = None,
         offset_bits: bool = False,
         waveform: Waveform | None = None,
     ) -> None:
-        require_count("window_length", window_length)
         if waveform is not None:
             require_waveform(waveform, window_length)
         self.waveform = waveform

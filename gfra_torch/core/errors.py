@@ -1,18 +1,15 @@
 """The error that bad input raises, and the checks that raise it."""
 
 import difflib
-import functools
 import inspect
 import math
 import numbers
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
-T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
 #: Goes with any message that names an AP. The command line prints it once.
 COUNTED = " (APs count from 0)"
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
@@ -131,38 +128,6 @@ def plain_number(value: Any) -> Any:
         return {key: plain_number(item) for key, item in value.items()}
     scalar = getattr(value, "ndim", None) == 0 and not getattr(value, "requires_grad", False)
     return value.item() if scalar else value
-
-
-def plain_numbers(function: F) -> F:
-    """Make a function take NumPy and PyTorch scalars wherever it takes a number."""
-
-    @functools.wraps(function)
-    def converted(*values: Any, **named: Any) -> Any:
-        return function(*plain_number(values), **plain_number(named))
-
-    return cast(F, converted)
-
-
-def checks_names(what: str) -> Callable[[type[T]], type[T]]:
-    """Make a class answer a misspelt keyword with an `InputError` that suggests the right one.
-
-    It takes NumPy and PyTorch scalars as well.
-    """
-
-    def decorate(cls: type[T]) -> type[T]:
-        init = cls.__init__
-        known = list(inspect.signature(init).parameters)[1:]
-
-        @functools.wraps(init)
-        def checked(self: T, *values: Any, **named: Any) -> None:
-            for name in named:
-                require_choice(what, name, known)
-            init(self, *plain_number(values), **plain_number(named))
-
-        cls.__init__ = checked  # type: ignore[method-assign,assignment]
-        return cls
-
-    return decorate
 
 
 def reason(error: BaseException) -> str:

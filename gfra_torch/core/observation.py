@@ -11,8 +11,9 @@ from gfra_torch.core import checks
 from gfra_torch.core.block_format import BlockFormat
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.covariance_checks import checked_covariance, require_trace
-from gfra_torch.core.errors import InputError, plain_numbers, require, require_count
+from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.links import best_link, unlinked_noise
+from gfra_torch.core.options import Count, checked
 from gfra_torch.core.tensors import Numbers, along, numeric, require_finite
 from gfra_torch.core.waveforms.stated import grid_of
 from gfra_torch.core.waveforms.waveform import Waveform
@@ -259,10 +260,9 @@ class Observation(Windowed):
             self, snr=None, links=None, extra_noise=extra, spatial_covariance=None
         )
 
-    @plain_numbers
-    def strongest(self, links_per_ap: int) -> "Observation":
+    @checked
+    def strongest(self, links_per_ap: Count) -> "Observation":
         """The same samples, with each AP keeping this many UEs and counting the rest as noise."""
-        require_count("links_per_ap", links_per_ap)
         if self.snr is None:
             raise InputError(
                 "links_per_ap needs gains to find the strongest UEs, unlike unknown-gains"

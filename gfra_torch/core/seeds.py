@@ -6,7 +6,8 @@ from typing import Literal, get_args
 import numpy as np
 import torch
 
-from gfra_torch.core.errors import require_choice, require_count
+from gfra_torch.core.errors import require_choice
+from gfra_torch.core.options import Whole, require_limits
 
 Split = Literal["test", "train", "validation", "calibration"]
 # A stream's place in this list is part of its seed, so new ones go at the end.
@@ -38,16 +39,15 @@ class Draw:
     quantities as they were, and the points of a sweep differ only by what is swept.
     """
 
-    seed: int
+    seed: Whole
     split: Split = "test"
-    index: int = 0
+    index: Whole = 0
     #: Of consecutive slots that are drawn one by one.
     slot: int | None = None
 
     def __post_init__(self) -> None:
-        require_count("seed", self.seed, 0)
+        require_limits(self)
         require_choice("split", self.split, get_args(Split))
-        require_count("index", self.index, 0)
 
     def generator(self, stream: Stream) -> torch.Generator:
         """A CPU generator, so that a seed means the same windows on every device."""

@@ -6,14 +6,8 @@ from typing import Literal, cast, get_args
 
 from torch import nn
 
-from gfra_torch.core.errors import (
-    InputError,
-    checks_names,
-    require,
-    require_choice,
-    require_count,
-    require_flags,
-)
+from gfra_torch.core.errors import InputError, require, require_choice, require_flags
+from gfra_torch.core.options import Count, checks_names, require_limits
 from gfra_torch.core.plain import called
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.decision import Decision
@@ -79,10 +73,10 @@ class Architecture:
     """
 
     algorithm: Algorithm = "vb"
-    num_layers: int = 8
+    num_layers: Count = 8
     update: Update = "fast"
     fusion: Fusion = "squashed"
-    fuse_every: int | None = None
+    fuse_every: Count | None = None
     trainable: list[str] = field(default_factory=lambda: list(TRAINABLE))
     shared: bool = False
     any_array: bool | None = None
@@ -92,7 +86,7 @@ class Architecture:
         require_choice("algorithm", self.algorithm, get_args(Algorithm))
         require_choice("update", self.update, get_args(Update))
         require_choice("fusion", self.fusion, get_args(Fusion))
-        require_count("num_layers", self.num_layers)
+        require_limits(self)
         require_flags(shared=self.shared, any_array=self.for_any_array, guarded=self.guarded)
         require(
             self.num_layers <= 10_000, f"num_layers must be at most 10000, got {self.num_layers}"
@@ -100,8 +94,6 @@ class Architecture:
         require(not isinstance(self.trainable, str), "trainable must be a list of names")
         for name in self.trainable:
             require_choice("trainable constant", name, TRAINABLE)
-        if self.fuse_every is not None:
-            require_count("fuse_every", self.fuse_every)
         for_vb = (self.update, self.fusion, self.fuse_every)
         require(
             self.algorithm == "vb" or for_vb == (Architecture.update, Architecture.fusion, None),

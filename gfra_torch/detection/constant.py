@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.core.base_module import BaseModule
-from gfra_torch.core.errors import plain_numbers, require_count, require_number
+from gfra_torch.core.errors import require_number
+from gfra_torch.core.options import Count, checked
 from gfra_torch.core.plain import Untyped
 
 
@@ -31,10 +32,9 @@ class Constant(BaseModule):
     #: How many layers before and after those of `raw` are fixed, and their raw value.
     _fixed = 0, 0, 0.0
 
-    @plain_numbers
-    def __init__(self, value: float, num_layers: int = 1, below: float | None = None) -> None:
+    @checked
+    def __init__(self, value: float, num_layers: Count = 1, below: float | None = None) -> None:
         super().__init__()
-        require_count("num_layers", num_layers)
         require_number("a constant", value)
         self.below = below
         if below is not None:

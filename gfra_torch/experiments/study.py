@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Annotated, ClassVar, Generic, TypeVar
 
 from gfra_torch.catalog import RECEIVERS
-from gfra_torch.core.errors import plain_numbers, require, warn
-from gfra_torch.core.limits import require_work_space
+from gfra_torch.core.errors import require, warn
+from gfra_torch.core.options import Count, Limits, checked
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.experiments.engine.job import Job, Running
 from gfra_torch.experiments.engine.ledger import C
@@ -152,17 +152,17 @@ class Study(ABC, Generic[C]):
         return called(cls, own), values
 
 
-@plain_numbers
+@checked
 def evaluate(
     experiment: Study[C],
     out: PathLike | None = None,
     *,
     device: str = "cpu",
-    workers: int | None = None,
+    workers: Count | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
     backend: BackendName = "auto",
-    work_mib: float | None = None,
+    work_mib: Annotated[float, Limits(1, 2**30)] | None = None,
     outlook: Callable[[float], None] | None = None,
 ) -> Results[C]:
     """Run an experiment. Chunks are added in order, so stops, resumes and workers change no count.
@@ -190,7 +190,6 @@ def evaluate(
     """
     require(isinstance(experiment, Study), f"expected an Experiment, got {experiment!r}")
     require_backend(backend)
-    require_work_space(work_mib)
     running = Running(str(device), backend, work_mib)
     folder = None if out is None else as_path(out)
     study = experiment.sized_for(running, folder)

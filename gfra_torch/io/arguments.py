@@ -105,7 +105,7 @@ class _Known:
         for action in parser._actions:
             text = str(getattr(action, "_typehint", "none" if action.nargs in (0, "?") else "str"))
             text = "none" if "--print_config" in action.option_strings else text
-            text = re.sub(r"typing\.|Optional\[|<class '", "", text)
+            text = re.sub(r"typing\.|Optional\[|Annotated\[|<class '", "", text)
             self.hints |= {name[2:]: text for name in action.option_strings if name[:2] == "--"}
 
     def is_group(self, name: str) -> bool:

@@ -13,12 +13,7 @@ from gfra_torch.core.copies import copied
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import Untyped, called
-from gfra_torch.detection.architecture import (
-    STEPS,
-    Architecture,
-    Blueprint,
-    blueprint_of,
-)
+from gfra_torch.detection.architecture import STEPS, Architecture, Blueprint, blueprint_of
 from gfra_torch.detection.neural.network import Neural
 from gfra_torch.detection.priors.channel_prior import ChannelPrior
 from gfra_torch.detection.receiver import Receiver

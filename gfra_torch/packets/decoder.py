@@ -7,10 +7,10 @@ import torch
 from torch import nn
 
 from gfra_torch.core.base_module import BaseModule
-from gfra_torch.core.errors import require_count, require_flags
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.options import Count, Flag, checked
 from gfra_torch.core.truth import Truth
 from gfra_torch.detection.detector import declared, run
 from gfra_torch.detection.receiver import request_of
@@ -40,10 +40,9 @@ _DECODING_NUMBERS = 3 * 10**7
 class PacketDecoder(BaseModule):
     """The `Decoder` of a `PacketReceiver`, which has the method and the arguments."""
 
-    def __init__(self, joint: bool = True, num_passes: int = NUM_PASSES) -> None:
+    @checked
+    def __init__(self, joint: Flag = True, num_passes: Count = NUM_PASSES) -> None:
         super().__init__()
-        require_flags(joint=joint)
-        require_count("num_passes", num_passes)
         self.joint = joint
         self.num_passes = num_passes if joint else 1
         self.channels = ChannelEstimator()

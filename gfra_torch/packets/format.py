@@ -4,7 +4,7 @@ import hashlib
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, NamedTuple, get_args
+from typing import Annotated, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -12,14 +12,8 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from gfra_torch.core.block_format import Decode
-from gfra_torch.core.errors import (
-    InputError,
-    checks_names,
-    require,
-    require_choice,
-    require_count,
-    require_flags,
-)
+from gfra_torch.core.errors import InputError, require, require_choice
+from gfra_torch.core.options import Flag, Limits, checks_names, require_limits
 from gfra_torch.core.tensors import Numbers, numeric
 from gfra_torch.core.waveforms.waveform import PacketWaveform, Waveform
 from gfra_torch.packets.codes import LIST_SIZE, LdpcCode, PolarCode, channel_code
@@ -76,16 +70,14 @@ class PacketFormat:
         ('polar', torch.Size([3, 100]))
     """
 
-    payload_bits: int = 80
-    num_symbols: int = 96
+    payload_bits: Annotated[int, Limits(12)] = 80
+    num_symbols: Annotated[int, Limits(16)] = 96
     modulation: Modulation = "qpsk"
     code: Code = "auto"
-    cyclic: bool = True
+    cyclic: Flag = True
 
     def __post_init__(self) -> None:
-        require_flags(cyclic=self.cyclic)
-        require_count("payload_bits", self.payload_bits, 12)
-        require_count("num_symbols", self.num_symbols, 16)
+        require_limits(self)
         require_choice("modulation", self.modulation, get_args(Modulation))
         require_choice("code", self.code, get_args(Code))
         length = self.coded_bits

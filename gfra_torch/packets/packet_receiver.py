@@ -5,9 +5,10 @@ from typing import cast
 import torch
 from torch import nn
 
-from gfra_torch.core.errors import plain_numbers, warn
+from gfra_torch.core.errors import warn
 from gfra_torch.core.estimate import Delivery
 from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.core.options import checked
 from gfra_torch.core.plain import Untyped
 from gfra_torch.core.truth import Truth
 from gfra_torch.detection.bounds.genies import MmseGenie, with_true_levels
@@ -44,7 +45,7 @@ class PacketReceiver(Pipeline, forwards=True):
 
     decoder: PacketDecoder
 
-    @plain_numbers
+    @checked
     def __init__(
         self, detector: nn.Module | None = None, joint: bool = True, num_passes: int = NUM_PASSES
     ) -> None:

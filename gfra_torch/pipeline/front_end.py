@@ -10,6 +10,7 @@ from torch import Tensor
 from gfra_torch.channel.quantiser import MAX_BITS, SCALE_BITS, quantised
 from gfra_torch.core.errors import require_count, require_number
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.options import Count, require_limits
 
 # Extra noise under which no link can be heard: 120 dB is the loudest that receivers take.
 _DEAF = 1e18
@@ -44,10 +45,10 @@ class Quantiser:
 class StrongestLinks:
     """Each AP keeps this many of its strongest UEs, and counts the rest as noise."""
 
-    links_per_ap: int
+    links_per_ap: Count
 
     def __post_init__(self) -> None:
-        require_count("links_per_ap", self.links_per_ap)
+        require_limits(self)
 
     def __call__(self, observation: Observation) -> Observation:
         return observation.strongest(self.links_per_ap)

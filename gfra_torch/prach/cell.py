@@ -5,13 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from gfra_torch.core.errors import (
-    checks_names,
-    require,
-    require_choice,
-    require_count,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_choice, require_count, require_number
+from gfra_torch.core.options import Count, Whole, checks_names
 from gfra_torch.core.tensors import Numbers
 from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.prach import standard_tables as tables
@@ -49,12 +44,12 @@ class PrachCell:
         self,
         format: str | int = "0",
         subcarrier_spacing_hz: float | None = None,
-        root_index: int = 0,
+        root_index: Whole = 0,
         cyclic_shift: int | None = None,
         zero_correlation_zone: int | None = None,
         restricted_set: str = "unrestricted",
         length: int | None = None,
-        num_preambles: int = NUM_PREAMBLES,
+        num_preambles: Count = NUM_PREAMBLES,
     ) -> None:
         self.format = str(format).upper()
         require_choice("format", self.format, tables.FORMATS)
@@ -74,9 +69,7 @@ class PrachCell:
             f"format {self.format} needs a subcarrier_spacing_hz of "
             f"{' or '.join(f'{each:g}' for each in spacings)}, got {subcarrier_spacing_hz}",
         )
-        require_count("root_index", root_index, 0)
         require_number("root_index", root_index, 0, own.length - 2)
-        require_count("num_preambles", num_preambles)
         require_number("num_preambles", num_preambles, 1, NUM_PREAMBLES)
         self.num_preambles = num_preambles
         self.subcarrier_spacing_hz = float(spacing_hz or 0)

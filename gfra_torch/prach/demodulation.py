@@ -7,7 +7,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from gfra_torch.core.errors import plain_numbers, require, require_number
+from gfra_torch.core.errors import require
+from gfra_torch.core.options import Positive, Real, checked
 from gfra_torch.core.tensors import Numbers, numeric, require_finite
 from gfra_torch.core.waveforms.waveform import phasor
 
@@ -30,19 +31,17 @@ class Layout(NamedTuple):
     lowest: float
 
     @classmethod
-    @plain_numbers
+    @checked
     def of(
         cls,
         length: int,
         num_repetitions: int,
         spacing_hz: float,
         prefix_s: float,
-        sample_rate_hz: float,
-        centre_hz: float,
+        sample_rate_hz: Positive,
+        centre_hz: Real,
     ) -> "Layout":
         """For a band that holds all the subcarriers."""
-        require_number("sample_rate_hz", sample_rate_hz, 0, strict=True)
-        require_number("centre_hz", centre_hz)
         needed_hz = length * spacing_hz + 2 * abs(centre_hz)
         require(
             sample_rate_hz >= needed_hz * (1 - 1e-9),

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gfra_torch.core.devices import usable_device
-from gfra_torch.core.errors import checks_names, require, require_flags
+from gfra_torch.core.errors import require
+from gfra_torch.core.options import Flag, checks_names, require_limits
 from gfra_torch.io.paths import PathLike
 from gfra_torch.io.recordings.arrangement import arranged
 from gfra_torch.io.recordings.raw_files import RawType
@@ -85,7 +86,7 @@ class PrachFinder(Timetable):
     num_aps: int | None = None
     num_antennas: int | None = None
     sample_type: RawType | None = None
-    keep_order: bool = False
+    keep_order: Flag = False
     device: str = "cpu"
 
     def __post_init__(self) -> None:
@@ -94,7 +95,7 @@ class PrachFinder(Timetable):
             isinstance(self.cell, PrachCell | PrachConfiguration),
             f"cell must be a PrachConfiguration or a PrachCell, got {self.cell!r}",
         )
-        require_flags(keep_order=self.keep_order)
+        require_limits(self)
         usable_device(self.device)
         self.uplink_hz(self.cell)
 

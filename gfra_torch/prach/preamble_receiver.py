@@ -7,7 +7,8 @@ import torch
 from scipy.special import gammainccinv
 from torch import Tensor, nn
 
-from gfra_torch.core.errors import plain_numbers, require, require_number
+from gfra_torch.core.errors import require, require_number
+from gfra_torch.core.options import checked
 from gfra_torch.core.tensors import Numbers, numeric, require_finite
 from gfra_torch.core.windowed import collate
 from gfra_torch.prach.cell import PrachCell
@@ -25,7 +26,7 @@ _HEARD_BY_CHANCE = 0.01
 class PrachReceiver(nn.Module):
     """Checks the input, cuts it into chunks, and sets the threshold for each size of array."""
 
-    @plain_numbers
+    @checked
     def __init__(self, cell: PrachCell, false_alarm: float = 1e-3) -> None:
         super().__init__()
         require(isinstance(cell, PrachCell), f"cell must be a PrachCell, got {cell!r}")

@@ -11,16 +11,9 @@ from typing import ClassVar, cast
 import torch
 
 from gfra_torch.core.devices import usable_device
-from gfra_torch.core.errors import (
-    checks_names,
-    plain_numbers,
-    require,
-    require_choice,
-    require_count,
-    require_number,
-    warn,
-)
+from gfra_torch.core.errors import require, require_choice, require_number, warn
 from gfra_torch.core.limits import require_memory
+from gfra_torch.core.options import Count, checked, checks_names
 from gfra_torch.core.plain import called, fields_of
 from gfra_torch.core.seeds import Draw, Split
 from gfra_torch.core.tensors import numeric
@@ -173,10 +166,10 @@ class Scenario(Settings):
             parts = content.arrays()
         return {k: _tensor(v) for k, v in parts.items() if v is not None}
 
-    @plain_numbers
+    @checked
     def sample(
         self,
-        num_windows: int,
+        num_windows: Count,
         seed: int = 0,
         *,
         split: Split = "test",
@@ -193,7 +186,6 @@ class Scenario(Settings):
             device: Where the batch ends up. It is drawn on the CPU, so any device gets the same.
             dtype: complex64 or complex128. Receivers raise the precision where a window needs it.
         """
-        require_count("num_windows", num_windows)
         require(
             dtype in (torch.complex64, torch.complex128),
             f"dtype must be complex64 or complex128, got {dtype}",
@@ -211,7 +203,7 @@ class Scenario(Settings):
             return batch
         return batch.to(device if str(device) == "meta" else usable_device(device))
 
-    @plain_numbers
+    @checked
     @torch.no_grad()
     def as_plan(self, seed: int = 0) -> Plan:
         """The gains, distances, pilots and powers of the first window of `sample(1, seed)`."""

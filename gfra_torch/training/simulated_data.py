@@ -12,7 +12,8 @@ from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.utilities import suggested_max_num_workers
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from gfra_torch.core.errors import checks_names, require, require_count
+from gfra_torch.core.errors import require
+from gfra_torch.core.options import Count, Whole, checks_names
 from gfra_torch.core.plain import Untyped
 from gfra_torch.core.seeds import Split
 from gfra_torch.core.truth import Batch
@@ -57,19 +58,13 @@ class SimulatedData(LightningDataModule):
         scenario: Scenario = _PAPER,
         ranges: dict[str, list[float]] | None = None,
         cases: list[dict[str, Untyped]] | None = None,
-        batch_size: int = 16,
-        steps_per_epoch: int = 50,
-        validation_batches: int = 8,
-        seed: int = 0,
-        num_workers: int | None = None,
+        batch_size: Count = 16,
+        steps_per_epoch: Count = 50,
+        validation_batches: Count = 8,
+        seed: Whole = 0,
+        num_workers: Whole | None = None,
     ) -> None:
         super().__init__()
-        require_count("batch_size", batch_size)
-        require_count("steps_per_epoch", steps_per_epoch)
-        require_count("validation_batches", validation_batches)
-        require_count("seed", seed, 0)
-        if num_workers is not None:
-            require_count("num_workers", num_workers, 0)
         self.mixture = Mixture(scenario, ranges or {}, cases if cases else [dict[str, object]()])
         self.batch_size = batch_size
         self.seed = seed

@@ -13,11 +13,7 @@ from torch import Tensor
 
 from gfra_torch.core.errors import require
 from gfra_torch.detection.architecture import Blueprint
-from gfra_torch.io.checkpoint import (
-    checkpoint_kind,
-    read_checkpoint,
-    write_checkpoint,
-)
+from gfra_torch.io.checkpoint import checkpoint_kind, read_checkpoint, write_checkpoint
 from gfra_torch.io.migrations import upgraded_training_state
 from gfra_torch.io.networks import Description, read_network
 from gfra_torch.io.paths import PathLike, as_path, existing, reading

@@ -19,7 +19,8 @@ from torch.nn.parameter import is_lazy
 
 from gfra_torch import __version__
 from gfra_torch.core.devices import cuda_left_alone
-from gfra_torch.core.errors import InputError, plain_numbers, reason, require, warn
+from gfra_torch.core.errors import InputError, reason, require, warn
+from gfra_torch.core.options import checked
 from gfra_torch.core.plain import Untyped, called
 from gfra_torch.detection.architecture import Architecture, Network
 from gfra_torch.detection.detector import run
@@ -54,7 +55,7 @@ TRAINER_DEFAULTS: dict[str, object] = {
 }
 
 
-@plain_numbers
+@checked
 def train(
     model: UnfoldedModel, data: SimulatedData, out: PathLike, **trainer_options: object
 ) -> Path:

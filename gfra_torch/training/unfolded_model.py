@@ -13,16 +13,14 @@ from lightning.pytorch.utilities.types import LRSchedulerConfigType, OptimizerLR
 from torch import Tensor, nn
 
 from gfra_torch.catalog import RECEIVERS
-from gfra_torch.core.errors import checks_names, require, require_number, warn
+from gfra_torch.core.errors import require, require_number, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, has_link
+from gfra_torch.core.options import NonNegative, Positive, checks_names
 from gfra_torch.core.plain import Untyped, called, plain
 from gfra_torch.core.probe import PROBE_WINDOWS
 from gfra_torch.core.truth import Batch
-from gfra_torch.detection.architecture import (
-    STEPS,
-    Architecture,
-)
+from gfra_torch.detection.architecture import STEPS, Architecture
 from gfra_torch.detection.detector import run
 from gfra_torch.experiments.metrics.tally import channel_errors
 from gfra_torch.io.migrations import upgrade_moments
@@ -87,11 +85,11 @@ class UnfoldedModel(LightningModule):
         architecture: Architecture = _DEFAULT,
         fusion: nn.Module | None = None,
         learning_rate: float | Literal["usual", "gentle"] = "usual",
-        detection_weight: float = 20.0,
+        detection_weight: NonNegative = 20.0,
         gradient_checkpointing: bool = False,
         pretrained: str | None = None,
-        offset_weight: float = 1.0,
-        loss_floor: float | None = None,
+        offset_weight: NonNegative = 1.0,
+        loss_floor: Positive | None = None,
         kernel: nn.Module | None = None,
         update: nn.Module | None = None,
         start: nn.Module | None = None,
@@ -106,10 +104,6 @@ class UnfoldedModel(LightningModule):
         require(isinstance(architecture, Architecture), "architecture must be an Architecture")
         if not isinstance(learning_rate, str):
             require_number("learning_rate", learning_rate, 0, strict=True)
-        require_number("detection_weight", detection_weight, 0)
-        require_number("offset_weight", offset_weight, 0)
-        if loss_floor is not None:
-            require_number("loss_floor", loss_floor, 0, strict=True)
         steps = {
             "kernel": kernel,
             "update": update,

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from gfra_torch.access.unsourced.layout import Layout, Purpose, laid_out
 from gfra_torch.access.unsourced.slot_format import SlotFormat
-from gfra_torch.core.errors import checks_names, require, require_count
+from gfra_torch.core.errors import require
+from gfra_torch.core.options import Whole, checks_names, require_limits
 from gfra_torch.core.plain import called, fields_of
 from gfra_torch.core.tensors import Numbers, numeric
 from gfra_torch.core.waveforms.waveform import phasor
@@ -69,10 +70,10 @@ class UnsourcedCode:
     pilot_share: float | None = None
     check_bits: int | None = None
     list_size: int | None = None
-    seed: int = 0
+    seed: Whole = 0
 
     def __post_init__(self) -> None:
-        require_count("seed", self.seed, 0)
+        require_limits(self)
         for name, value in self.layout._asdict().items():
             object.__setattr__(self, name, value)
         _ = self.packets

@@ -10,8 +10,9 @@ from gfra_torch.access.unsourced.seats import Seats
 from gfra_torch.core import checks
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.codebook import Codebook
-from gfra_torch.core.errors import plain_numbers, require, require_count, warn
+from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.options import Count, checked
 from gfra_torch.core.tensors import Numbers, numeric, power, require_finite
 from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
@@ -79,13 +80,12 @@ class UnsourcedReceiver(BaseModule):
         [0, 1, 2]
     """
 
-    @plain_numbers
+    @checked
     def __init__(
-        self, code: UnsourcedCode, num_passes: int = 24, senders_per_pilot: int = 2
+        self, code: UnsourcedCode, num_passes: int = 24, senders_per_pilot: Count = 2
     ) -> None:
         super().__init__()
         require(isinstance(code, UnsourcedCode), f"code must be an UnsourcedCode, got {code!r}")
-        require_count("senders_per_pilot", senders_per_pilot)
         layout = code.layout
         self.code = code
         rate = min(0.5, code.usual_senders / layout.num_slots / layout.pool_size)

@@ -1,16 +1,13 @@
 """OFDM with a cyclic prefix, after the receiver's FFT."""
 
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from gfra_torch.core.errors import (
-    checks_names,
-    require,
-    require_count,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_number
+from gfra_torch.core.options import Count, Limits, checks_names, require_limits
 from gfra_torch.core.waveforms.waveform import PacketWaveform, phasor
 
 #: The normal prefix of 4G and 5G, as a share of the symbol.
@@ -39,16 +36,15 @@ class Ofdm(PacketWaveform):
         360000.0
     """
 
-    num_subcarriers: int
-    subcarrier_spacing_hz: float
+    num_subcarriers: Count
+    subcarrier_spacing_hz: Annotated[float, Limits(1, 1e9)]
     cyclic_prefix: float = NORMAL_PREFIX
     sample_rate_hz: float = field(init=False, repr=False)
 
     spreads = False
 
     def __post_init__(self) -> None:
-        require_count("num_subcarriers", self.num_subcarriers)
-        require_number("subcarrier_spacing_hz", self.subcarrier_spacing_hz, 1, 1e9)
+        require_limits(self)
         require_number("cyclic_prefix, as a share of the symbol,", self.cyclic_prefix, 0, 1)
         rate = float(self.num_subcarriers * self.subcarrier_spacing_hz)
         object.__setattr__(self, "sample_rate_hz", rate)

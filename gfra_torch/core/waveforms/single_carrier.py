@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import final
+from typing import Annotated, final
 
 import torch
 from torch import Tensor
 
-from gfra_torch.core.errors import require_number
+from gfra_torch.core.options import Limits, Share, require_limits
 from gfra_torch.core.waveforms.expansion import TURNS, CarrierBasis, DelayBasis
 from gfra_torch.core.waveforms.pulse import all_lags, pulse_taps
 from gfra_torch.core.waveforms.waveform import Multipath, PacketWaveform, phasor
@@ -32,15 +32,13 @@ class SingleCarrier(PacketWaveform):
         [0.63, 0.63]
     """
 
-    roll_off: float = 0.25
-    sample_rate_hz: float | None = None
+    roll_off: Share = 0.25
+    sample_rate_hz: Annotated[float, Limits(1e-3, 1e12)] | None = None
 
     spreads = True
 
     def __post_init__(self) -> None:
-        require_number("roll_off", self.roll_off, 0, 1)
-        if self.sample_rate_hz is not None:
-            require_number("sample_rate_hz", self.sample_rate_hz, 1e-3, 1e12)
+        require_limits(self)
 
     def delayed(self, samples: Tensor, delay: Tensor) -> Tensor:
         return self.copies(samples, delay[..., None].to(samples.real))[..., 0]

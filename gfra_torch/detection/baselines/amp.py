@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from gfra_torch.core.errors import plain_numbers, require_count, require_flags, require_number
+from gfra_torch.core.options import Count, Flag, Share, checked
 from gfra_torch.detection.baselines.correlator import mean_power, stated_log_odds, white_evidence
 from gfra_torch.detection.decision import Decision
 from gfra_torch.detection.iteration import iterate
@@ -37,19 +37,16 @@ class Amp(Receiver):
         activity_rate: The probability that a UE is active. A sweep fills in the scenario's.
     """
 
-    @plain_numbers
+    @checked
     def __init__(
         self,
         *,
-        central: bool = False,
-        activity_rate: float = 0.1,
-        num_iterations: int = 10,
+        central: Flag = False,
+        activity_rate: Share = 0.1,
+        num_iterations: Count = 10,
         threshold: float = 0.0,
     ) -> None:
         super().__init__(Decision(log_odds=True), threshold)
-        require_number("activity_rate", activity_rate, 0, 1)
-        require_flags(central=central)
-        require_count("num_iterations", num_iterations)
         self.central = central
         self.activity_rate = activity_rate
         self.num_iterations = num_iterations

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from gfra_torch.core.errors import plain_numbers, require_number
+from gfra_torch.core.options import Share, checked
 from gfra_torch.core.tensors import TINY, power
 from gfra_torch.detection.activity_prior import prior_log_odds
 from gfra_torch.detection.decision import Decision
@@ -20,10 +20,10 @@ class Correlator(Receiver):
         activity_rate: The probability that a UE is active. A sweep fills in the scenario's.
     """
 
-    @plain_numbers
-    def __init__(self, *, activity_rate: float = 0.1, threshold: float = 0.0) -> None:
+    @checked
+    def __init__(self, *, activity_rate: Share = 0.1, threshold: float = 0.0) -> None:
         super().__init__(Decision(log_odds=True), threshold)
-        self.activity_rate = require_number("activity_rate", activity_rate, 0, 1)
+        self.activity_rate = activity_rate
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
         matched = windows.dictionary.correlate(windows.received)

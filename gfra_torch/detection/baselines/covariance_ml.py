@@ -6,15 +6,10 @@ from typing import Literal, get_args
 
 from torch import Tensor
 
-from gfra_torch.core.errors import (
-    plain_numbers,
-    require,
-    require_choice,
-    require_count,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_choice, require_count
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.core.options import NonNegative, checked
 from gfra_torch.core.tensors import TINY
 from gfra_torch.detection.baselines.coordinate_descent import descend, descent_at
 from gfra_torch.detection.inference import Inference
@@ -48,12 +43,12 @@ class CovarianceMl(Receiver):
 
     cluster_size: int | None = None
 
-    @plain_numbers
+    @checked
     def __init__(
         self,
         *,
         num_iterations: int | None = None,
-        tolerance: float = 1e-3,
+        tolerance: NonNegative = 1e-3,
         threshold: float = 0.0,
         solver: Solver = "multiplicative",
         cluster_size: int | None = None,
@@ -67,7 +62,6 @@ class CovarianceMl(Receiver):
             require(cluster_size is None, "cluster_size goes with the solver coordinate-descent")
         self.num_iterations = _ITERATIONS[solver] if num_iterations is None else num_iterations
         require_count("num_iterations", self.num_iterations)
-        require_number("tolerance", tolerance, 0)
         self.kernel = Kernel()
         self.tolerance = tolerance
 

@@ -1,10 +1,10 @@
 """Orthogonal approximate message passing: a published baseline."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from torch import Tensor
 
-from gfra_torch.core.errors import plain_numbers, require_count, require_number
+from gfra_torch.core.options import Count, Limits, Share, checked
 from gfra_torch.core.tensors import TINY, power
 from gfra_torch.detection.activity_prior import probabilities
 from gfra_torch.detection.baselines.correlator import stated_log_odds, white_evidence
@@ -43,19 +43,18 @@ class OrthogonalAmp(Receiver):
         step: The share of each new X and v. The papers have 1, which diverges on short pilots.
     """
 
-    @plain_numbers
+    @checked
     def __init__(
         self,
         *,
-        activity_rate: float = 0.1,
-        num_iterations: int = 20,
-        step: float = 0.5,
+        activity_rate: Share = 0.1,
+        num_iterations: Count = 20,
+        step: Annotated[float, Limits(1e-3, 1)] = 0.5,
         threshold: float = 0.0,
     ) -> None:
         super().__init__(Decision(log_odds=True), threshold)
-        require_count("num_iterations", num_iterations)
-        self.activity_rate = require_number("activity_rate", activity_rate, 0, 1)
-        self.step = require_number("step", step, 1e-3, 1)
+        self.activity_rate = activity_rate
+        self.step = step
         self.num_iterations = num_iterations
         self.kernel = Kernel()
 

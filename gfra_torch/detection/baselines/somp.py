@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.core.errors import plain_numbers, require_count
+from gfra_torch.core.options import Count, checked
 from gfra_torch.core.tensors import TINY, power
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
@@ -38,10 +38,9 @@ class SimultaneousOmp(Receiver):
         num_iterations: The most columns to choose. It never takes more than the window has symbols.
     """
 
-    @plain_numbers
-    def __init__(self, *, num_iterations: int = 1000, threshold: float = 0.0) -> None:
+    @checked
+    def __init__(self, *, num_iterations: Count = 1000, threshold: float = 0.0) -> None:
         super().__init__(threshold=threshold)
-        require_count("num_iterations", num_iterations)
         self.num_iterations = num_iterations
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.channel.beams import is_white, with_floor
-from gfra_torch.core.errors import InputError, require, require_number
+from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, is_directed
+from gfra_torch.core.options import Share, checked
 from gfra_torch.core.pairing import paired
 from gfra_torch.core.tensors import along, power
 from gfra_torch.core.truth import Truth
@@ -108,9 +109,9 @@ class DetectionBound(Genie):
 
     detects = uses_covariance = True
 
-    def __init__(self, *, activity_rate: float = 0.1, threshold: float = 0.0) -> None:
+    @checked
+    def __init__(self, *, activity_rate: Share = 0.1, threshold: float = 0.0) -> None:
         super().__init__(Decision(log_odds=True), threshold)
-        require_number("activity_rate", activity_rate, 0, 1)
         self.kernel = Kernel()
         self.activity_rate = activity_rate
 

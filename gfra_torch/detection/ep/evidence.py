@@ -7,15 +7,10 @@ from torch import Tensor, nn
 
 from gfra_torch.channel.basis_expansion import warn_of_misfit
 from gfra_torch.core.base_module import is_ours, parts_of, require_fits
-from gfra_torch.core.errors import (
-    plain_numbers,
-    require,
-    require_count,
-    require_kind,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_kind, require_number
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, is_directed
+from gfra_torch.core.options import Count, NonNegative, Rate, checked
 from gfra_torch.detection.activity_prior import probabilities
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.decision import Decision
@@ -82,18 +77,18 @@ class Evidence(Receiver):
     takes_links = uses_covariance = True
     covariance_fit: CovarianceFit | None = None
 
-    @plain_numbers
+    @checked
     def __init__(
         self,
         *,
         kernel: nn.Module | None = None,
         fusion: nn.Module | None = None,
         decision: nn.Module | None = None,
-        num_iterations: int = 60,
-        tolerance: float = 0.01,
+        num_iterations: Count = 60,
+        tolerance: NonNegative = 0.01,
         step: float | Constant = 0.5,
         matching: float | Constant = 1.0,
-        start_rate: float = 0.1,
+        start_rate: Rate = 0.1,
         gradient_checkpointing: bool = False,
         threshold: float = 0.0,
         channel_prior: ChannelPrior | None = None,
@@ -108,9 +103,6 @@ class Evidence(Receiver):
         covariance_fit: CovarianceFit | None = None,
     ) -> None:
         super().__init__(Decision(log_odds=True) if decision is None else decision, threshold)
-        require_count("num_iterations", num_iterations)
-        require_number("tolerance", tolerance, 0)
-        require_number("start_rate", start_rate, 0, 1, strict=True)
         if not isinstance(step, Constant):
             require_number("step", step, 0, 1, strict=True)
             step = Constant(step, below=1.0)

@@ -1,18 +1,13 @@
 """`Evidence` for signals as they arrive: each column is a few waveforms, and the levels adapt."""
 
+from typing import Annotated
+
 from torch import nn
 
 from gfra_torch.channel.delay_statistics import Expectation, expectation_of
 from gfra_torch.channel.profiles import Profile
-from gfra_torch.core.errors import (
-    plain_numbers,
-    require,
-    require_count,
-    require_flags,
-    require_kind,
-    require_number,
-    warn,
-)
+from gfra_torch.core.errors import require, require_flags, require_kind, warn
+from gfra_torch.core.options import Limits, NonNegative, checked
 from gfra_torch.core.tensors import Numbers
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
@@ -71,7 +66,7 @@ class Robust(Evidence):
         True
     """
 
-    @plain_numbers
+    @checked
     def __init__(
         self,
         *,
@@ -82,8 +77,8 @@ class Robust(Evidence):
         travel_time: float | None = None,
         link_delays: Numbers | None = None,
         roll_off: float = _ROLL_OFF,
-        num_modes: int = NUM_MODES,
-        gain_error_db: float = _GAIN_ERROR_DB,
+        num_modes: Annotated[int, Limits(1, 8)] = NUM_MODES,
+        gain_error_db: NonNegative = _GAIN_ERROR_DB,
         adapt: bool = True,
         kernel: nn.Module | None = None,
         fusion: nn.Module | None = None,
@@ -103,9 +98,6 @@ class Robust(Evidence):
         cooling: Constant | None = None,
         fallback: Evidence | None = None,
     ) -> None:
-        require_count("num_modes", num_modes)
-        require_number("num_modes", num_modes, 1, 8)
-        require_number("gain_error_db", gain_error_db, 0)
         fit_aps = adapt if fit_aps is None else fit_aps
         require_flags(adapt=adapt, fit_aps=fit_aps)
         expected = expectation_of(

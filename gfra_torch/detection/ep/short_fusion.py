@@ -7,7 +7,8 @@ from torch import Tensor
 
 from gfra_torch.channel.quantiser import MAX_BITS, SCALE_BITS
 from gfra_torch.core.base_module import BaseModule
-from gfra_torch.core.errors import plain_numbers, require_count, require_number
+from gfra_torch.core.errors import require_count, require_number
+from gfra_torch.core.options import checked
 from gfra_torch.detection.windows import Windows
 
 # A short message's values run from 0 to this, in nats, with finer steps near 0.
@@ -35,7 +36,7 @@ class ShortFusion(BaseModule):
 
     _works_on = "likelihood ratios"
 
-    @plain_numbers
+    @checked
     def __init__(self, num_columns: int = 8, bits: int = 4) -> None:
         super().__init__()
         require_count("send_columns", num_columns)

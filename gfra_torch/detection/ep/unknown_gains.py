@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from gfra_torch.channel.delay_statistics import class_delays, expectation_of
 from gfra_torch.channel.profiles import Profile
-from gfra_torch.core.errors import plain_numbers, require, require_flags, warn
+from gfra_torch.core.errors import require, require_flags, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import (
     Observation,
@@ -16,6 +16,7 @@ from gfra_torch.core.observation import (
     require_observation,
     spread_windows,
 )
+from gfra_torch.core.options import checked
 from gfra_torch.core.tensors import along, power
 from gfra_torch.detection.ep.adaptation import Adaptation
 from gfra_torch.detection.ep.ap_fit import MANY_ANTENNAS, ApFit
@@ -50,7 +51,7 @@ class UnknownGains(Receiver):
         num_iterations, tolerance, start_rate, threshold, schedule: As for `Evidence`.
     """
 
-    @plain_numbers
+    @checked
     def __init__(
         self,
         *,

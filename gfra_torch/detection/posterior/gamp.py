@@ -1,12 +1,14 @@
 """One damped GAMP step in place of the exact kernel."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from gfra_torch.core.base_module import BaseModule
-from gfra_torch.core.errors import require, require_number
+from gfra_torch.core.errors import require
+from gfra_torch.core.options import Limits, checked
 from gfra_torch.detection.windows import Windows
 
 
@@ -54,9 +56,9 @@ class GampKernel(BaseModule):
     takes_links = False
     _works_on = "moments"
 
-    def __init__(self, damping: float = 0.7) -> None:
+    @checked
+    def __init__(self, damping: Annotated[float, Limits(0.01, 1)] = 0.7) -> None:
         super().__init__()
-        require_number("damping", damping, 0.01, 1)
         self.damping = float(damping)
 
     def start(self, windows: Windows) -> tuple[Tensor, ...]:

@@ -20,14 +20,9 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.core.base_module import BaseModule, is_ours, require_fits
-from gfra_torch.core.errors import (
-    plain_numbers,
-    require,
-    require_count,
-    require_flags,
-    require_number,
-)
+from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.options import Count, Flag, NonNegative, Positive, Whole, checked
 from gfra_torch.core.seeds import Draw
 from gfra_torch.core.tensors import TINY
 from gfra_torch.detection.constant import Constant
@@ -95,7 +90,7 @@ class VariationalBayes(Receiver):
     takes_links = True
     any_array = False
 
-    @plain_numbers
+    @checked
     def __init__(
         self,
         *,
@@ -105,23 +100,18 @@ class VariationalBayes(Receiver):
         start: nn.Module | None = None,
         decision: nn.Module | None = None,
         start_seed: int | None = None,
-        num_iterations: int = 250,
-        fuse_every: int = 5,
-        tolerance: float = 1e-4,
-        relative: bool = False,
-        fused_channels: bool = False,
-        blind: bool = False,
+        num_iterations: Count = 250,
+        fuse_every: Whole = 5,
+        tolerance: NonNegative = 1e-4,
+        relative: Flag = False,
+        fused_channels: Flag = False,
+        blind: Flag = False,
         gradient_checkpointing: bool = False,
         threshold: float = 0.0,
-        any_array: bool = False,
+        any_array: Flag = False,
     ) -> None:
         super().__init__(decision, threshold)
-        require_count("num_iterations", num_iterations)
-        require_count("fuse_every", fuse_every, 0)
-        require_flags(relative=relative, fused_channels=fused_channels, blind=blind)
-        require_number("tolerance", tolerance, 0)
         require(start is None or start_seed is None, "give start or start_seed, not both")
-        require_flags(any_array=any_array)
         require(relative or not any_array, "any_array has no effect without relative")
         require_fits("fusion", fusion, "variances", "vb; it is evidence's")
         if isinstance(update, BaseModule) and is_ours(type(update)) and update._works_on:
@@ -235,12 +225,11 @@ class PaperUpdate(BaseModule):
         1.5
     """
 
+    @checked
     def __init__(
-        self, shape: float = 1e-10, rate: float = 1e-10, num_layers: int | None = None
+        self, shape: NonNegative = 1e-10, rate: Positive = 1e-10, num_layers: int | None = None
     ) -> None:
         super().__init__()
-        require_number("shape", shape, 0)
-        require_number("rate", rate, 0, strict=True)
         self.shape = shape
         self.rate = rate
         self.step = None if num_layers is None else Constant(1.0, num_layers, MAX_STEP)

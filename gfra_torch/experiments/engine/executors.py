@@ -14,7 +14,7 @@ import torch
 
 from gfra_torch.catalog import working_folder_searched
 from gfra_torch.core.devices import usable_device
-from gfra_torch.core.errors import InputError, reason, require, require_count
+from gfra_torch.core.errors import InputError, reason, require
 from gfra_torch.experiments.engine.job import Job
 from gfra_torch.experiments.engine.ledger import C
 from gfra_torch.runtime.threads import on_threads
@@ -110,7 +110,6 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator["Client"]:
         log.setLevel(logging.CRITICAL + 1)
         address = scheduler
         if workers is not None:
-            require_count("workers", workers)
             threads = max(1, torch.get_num_threads() // workers)
             cluster = distributed.LocalCluster(
                 n_workers=workers,

@@ -13,13 +13,8 @@ from torch import Tensor
 from gfra_torch.access.unsourced.code import UnsourcedCode
 from gfra_torch.access.unsourced.list_receiver import UnsourcedReceiver
 from gfra_torch.core import probe
-from gfra_torch.core.errors import (
-    checks_names,
-    require,
-    require_choice,
-    require_count,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_choice, require_count, require_number
+from gfra_torch.core.options import Count, Rate, Whole, checks_names, require_limits
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.receiver import configured
@@ -89,16 +84,14 @@ class UnsourcedExperiment(Study[ListErrors]):
     sweep: dict[str, list[Untyped]] = field(default_factory=dict)
     cases: dict[str, dict[str, Untyped]] = field(default_factory=dict)
     num_frames: int = 16
-    chunk_frames: int = 1
-    target: float = 0.05
-    seed: int = 0
+    chunk_frames: Count = 1
+    target: Rate = 0.05
+    seed: Whole = 0
     style: StyleName = "screen"
 
     def __post_init__(self) -> None:
         require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
-        require_count("chunk_frames", self.chunk_frames)
-        require_count("seed", self.seed, 0)
-        require_number("target", self.target, 0, 1, strict=True)
+        require_limits(self)
         Look(self.style)
         for name in self.code:
             require_choice("code setting", name, [*_OF_THE_CODE, "seed"])

@@ -7,15 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.channel.profiles import Profile
-from gfra_torch.core.errors import (
-    InputError,
-    plain_numbers,
-    require,
-    require_count,
-    require_number,
-    warn,
-)
+from gfra_torch.core.errors import InputError, require, require_count, warn
 from gfra_torch.core.observation import Observation, spread_windows
+from gfra_torch.core.options import Rate, checked
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.decision import UNHEARD
 from gfra_torch.detection.detector import chosen_for, declared, run
@@ -34,12 +28,12 @@ _LOAD_WINDOWS = 128
 _MAX_WINDOWS = 10**6
 
 
-@plain_numbers
+@checked
 @torch.no_grad()
 def calibrate_threshold(
     receiver: nn.Module,
     observation: Observation,
-    false_alarm: float,
+    false_alarm: Rate,
     *,
     num_active: int | None = None,
     num_windows: int | None = None,
@@ -69,7 +63,6 @@ def calibrate_threshold(
         >>> receiver.threshold < 0  # so lax a rate reports even unlikely UEs
         True
     """
-    require_number("false_alarm", false_alarm, 0, 1, strict=True)
     require(not declared(receiver).reads_truth, "a genie or a bound has no threshold to set")
     require_memoryless(receiver, "a calibration; set the threshold of its receiver")
     pipeline = as_pipeline(receiver)

@@ -1,17 +1,16 @@
 """A sweep's metrics for one estimate."""
 
-from gfra_torch.core.errors import plain_numbers, require, require_number, warn
+from gfra_torch.core.errors import require, warn
 from gfra_torch.core.estimate import Delivery, Estimate, answered
+from gfra_torch.core.options import Rate, checked
 from gfra_torch.core.pairing import paired, require_axis
 from gfra_torch.core.truth import Batch, Truth
 from gfra_torch.experiments.metrics.rates import summarise
 from gfra_torch.experiments.metrics.tally import Tally
 
 
-@plain_numbers
-def measure(
-    estimate: Estimate, truth: Truth | Batch, false_alarm: float = 1e-3
-) -> dict[str, float]:
+@checked
+def measure(estimate: Estimate, truth: Truth | Batch, false_alarm: Rate = 1e-3) -> dict[str, float]:
     """Rates, NMSE and their 95 % intervals, under the names that they have in results.csv.
 
     What the truth or the estimate cannot support is left out, such as the NMSE without channels.
@@ -38,7 +37,6 @@ def measure(
         isinstance(truth, Truth | Batch),
         f"truth must be a gfra.Truth, as from Truth.from_arrays, got {type(truth).__name__}",
     )
-    require_number("false_alarm", false_alarm, 0, 1, strict=True)
     observation = answered(estimate)
     if isinstance(truth, Batch):
         observation, truth = truth.observation.to(estimate.device), truth.truth

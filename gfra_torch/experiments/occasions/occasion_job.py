@@ -2,11 +2,13 @@
 
 import time
 from dataclasses import dataclass, field
+from typing import Annotated
 
 from torch import Tensor
 
 from gfra_torch.core import probe
-from gfra_torch.core.errors import require, require_choice, require_count, require_number
+from gfra_torch.core.errors import require, require_choice
+from gfra_torch.core.options import Count, Limits, Whole, require_limits
 from gfra_torch.core.plain import called
 from gfra_torch.core.seeds import Draw, Split
 from gfra_torch.experiments.engine.job import Job, Running
@@ -41,18 +43,16 @@ class Conformance(Study[Errors]):
     unit = "occasions"
 
     cells: list[str | int] = field(default_factory=lambda: list(REQUIREMENTS))
-    num_occasions: int = 2000
-    false_alarm: float = 1e-3
-    seed: int = 0
+    num_occasions: Count = 2000
+    false_alarm: Annotated[float, Limits(1e-9, 0.5)] = 1e-3
+    seed: Whole = 0
     style: StyleName = "screen"
 
     def __post_init__(self) -> None:
         require(self.cells, "cells is empty")
         for name in map(str, self.cells):
             require_choice("cell", name, REQUIREMENTS)
-        require_count("num_occasions", self.num_occasions)
-        require_count("seed", self.seed, 0)
-        require_number("false_alarm", self.false_alarm, 1e-9, 0.5)
+        require_limits(self)
 
     def identity(self) -> Identity:
         receivers = [

@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from gfra_torch.core.errors import require_choice, require_flags
+from gfra_torch.core.errors import require_choice
+from gfra_torch.core.options import Flag, require_limits
 from gfra_torch.core.plain import called, fields_of
 from gfra_torch.experiments.engine.sweep_identity import Identity
 
@@ -31,13 +32,13 @@ class Look:
     """How figures and tables are made. `Experiment` has the settings' meanings."""
 
     style: StyleName = "screen"
-    math: bool = False
-    dbm: bool = False
-    latex: bool = False
+    math: Flag = False
+    dbm: Flag = False
+    latex: Flag = False
 
     def __post_init__(self) -> None:
         require_choice("style", self.style, get_args(StyleName))
-        require_flags(math=self.math, dbm=self.dbm, latex=self.latex)
+        require_limits(self)
 
     @classmethod
     def parse(cls, *layers: Mapping[str, object] | None) -> "Look":

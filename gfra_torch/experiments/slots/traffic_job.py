@@ -9,13 +9,8 @@ import torch
 from torch import nn
 
 from gfra_torch.core import probe
-from gfra_torch.core.errors import (
-    checks_names,
-    require,
-    require_choice,
-    require_count,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_choice
+from gfra_torch.core.options import Count, Rate, Whole, checks_names, require_limits
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.detector import run
@@ -86,22 +81,17 @@ class TrafficExperiment(Study[TrafficCounts]):
     traffic: Traffic = field(default_factory=Traffic)
     sweep: dict[str, list[Untyped]] = field(default_factory=dict)
     cases: dict[str, dict[str, Untyped]] = field(default_factory=dict)
-    num_slots: int = 1024
-    run_slots: int = 128
-    warm_up_slots: int | None = None
-    false_alarm: float = 1e-3
-    seed: int = 0
+    num_slots: Count = 1024
+    run_slots: Count = 128
+    warm_up_slots: Whole | None = None
+    false_alarm: Rate = 1e-3
+    seed: Whole = 0
     style: StyleName = "screen"
 
     def __post_init__(self) -> None:
         require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
         require(isinstance(self.traffic, Traffic), "traffic must be a Traffic")
-        require_count("num_slots", self.num_slots)
-        require_count("run_slots", self.run_slots)
-        require_count("seed", self.seed, 0)
-        if self.warm_up_slots is not None:
-            require_count("warm_up_slots", self.warm_up_slots, 0)
-        require_number("false_alarm", self.false_alarm, 0, 1, strict=True)
+        require_limits(self)
         Look(self.style)
         for name in {name for point in self._points for name in point.place.swept}:
             if name not in fields_of(self.traffic):

@@ -13,14 +13,9 @@ from torch import nn
 from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core import probe
 from gfra_torch.core.copies import copied
-from gfra_torch.core.errors import (
-    checks_names,
-    require,
-    require_choice,
-    require_count,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.limits import MAX_BYTES, WORK_BYTES, work_space
+from gfra_torch.core.options import Count, Rate, Whole, checks_names, require_limits
 from gfra_torch.core.plain import FileOrArray, Untyped, called, fields_of, plain
 from gfra_torch.core.probe import PROBE_WINDOWS
 from gfra_torch.core.truth import Batch
@@ -115,11 +110,11 @@ class Experiment(Study[Tally]):
     scenario: Scenario = field(default_factory=Scenario)
     sweep: dict[str, list[Untyped]] = field(default_factory=dict)
     cases: dict[str, dict[str, Untyped]] = field(default_factory=dict)
-    num_windows: int | None = None
-    max_errors: int | None = None
-    false_alarm: float = 1e-3
-    chunk_windows: int | None = None
-    seed: int = 0
+    num_windows: Count | None = None
+    max_errors: Count | None = None
+    false_alarm: Rate = 1e-3
+    chunk_windows: Count | None = None
+    seed: Whole = 0
     figures: list[str] = field(default_factory=lambda: list(FIGURES[:3]))
     errors: Errors = "misses"
     recordings: list[Untyped] = field(default_factory=list)
@@ -130,19 +125,14 @@ class Experiment(Study[Tally]):
 
     def __post_init__(self) -> None:
         require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
-        require_count("chunk_windows", self.windows_in_a_chunk)
+        require_limits(self)
         if self.num_windows is None:
             lengths = (len(each.batch) for each in self._recorded)
             object.__setattr__(self, "num_windows", max(lengths, default=_NUM_WINDOWS))
-        require_count("num_windows", self.num_windows)
         if self._recorded:
             is_default = self.scenario.describe() == Scenario().describe()
             require(is_default, "give scenario or recordings, not both")
             require(not self.seed, "seed has no effect on recordings")
-        require_count("seed", self.seed, 0)
-        require_number("false_alarm", self.false_alarm, 0, 1, strict=True)
-        if self.max_errors is not None:
-            require_count("max_errors", self.max_errors)
         require_choice("errors", self.errors, get_args(Errors))
         require(
             self.max_errors or self.errors == "misses", "errors has no effect without max_errors"

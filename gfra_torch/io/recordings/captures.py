@@ -6,15 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from gfra_torch.core.errors import (
-    plain_numbers,
-    require,
-    require_count,
-    require_flags,
-    require_number,
-    warn,
-)
+from gfra_torch.core.errors import require, require_count, require_number, warn
 from gfra_torch.core.limits import require_memory
+from gfra_torch.core.options import Count, Flag, checked
 from gfra_torch.io.paths import PathLike
 from gfra_torch.io.recordings.arrangement import arranged
 from gfra_torch.io.recordings.demodulator import Demodulator
@@ -114,7 +108,7 @@ def read_captures(
     ).whole()
 
 
-@plain_numbers
+@checked
 def demodulator_of(
     num_subcarriers: int | None,
     fft_size: int | None,
@@ -140,11 +134,11 @@ class Captures:
         gap: Symbols between one window and the next, unless `window_step` is given.
     """
 
-    @plain_numbers
+    @checked
     def __init__(
         self,
         paths: Sequence[PathLike] | PathLike,
-        window_length: int,
+        window_length: Count,
         *,
         gap: int = 0,
         first_sample: float = 0,
@@ -153,16 +147,14 @@ class Captures:
         samples_per_symbol: float | None = None,
         symbol_rate_hz: float | None = None,
         roll_off: float = 0.25,
-        keep_order: bool = False,
-        ignore_times: bool = False,
+        keep_order: Flag = False,
+        ignore_times: Flag = False,
         sample_type: RawType | None = None,
         num_aps: int | None = None,
         num_antennas: int | None = None,
         demodulator: Demodulator | None = None,
         subcarrier_spacing_hz: float | None = None,
     ) -> None:
-        require_count("window_length", window_length)
-        require_flags(keep_order=keep_order, ignore_times=ignore_times)
         self.by_ap = arranged(paths, keep_order, sample_type, num_aps, num_antennas)
         captures = [capture for own in self.by_ap for capture in own]
         ratio = oversampling = _ratio(captures, samples_per_symbol, symbol_rate_hz)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gfra_torch.core.errors import require, require_count, require_number
+from gfra_torch.core.options import Count, Real, checked
 from gfra_torch.core.waveforms.ofdm import ADVANCE
 
 
@@ -25,15 +26,15 @@ class Demodulator:
 
     margin = 0
 
+    @checked
     def __init__(
         self,
-        num_subcarriers: int,
+        num_subcarriers: Count,
         fft_size: int,
         prefix_length: int | Sequence[int],
         first_subcarrier: float | None = None,
-        phase_compensation_hz: float | None = None,
+        phase_compensation_hz: Real | None = None,
     ) -> None:
-        require_count("num_subcarriers", num_subcarriers)
         require_count("fft_size", fft_size, num_subcarriers)
         self.prefixes: list[int] = np.ravel(prefix_length).tolist()
         require(self.prefixes, "prefix_length is empty")
@@ -43,8 +44,6 @@ class Demodulator:
         first = -(num_subcarriers // 2) if first_subcarrier is None else first_subcarrier
         require_number("first_subcarrier", first, -fft_size, fft_size - 1)
         require(2 * first % 1 == 0, f"first_subcarrier must be whole or end in .5, got {first}")
-        if phase_compensation_hz is not None:
-            require_number("phase_compensation_hz", phase_compensation_hz)
         self.phase_compensation_hz = phase_compensation_hz
         self.size = fft_size
         self.half = first % 1

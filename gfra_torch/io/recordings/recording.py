@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gfra_torch.core.errors import plain_numbers, require, require_count, warn
+from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.options import Count, checked
 from gfra_torch.core.plain import called
 from gfra_torch.core.tensors import Numbers, numeric
 from gfra_torch.core.waveforms.stated import GRID, grid_of
@@ -32,7 +33,7 @@ _IF_MISSING = {
 }
 
 
-@plain_numbers
+@checked
 def read_recording(
     path: PathLike,
     *,
@@ -157,7 +158,7 @@ class RecordingParts:
         [4, 2]
     """
 
-    @plain_numbers
+    @checked
     def __init__(
         self,
         path: PathLike,
@@ -165,11 +166,10 @@ class RecordingParts:
         noise_power: Numbers | None = None,
         num_antennas: int | None = None,
         offset_bits: bool | None = None,
-        part_windows: int = 256,
+        part_windows: Count = 256,
         captures: Captures | None = None,
         waveform: Waveform | None = None,
     ) -> None:
-        require_count("part_windows", part_windows)
         self.path = _source(path)
         self.size = part_windows
         self.captures = captures

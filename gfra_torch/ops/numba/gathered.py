@@ -11,15 +11,7 @@ from gfra_torch.ops.numba.lane_block import (
     unpack,
 )
 from gfra_torch.ops.numba.lanes import dot, get, put, spare_row
-from gfra_torch.ops.numba.simd import (
-    Array,
-    constant,
-    lanes_of,
-    load,
-    routine,
-    store,
-    vectors,
-)
+from gfra_torch.ops.numba.simd import Array, constant, lanes_of, load, routine, store, vectors
 
 # Columns added to C at once. It is odd, so that a batch's rows fall in different cache sets.
 _BATCH = 17

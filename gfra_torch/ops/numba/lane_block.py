@@ -6,24 +6,9 @@ import numpy as np
 from numba import njit
 
 from gfra_torch.ops.numba.caching import entry_point
-from gfra_torch.ops.numba.lanes import (
-    factor,
-    get,
-    solve,
-    spare_row,
-    work_entries,
-    write_inverse,
-)
+from gfra_torch.ops.numba.lanes import factor, get, solve, spare_row, work_entries, write_inverse
 from gfra_torch.ops.numba.products import SPARE, multiply
-from gfra_torch.ops.numba.simd import (
-    Array,
-    constant,
-    lanes_of,
-    load,
-    routine,
-    store,
-    vectors,
-)
+from gfra_torch.ops.numba.simd import Array, constant, lanes_of, load, routine, store, vectors
 
 #: Vectors of problems at a time.
 GROUPS = 3

@@ -11,14 +11,9 @@ from gfra_torch.channel.delay_statistics import expectation_of
 from gfra_torch.channel.profiles import Profile
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.devices import cuda_left_alone, usable_device
-from gfra_torch.core.errors import (
-    plain_numbers,
-    require,
-    require_count,
-    require_flags,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_count
 from gfra_torch.core.limits import MAX_SNR_DB, require_memory
+from gfra_torch.core.options import Flag, Positive, checked
 from gfra_torch.core.seeds import Draw
 from gfra_torch.core.tensors import power
 from gfra_torch.core.waveforms.stated import grid_of
@@ -42,15 +37,15 @@ _NUM_MODES = 3
 _PILOT_RATE, _POWER_RATE = 0.08, 0.06
 
 
-@plain_numbers
+@checked
 def design_pilots(
     plan: Plan | PathLike,
     num_active: int,
     *,
     num_antennas: int = 2,
-    max_power_mw: float | None = None,
-    constant_modulus: bool = False,
-    keep_pilots: bool = False,
+    max_power_mw: Positive | None = None,
+    constant_modulus: Flag = False,
+    keep_pilots: Flag = False,
     profile: Profile | None = None,
     num_steps: int = 300,
     seed: int = 0,
@@ -100,12 +95,9 @@ def design_pilots(
         num_active <= num_ues,
         f"num_active must be at most the plan's {num_ues} UEs, got {num_active}",
     )
-    require_flags(constant_modulus=constant_modulus, keep_pilots=keep_pilots)
     require(
         not (constant_modulus and keep_pilots), "give constant_modulus or keep_pilots, not both"
     )
-    if max_power_mw is not None:
-        require_number("max_power_mw", max_power_mw, 0, strict=True)
     require_memory(
         "designing for this plan",
         400 * _WINDOWS * num_aps * (num_ues + length**2),

@@ -7,13 +7,8 @@ from typing import Literal, NamedTuple, get_args
 
 from scipy.optimize import brentq
 
-from gfra_torch.core.errors import (
-    plain_numbers,
-    require,
-    require_choice,
-    require_count,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_choice, require_count, require_number
+from gfra_torch.core.options import Rate, checked
 from gfra_torch.planning.prediction.load_draws import require_modelled
 from gfra_torch.planning.prediction.prediction import Prediction, keeps_places, predict
 from gfra_torch.simulation.power import PowerRule, powers_of
@@ -44,10 +39,10 @@ class Dimensioned(NamedTuple):
     prediction: Prediction
 
 
-@plain_numbers
+@checked
 def dimension(
     scenario: Scenario,
-    target: float,
+    target: Rate,
     find: Sought = "power",
     *,
     of: Literal["mean", "worst"] | float = "mean",
@@ -76,7 +71,6 @@ def dimension(
         ('max_power_mw', True)
     """
     require_modelled(scenario)
-    require_number("target", target, 0, 1, strict=True)
     require_choice("quantity to find", find, get_args(Sought))
     if isinstance(of, str):
         require_choice("of (or give a percentage)", of, ("mean", "worst"))

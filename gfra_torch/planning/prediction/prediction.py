@@ -9,7 +9,8 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from gfra_torch.core.errors import plain_numbers, require, require_count, require_number, warn
+from gfra_torch.core.errors import require, require_count, require_number, warn
+from gfra_torch.core.options import Rate, checked
 from gfra_torch.planning.prediction.load_draws import (
     activity_probabilities,
     has_parts,
@@ -105,10 +106,10 @@ class _Pairs(NamedTuple):
     num_offsets: Tensor
 
 
-@plain_numbers
+@checked
 @torch.no_grad()
 def predict(
-    scenario: Scenario, false_alarm: float = 1e-3, *, num_draws: int | None = None, seed: int = 0
+    scenario: Scenario, false_alarm: Rate = 1e-3, *, num_draws: int | None = None, seed: int = 0
 ) -> Prediction:
     """The miss rate of `detection-bound`, or with delays of `air-bound`, without simulation: the
     mean, each UE's and the worst, down to rates that no sweep reaches.
@@ -125,7 +126,6 @@ def predict(
         True
     """
     require_modelled(scenario)
-    require_number("false_alarm", false_alarm, 0, 1, strict=True)
     if num_draws is None:
         num_draws = _DRAWS_WITH_PARTS if has_parts(scenario) else _DRAWS
     require_count("num_draws", num_draws, 2)

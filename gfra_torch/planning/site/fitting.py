@@ -8,16 +8,9 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from gfra_torch.core.errors import (
-    COUNTED,
-    InputError,
-    plain_numbers,
-    require,
-    require_count,
-    require_flags,
-    warn,
-)
+from gfra_torch.core.errors import COUNTED, InputError, require, warn
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.options import Count, Flag, checked
 from gfra_torch.core.tensors import power
 from gfra_torch.detection.ep.robust import SCHEDULE
 from gfra_torch.detection.receiver import as_helper
@@ -51,13 +44,13 @@ _DROWNED = 100.0
 _NO_WINDOWS = "traffic holds no windows, or only zeros"
 
 
-@plain_numbers
+@checked
 def fit_site(
     traffic: Observation | Iterable[Observation],
     *,
     start: Site | None = None,
-    estimate_noise: bool = False,
-    num_passes: int = NUM_PASSES,
+    estimate_noise: Flag = False,
+    num_passes: Count = NUM_PASSES,
     progress: Callable[[int, int], None] | None = None,
     backend: BackendName = "auto",
 ) -> Site:
@@ -79,8 +72,6 @@ def fit_site(
         >>> gfra.fit_site(scenario.sample(64).observation)
         Site(8 APs, 20 UEs, 64 windows, 0 UEs rarely heard)
     """
-    require_count("num_passes", num_passes)
-    require_flags(estimate_noise=estimate_noise)
     parts = [traffic] if isinstance(traffic, Observation) else traffic
     require(
         isinstance(parts, Iterable) and not isinstance(parts, Iterator | str),

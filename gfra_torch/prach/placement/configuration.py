@@ -4,14 +4,8 @@ from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
-from gfra_torch.core.errors import (
-    checks_names,
-    plain_numbers,
-    require,
-    require_choice,
-    require_count,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_choice, require_count, require_number
+from gfra_torch.core.options import Whole, checked, checks_names
 from gfra_torch.prach.cell import PrachCell
 from gfra_torch.prach.placement import configuration_tables as tables
 from gfra_torch.prach.standard_tables import FORMATS, LONG, NUM_PREAMBLES
@@ -87,10 +81,10 @@ class PrachConfiguration:
         [('B4', 19, -7050000.0)]
     """
 
-    @plain_numbers
+    @checked
     def __init__(
         self,
-        configuration_index: int,
+        configuration_index: Whole,
         duplex: str,
         carrier_rbs: int,
         uplink_spacing_hz: float,
@@ -112,7 +106,6 @@ class PrachConfiguration:
         self.duplex = str(duplex).lower()
         require_choice("duplex", self.duplex, tables.DUPLEX)
         rows = tables.rows(self.duplex)
-        require_count("configuration_index", configuration_index, 0)
         require_number("configuration_index", configuration_index, 0, len(rows) - 1)
         self.configuration_index = configuration_index
         self._row = rows[configuration_index]
@@ -141,12 +134,13 @@ class PrachConfiguration:
     def __repr__(self) -> str:
         return f"PrachConfiguration({self.configuration_index}, '{self.duplex}', {self.cell})"
 
-    @plain_numbers
-    def occasions(self, num_frames: int | None = None, first_frame: int = 0) -> list[PrachOccasion]:
+    @checked
+    def occasions(
+        self, num_frames: int | None = None, first_frame: Whole = 0
+    ) -> list[PrachOccasion]:
         """Those of so many frames, by time and then by frequency; by default, of one period."""
         num_frames = self.period_frames if num_frames is None else num_frames
         require_count("num_frames", num_frames)
-        require_count("first_frame", first_frame, 0)
         return [
             PrachOccasion(
                 frame=frame % NUM_FRAMES,

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gfra_torch.core.errors import require, require_count, require_flags, require_number
+from gfra_torch.core.errors import require, require_count, require_number
+from gfra_torch.core.options import Count, Flag, Whole, require_limits
 from gfra_torch.io.recordings.stream import Capture
 from gfra_torch.prach.cell import PrachCell
 from gfra_torch.prach.demodulation import Layout
@@ -64,25 +65,22 @@ class Timetable:
     sample_rate_hz: float | None = None
     centre_hz: float | list[float] = 0.0
     first_sample: float | list[float] = 0.0
-    first_frame: int = 0
+    first_frame: Whole = 0
     period_s: float | None = None
-    num_occasions: int | None = None
-    search: bool = False
+    num_occasions: Count | None = None
+    search: Flag = False
     uplink_spacing_hz: float | None = None
     subcarriers_per_symbol: int | None = None
     first_subcarrier: int | None = None
-    ignore_times: bool = False
+    ignore_times: Flag = False
 
     def __post_init__(self) -> None:
-        require_flags(search=self.search, ignore_times=self.ignore_times)
+        require_limits(self)
         require(
             self.uplink_spacing_hz in (None, *SHORT_SPACINGS_HZ),
             f"uplink_spacing_hz must be 15, 30, 60 or 120 kHz, got {self.uplink_spacing_hz}",
         )
-        require_count("first_frame", self.first_frame, 0)
         require_number("first_frame", self.first_frame, 0, NUM_FRAMES - 1)
-        if self.num_occasions is not None:
-            require_count("num_occasions", self.num_occasions)
         if self.subcarriers_per_symbol is None:
             _refuse(
                 "without subcarriers_per_symbol", first_subcarrier=self.first_subcarrier is not None

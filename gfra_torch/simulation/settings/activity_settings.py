@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from gfra_torch.core.errors import require, require_count, require_number
+from gfra_torch.core.errors import require, require_number
+from gfra_torch.core.options import Count, Whole
 from gfra_torch.simulation.settings.subject import Subject
 
 
@@ -19,10 +20,10 @@ class ActivitySettings(Subject):
             know it. num_active and activity_probability are for the others.
     """
 
-    num_ues: int = 200
-    num_active: int = 20
+    num_ues: Count = 200
+    num_active: Whole = 20
     activity_probability: float | list[float] | None = None
-    num_scheduled: int = 0
+    num_scheduled: Whole = 0
 
     @property
     def activity_rate(self) -> float:
@@ -36,9 +37,6 @@ class ActivitySettings(Subject):
         return chance + (1 - chance) * (1 - free / self.num_ues)
 
     def _check_activity(self) -> None:
-        require_count("num_ues", self.num_ues)
-        require_count("num_active", self.num_active, 0)
-        require_count("num_scheduled", self.num_scheduled, 0)
         require_number("num_scheduled", self.num_scheduled, 0, self.num_ues)
         chance = self.activity_probability
         free = self.num_ues - self.num_scheduled

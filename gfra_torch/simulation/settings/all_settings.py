@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import cast
 
 from gfra_torch.channel.profiles import has_delays
-from gfra_torch.core.errors import require, require_count
+from gfra_torch.core.errors import require
+from gfra_torch.core.options import Count, require_limits
 from gfra_torch.packets.format import PacketFormat
 from gfra_torch.simulation.settings.activity_settings import ActivitySettings
 from gfra_torch.simulation.settings.channel_model_settings import ChannelModelSettings
@@ -63,12 +64,11 @@ class Settings(
         num_antennas: Antennas at each AP.
     """
 
-    num_aps: int = 20
-    num_antennas: int = 2
+    num_aps: Count = 20
+    num_antennas: Count = 2
 
     def __post_init__(self) -> None:
-        require_count("num_aps", self.num_aps)
-        require_count("num_antennas", self.num_antennas)
+        require_limits(self)
         self._check_activity()
         self._check_window()
         self._check_waveform(self.window_length)
@@ -76,7 +76,6 @@ class Settings(
         self._check_pilots()
         self._check_power()
         self._check_geometry()
-        self._check_mismatch()
         self._check_impairments()
         self._check_faults(self.num_aps, self.num_antennas)
         self._check_space(self.num_aps)
@@ -189,8 +188,6 @@ class Settings(
             )
         if self.power_mw is not None:
             self._require_unset(["power_control", "max_power_mw"], "with power_mw")
-        if self.links_per_ap is not None:
-            require_count("links_per_ap", self.links_per_ap)
         for name in ("timing_error_ns", "delay_spread_ns"):
             require(
                 self.symbols(name) <= self.window_length,

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from gfra_torch.core.errors import require_choice, require_count, require_number
+from gfra_torch.core.errors import require_choice, require_number
+from gfra_torch.core.options import Count, Share
 from gfra_torch.simulation.settings.subject import Subject
 
 ChannelModel = Literal["umi", "uma", "rma", "inf-sl", "inf-dl", "inf-sh", "inf-dh"]
@@ -26,8 +27,8 @@ class ChannelModelSettings(Subject):
 
     channel_model: ChannelModel | None = None
     carrier_frequency_hz: float = 3.5e9
-    indoor_share: float = 0.0
-    num_drops: int = 8
+    indoor_share: Share = 0.0
+    num_drops: Count = 8
 
     def _check_channel_model(self, moves: bool) -> None:
         if self.channel_model is None:
@@ -40,7 +41,5 @@ class ChannelModelSettings(Subject):
         require_choice("channel_model", self.channel_model, get_args(ChannelModel))
         highest = 30e9 if self.channel_model == "rma" else 100e9
         require_number("carrier_frequency_hz", self.carrier_frequency_hz, 0.5e9, highest)
-        require_number("indoor_share", self.indoor_share, 0, 1)
-        require_count("num_drops", self.num_drops)
         if self.channel_model in HALL_SIDES_M:
             self._require_unset(["indoor_share"], "with a factory as channel_model")

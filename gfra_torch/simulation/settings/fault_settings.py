@@ -1,19 +1,14 @@
 """Settings of the faults of the APs' radios."""
 
 from dataclasses import dataclass, fields
-from typing import Literal, get_args
+from typing import Annotated, Literal, get_args
 
-from gfra_torch.core.errors import (
-    require,
-    require_choice,
-    require_count,
-    require_flags,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_choice, require_count, require_number
+from gfra_torch.core.options import Flag, Limits
 from gfra_torch.simulation.settings.subject import Subject
 
 AntennaFault = Literal["dead", "copy", "noise"]
-_LEVELS = ("dc_offset_db", "tone_db", "clip_db", "wrap_db", "iq_image_db", "level_jump_db")
+_Level = Annotated[float, Limits(-80, 80)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,17 +32,17 @@ class FaultSettings(Subject):
     """
 
     faulty_aps: list[int] | Literal["all"] | None = None
-    ap_frequency_offset_hz: float = 0.0
-    tone_db: float | None = None
-    iq_image_db: float | None = None
-    dc_offset_db: float | None = None
-    level_jump_db: float = 0.0
-    clip_db: float | None = None
-    wrap_db: float | None = None
-    swap_iq: bool = False
-    late_samples: int = 0
+    ap_frequency_offset_hz: Annotated[float, Limits(-1e12, 1e12)] = 0.0
+    tone_db: _Level | None = None
+    iq_image_db: _Level | None = None
+    dc_offset_db: _Level | None = None
+    level_jump_db: _Level = 0.0
+    clip_db: _Level | None = None
+    wrap_db: _Level | None = None
+    swap_iq: Flag = False
+    late_samples: Annotated[int, Limits(-(10**9))] = 0
     last_antenna: AntennaFault | None = None
-    lose_aps: bool = False
+    lose_aps: Flag = False
 
     @property
     def has_faults(self) -> bool:
@@ -64,12 +59,6 @@ class FaultSettings(Subject):
         if self.last_antenna is not None:
             require_choice("last_antenna", self.last_antenna, get_args(AntennaFault))
             require(num_antennas > 1, "last_antenna needs num_antennas of 2 or more")
-        for name in _LEVELS:
-            if (level := self.setting(name)) is not None:
-                require_number(name, level, -80, 80)
-        require_number("ap_frequency_offset_hz", self.ap_frequency_offset_hz, -1e12, 1e12)
-        require_count("late_samples", self.late_samples, -(10**9))
-        require_flags(swap_iq=self.swap_iq, lose_aps=self.lose_aps)
         require(None in (self.clip_db, self.wrap_db), "give clip_db or wrap_db, not both")
         aps = self.faulty_aps
         if aps is not None and aps != "all":

@@ -1,8 +1,9 @@
 """Settings of the random drop, and of a gain table in its place."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
-from gfra_torch.core.errors import require_count, require_flags
+from gfra_torch.core.options import Flag, Limits, Whole
 from gfra_torch.core.plain import FileOrArray
 from gfra_torch.simulation.settings.subject import Subject
 
@@ -23,14 +24,6 @@ TABLE_SETTINGS = (
     "table_decimal",
     "table_no_link",
 )
-
-_RANGES = {
-    "area_side_m": (1e-3, 1e7),
-    "ap_height_m": (1e-3, 1e7),
-    "gain_at_1km_db": (-400, 100),
-    "path_loss_exponent": (0, 10),
-    "shadowing_db": (0, 40),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,13 +49,13 @@ class GeometrySettings(Subject):
         table_no_link: The number that the table has where there is no link, such as -101.
     """
 
-    area_side_m: float = 1000.0
-    ap_height_m: float = 10.0
-    wrap_around: bool = True
-    gain_at_1km_db: float = -140.6
-    path_loss_exponent: float = 3.67
-    shadowing_db: float = 4.0
-    deployment_seed: int | None = None
+    area_side_m: Annotated[float, Limits(1e-3, 1e7)] = 1000.0
+    ap_height_m: Annotated[float, Limits(1e-3, 1e7)] = 10.0
+    wrap_around: Flag = True
+    gain_at_1km_db: Annotated[float, Limits(-400, 100)] = -140.6
+    path_loss_exponent: Annotated[float, Limits(0, 10)] = 3.67
+    shadowing_db: Annotated[float, Limits(0, 40)] = 4.0
+    deployment_seed: Whole | None = None
     gain_table: FileOrArray = None
     table_columns: list[str | int] | None = None
     table_unit: str = "gain-db"
@@ -72,9 +65,5 @@ class GeometrySettings(Subject):
     table_no_link: float | None = None
 
     def _check_geometry(self) -> None:
-        self._require_ranges(_RANGES)
-        require_flags(wrap_around=self.wrap_around)
-        if self.deployment_seed is not None:
-            require_count("deployment_seed", self.deployment_seed, 0)
         if self.gain_table is None:
             self._require_unset(TABLE_SETTINGS, "without gain_table")

@@ -1,17 +1,12 @@
 """Settings of the channel impairments: delays, carrier offsets and quantisation."""
 
 from dataclasses import dataclass
-from typing import cast
+from typing import Annotated, cast
 
 from gfra_torch.channel.profiles import PROFILES, Profile
 from gfra_torch.channel.quantiser import MAX_BITS
-from gfra_torch.core.errors import (
-    require,
-    require_choice,
-    require_count,
-    require_flags,
-    require_number,
-)
+from gfra_torch.core.errors import require_choice
+from gfra_torch.core.options import Flag, Limits, Share
 from gfra_torch.simulation.settings.subject import Subject
 
 _NAMES = ("delay_spread_ns", "timing_error_ns", "frequency_offset_hz")
@@ -36,13 +31,13 @@ class ImpairmentSettings(Subject):
     """
 
     profile: Profile | None = None
-    travel_time: bool | None = None
-    timing_error_ns: float | None = None
-    delay_spread_ns: float | None = None
-    frequency_offset_hz: float = 0.0
-    num_paths: int = 6
-    roll_off: float = 0.25
-    adc_bits: int | None = None
+    travel_time: Flag | None = None
+    timing_error_ns: Annotated[float, Limits(0, 1e12)] | None = None
+    delay_spread_ns: Annotated[float, Limits(0, 1e12)] | None = None
+    frequency_offset_hz: Annotated[float, Limits(0, 1e12)] = 0.0
+    num_paths: Annotated[int, Limits(1, 256)] = 6
+    roll_off: Share = 0.25
+    adc_bits: Annotated[int, Limits(1, MAX_BITS)] | None = None
 
     def in_force(self, name: str) -> float:
         """A setting that a profile has too: the one given, else the profile's, else 0."""
@@ -55,14 +50,3 @@ class ImpairmentSettings(Subject):
     def _check_impairments(self) -> None:
         if self.profile is not None:
             require_choice("profile", self.profile, PROFILES)
-        if self.travel_time is not None:
-            require_flags(travel_time=self.travel_time)
-        for name in _NAMES[:2]:
-            require_number(name, self.in_force(name), 0, 1e12)
-        require_number("frequency_offset_hz", self.frequency_offset_hz, 0, 1e12)
-        require_count("num_paths", self.num_paths)
-        require(self.num_paths <= 256, f"num_paths must be at most 256, got {self.num_paths}")
-        require_number("roll_off", self.roll_off, 0, 1)
-        if self.adc_bits is not None:
-            require_count("adc_bits", self.adc_bits)
-            require_number("adc_bits", self.adc_bits, 1, MAX_BITS)

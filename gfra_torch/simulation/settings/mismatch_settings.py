@@ -1,16 +1,10 @@
 """Settings that make the channels differ from what receivers assume."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
+from gfra_torch.core.options import Limits, Share
 from gfra_torch.simulation.settings.subject import Subject
-
-_RANGES = {
-    "gain_error_db": (0, 40),
-    "gain_bias_db": (-60, 60),
-    "noise_error_db": (-60, 60),
-    "rician_factor": (0, 1e12),
-    "antenna_correlation": (0, 1),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,11 +19,8 @@ class MismatchSettings(Subject):
         antenna_correlation: Between neighbouring antennas, in the exponential model.
     """
 
-    gain_error_db: float = 0.0
-    gain_bias_db: float = 0.0
-    noise_error_db: float = 0.0
-    rician_factor: float = 0.0
-    antenna_correlation: float = 0.0
-
-    def _check_mismatch(self) -> None:
-        self._require_ranges(_RANGES)
+    gain_error_db: Annotated[float, Limits(0, 40)] = 0.0
+    gain_bias_db: Annotated[float, Limits(-60, 60)] = 0.0
+    noise_error_db: Annotated[float, Limits(-60, 60)] = 0.0
+    rician_factor: Annotated[float, Limits(0, 1e12)] = 0.0
+    antenna_correlation: Share = 0.0

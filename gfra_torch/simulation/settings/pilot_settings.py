@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from gfra_torch.core.errors import require, require_choice, require_count, require_flags
+from gfra_torch.core.errors import require, require_choice
+from gfra_torch.core.options import Count, Flag, Whole
 from gfra_torch.simulation.settings.subject import Subject
 
 PilotEnergy = Literal["per-symbol", "per-pilot"]
@@ -27,14 +28,14 @@ class PilotSettings(Subject):
             which pilots were used, and are told no gains.
     """
 
-    window_length: int = 24
-    min_pilot_length: int = 20
-    max_pilot_length: int = 24
-    pilot_length: int | None = None
+    window_length: Count = 24
+    min_pilot_length: Count = 20
+    max_pilot_length: Count = 24
+    pilot_length: Count | None = None
     pilot_energy: PilotEnergy = "per-symbol"
-    pilot_seed: int | None = None
-    offset_bits: bool = False
-    pilot_pool: int | None = None
+    pilot_seed: Whole | None = None
+    offset_bits: Flag = False
+    pilot_pool: Count | None = None
 
     @property
     def pilot_length_range(self) -> tuple[int, int]:
@@ -44,13 +45,7 @@ class PilotSettings(Subject):
         return self.pilot_length, self.pilot_length
 
     def _check_window(self) -> None:
-        require_count("window_length", self.window_length)
         require_choice("pilot_energy", self.pilot_energy, get_args(PilotEnergy))
-        require_flags(offset_bits=self.offset_bits)
-        if self.pilot_pool is not None:
-            require_count("pilot_pool", self.pilot_pool)
-        if self.pilot_seed is not None:
-            require_count("pilot_seed", self.pilot_seed, 0)
 
     def _check_drawn_lengths(self) -> None:
         names = ["min_pilot_length", "max_pilot_length"]
@@ -60,8 +55,6 @@ class PilotSettings(Subject):
                 "set pilot_length or min_pilot_length and max_pilot_length, not both",
             )
             names = ["pilot_length"]
-        for name in names:
-            require_count(name, self.setting(name))
         shortest, longest = self.pilot_length_range
         require(
             longest <= self.window_length,

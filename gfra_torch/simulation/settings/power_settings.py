@@ -1,9 +1,10 @@
 """Settings of the transmit powers and the noise."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Annotated, Literal, get_args
 
-from gfra_torch.core.errors import require, require_choice, require_number
+from gfra_torch.core.errors import require, require_choice
+from gfra_torch.core.options import Limits, Share
 from gfra_torch.simulation.settings.subject import Subject
 
 PowerControl = Literal["all", "active", "target", "fractional", "none"]
@@ -30,15 +31,15 @@ class PowerSettings(Subject):
         bandwidth_hz: The noise bandwidth and the symbol rate. A grid sets it.
     """
 
-    max_power_mw: float = 100.0
+    max_power_mw: Annotated[float, Limits(1e-12, 1e12)] = 100.0
     power_control: PowerControl = "all"
-    target_snr_db: float | None = None
-    power_exponent: float | None = None
-    mean_power_mw: float | None = None
+    target_snr_db: Annotated[float, Limits(-100, 200)] | None = None
+    power_exponent: Share | None = None
+    mean_power_mw: Annotated[float, Limits(1e-12, 1e12)] | None = None
     max_power_dbm: float | None = None
     mean_power_dbm: float | None = None
-    noise_density_dbm_hz: float = -169.0
-    bandwidth_hz: float = 1e6
+    noise_density_dbm_hz: Annotated[float, Limits(-300, 100)] = -169.0
+    bandwidth_hz: Annotated[float, Limits(1e-3, 1e12)] = 1e6
 
     @property
     def noise_power_mw(self) -> float:
@@ -46,9 +47,6 @@ class PowerSettings(Subject):
         return 10 ** (self.noise_density_dbm_hz / 10) * self.bandwidth_hz
 
     def _check_power(self) -> None:
-        require_number("max_power_mw", self.max_power_mw, 1e-12, 1e12)
-        require_number("noise_density_dbm_hz", self.noise_density_dbm_hz, -300, 100)
-        require_number("bandwidth_hz", self.bandwidth_hz, 1e-3, 1e12)
         require_choice("power_control", self.power_control, get_args(PowerControl))
         require(
             (self.power_control == "target") == (self.target_snr_db is not None),
@@ -58,9 +56,3 @@ class PowerSettings(Subject):
             (self.power_control == "fractional") == (self.power_exponent is not None),
             "power_control fractional and power_exponent go together: set both or neither",
         )
-        if self.power_exponent is not None:
-            require_number("power_exponent", self.power_exponent, 0, 1)
-        if self.mean_power_mw is not None:
-            require_number("mean_power_mw", self.mean_power_mw, 1e-12, 1e12)
-        if self.target_snr_db is not None:
-            require_number("target_snr_db", self.target_snr_db, -100, 200)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from gfra_torch.core.options import Count
 from gfra_torch.core.plain import FileOrArray
 from gfra_torch.simulation.settings.subject import Subject
 
@@ -36,4 +37,4 @@ class SourceSettings(Subject):
     paths: FileOrArray = None
     plan: FileOrArray = None
     power_mw: FileOrArray = None
-    links_per_ap: int | None = None
+    links_per_ap: Count | None = None

@@ -1,18 +1,14 @@
 """Settings of what depends on where a UE stands, and on how fast it moves."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
-from gfra_torch.core.errors import require, require_flags, require_number
+from gfra_torch.core.errors import require, require_number
+from gfra_torch.core.options import Flag, Limits
 from gfra_torch.simulation.settings.subject import Subject
 
 #: The angular spread and the shadowing's distance of the profile cell-free-book.
 BOOK = {"angular_spread_deg": 15.0, "shadowing_distance_m": 9.0}
-_RANGES = {"angle_error_deg": (-180, 180), "phase_error_deg": (0, 180), "slot_s": (0, 1e6)}
-_RANGES_IF_SET = {
-    "angular_spread_deg": (0, 360),
-    "shadowing_distance_m": (0, 1e7),
-    "speed_m_per_s": (0, 1e4),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,15 +34,15 @@ class SpaceSettings(Subject):
         slot_s: From the start of one such window to that of the next.
     """
 
-    angular_spread_deg: float | None = None
+    angular_spread_deg: Annotated[float, Limits(0, 360)] | None = None
     array_orientation_deg: float | list[float] = 0.0
-    rician_by_distance: bool = False
-    shadowing_distance_m: float | None = None
-    spatial_covariance: bool | None = None
-    angle_error_deg: float = 0.0
-    phase_error_deg: float = 0.0
-    speed_m_per_s: float | None = None
-    slot_s: float = 1e-3
+    rician_by_distance: Flag = False
+    shadowing_distance_m: Annotated[float, Limits(0, 1e7)] | None = None
+    spatial_covariance: Flag | None = None
+    angle_error_deg: Annotated[float, Limits(-180, 180)] = 0.0
+    phase_error_deg: Annotated[float, Limits(0, 180)] = 0.0
+    speed_m_per_s: Annotated[float, Limits(0, 1e4)] | None = None
+    slot_s: Annotated[float, Limits(0, 1e6)] = 1e-3
 
     def orientations_deg(self, num_aps: int) -> list[float]:
         """`array_orientation_deg` of each AP."""
@@ -54,11 +50,6 @@ class SpaceSettings(Subject):
         return given if isinstance(given, list) else [given] * num_aps
 
     def _check_space(self, num_aps: int) -> None:
-        self._require_ranges(_RANGES)
-        self._require_ranges({k: v for k, v in _RANGES_IF_SET.items() if self.is_set(k)})
-        require_flags(rician_by_distance=self.rician_by_distance)
-        if self.spatial_covariance is not None:
-            require_flags(spatial_covariance=self.spatial_covariance)
         angles = self.orientations_deg(num_aps)
         require(
             len(angles) == num_aps,

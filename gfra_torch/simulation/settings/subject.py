@@ -1,9 +1,9 @@
 """What every group of settings can say about its own."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from gfra_torch.core.errors import require, require_number
+from gfra_torch.core.errors import require
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +28,3 @@ class Subject:
     def _require_unset(self, names: Iterable[str], when: str) -> None:
         for name in names:
             require(not self.is_set(name), f"{name} has no effect {when}")
-
-    def _require_ranges(self, ranges: Mapping[str, tuple[float, float]]) -> None:
-        for name, (low, high) in ranges.items():
-            require_number(name, self.setting(name), low, high)

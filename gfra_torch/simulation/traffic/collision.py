@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gfra_torch.core.errors import checks_names, require_count, require_flags
+from gfra_torch.core.options import Count, Flag, checks_names, require_limits
 from gfra_torch.simulation.traffic.queues import Heard, Sending
 
 _Packet = tuple[int, int]
@@ -22,12 +22,11 @@ class Aloha:
             irregular repetition slotted ALOHA.
     """
 
-    num_channels: int = 1
-    cancels: bool = True
+    num_channels: Count = 1
+    cancels: Flag = True
 
     def __post_init__(self) -> None:
-        require_count("num_channels", self.num_channels)
-        require_flags(cancels=self.cancels)
+        require_limits(self)
 
 
 class CollisionChannel:

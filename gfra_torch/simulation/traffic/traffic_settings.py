@@ -1,15 +1,10 @@
 """The settings of the traffic and of its protocol."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Annotated, Literal, get_args
 
-from gfra_torch.core.errors import (
-    checks_names,
-    require,
-    require_choice,
-    require_count,
-    require_number,
-)
+from gfra_torch.core.errors import require, require_choice, require_count, require_number
+from gfra_torch.core.options import Count, Limits, Share, Whole, checks_names, require_limits
 from gfra_torch.simulation.settings.subject import Subject
 
 Arrivals = Literal["poisson", "bursty", "periodic", "beta"]
@@ -50,31 +45,22 @@ class Traffic(Subject):
     """
 
     arrivals: Arrivals = "poisson"
-    load: float | None = None
-    stay_probability: float = 0.9
-    burst_slots: int = 2000
-    queue_length: int = 8
-    max_tries: int = 1
-    ack_slots: int = 0
-    ack_loss: float = 0.0
-    backoff_slots: int = 0
-    backoff_factor: float = 1.0
-    frame_slots: int = 1
+    load: Annotated[float, Limits(0, 1e6, strict=True)] | None = None
+    stay_probability: Annotated[float, Limits(0, 1 - 1e-6)] = 0.9
+    burst_slots: Count = 2000
+    queue_length: Count = 8
+    max_tries: Count = 1
+    ack_slots: Whole = 0
+    ack_loss: Share = 0.0
+    backoff_slots: Whole = 0
+    backoff_factor: Annotated[float, Limits(1, 100)] = 1.0
+    frame_slots: Count = 1
     copies: int | list[float] = 1
-    deadline_slots: int | None = None
+    deadline_slots: Count | None = None
 
     def __post_init__(self) -> None:
         require_choice("arrivals", self.arrivals, get_args(Arrivals))
-        if self.load is not None:
-            require_number("load", self.load, 0, 1e6, strict=True)
-        require_number("stay_probability", self.stay_probability, 0, 1 - 1e-6)
-        self._require_ranges({"ack_loss": (0, 1), "backoff_factor": (1, 100)})
-        for name in ("burst_slots", "queue_length", "max_tries", "frame_slots"):
-            require_count(name, self.setting(name))
-        for name in ("ack_slots", "backoff_slots"):
-            require_count(name, self.setting(name), 0)
-        if self.deadline_slots is not None:
-            require_count("deadline_slots", self.deadline_slots)
+        require_limits(self)
         self._check_copies()
         if self.arrivals != "bursty":
             self._require_unset(["stay_probability"], "unless arrivals is bursty")
