@@ -20,9 +20,10 @@ from gfra_torch.core.errors import (
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.options import Flag, require_limits
 from gfra_torch.core.plain import fields_of
+from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.short_fusion import ShortFusion
-from gfra_torch.detection.receiver import Receiver, configured
+from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.checkpoint import checkpoint_kind
 from gfra_torch.io.paths import PathLike, as_path
 from gfra_torch.packets.decoder import PacketDecoder

@@ -14,8 +14,8 @@ from gfra_torch.core.plain import fields_of
 from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.core.waveforms.stated import GRID, grid_of, grid_scalars
 from gfra_torch.detection.architecture import Architecture, Blueprint
+from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import run
-from gfra_torch.detection.receiver import configured
 
 _OPTIONAL = ("snr", "links", "extra_noise", "activity_probability", "known_offset")
 

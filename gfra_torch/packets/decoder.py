@@ -12,8 +12,8 @@ from gfra_torch.core.limits import require_memory
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.options import Count, Flag, checked
 from gfra_torch.core.truth import Truth
+from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.detector import declared, run
-from gfra_torch.detection.receiver import request_of
 from gfra_torch.ops.backend import Task
 from gfra_torch.ops.choice import choose
 from gfra_torch.ops.numba.backend import Numba

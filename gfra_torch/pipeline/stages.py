@@ -9,8 +9,9 @@ from torch import nn
 from gfra_torch.core.errors import require
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.detection.chunked import configured, request_of
 from gfra_torch.detection.detector import chosen_for, declared, run
-from gfra_torch.detection.receiver import Receiver, configured, request_of
+from gfra_torch.detection.receiver import Receiver
 from gfra_torch.pipeline.front_end import FrontEnd
 from gfra_torch.pipeline.relinking import on_links
 from gfra_torch.pipeline.wrapper import Wrapper, require_memoryless

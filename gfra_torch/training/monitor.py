@@ -22,10 +22,11 @@ from gfra_torch.core.copies import copied
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.architecture import Network
+from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.detector import run
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.neural.network import Neural
-from gfra_torch.detection.receiver import Receiver, as_helper, request_of
+from gfra_torch.detection.receiver import Receiver, as_helper
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.experiments.metrics.rates import number, summarise
 from gfra_torch.experiments.metrics.tally import Tally

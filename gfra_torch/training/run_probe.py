@@ -10,8 +10,8 @@ from gfra_torch.core import probe
 from gfra_torch.core.copies import copied
 from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.core.truth import Batch
+from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import run
-from gfra_torch.detection.receiver import configured
 from gfra_torch.training.simulated_data import SimulatedData, first_batch
 from gfra_torch.training.unfolded_model import UnfoldedModel
 

@@ -8,7 +8,8 @@ from gfra_torch.catalog import checkpoint_path, names_a_class, own_module
 from gfra_torch.core.errors import InputError, require, require_choice
 from gfra_torch.core.plain import called
 from gfra_torch.detection.architecture import Architecture, Blueprint, Network, OwnArchitecture
-from gfra_torch.detection.receiver import Receiver, configured
+from gfra_torch.detection.chunked import configured
+from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.networks import load_network, rebuilt, unshared
 from gfra_torch.runtime.execution import BackendName
 

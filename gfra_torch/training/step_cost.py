@@ -5,7 +5,7 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.architecture import Architecture
-from gfra_torch.detection.receiver import configured
+from gfra_torch.detection.chunked import configured
 from gfra_torch.experiments.bench.timing import median_seconds
 from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.runtime.execution import BackendName

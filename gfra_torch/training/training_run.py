@@ -23,9 +23,9 @@ from gfra_torch.core.errors import InputError, reason, require, warn
 from gfra_torch.core.options import checked
 from gfra_torch.core.plain import Untyped, called
 from gfra_torch.detection.architecture import Architecture, Network
+from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import run
 from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.detection.receiver import configured
 from gfra_torch.io.folders import claimed
 from gfra_torch.io.migrations import optimise_idle_constants
 from gfra_torch.io.networks import Description

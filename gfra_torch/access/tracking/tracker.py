@@ -13,9 +13,9 @@ from gfra_torch.access.tracking.tracker_state import FORMAT_VERSION, KIND, Memor
 from gfra_torch.core.errors import require
 from gfra_torch.core.estimate import Delivery, Estimate, answering
 from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.decision import UNHEARD
 from gfra_torch.detection.detector import declared, run
-from gfra_torch.detection.receiver import configured
 from gfra_torch.io.checkpoint import read_checkpoint, write_checkpoint
 from gfra_torch.io.paths import PathLike, as_path, reading, writable
 from gfra_torch.packets.retries import remembered

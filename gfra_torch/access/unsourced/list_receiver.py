@@ -14,9 +14,9 @@ from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.options import Count, checked
 from gfra_torch.core.tensors import Numbers, numeric, power, require_finite
+from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
-from gfra_torch.detection.receiver import configured
 from gfra_torch.packets.decoder import PacketDecoder
 from gfra_torch.runtime.execution import BackendName, require_backend
 from gfra_torch.runtime.threads import shared, thread_count

@@ -5,7 +5,8 @@ import time
 from collections.abc import Callable
 
 from gfra_torch.builder import receiver
-from gfra_torch.detection.receiver import Receiver, configured
+from gfra_torch.detection.chunked import configured
+from gfra_torch.detection.receiver import Receiver
 from gfra_torch.runtime.compiler import Compiler
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from gfra_torch.core import probe
 from gfra_torch.core.devices import usable_device
-from gfra_torch.detection.receiver import configured
+from gfra_torch.detection.chunked import configured
 from gfra_torch.experiments.engine.ledger import C
 from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
 from gfra_torch.runtime.compiler import Compiler

@@ -17,7 +17,7 @@ from gfra_torch.core.errors import require, require_choice, require_count, requi
 from gfra_torch.core.options import Count, Rate, Whole, checks_names, require_limits
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
-from gfra_torch.detection.receiver import configured
+from gfra_torch.detection.chunked import configured
 from gfra_torch.experiments.engine.job import Job, Running
 from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
 from gfra_torch.experiments.frames.unsourced_report import ListErrors, UnsourcedResults

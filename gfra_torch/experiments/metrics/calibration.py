@@ -11,11 +11,12 @@ from gfra_torch.core.errors import InputError, require, require_count, warn
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.options import Rate, checked
 from gfra_torch.core.seeds import Draw
+from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.decision import UNHEARD
 from gfra_torch.detection.detector import chosen_for, declared, run
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.detection.receiver import as_helper, request_of
+from gfra_torch.detection.receiver import as_helper
 from gfra_torch.experiments.metrics.histogram import Histogram
 from gfra_torch.pipeline.stages import as_pipeline
 from gfra_torch.pipeline.wrapper import require_memoryless

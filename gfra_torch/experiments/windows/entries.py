@@ -14,8 +14,8 @@ from gfra_torch.core.base_module import plain_attributes
 from gfra_torch.core.copies import copied
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.observation import Observation
+from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import declared
-from gfra_torch.detection.receiver import configured
 from gfra_torch.experiments.windows.recorded import Recorded
 from gfra_torch.io.fingerprint import fingerprint
 from gfra_torch.pipeline.stages import as_pipeline

@@ -9,8 +9,8 @@ from torch.linalg import solve_triangular
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import along, cholesky_factor, first_marked, power
 from gfra_torch.detection.activity_prior import probabilities
+from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.posterior.kernel import Kernel
-from gfra_torch.detection.receiver import request_of
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops.dictionary import Dictionary
 from gfra_torch.planning.site.site_prior import left_out
