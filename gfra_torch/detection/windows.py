@@ -175,7 +175,7 @@ class Windows:
         snr = None if self._snr is None else self._snr / noise[..., None]
         return self._changed(received=self.received * noise.rsqrt()[..., None, None], _snr=snr)
 
-    def asking(self, columns: Tensor) -> "Windows":
+    def scoring_only(self, columns: Tensor) -> "Windows":
         """The same, for a kernel that need only look at these columns [batch, column]."""
         return self._changed(asked=columns)
 

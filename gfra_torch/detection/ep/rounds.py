@@ -13,6 +13,9 @@ else 0. In place of the paper's update (17) and fusion (19), a round is:
 With the γ of (E1), a Gaussian row has the posterior mean of the true one. With the plain γ = π·ρ,
 an unlikely column at a strong link takes much of its neighbours' signal. Where the channel prior
 has several modes for each column, each is a row with its share of ρ, and λ sums over them.
+
+Which columns a round works on, the annealing of the noise, and when a window has converged are in
+`schedule.py`. They change the time that the rounds take to reach their fixed point.
 """
 
 import copy
@@ -25,19 +28,17 @@ from torch import Tensor, nn
 
 from gfra_torch.detection.activity_prior import counted_rate, prior_log_odds, probabilities
 from gfra_torch.detection.constant import Constant
+from gfra_torch.detection.ep import schedule
 from gfra_torch.detection.ep.adaptation import GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.joints import AdaptationStep, FusionStep, GainStep, KernelStep
-from gfra_torch.detection.ep.schedule import CALM, HASTE, ROUNDING, Schedule
+from gfra_torch.detection.ep.schedule import Progress, Schedule
 from gfra_torch.detection.iteration import iterate
 from gfra_torch.detection.posterior.gaussian import Posterior
 from gfra_torch.detection.priors.channel_prior import Basis, LinkShares
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops import formulas
 from gfra_torch.ops.rounds import Outcome
-
-# A window with links may be a city, where some UE always wavers: one column in this many may.
-_WAVERING = 1000
 
 
 @dataclass(frozen=True)
@@ -99,16 +100,15 @@ class Loop:
 
 
 class _State(NamedTuple):
+    """What one round hands to the next."""
+
     belief: Tensor  # [batch, column], the damped probabilities π
     log_odds: Tensor  # [batch, column], the last x
-    active_set: Tensor  # [batch, column], bool
     spread: Tensor  # [batch, ap, mode, column], the last 1 + SINR
     gain_factor: Tensor  # [batch, ap, column], the posterior mean factor on each gain
     factors: Tensor  # [batch, 2 + mode], as in `Adaptation`
     ap_noise: Tensor  # [batch, ap], each AP's own factor on its noise
-    annealing: Tensor  # [batch], the annealing's noise floor over each AP's power
-    calm: Tensor  # [batch], bool: the last round moved little, so the next one sees all columns
-    change: Tensor  # [batch], how far the last round moved; infinite if it may not be the last
+    progress: Progress
 
 
 class _Local(NamedTuple):
@@ -152,30 +152,27 @@ def run_rounds(loop: Loop, windows: Windows, recompute: nn.Module | None) -> Out
     start = _State(
         belief=probabilities(windows.codebook, log_odds),
         log_odds=log_odds,
-        active_set=torch.full_like(log_odds, loop.schedule.full_rounds > 0, dtype=torch.bool),
         spread=ones[:, :, None].expand(-1, -1, loop.num_modes, -1),
         gain_factor=ones,
         factors=loop.start_factors().to(each).expand(len(windows), -1),
         ap_noise=ones[:, :, 0],
-        annealing=annealing.to(each) * each,
-        calm=each < 0,
-        change=each,
+        progress=Progress.start(loop.schedule, log_odds, annealing),
     )
     state, change = iterate(
         partial(_round, loop, decay),
         windows,
         start,
         loop.num_rounds,
-        lambda _, new: new.change,
+        lambda _, new: new.progress.change,
         loop.tolerance,
         recompute=recompute,
     )
-    final = state._replace(
-        belief=probabilities(windows.codebook, state.log_odds), annealing=0 * each
-    )
-    local = _local_posterior(
-        loop, windows, final, loop.num_rounds, torch.zeros_like(final.active_set)
-    )
+    belief = probabilities(windows.codebook, state.log_odds)
+    final = state._replace(belief=belief, progress=state.progress._replace(noise_floor=0 * each))
+    variances = _mode_variances(windows, final)
+    variance = _matched_variance(loop, windows, final, variances, loop.num_rounds)
+    no_column = torch.zeros_like(final.progress.active_set)
+    local = _local_posterior(loop, windows, final, variances, variance, no_column)
     # The mean is γ·q, and q is in the unit of the noise.
     scaled = local.posterior.variance * local.noise.sqrt()[..., None]
     rows = replace(local.posterior, variance=scaled).mean()
@@ -208,90 +205,96 @@ def with_mode_snr(windows: Windows, shares: LinkShares) -> Windows:
 
 
 def _round(loop: Loop, decay: Tensor, windows: Windows, state: _State, layer: int) -> _State:
-    looks = loop.schedule.looks(layer, loop.num_rounds)
-    fresh = torch.ones_like(state.active_set) if looks else state.active_set | state.calm[:, None]
-    local = _local_posterior(loop, windows, state, layer, fresh)  # (E1), (E2)
-    if loop.ap_fit is not None:
-        normalised = windows.in_noise(local.noise).received
-        posterior, scale, hears = loop.ap_fit(normalised, local.posterior)
-        local = local._replace(posterior=posterior, scale=scale, hears=hears)
+    scores_all = loop.schedule.looks(layer, loop.num_rounds)
+    scored = state.progress.scored_columns(scores_all)
+    variances = _mode_variances(windows, state)
+
+    variance = _matched_variance(loop, windows, state, variances, layer)  # (E1)
+    local = _local_posterior(loop, windows, state, variances, variance, scored)  # (E2)
+    local = _weighed_by_fit(loop, windows, local)
     ratios, spread, gain_factor = _likelihood_ratios(loop, local, layer)  # (E3)
     rate = counted_rate(windows, state.belief) if layer else loop.start_rate().to(ratios)  # (E4)
     log_odds = loop.fusion(*windows.by_ap(ratios), layer) + prior_log_odds(windows, rate)  # (E5)
     factors, ap_noise = _adapted(loop, local, state, gain_factor, layer)
-    if not looks:  # the other columns stay as they were
-        fresh_at_aps = windows.to_aps(fresh)
-        log_odds = log_odds.where(fresh, state.log_odds)
-        spread = spread.where(fresh_at_aps[:, :, None], state.spread)
-        gain_factor = gain_factor.where(fresh_at_aps, state.gain_factor)
-    wanted = probabilities(windows.codebook, log_odds)
-    belief = state.belief.lerp(wanted, loop.damping(layer).to(wanted))  # (E6)
+    new = _State(state.belief, log_odds, spread, gain_factor, factors, ap_noise, state.progress)
+    new = new if scores_all else _only_where(scored, windows, new, state)
+    undamped = probabilities(windows.codebook, new.log_odds)
+    belief = state.belief.lerp(undamped, loop.damping(layer).to(undamped))  # (E6)
 
-    moves = (belief - state.belief).detach().abs()
-    ignored = 0 if windows.links is None else moves.shape[1] // _WAVERING
-    moved = moves.topk(ignored + 1).values[:, -1] if ignored else moves.amax(1)
-    change = moved.where(local.annealed & fresh.all(1), torch.inf)
-    if not loop.tolerance:
-        change = (wanted - state.belief).detach().abs().sum(1)
-    falls_by = decay[layer].to(moved) * torch.where(moved < CALM, HASTE, 1.0)
-    return _State(
-        belief=belief,
-        log_odds=log_odds,
-        active_set=loop.schedule.active_set(log_odds, belief, layer),
-        spread=spread,
-        gain_factor=gain_factor,
-        factors=factors,
-        ap_noise=ap_noise,
-        annealing=state.annealing * falls_by,
-        calm=(moved < loop.tolerance) & local.annealed,
-        change=change,
-    )
+    moved = schedule.largest_move(belief - state.belief, has_links=windows.links is not None)
+    progress = state.progress.after(moved, scored, local.annealed, decay[layer], loop.tolerance)
+    if not loop.tolerance:  # at a fixed depth, what is left to do counts
+        progress = progress._replace(change=(undamped - state.belief).detach().abs().sum(1))
+    active_set = loop.schedule.active_set(new.log_odds, belief, layer)
+    return new._replace(belief=belief, progress=progress._replace(active_set=active_set))
 
 
-def _local_posterior(
-    loop: Loop, windows: Windows, state: _State, layer: int, fresh: Tensor
-) -> _Local:
+def _mode_variances(windows: Windows, state: _State) -> Tensor:
+    """[batch, ap, mode, column]: each mode's share of ρ, times the factor that was fitted to it."""
     assert windows.mode_snr is not None
-    length = windows.codebook.window_length
-    belief = windows.to_aps(state.belief)
-    active_set = windows.to_aps(state.active_set)[:, :, None]
-    variances = windows.mode_snr[:, :, :-1] * state.factors[:, None, 2:, None]
-    left_out = belief * windows.mode_snr[:, :, -1]
-    left_out = left_out * state.gain_factor if loop.finds_levels else left_out
-    left_out = left_out.sum(-1) / max(1, length - loop.num_modes)
-    variance = formulas.matched_variance(  # (E1)
-        belief[:, :, None],
+    return windows.mode_snr[:, :, :-1] * state.factors[:, None, 2:, None]
+
+
+def _matched_variance(
+    loop: Loop, windows: Windows, state: _State, variances: Tensor, layer: int
+) -> Tensor:
+    """(E1): γ [batch, ap, mode, column]."""
+    return formulas.matched_variance(
+        windows.to_aps(state.belief)[:, :, None],
         variances * state.gain_factor[:, :, None],
         state.spread,
         loop.matching(max(0, layer - 1)),
     )
-    parts = state.factors[:, :2, None] * torch.stack([torch.ones_like(left_out), left_out], 1)
-    parts = parts * state.ap_noise[:, None]
-    stated = parts.sum(1)
-    level = windows.energy[..., 0] / length
-    floor = level * state.annealing[:, None]
-    rounding = ROUNDING * windows.epsilon
-    noise = stated.maximum(floor).maximum(level * rounding)
+
+
+def _local_posterior(
+    loop: Loop, windows: Windows, state: _State, variances: Tensor, variance: Tensor, scored: Tensor
+) -> _Local:
+    """(E2), on the samples over each AP's noise. Only the `scored` columns' s and q are read."""
+    belief = windows.to_aps(state.belief)
+    active_set = windows.to_aps(state.progress.active_set)[:, :, None]
+    noise_parts = _noise_parts(loop, windows, state, belief)
+    noise, annealed = state.progress.annealed_noise(noise_parts.sum(1), windows)
     if not loop.schedule.keeps_all_columns:  # those outside the active set count as white noise
-        noise = noise + (variance * ~active_set).sum((2, 3)) / length
+        noise = noise + (variance * ~active_set).sum((2, 3)) / windows.codebook.window_length
         variance = variance * active_set
-    seen = windows.in_noise(noise).on_modes(loop.basis.dictionary)
-    posterior = loop.kernel(  # (E2)
-        seen.asking(fresh.repeat(1, loop.num_modes)) if loop.skips_columns else seen,
-        (variance * noise.reciprocal()[..., None, None]).flatten(2),
-    )
-    return _Local(
-        belief=belief * active_set[:, :, 0],
-        posterior=posterior,
-        noise=noise,
-        noise_parts=parts,
-        variances=variances,
-        annealed=(floor <= stated).all(1),
+    normalised = windows.in_noise(noise).on_modes(loop.basis.dictionary)
+    if loop.skips_columns:
+        normalised = normalised.scoring_only(scored.repeat(1, loop.num_modes))
+    posterior = loop.kernel(normalised, (variance * noise.reciprocal()[..., None, None]).flatten(2))
+    return _Local(belief * active_set[:, :, 0], posterior, noise, noise_parts, variances, annealed)
+
+
+def _noise_parts(loop: Loop, windows: Windows, state: _State, belief: Tensor) -> Tensor:
+    """[batch, 2, ap]: the stated noise, and the senders' power that lies outside their modes."""
+    assert windows.mode_snr is not None
+    outside = belief * windows.mode_snr[:, :, -1]
+    outside = outside * state.gain_factor if loop.finds_levels else outside
+    outside = outside.sum(-1) / max(1, windows.codebook.window_length - loop.num_modes)
+    parts = state.factors[:, :2, None] * torch.stack([torch.ones_like(outside), outside], 1)
+    return parts * state.ap_noise[:, None]
+
+
+def _weighed_by_fit(loop: Loop, windows: Windows, local: _Local) -> _Local:
+    """An AP whose samples the model explains badly counts less."""
+    if loop.ap_fit is None:
+        return local
+    posterior, scale, hears = loop.ap_fit(windows.in_noise(local.noise).received, local.posterior)
+    return local._replace(posterior=posterior, scale=scale, hears=hears)
+
+
+def _only_where(scored: Tensor, windows: Windows, new: _State, old: _State) -> _State:
+    """The columns that a round did not score stay as they were."""
+    at_aps = windows.to_aps(scored)
+    return new._replace(
+        log_odds=new.log_odds.where(scored, old.log_odds),
+        spread=new.spread.where(at_aps[:, :, None], old.spread),
+        gain_factor=new.gain_factor.where(at_aps, old.gain_factor),
     )
 
 
 def _likelihood_ratios(loop: Loop, local: _Local, layer: int) -> tuple[Tensor, Tensor, Tensor]:
-    """λ [batch, ap, column], 1 + SINR of each mode, and the factor on each gain."""
+    """(E3): λ [batch, ap, column], 1 + SINR of each mode, and the factor on each gain."""
     variances = local.tested_variances
     if loop.gain_uncertainty is None:
         ratios, spread = local.posterior.evidence(variances.flatten(2))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.errors import require, require_count, require_number
+from gfra_torch.detection.windows import Windows
 
 #: A column that is still believed this much stays in the active set, whatever the last round said.
 #: Not 0.05: a silent UE's start of 0.1 is damped to just that, and rounding would decide.
@@ -14,6 +15,8 @@ BELIEVED = 0.049999
 CALM, HASTE = 0.1, 0.2
 #: In units of the precision's epsilon times the AP's power: the floor that C never goes below.
 ROUNDING = 100.0
+# A window with links may be a city, where some UE always wavers: one column in this many may.
+_WAVERING = 1000
 
 
 class Schedule(NamedTuple):
@@ -75,3 +78,50 @@ class Schedule(NamedTuple):
         """[batch, column], bool, for the round after `layer`."""
         likely = (log_odds > self.silent_below) | (belief > BELIEVED)
         return torch.ones_like(likely) if layer + 1 < self.full_rounds else likely
+
+
+class Progress(NamedTuple):
+    """Where each window stands in its schedule."""
+
+    active_set: Tensor  # [batch, column], bool
+    noise_floor: Tensor  # [batch], the annealing's, over each AP's power
+    is_calm: Tensor  # [batch]: the last round moved little, so the next one scores all columns
+    change: Tensor  # [batch], how far the last round moved; infinite if it may not be the last
+
+    @classmethod
+    def start(cls, schedule: Schedule, log_odds: Tensor, noise_floor: Tensor) -> "Progress":
+        """Before the first round, for the prior's log-odds [batch, column]."""
+        ones = log_odds.new_ones(len(log_odds))
+        active_set = torch.full_like(log_odds, schedule.full_rounds > 0, dtype=torch.bool)
+        return cls(active_set, noise_floor.to(ones) * ones, ones < 0, ones)
+
+    def scored_columns(self, scores_all: bool) -> Tensor:
+        """[batch, column], bool: those whose log-odds this round works out again."""
+        if scores_all:
+            return torch.ones_like(self.active_set)
+        return self.active_set | self.is_calm[:, None]
+
+    def annealed_noise(self, noise: Tensor, windows: Windows) -> tuple[Tensor, Tensor]:
+        """Each AP's noise [batch, ap] raised to the floor; and [batch], whether none was raised."""
+        power = windows.energy[..., 0] / windows.codebook.window_length
+        floor = power * self.noise_floor[:, None]
+        raised = noise.maximum(floor).maximum(power * (ROUNDING * windows.epsilon))
+        return raised, (floor <= noise).all(1)
+
+    def after(
+        self, moved: Tensor, scored: Tensor, annealed: Tensor, decay: Tensor, tolerance: float
+    ) -> "Progress":
+        """After a round. A window may stop once it has scored all columns at its true noise."""
+        falls_by = decay.to(moved) * torch.where(moved < CALM, HASTE, 1.0)
+        return self._replace(
+            noise_floor=self.noise_floor * falls_by,
+            is_calm=(moved < tolerance) & annealed,
+            change=moved.where(annealed & scored.all(1), torch.inf),
+        )
+
+
+def largest_move(steps: Tensor, has_links: bool) -> Tensor:
+    """[batch], of a round's changes to the probabilities [batch, column]."""
+    moves = steps.detach().abs()
+    ignored = moves.shape[1] // _WAVERING if has_links else 0
+    return moves.topk(ignored + 1).values[:, -1] if ignored else moves.amax(1)

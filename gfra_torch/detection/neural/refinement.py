@@ -29,6 +29,14 @@ _LOG_SHARES, _LOG_FACTORS = (-16.0, 7.0), (-7.0, 16.0)
 _SURE = 20.0
 # Sizes beyond those of any training look like the largest.
 _MOST_ANTENNAS, _LONGEST = 64, 128
+# Where the layers start. Times are in samples.
+_MASTER_TRAVEL_TIME, _PATH_LOSS_EXPONENT, _LATEST_START = 0.35, 3.67, 2.5
+_LEAST_SPREAD, _SPREAD_PER_DELAY, _ROOT_OF_FREEDOM = 0.45, 0.35, 2.2
+_NO_OFFSET_LOGIT = 1.5
+# At first, this share of an AP's power is taken to interfere with each link.
+_INTERFERING_SHARE = 0.3
+# A layer that answers 0 takes this much of the likelihood's own step.
+_FIRST_RATE = 0.3
 
 
 class State(NamedTuple):
@@ -137,16 +145,21 @@ class Refinement:
 
     def start(self) -> State:
         """Weaker links are later, and less certain of when."""
-        late = (0.35 * (self.gap / 3.67).expm1()).clamp_max(2.5)[..., None]
-        spread = 0.45 + 0.35 * late
-        profile = (-3 * ((self.delays - late) / (2.2 * spread)).square().log1p()).log_softmax(-1)
+        # Gain falls as distance^-n, so a link that is `gap` nepers below the master's is e^(gap/n)
+        # times as long.
+        extra_delay = _MASTER_TRAVEL_TIME * (self.gap / _PATH_LOSS_EXPONENT).expm1()
+        extra_delay = extra_delay.clamp_max(_LATEST_START)[..., None]
+        spread = _LEAST_SPREAD + _SPREAD_PER_DELAY * extra_delay
+        # Student's t with five degrees of freedom, whose tails leave room for a late path.
+        distance = (self.delays - extra_delay) / (_ROOT_OF_FREEDOM * spread)
+        profile = (-3 * distance.square().log1p()).log_softmax(-1)
         carrier = self.first.new_zeros(*self.first.shape, len(CARRIERS))
-        carrier[..., len(CARRIERS) // 2] += 1.5
+        carrier[..., len(CARRIERS) // 2] += _NO_OFFSET_LOGIT
         return State(
             profile=profile,
             carrier=carrier,
             evidence=self.first,
-            shrink=(self.snr / (1 + 0.3 * self.level[..., None])).log1p(),
+            shrink=(self.snr / (1 + _INTERFERING_SHARE * self.level[..., None])).log1p(),
             noise=self.level.new_zeros(*self.level.shape, 2),
             memory=Memory(
                 self.snr.new_zeros(*self.snr.shape, WIDTH),
@@ -293,14 +306,20 @@ class Refinement:
     def _stepped(self, state: State, model: _Model, found: _Likelihood, steps: Steps) -> State:
         weighted = found.ratio * 2 * (steps.weight - 0.3).sigmoid()
         fused = _tempered(self.candidates.over_aps(weighted[..., None])[..., 0])
-        profile = state.profile + steps.profile + (0.3 + steps.profile_rate) * found.profile_pull
-        noise = state.noise + steps.noise + (0.3 + steps.noise_rate) * found.misfits[..., 1:2]
+        profile = (
+            state.profile + steps.profile + (_FIRST_RATE + steps.profile_rate) * found.profile_pull
+        )
+        noise = (
+            state.noise + steps.noise + (_FIRST_RATE + steps.noise_rate) * found.misfits[..., 1:2]
+        )
         # tr(S·R) is the SINR while C holds little of R, and saturates as C comes to hold it.
         sinr = found.freedom / (1 - model.share * found.freedom).clamp_min(0.1)
         return state._replace(
             profile=profile.clamp(*_LOG_SHARES),
             carrier=(
-                state.carrier + steps.carrier + (0.3 + steps.carrier_rate) * found.carrier_pull
+                state.carrier
+                + steps.carrier
+                + (_FIRST_RATE + steps.carrier_rate) * found.carrier_pull
             ).log_softmax(-1),
             evidence=state.evidence.lerp(fused, (steps.damping - 1).sigmoid()) + steps.evidence,
             shrink=sinr.log1p() + steps.share,
