@@ -133,7 +133,9 @@ class Estimate(Windowed, _Answer):
     ) -> E:
         mapped = super()._mapped(of_tensor, of_part, device)
         seen = answered(self)
-        return mapped if seen is None else answering(mapped, cast(Observation, of_part(seen)))
+        return (
+            mapped if seen is None else with_observation(mapped, cast(Observation, of_part(seen)))
+        )
 
     @classmethod
     def of_scores(cls, observation: Observation, score: Tensor, active: Tensor) -> "Estimate":
@@ -144,7 +146,7 @@ class Estimate(Windowed, _Answer):
         none = observation.received.new_zeros(batch, num_aps, num_links, 0)
         unknown = torch.full_like(active, -1, dtype=torch.long)
         estimate = cls(active, unknown, score, channels=none, mean=none, column_score=score[:, :0])
-        return answering(estimate, observation)
+        return with_observation(estimate, observation)
 
     @property
     def backend(self) -> str:
@@ -171,7 +173,7 @@ class Estimate(Windowed, _Answer):
     def renormalised(self: E, made_on: Observation, wanted: Observation) -> E:
         """The estimate of one observation, for the same samples under another noise power."""
         if made_on.noise_power is wanted.noise_power:
-            return answering(self, wanted)
+            return with_observation(self, wanted)
         unit = (made_on.noise_power / wanted.noise_power).sqrt().to(self.score)[:, None, None]
         scaled = dataclasses.replace(
             self,
@@ -179,7 +181,7 @@ class Estimate(Windowed, _Answer):
             mode_mean=self.mode_mean * unit[..., None],
             link_snr=self.link_snr * unit[..., 0] ** 2 if self.link_snr.numel() else self.link_snr,
         )
-        return answering(scaled, wanted)
+        return with_observation(scaled, wanted)
 
     def waveforms(self, observation: Observation) -> Tensor:
         """[batch, ap, ue, symbol, antenna]: each pilot as it arrived, in the recording's units.
@@ -261,7 +263,7 @@ class Delivery(Estimate):
         return called(cls, own | {"delivered": delivered, "payload": payload, "log_odds": log_odds})
 
 
-def answering(estimate: E, observation: Observation) -> E:
+def with_observation(estimate: E, observation: Observation) -> E:
     """The estimate, marked as the answer to this observation."""
     object.__setattr__(estimate, "_made_on", observation)
     return estimate

@@ -106,7 +106,7 @@ class ChunkedModule(BaseModule):
         )
 
     def _takes_square_root(self) -> bool:
-        """Whether windows of high SNR may stay in single precision. The exact kernel sees to that."""
+        """Whether windows of high SNR may stay in single precision, as the exact kernel can."""
         kernels = [part for part in self.children() if isinstance(part, Kernel)]
         return [kernel.form for kernel in kernels] == ["auto"]
 

@@ -5,7 +5,7 @@ from typing import Protocol, cast, runtime_checkable
 from torch import Tensor, nn
 
 from gfra_torch.core.errors import InputError, require
-from gfra_torch.core.estimate import Estimate, answering
+from gfra_torch.core.estimate import Estimate, with_observation
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.core.truth import Truth
 from gfra_torch.detection.ep.evidence import Evidence
@@ -90,7 +90,7 @@ def run(module: nn.Module, observation: Observation, truth: Truth | None = None)
     detector = declared(module)
     answer = module(observation, truth) if detector.reads_truth else module(observation)
     if isinstance(answer, Estimate):
-        return answering(answer, observation)
+        return with_observation(answer, observation)
     name = type(module).__name__
     shape = [len(observation), observation.codebook.num_ues]
     if not isinstance(answer, Tensor) or list(answer.shape) != shape or answer.is_complex():

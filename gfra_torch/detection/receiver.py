@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from gfra_torch.core.base_module import BaseModule, is_ours
 from gfra_torch.core.errors import plain_number, require, require_number, warn
-from gfra_torch.core.estimate import Estimate, answering
+from gfra_torch.core.estimate import Estimate, with_observation
 from gfra_torch.core.observation import (
     SIZES,
     Observation,
@@ -131,7 +131,7 @@ class Receiver(ChunkedModule):
             estimate = runtime.in_precision(received.dtype, self.decision, decide)
         if self._warns and not estimate.score.requires_grad:
             warn_if_impossible(name, observation, estimate)
-        return answering(estimate, observation)
+        return with_observation(estimate, observation)
 
     def _takes_square_root(self) -> bool:
         """A user's own `infer` may do other arithmetic that needs the digits."""

@@ -15,7 +15,7 @@ from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.experiments.engine.job import Job, Running
 from gfra_torch.experiments.engine.ledger import C
 from gfra_torch.experiments.engine.sweep import run_job
-from gfra_torch.experiments.engine.sweep_identity import Header, Identity, Place
+from gfra_torch.experiments.engine.sweep_identity import Header, Identity, PointIdentity
 from gfra_torch.experiments.plots import Look
 from gfra_torch.experiments.results import Results
 from gfra_torch.experiments.windows.axes import as_stored, grid
@@ -203,7 +203,7 @@ def evaluate(
 
 def changes_of(
     cases: Mapping[str, Mapping[str, object]], sweep: object
-) -> Iterator[tuple[Place, dict[str, object]]]:
+) -> Iterator[tuple[PointIdentity, dict[str, object]]]:
     """Each case at each step of the sweep, or of its own: its place, and the settings to change."""
     require(isinstance(cases, Mapping), f"cases must map names to settings, got {cases!r}")
     for name, case in (cases or {"": {}}).items():
@@ -212,4 +212,7 @@ def changes_of(
         for step in grid(case.get("sweep", sweep)):
             twice = ", ".join(own.keys() & step.values.keys())
             require(not twice, f"the case {name} sets {twice}, which its sweep sets too")
-            yield Place(str(name), step.values, linked=step.linked or None), own | step.values
+            yield (
+                PointIdentity(str(name), step.values, linked=step.linked or None),
+                own | step.values,
+            )

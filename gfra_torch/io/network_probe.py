@@ -41,11 +41,11 @@ def make_probe(
         arrays["grid"] = torch.tensor([grid[name] for name in GRID], dtype=torch.float64)
     stored = _observation(arrays)
     try:
-        arrays["answer"] = probe.record(_asking(network, stored))
+        arrays["answer"] = probe.record(_probe_of(network, stored))
     except Exception:  # a user's code may fail in any way on what it was not written for
         return {}
     try:
-        arrays["control"] = probe.record(_asking(_control(architecture), stored))
+        arrays["control"] = probe.record(_probe_of(_control(architecture), stored))
     except InputError:  # only the user's steps can run on these windows
         arrays["control"] = arrays["answer"][:0]
     return {name: values.contiguous().clone() for name, values in arrays.items()}
@@ -66,13 +66,13 @@ def require_same_answer(
     observation = _observation(arrays)
     refusal = f"{source} was trained with another {steps}: this one"
     try:
-        verdict = probe.compare(arrays["answer"], _asking(network, observation))
+        verdict = probe.compare(arrays["answer"], _probe_of(network, observation))
     except Exception as error:  # the saved network did not fail
         raise InputError(f"{refusal} fails on the saved windows ({reason(error)})") from error
     if verdict is Verdict.UNSURE:
         warn(f"the network in {source} gives random or erratic scores, {taken}")
     elif verdict is Verdict.OTHER:
-        control = probe.compare(arrays["control"], _asking(_control(architecture), observation))
+        control = probe.compare(arrays["control"], _probe_of(_control(architecture), observation))
         if control is not Verdict.OTHER:
             raise InputError(f"{refusal} gives other scores on the saved windows")
         warn(f"the built-in steps have changed since {source} was saved, {taken}")
@@ -86,7 +86,7 @@ def _control(architecture: Blueprint) -> nn.Module:
     return built_in.assembled()
 
 
-def _asking(network: nn.Module, observation: Observation) -> probe.Ask:
+def _probe_of(network: nn.Module, observation: Observation) -> probe.Ask:
     twin = configured(copied(network), "torch").cpu().eval()
     return lambda way: probe.answer_of(run(twin, probe.nudged(observation, way)))
 

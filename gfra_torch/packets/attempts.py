@@ -12,7 +12,7 @@ from gfra_torch.packets.candidates import Candidates
 from gfra_torch.packets.constellation import demodulate
 from gfra_torch.packets.frames import Frames
 from gfra_torch.packets.progress import Progress
-from gfra_torch.packets.retries import is_present, is_same_word
+from gfra_torch.packets.retries import is_present, is_same_codeword
 
 # In nats for each payload bit: a decoding is tried above the first. One that fails above the
 # second hints at a wrong offset, which then loses this much of its log-odds.
@@ -40,8 +40,10 @@ def attempt(
         fresh = log_odds[window, place]
         payload, passed, symbols = decode(fresh if summed is None else summed[window, place], ues)
         if summed is not None:
-            word = demodulate(symbols, torch.full_like(symbols.real, 30), packets.bits_per_symbol)
-            passed = passed & is_present(word[0] > 0, fresh)
+            codeword = demodulate(
+                symbols, torch.full_like(symbols.real, 30), packets.bits_per_symbol
+            )
+            passed = passed & is_present(codeword[0] > 0, fresh)
         at = window[passed], ues[passed]
         state.delivered[at] = True
         state.payload[at] = payload[passed]
@@ -55,7 +57,7 @@ def attempt(
         earlier = pick(earlier, chosen.ues).to(log_odds)
         summed = earlier + log_odds
         is_hopeful = _information(summed) > _HOPEFUL * packets.payload_bits
-        deliver(failed & is_hopeful & is_same_word(earlier, log_odds), summed)
+        deliver(failed & is_hopeful & is_same_codeword(earlier, log_odds), summed)
     window, place = (failed & (information > _STRONG)).nonzero().T
     ues = chosen.ues[window, place]
     state.doubted[window, ues, state.offset[window, ues]] += _DOUBT

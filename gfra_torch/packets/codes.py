@@ -14,7 +14,7 @@ from gfra_torch.core.sionna_modules import sionna_module
 
 LIST_SIZE = 8
 _LDPC_ITERATIONS = 25
-# TS 38.212, 5.4.1.2: up to this rate a polar word is punctured, and above it shortened.
+# TS 38.212, 5.4.1.2: up to this rate a polar codeword is punctured, and above it shortened.
 _PUNCTURED = 7 / 16
 _KNOWN = 100.0
 
@@ -47,12 +47,12 @@ class PolarCode:
         self.leaves = np.array(list(_leaves(~np.isin(np.arange(mother), encoder.frozen_pos))))
 
     def encode(self, bits: Tensor) -> Tensor:
-        """[word, size] to [word, length], both bool."""
+        """[codeword, size] to [codeword, length], both bool."""
         return _product(bits.to(self.device), self.generator).to(bits.device)
 
     @torch.no_grad()
     def decode(self, log_odds: Tensor, compiled: bool = False) -> tuple[Tensor, Tensor]:
-        """The bits [word, size] for log-odds of 1 [word, length], and if their CRC passed."""
+        """Bits [codeword, size] from log-odds of 1 [codeword, length], and if their CRC passed."""
         sent = log_odds.to(self.unsent)
         whole = self.unsent.expand(len(sent), -1).index_add(1, self.places, sent)
         bits = self._compiled(whole) if compiled else self.decoder(whole) > 0.5
@@ -84,7 +84,7 @@ class LdpcCode:
 
     @torch.no_grad()
     def decode(self, log_odds: Tensor, compiled: bool = False) -> tuple[Tensor, Tensor]:
-        """As for `PolarCode`. Every word passes."""
+        """As for `PolarCode`. Every codeword passes."""
         bits = (self.decoder(log_odds.to(self.device).float()) > 0.5).to(log_odds.device)
         return bits, bits.new_ones(len(bits))
 
@@ -94,11 +94,11 @@ def channel_code(
     name: str, size: int, length: int, device: str, list_size: int = LIST_SIZE
 ) -> PolarCode | LdpcCode:
     """A code, built once: that takes longer than decoding a window. Sionna knows only CUDA and the
-    CPU, so words from any other device are coded on the CPU."""
+    CPU, so codewords from any other device are coded on the CPU."""
     device = device if device.startswith("cuda") else "cpu"
     need = "packets need Sionna's channel codes"
     with sionna_module("sionna.phy.fec", need, "packets") as fec, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # remarks on 5G's own choices for short words
+        warnings.simplefilter("ignore")  # remarks on 5G's own choices for short codewords
         try:
             if name == "polar":
                 return PolarCode(fec, size, length, list_size, device)

@@ -28,19 +28,19 @@ POLAR_CRC_BITS = 11
 _MAX_POLAR_BITS, MAX_POLAR_LENGTH = 1013, 1088
 _MAX_LDPC_BITS, _HIGHEST_LDPC_RATE = 8448, 0.92
 # LDPC's base graph 2 goes down to a rate of 1/5, and the standard takes it at any rate below 2/3
-# for this many bits. Longer words get base graph 1, which stops at 1/3.
+# for this many bits. Longer codewords get base graph 1, which stops at 1/3.
 _MAX_THIN_LDPC_BITS = 3824
 # Base graph 2 holds a few more, and is taken for those at rates up to 1/4.
 _MAX_GRAPH_2_BITS = 3840
 # Above this, LDPC is about as good and its decoder much faster.
 _AUTO_POLAR_LENGTH = 512
-# A word must explain the samples this much better, in nats, than the best of all payloads would
+# A codeword must explain the samples this much better, in nats, than the best of all payloads would
 # by chance.
 _MARGIN = 4.0
 
 
 class Checks(NamedTuple):
-    """What stands between a list of words and a delivery: bits beside the code's own CRC, and
+    """What stands between a list of codewords and a delivery: bits beside the code's own CRC, and
     the list's length."""
 
     hashed_bits: int
@@ -185,8 +185,8 @@ class PacketFormat:
         return torch.cat([symbols[..., -PREFIX:], symbols, symbols[..., :SUFFIX]], -1)
 
     def decode(self, log_odds: Tensor, ues: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """From the sent bits' log-odds [word, coded_bits] and the senders' numbers [word]: the
-        payloads, whether each passed every check, and its symbols [word, num_symbols]."""
+        """From the sent bits' log-odds [codeword, coded_bits] and the senders' numbers [codeword]:
+        the payloads, whether each passed every check, and its symbols [codeword, num_symbols]."""
         return self._decoded(False, log_odds, ues)
 
     def decoder(self, compiled: bool) -> Decode:
@@ -203,7 +203,7 @@ class PacketFormat:
         payload = bits[:, : self.payload_bits]
         passed = passed & (bits[:, self.payload_bits :] == self._check(payload, ues)).all(-1)
         sent = self._sent_bits(payload, ues)
-        # Π 2·P(bit) has mean 1 over random words, however wrong the log-odds are.
+        # Π 2·P(bit) has mean 1 over random codewords, however wrong the log-odds are.
         information = (np.log(2) - softplus(log_odds.where(~sent, -log_odds))).sum(-1)
         passed = passed & (information > self.payload_bits * np.log(2) + _MARGIN)
         return payload, passed, modulate(sent, self.bits_per_symbol)
@@ -230,8 +230,8 @@ class PacketFormat:
         )
 
     def _sent_bits(self, payload: Tensor, ues: Tensor) -> Tensor:
-        word = torch.cat([payload, self._check(payload, ues)], -1)
-        return self._code(ues.device).encode(word) ^ self._scrambling(ues)
+        codeword = torch.cat([payload, self._check(payload, ues)], -1)
+        return self._code(ues.device).encode(codeword) ^ self._scrambling(ues)
 
     def _check(self, payload: Tensor, ues: Tensor) -> Tensor:
         packed = np.packbits(payload.cpu().numpy(), -1)

@@ -5,7 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.estimate import Estimate, answering
+from gfra_torch.core.estimate import Estimate, with_observation
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.windowed import distinct
 from gfra_torch.detection.detector import declared, run
@@ -37,7 +37,7 @@ class WithoutAntennas(Pipeline, forwards=True):
         fields = found.channels, found.mean, found.mode_mean
         channels, mean, mode_mean = (_times(each, back) for each in fields)
         whole = dataclasses.replace(found, channels=channels, mean=mean, mode_mean=mode_mean)
-        return answering(whole, observation)
+        return with_observation(whole, observation)
 
 
 def choice_of(sound: Tensor) -> Tensor:

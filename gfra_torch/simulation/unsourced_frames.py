@@ -1,4 +1,4 @@
-"""A frame of unsourced words, through a scenario's channels."""
+"""A frame of unsourced codewords, through a scenario's channels."""
 
 from dataclasses import fields
 
@@ -55,7 +55,7 @@ def unsourced_frame(
         messages = uniform(draw.generator("payload"), num_senders, code.bits) < 0.5
         share = 2 * uniform(draw.generator("carrier"), num_senders, 1) - 1
         carrier = share * scenario.in_force("frequency_offset_hz") / scenario.bandwidth_hz
-        words = code.encode(messages) * phasor(carrier * torch.arange(code.symbols)).to(
+        codewords = code.encode(messages) * phasor(carrier * torch.arange(code.symbols)).to(
             torch.complex64
         )
 
@@ -71,7 +71,7 @@ def unsourced_frame(
             delays = links.delays.paths[0]
             lags = torch.arange(int(delays.min()) - _TAILS, int(delays.max()) + _TAILS + 1)
             taps = pulse_taps(delays, lags, scenario.roll_off).to(taps) @ taps
-        arrived = torch.einsum("ksg,lkga->lsa", shifted(words, lags), taps)
+        arrived = torch.einsum("ksg,lkga->lsa", shifted(codewords, lags), taps)
         return messages, arrived + complex_normal(draw.generator("noise"), *arrived.shape).to(
             torch.complex64
         )

@@ -99,13 +99,13 @@ def describe_start(model: nn.Module) -> dict[str, str]:
     state = model.state_dict()
     parts = model.named_modules(remove_duplicate=False)
     ours = {name for name, part in parts if is_ours(type(part))}
-    doubted = {
+    may_be_random = {
         key
         for key, weight in state.items()
         if key.rpartition(".")[0] not in ours and looks_drawn(weight)
     }
     return {
-        "typed": fingerprint({k: v for k, v in state.items() if k not in drawn | doubted}),
+        "typed": fingerprint({k: v for k, v in state.items() if k not in drawn | may_be_random}),
         "set": fingerprint({k: v for k, v in state.items() if k not in drawn}),
         "drawn": fingerprint({k: v for k, v in state.items() if k in drawn}),
     }

@@ -23,7 +23,7 @@ def record_run(model: UnfoldedModel, data: SimulatedData) -> Tensor:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Lightning's, on logging without a trainer
         try:
-            return probe.record(_asking(_twin(model), data))
+            return probe.record(_probe_of(_twin(model), data))
         except Exception:  # a subclass's step may need anything of its trainer
             return torch.empty(0)
 
@@ -39,7 +39,7 @@ def compare_run(
         try:
             twin = _twin(model)
             twin.load_state_dict(weights)
-            return probe.compare(saved, _asking(twin, data))
+            return probe.compare(saved, _probe_of(twin, data))
         except Exception:  # the saved run's model did not fail
             return Verdict.OTHER
 
@@ -48,7 +48,7 @@ def _twin(model: UnfoldedModel) -> UnfoldedModel:
     return configured(copied(model), "torch").cpu()
 
 
-def _asking(twin: UnfoldedModel, data: SimulatedData) -> probe.Ask:
+def _probe_of(twin: UnfoldedModel, data: SimulatedData) -> probe.Ask:
     """The scores, the training loss and the optimiser's constants."""
     batch = first_batch(data)[:PROBE_WINDOWS]
     constants = torch.tensor(_constants(twin.configure_optimizers()))

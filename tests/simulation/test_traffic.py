@@ -10,7 +10,7 @@ import gfra_torch as gfra
 from gfra_torch.core.seeds import Draw
 from gfra_torch.simulation.traffic.arrivals import arrivals
 from gfra_torch.simulation.traffic.collision import Aloha, CollisionChannel
-from gfra_torch.simulation.traffic.queues import Heard, Queues, Sending
+from gfra_torch.simulation.traffic.queues import LinkLevels, Queues, Sending
 from gfra_torch.simulation.traffic.site_slots import SiteSlots
 
 
@@ -71,7 +71,7 @@ def sent_slots(heard_in, **settings):
         sent += [slot] * len(sending.ues)
         some = slice(None if slot in heard_in else 0)
         queues.end(
-            Heard(
+            LinkLevels(
                 sending.ues[some], sending.packets[some], np.ones(1, bool)[: len(sending.ues[some])]
             )
         )

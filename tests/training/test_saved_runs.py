@@ -130,7 +130,7 @@ def test_a_step_is_known_by_what_it_does_in_a_checkpoint_and_in_a_run(tmp_path):
 
 def test_a_change_in_the_library_itself_locks_no_checkpoint(tmp_path, monkeypatch):
     train(tmp_path, gfra.UnfoldedModel(NETWORK, pull()), max_epochs=1)
-    monkeypatch.setattr("gfra_torch.detection.vb.algorithm1._FAINT_SNR", 10.0)
+    monkeypatch.setattr("gfra_torch.detection.vb.algorithm1._LOW_SNR", 10.0)
     with pytest.warns(gfra.InputWarning, match="built-in steps have changed"):
         gfra.receiver(tmp_path / "last.safetensors", fusion=pull())
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from gfra_torch.access.tracking.joining import joined
 from gfra_torch.access.tracking.tracker_state import FORMAT_VERSION, KIND, Memory
 from gfra_torch.core.errors import require
-from gfra_torch.core.estimate import Delivery, Estimate, answering
+from gfra_torch.core.estimate import Delivery, Estimate, with_observation
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.decision import UNHEARD
@@ -116,7 +116,7 @@ class Tracker(OverSlots, forwards=True):
             estimate, memory = self._slot(observation[slot], memory)
             estimates.append(estimate)
         self._memory = memory
-        return answering(joined(estimates), observation)
+        return with_observation(joined(estimates), observation)
 
     def _slot(self, observation: Observation, memory: Memory) -> tuple[Estimate, Memory]:
         like = observation.received.real

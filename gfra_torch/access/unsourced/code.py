@@ -22,7 +22,7 @@ from gfra_torch.io.settings_file import read_settings, write_settings
 from gfra_torch.packets.format import hashed_bits
 
 _KIND = "unsourced"
-# Keeps a word's energy within its limit when it is rounded to single precision.
+# Keeps a codeword's energy within its limit when it is rounded to single precision.
 _BELOW = 1 - 1e-6
 
 
@@ -32,7 +32,7 @@ class UnsourcedCode:
     """One codebook for all senders, which have no identity and no pilot of their own.
 
     A message's first bits, masked with a hash of the rest, choose a slot and a pilot from a pool.
-    The rest follow that pilot as a polar word in QPSK, scrambled by it. What you leave out of
+    The rest follow that pilot as a polar codeword in QPSK, scrambled by it. What you leave out of
     num_slots to list_size is laid out for the first six settings, and can be read afterwards.
 
     Args:
@@ -42,7 +42,7 @@ class UnsourcedCode:
         delays: Give packets a cyclic prefix, and let the receiver allow for delays.
         num_slots, pool_size: Powers of two.
         pilot_length, data_symbols: In each slot.
-        pilot_share: Of a word's energy.
+        pilot_share: Of a codeword's energy.
         check_bits: Of the CRC, at least 11. Each further bit halves the false messages.
         list_size: Of the list decoder.
         seed: Of the pilots and the scrambling. It gives the same in every version.
@@ -51,8 +51,8 @@ class UnsourcedCode:
         >>> import torch
         >>> import gfra_torch as gfra
         >>> code = gfra.UnsourcedCode(100, 3200, usual_senders=100, num_aps=1, num_antennas=50)
-        >>> words = code.encode(torch.zeros(2, 100))
-        >>> words.shape, round(words[0].abs().square().sum().item())
+        >>> codewords = code.encode(torch.zeros(2, 100))
+        >>> codewords.shape, round(codewords[0].abs().square().sum().item())
         (torch.Size([2, 3200]), 3200)
     """
 
@@ -111,7 +111,7 @@ class UnsourcedCode:
         return phasor(torch.from_numpy(np.frombuffer(data, np.uint8).reshape(size) / 256))
 
     def encode(self, bits: Numbers) -> Tensor:
-        """Messages [..., sender, bit] to words [..., sender, symbol], each of energy `symbols`."""
+        """Messages [..., sender, bit] to codewords [..., sender, symbol] of energy `symbols`."""
         messages = numeric("bits", bits)
         require(
             messages.ndim >= 2 and messages.shape[-1] == self.bits,
@@ -120,17 +120,17 @@ class UnsourcedCode:
         require(((messages == 0) | (messages == 1)).all(), "bits must be 0 or 1")
         flat = messages.flatten(0, -2) == 1
         layout = self.layout
-        words = torch.zeros(len(flat), self.symbols, dtype=torch.complex64, device=flat.device)
+        codewords = torch.zeros(len(flat), self.symbols, dtype=torch.complex64, device=flat.device)
         if len(flat):
             slot, pilot = self.places(flat)
             block = (
                 self.packets.encode(flat[:, layout.index_bits :], pilot) * self.packets.power**0.5
             )
-            sent = torch.cat([self.pilots.to(words)[pilot], block], 1)
+            sent = torch.cat([self.pilots.to(codewords)[pilot], block], 1)
             level = _BELOW * layout.pilot_share * self.symbols / layout.pilot_length
             time = torch.arange(sent.shape[1], device=flat.device)
-            words.scatter_(1, slot[:, None] * self.slot_length + time, sent * level**0.5)
-        return words.unflatten(0, messages.shape[:-1])
+            codewords.scatter_(1, slot[:, None] * self.slot_length + time, sent * level**0.5)
+        return codewords.unflatten(0, messages.shape[:-1])
 
     @property
     def slot_length(self) -> int:

@@ -104,11 +104,11 @@ def laid_out(purpose: Purpose, chosen: Mapping[str, object]) -> Layout:
     )
     require(
         payload + layout.check_bits <= _MOST_POLAR_BITS,
-        f"a packet is one polar word, which cannot carry {payload} bits and their check",
+        f"a packet is one polar codeword, which cannot carry {payload} bits and their check",
     )
     require(
         payload + layout.check_bits <= 2 * data_symbols <= MAX_POLAR_LENGTH,
-        f"{data_symbols} data_symbols cannot carry {payload} bits and their check: one polar word "
+        f"{data_symbols} data_symbols cannot carry {payload} bits and their check: a codeword "
         f"takes from {-(-(payload + layout.check_bits) // 2)} to {MAX_POLAR_LENGTH // 2} in QPSK",
     )
     return layout

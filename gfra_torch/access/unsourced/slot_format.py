@@ -8,7 +8,7 @@ from gfra_torch.core.waveforms.single_carrier import SingleCarrier
 from gfra_torch.core.waveforms.waveform import PacketWaveform, Waveform
 from gfra_torch.packets.format import POLAR_CRC_BITS, Checks, PacketFormat
 
-# Sionna takes a shorter CRC for a polar word of fewer bits.
+# Sionna takes a shorter CRC for a polar codeword of fewer bits.
 _FEWEST_BITS = 20
 
 

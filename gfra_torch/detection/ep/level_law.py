@@ -24,7 +24,7 @@ BELIEVED = 0.3
 _STEPS = 8
 
 
-class Heard(NamedTuple):
+class LinkLevels(NamedTuple):
     """The links of some columns, each left out of C, in double precision.
 
     Attributes:
@@ -40,7 +40,7 @@ class Heard(NamedTuple):
     num_antennas: int
 
     @classmethod
-    def of(cls, received: Tensor, links: FittedLinks, gain_factor: Tensor) -> "Heard":
+    def of(cls, received: Tensor, links: FittedLinks, gain_factor: Tensor) -> "LinkLevels":
         """The candidates of all windows, one after another, at the levels that the rounds found."""
         belief = links.belief.double() * links.candidates.linked
         root = links.noise.double().rsqrt()[..., None, None]
@@ -67,7 +67,7 @@ class Heard(NamedTuple):
         )
 
     @classmethod
-    def joined(cls, parts: Sequence["Heard"]) -> "Heard":
+    def joined(cls, parts: Sequence["LinkLevels"]) -> "LinkLevels":
         """Of several chunks of windows."""
         sinr, matched, belief, fit = map(torch.cat, zip(*(part[:4] for part in parts), strict=True))
         return cls(sinr, matched, belief, fit, parts[0].num_antennas)
@@ -106,7 +106,7 @@ class LevelLaw(GainUncertainty):
         shape = layer.shape if isinstance(layer, Tensor) else ()
         return self.levels.expand(*shape, -1), self.log_weights.expand(*shape, -1)
 
-    def fitted(self, heard: Heard) -> "LevelLaw":
+    def fitted(self, heard: LinkLevels) -> "LevelLaw":
         """By expectation-maximisation, with each sender's interference as it is."""
         has_say = heard.belief.cpu() > BELIEVED
         ratios = heard.ratios(self.levels).cpu()[has_say]

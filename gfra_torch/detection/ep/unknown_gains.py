@@ -23,7 +23,7 @@ from gfra_torch.detection.ep.adaptation import Adaptation
 from gfra_torch.detection.ep.ap_fit import MANY_ANTENNAS, ApFit
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.fitted_links import FittedLinks
-from gfra_torch.detection.ep.level_law import BELIEVED, Heard, LevelLaw
+from gfra_torch.detection.ep.level_law import BELIEVED, LevelLaw, LinkLevels
 from gfra_torch.detection.ep.robust import NUM_MODES
 from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.inference import Inference
@@ -157,10 +157,10 @@ class _UnderLaw(Evidence):
         found.link_snr = outcome.gain_factor * outcome.factors[:, 2, None, None]
         return found
 
-    def heard(self, observation: Observation, also_flat: bool) -> list[Heard]:
+    def heard(self, observation: Observation, also_flat: bool) -> list[LinkLevels]:
         """The likely senders of a few windows; and the same as if they had no delays."""
 
-        def of(windows: Windows) -> list[Heard]:
+        def of(windows: Windows) -> list[LinkLevels]:
             windows = _at_one(windows)
             _, loop, outcome = self._fitted(windows)
             models = [links := FittedLinks.of(loop, windows, outcome, math.log(BELIEVED))]
@@ -168,9 +168,9 @@ class _UnderLaw(Evidence):
                 pilots = windows.dictionary.matrix.T[links.candidates.columns[:, None], None]
                 whole = links.variances.sum(3, keepdim=True)
                 models.append(links._replace(shapes=pilots, variances=whole))
-            return [Heard.of(windows.received, each, outcome.gain_factor) for each in models]
+            return [LinkLevels.of(windows.received, each, outcome.gain_factor) for each in models]
 
-        return list(map(Heard.joined, zip(*self._on_chunks(of, observation)[1], strict=True)))
+        return list(map(LinkLevels.joined, zip(*self._on_chunks(of, observation)[1], strict=True)))
 
     def _details(
         self, observation: Observation, found: Inference, offset: Tensor

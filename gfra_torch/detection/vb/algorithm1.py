@@ -38,7 +38,7 @@ USUAL_ANTENNAS = 2
 #: The longest step that a layer may learn.
 MAX_STEP = 4.0
 # On a link fainter than this, noise alone makes γ/ρ large, and γ itself says more.
-_FAINT_SNR = 30.0
+_LOW_SNR = 30.0
 # Unused columns fade for ever. A window has not converged only while some γ still moves by half.
 _CONVERGED = 0.5
 _BLIND_LINKS = "links_per_ap chooses links by their gains, so it cannot be run blind"
@@ -155,7 +155,7 @@ class VariationalBayes(Receiver):
         statistic = (_with_gains(windows, state.variance).masters(state.variance) + TINY**2).log()
         if self.relative:
             share = USUAL_ANTENNAS / windows.num_antennas if self.any_array else 1
-            statistic = statistic - (windows.masters(windows.snr) + _FAINT_SNR * share).log()
+            statistic = statistic - (windows.masters(windows.snr) + _LOW_SNR * share).log()
         variance = state.variance if self.fused_channels else state.unfused
         final = self.kernel(windows, _allowed(windows, variance), *state.carry)
         converged = (change < _CONVERGED) | (not self.tolerance)

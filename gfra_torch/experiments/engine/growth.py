@@ -12,7 +12,12 @@ from gfra_torch.core.probe import Verdict
 from gfra_torch.experiments.engine.job import Job
 from gfra_torch.experiments.engine.ledger import C, Cell, Ledger
 from gfra_torch.experiments.engine.remaining import unfinished
-from gfra_torch.experiments.engine.sweep_identity import Entrant, Header, Identity, Place
+from gfra_torch.experiments.engine.sweep_identity import (
+    Header,
+    Identity,
+    PointIdentity,
+    ReceiverIdentity,
+)
 from gfra_torch.io.comparison import first_difference
 
 
@@ -122,7 +127,7 @@ def _matched_receivers(saved: Header, job: Job[C]) -> list[int]:
     """Each saved receiver's new place: by its label, or else where only the label has changed."""
     old = saved.identity.receivers
 
-    def difference(entry: Entrant, place: int) -> str | None:
+    def difference(entry: ReceiverIdentity, place: int) -> str | None:
         was, now = job.upgraded(entry, place, saved.format_version), job.identity.receivers[place]
         return first_difference(was.stored(), replace(now, label=was.label).stored(), "receivers")
 
@@ -141,7 +146,7 @@ def _matched_receivers(saved: Header, job: Job[C]) -> list[int]:
     return places
 
 
-def _matched_points(old: Sequence[Place], job: Job[C]) -> list[int]:
+def _matched_points(old: Sequence[PointIdentity], job: Job[C]) -> list[int]:
     """Each saved point's new place: that of the same scenario, whatever is swept to reach it."""
     new = job.identity.points
     free: dict[str, list[int]] = {}

@@ -12,7 +12,7 @@ from gfra_torch.core import probe
 from gfra_torch.core.devices import usable_device
 from gfra_torch.detection.chunked import configured
 from gfra_torch.experiments.engine.ledger import C
-from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
+from gfra_torch.experiments.engine.sweep_identity import Identity, PointIdentity, ReceiverIdentity
 from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.runtime.execution import BackendName
 
@@ -54,25 +54,25 @@ class Job(ABC, Generic[C]):
         """Each wanted receiver's counts on one chunk."""
 
     @abstractmethod
-    def asking(self, point: int, place: int) -> probe.Ask:
+    def probe_of(self, point: int, place: int) -> probe.Ask:
         """A receiver's answer to a few windows, by which a later run knows it for the same."""
 
     def errors(self, counts: C) -> int:
         """What counts towards `max_errors`."""
         raise NotImplementedError
 
-    def counted(self, point: Place) -> Mapping[str, object]:
+    def counted(self, point: PointIdentity) -> Mapping[str, object]:
         """What decides a point's counts, in any release."""
         return {"scenario": point.scenario}
 
-    def upgraded(self, saved: Entrant, place: int, version: int) -> Entrant:
+    def upgraded(self, saved: ReceiverIdentity, place: int, version: int) -> ReceiverIdentity:
         """A receiver that was saved in this format version, to compare with the one at a place."""
         return saved
 
     def record(self, point: int, wanted: list[int]) -> dict[int, Tensor]:
         """Each wanted receiver's answer to the point's probe."""
-        return {place: probe.record(self.asking(point, place)) for place in wanted}
+        return {place: probe.record(self.probe_of(point, place)) for place in wanted}
 
     def compare(self, point: int, saved: dict[int, Tensor]) -> dict[int, probe.Verdict]:
         """Whether each receiver still gives the answer that was saved for it."""
-        return {place: probe.compare(saved[place], self.asking(point, place)) for place in saved}
+        return {place: probe.compare(saved[place], self.probe_of(point, place)) for place in saved}

@@ -25,7 +25,7 @@ S = TypeVar("S", bound="Sums")
 
 
 class Counts(Protocol):
-    """What an entrant got right and wrong in some windows, and the seconds that it took."""
+    """What a receiver got right and wrong in some windows, and the seconds that it took."""
 
     @property
     def num_windows(self) -> int: ...

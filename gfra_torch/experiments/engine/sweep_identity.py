@@ -10,7 +10,7 @@ FORMAT_VERSION = 5
 
 
 @dataclass(frozen=True)
-class Entrant:
+class ReceiverIdentity:
     """A receiver in a sweep. One that `detects` has error rates; `details` are its settings."""
 
     label: str
@@ -23,7 +23,7 @@ class Entrant:
 
 
 @dataclass(frozen=True)
-class Place:
+class PointIdentity:
     """A point of a sweep: its case, the swept values that lead to it, and all its settings.
 
     Attributes:
@@ -48,16 +48,18 @@ class Identity:
     chunk_windows: int
     max_errors: int | None
     false_alarm: float
-    receivers: Sequence[Entrant]
-    points: Sequence[Place]
+    receivers: Sequence[ReceiverIdentity]
+    points: Sequence[PointIdentity]
     errors: str | None = None
 
     @classmethod
     def parse(cls, stored: Untyped) -> "Identity":
         """The reverse of `stored`."""
         entries = map(dict, stored["receivers"])
-        receivers = [Entrant(each.pop("label"), each.pop("detects"), each) for each in entries]
-        points = [Place(**point) for point in stored["points"]]
+        receivers = [
+            ReceiverIdentity(each.pop("label"), each.pop("detects"), each) for each in entries
+        ]
+        points = [PointIdentity(**point) for point in stored["points"]]
         return cls(**stored | {"receivers": receivers, "points": points})
 
     def stored(self) -> dict[str, object]:

@@ -19,7 +19,7 @@ from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.chunked import configured
 from gfra_torch.experiments.engine.job import Job, Running
-from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
+from gfra_torch.experiments.engine.sweep_identity import Identity, PointIdentity, ReceiverIdentity
 from gfra_torch.experiments.frames.unsourced_report import ListErrors, UnsourcedResults
 from gfra_torch.experiments.plots import Look, StyleName
 from gfra_torch.experiments.study import Study, changes_of
@@ -36,7 +36,7 @@ _OF_POWER = ("power_control", "max_power_mw", "max_power_dbm", "mean_power_mw", 
 
 
 class _Point(NamedTuple):
-    place: Place
+    place: PointIdentity
     scenario: Scenario
     code: UnsourcedCode
     num_senders: int
@@ -100,7 +100,7 @@ class UnsourcedExperiment(Study[ListErrors]):
     def identity(self) -> Identity:
         counts = self.seed, self.num_frames, self.chunk_frames, None
         places = [point.place for point in self._points]
-        return Identity(*counts, 0.0, [Entrant("unsourced")], places).as_saved()
+        return Identity(*counts, 0.0, [ReceiverIdentity("unsourced")], places).as_saved()
 
     def scenarios(self) -> list[Scenario]:
         return [point.scenario for point in self._points]
@@ -112,7 +112,7 @@ class UnsourcedExperiment(Study[ListErrors]):
     def _points(self) -> list[_Point]:
         return [self._point(*each) for each in changes_of(self.cases, self.sweep)]
 
-    def _point(self, place: Place, changes: dict[str, Untyped]) -> _Point:
+    def _point(self, place: PointIdentity, changes: dict[str, Untyped]) -> _Point:
         of_scenario = fields_of(self.scenario)
         for name in changes:
             require_choice("setting", name, [*_OWN, *_OF_THE_CODE, *of_scenario])
@@ -161,7 +161,7 @@ class UnsourcedJob(Job[ListErrors]):
             counts.append(ListErrors.of(sent, found.cpu(), time.perf_counter() - began))
         return dict.fromkeys(wanted, sum(counts[1:], counts[0]))
 
-    def asking(self, point: int, place: int) -> probe.Ask:
+    def probe_of(self, point: int, place: int) -> probe.Ask:
         """A whole frame would take too long. So the answer is a few codewords, and what the
         receiver makes of a small frame with the same kind of delays."""
         code = self.points[point].code

@@ -12,7 +12,7 @@ from gfra_torch.core.options import Count, Limits, Whole, require_limits
 from gfra_torch.core.plain import called
 from gfra_torch.core.seeds import Draw, Split
 from gfra_torch.experiments.engine.job import Job, Running
-from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
+from gfra_torch.experiments.engine.sweep_identity import Identity, PointIdentity, ReceiverIdentity
 from gfra_torch.experiments.occasions.conformance import CHUNK, REQUIREMENTS, Case, cases_of
 from gfra_torch.experiments.occasions.occasion_report import Errors, OccasionResults
 from gfra_torch.experiments.plots import StyleName
@@ -56,10 +56,10 @@ class Conformance(Study[Errors]):
 
     def identity(self) -> Identity:
         receivers = [
-            Entrant(name, details={"false_alarm": self.false_alarm}) for name in _DETECTORS
+            ReceiverIdentity(name, details={"false_alarm": self.false_alarm}) for name in _DETECTORS
         ]
         cases = cases_of(self.cells, self.num_occasions)
-        points = [Place(case.name, {}, case._asdict(), num_windows=n) for case, n in cases]
+        points = [PointIdentity(case.name, {}, case._asdict(), num_windows=n) for case, n in cases]
         counts = self.seed, self.num_occasions, CHUNK, None
         return Identity(*counts, self.false_alarm, receivers, points).as_saved()
 
@@ -89,7 +89,7 @@ class OccasionJob(Job[Errors]):
             counts[place] = Errors.of(case, senders, found, time.perf_counter() - began)
         return counts
 
-    def asking(self, point: int, place: int) -> probe.Ask:
+    def probe_of(self, point: int, place: int) -> probe.Ask:
         case = self.cases[point]
         _, received = self._drawn(case, probe.PROBE_WINDOWS, "validation", 0)
         return lambda way: self._detector(case, place)(

@@ -16,7 +16,7 @@ from gfra_torch.experiments.slots.traffic_counts import LATENCIES, TrafficCounts
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.simulation.traffic.arrivals import arrivals
 from gfra_torch.simulation.traffic.collision import Aloha, CollisionChannel
-from gfra_torch.simulation.traffic.queues import Heard, Losses, Queues, Sending
+from gfra_torch.simulation.traffic.queues import LinkLevels, Losses, Queues, Sending
 from gfra_torch.simulation.traffic.site_slots import SiteSlots
 from gfra_torch.simulation.traffic.traffic_settings import Traffic
 
@@ -36,7 +36,7 @@ class _Radio:
         self.wrong = 0
 
     @torch.no_grad()
-    def __call__(self, slot: int, sending: Sending) -> Heard:
+    def __call__(self, slot: int, sending: Sending) -> LinkLevels:
         batch = self.site.batch(slot, sending)
         there = batch.to(self.device)
         found = run(self.receiver, there.observation, there.truth).cpu()
@@ -49,7 +49,7 @@ class _Radio:
         self.tally = dataclasses.replace(Tally.against(found, truth, None), chunk_misses=None)
         ues = self.site.first + sending.ues
         is_heard = claimed.numpy()[ues]
-        return Heard(
+        return LinkLevels(
             sending.ues[is_heard], sending.packets[is_heard], is_right.numpy()[ues][is_heard]
         )
 

@@ -9,7 +9,7 @@ from gfra_torch.access.tracking.tracker import Tracker
 from gfra_torch.core.errors import require, require_flags
 from gfra_torch.core.plain import called
 from gfra_torch.detection.detector import declared
-from gfra_torch.experiments.engine.sweep_identity import Entrant
+from gfra_torch.experiments.engine.sweep_identity import ReceiverIdentity
 from gfra_torch.experiments.windows.entries import (
     LabelledEntry,
     labelled_entries,
@@ -28,11 +28,13 @@ class TrafficEntry:
     tracks: bool = False
 
     @property
-    def entrant(self) -> Entrant:
+    def identity(self) -> ReceiverIdentity:
         """What decides its counts."""
         if isinstance(self.link, Aloha):
-            return Entrant(self.label, False, {"name": "aloha", "options": asdict(self.link)})
-        return Entrant(self.label, True, self.link.identity | {"track": self.tracks})
+            return ReceiverIdentity(
+                self.label, False, {"name": "aloha", "options": asdict(self.link)}
+            )
+        return ReceiverIdentity(self.label, True, self.link.identity | {"track": self.tracks})
 
 
 def traffic_entries(receivers: Sequence[object], has_packets: bool) -> list[TrafficEntry]:

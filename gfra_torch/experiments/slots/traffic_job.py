@@ -15,7 +15,7 @@ from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.detector import run
 from gfra_torch.experiments.engine.job import Job, Running
-from gfra_torch.experiments.engine.sweep_identity import Identity, Place
+from gfra_torch.experiments.engine.sweep_identity import Identity, PointIdentity
 from gfra_torch.experiments.plots import Look, StyleName
 from gfra_torch.experiments.slots.closed_loop import run_slots
 from gfra_torch.experiments.slots.traffic_counts import TrafficCounts
@@ -31,7 +31,7 @@ _WARM_UP_SLOTS = 32
 
 
 class _Point(NamedTuple):
-    place: Place
+    place: PointIdentity
     scenario: Scenario
     traffic: Traffic
     warm_up_slots: int
@@ -103,7 +103,7 @@ class TrafficExperiment(Study[TrafficCounts]):
 
     def identity(self) -> Identity:
         counts = self.seed, self.num_slots, self.run_slots, None
-        receivers = [entry.entrant for entry in self._entries]
+        receivers = [entry.identity for entry in self._entries]
         places = [point.place for point in self._points]
         return Identity(*counts, self.false_alarm, receivers, places).as_saved()
 
@@ -127,7 +127,7 @@ class TrafficExperiment(Study[TrafficCounts]):
         require(len(has_packets) == 1, "payload_bits must be set at all points or at none")
         return traffic_entries(self.receivers, has_packets.pop())
 
-    def _point(self, place: Place, changes: dict[str, object]) -> _Point:
+    def _point(self, place: PointIdentity, changes: dict[str, object]) -> _Point:
         of_traffic = fields_of(self.traffic)
         for name in changes:
             require_choice("setting", name, [*of_traffic, *fields_of(self.scenario)])
@@ -184,7 +184,7 @@ class TrafficJob(Job[TrafficCounts]):
             for place in wanted
         }
 
-    def asking(self, point: int, place: int) -> probe.Ask:
+    def probe_of(self, point: int, place: int) -> probe.Ask:
         """ALOHA holds none of a user's code, so its settings say all."""
         if isinstance(self.entries[place].link, Aloha):
             return lambda _: torch.zeros(probe.PROBE_WINDOWS, 1)

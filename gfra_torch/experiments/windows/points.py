@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gfra_torch.core.errors import InputError, require, require_choice, warn
 from gfra_torch.core.plain import Untyped, plain
-from gfra_torch.experiments.engine.sweep_identity import Place
+from gfra_torch.experiments.engine.sweep_identity import PointIdentity
 from gfra_torch.experiments.windows.axes import grid
 from gfra_torch.experiments.windows.entries import LabelledEntry, require_one_site
 from gfra_torch.experiments.windows.recorded import Recorded
@@ -33,7 +33,7 @@ class Point(NamedTuple):
     options: Mapping[str, object] = {}
     linked: Sequence[str] = ()
 
-    def described(self, swept: set[str], num_windows: int) -> Place:
+    def described(self, swept: set[str], num_windows: int) -> PointIdentity:
         """For the sweep's identity. `swept` are the settings that any of its points varies."""
         source = self.scenario
         settings: dict[str, object] = dict.fromkeys(sorted(swept)) | self.swept
@@ -43,7 +43,9 @@ class Point(NamedTuple):
         else:
             size = min(num_windows, len(source.batch))
         settings |= source.describe() | plain(dict(self.options))
-        return Place(self.case, self.swept, settings, self.design, size, list(self.linked) or None)
+        return PointIdentity(
+            self.case, self.swept, settings, self.design, size, list(self.linked) or None
+        )
 
 
 def points_of(
@@ -98,20 +100,20 @@ def _require_design(case: str, design: Untyped, scenario: Scenario) -> None:
 
 
 def entries_at(
-    points: Sequence[Point], entrants: Sequence[LabelledEntry]
+    points: Sequence[Point], receivers: Sequence[LabelledEntry]
 ) -> list[list[LabelledEntry]]:
     """Each point's receivers, with its options.
 
     LABEL.option is for one receiver. A bare option is for all that take one of its values.
     """
-    labels = [entry.label for entry in entrants]
+    labels = [entry.label for entry in receivers]
     takers: dict[str, list[str]] = {}
     for name in dict.fromkeys(name for point in points for name in point.options):
         label, dot, _ = name.rpartition(".")
         if dot:
             require_choice(f"receiver in {name}:", label, labels)
         values = {repr(p.options[name]): p.options[name] for p in points if name in p.options}
-        takers[name] = [label] if dot else _takers(name, list(values.values()), entrants)
+        takers[name] = [label] if dot else _takers(name, list(values.values()), receivers)
     built: dict[str, LabelledEntry] = {}
 
     def changed(entry: LabelledEntry, options: Mapping[str, object]) -> LabelledEntry:
@@ -120,12 +122,12 @@ def entries_at(
             built[key] = entry.with_options(own)
         return built[key]
 
-    return [[changed(entry, point.options) for entry in entrants] for point in points]
+    return [[changed(entry, point.options) for entry in receivers] for point in points]
 
 
-def _takers(name: str, values: list[object], entrants: Sequence[LabelledEntry]) -> list[str]:
+def _takers(name: str, values: list[object], receivers: Sequence[LabelledEntry]) -> list[str]:
     refusals = {}
-    for entry in entrants:
+    for entry in receivers:
         require(
             name not in entry.settings,
             f"{entry.label} sets {name}, which is also swept; name a receiver, as LABEL.{name}",
@@ -133,7 +135,7 @@ def _takers(name: str, values: list[object], entrants: Sequence[LabelledEntry]) 
         reasons = [_refusal(entry, name, value) for value in values]
         if all(reasons):
             refusals[entry.label] = reasons[0]
-    takers = [entry.label for entry in entrants if entry.label not in refusals]
+    takers = [entry.label for entry in receivers if entry.label not in refusals]
     if not takers:
         try:
             require_choice("scenario setting", name, SCENARIO_SETTINGS)

@@ -11,7 +11,7 @@ import numpy as np
 
 from gfra_torch.core.errors import require_choice
 from gfra_torch.core.plain import Untyped
-from gfra_torch.experiments.engine.sweep_identity import Entrant, Place
+from gfra_torch.experiments.engine.sweep_identity import PointIdentity, ReceiverIdentity
 from gfra_torch.experiments.metrics.rates import Row, reliability, roc, summarise
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.metrics.text_tables import results_table
@@ -59,7 +59,7 @@ class WindowResults(Results[Tally]):
             rates = row["miss_rate"], row.get("false_alarm_rate")
             label = str(row["receiver"])
             detects[label] = detects.get(label) or rates != (None, None)
-        receivers = [Entrant(label, does) for label, does in detects.items()]
+        receivers = [ReceiverIdentity(label, does) for label, does in detects.items()]
         identity = replace(found.header.identity, receivers=receivers, points=points)
         return cls(replace(found.header, identity=identity), [], folder)
 
@@ -149,14 +149,14 @@ def _rounded(value: float) -> float:
     return value if isinstance(value, int) else float(f"{value:.10g}")
 
 
-def _points_of(rows: Sequence[Row], folder: Path) -> list[Place]:
+def _points_of(rows: Sequence[Row], folder: Path) -> list[PointIdentity]:
     """Each row's point. The settings say which of its columns were swept, and in which order."""
     settings = read_settings(folder / "settings.yaml")
     with reading(folder / "settings.yaml", "the settings of results.csv"):
         return [_point_of(row, settings) for row in rows]
 
 
-def _point_of(row: Row, settings: Untyped) -> Place:
+def _point_of(row: Row, settings: Untyped) -> PointIdentity:
     case = str(row.get("case", ""))
     cases = {str(name): changes for name, changes in settings["cases"].items()}
     own = (changes for name, changes in cases.items() if case == name or case.endswith(f", {name}"))
@@ -166,4 +166,4 @@ def _point_of(row: Row, settings: Untyped) -> Place:
         at = (name for each in settings["recordings"] for name in each.get("at", {}))
         axes = [[name] for name in dict.fromkeys(at) if row[name.lower()] is not None] + axes
     swept = {name: row[name.lower()] for name in itertools.chain(*axes)}
-    return Place(case, swept, linked=axes[0][1:] if axes else None)
+    return PointIdentity(case, swept, linked=axes[0][1:] if axes else None)

@@ -22,7 +22,7 @@ from gfra_torch.core.truth import Batch
 from gfra_torch.detection.detector import run
 from gfra_torch.experiments.engine.job import Job, Running
 from gfra_torch.experiments.engine.ledger import HEADER, load_header
-from gfra_torch.experiments.engine.sweep_identity import Entrant, Identity, Place
+from gfra_torch.experiments.engine.sweep_identity import Identity, PointIdentity, ReceiverIdentity
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.plots import FIGURES, Look, StyleName
 from gfra_torch.experiments.study import Study
@@ -149,7 +149,7 @@ class Experiment(Study[Tally]):
                 )
 
     @cached_property
-    def entrants(self) -> list[LabelledEntry]:
+    def labelled(self) -> list[LabelledEntry]:
         """The receivers, built."""
         return labelled_entries(self.receivers)
 
@@ -162,7 +162,7 @@ class Experiment(Study[Tally]):
     @cached_property
     def entries(self) -> list[list[LabelledEntry]]:
         """For each point, the receivers with the options that it sets."""
-        return entries_at(self.points, self.entrants)
+        return entries_at(self.points, self.labelled)
 
     @cached_property
     def _recorded(self) -> list[Recorded]:
@@ -178,7 +178,7 @@ class Experiment(Study[Tally]):
         return _CHUNK_WINDOWS if self.chunk_windows is None else self.chunk_windows
 
     def identity(self) -> Identity:
-        receivers = [Entrant(e.label, e.detects, e.identity) for e in self.entrants]
+        receivers = [ReceiverIdentity(e.label, e.detects, e.identity) for e in self.labelled]
         swept = {name for point in self.points for name in point.swept}
         points = [point.described(swept, self._size) for point in self.points]
         errors = None if self.errors == "misses" else self.errors
@@ -274,7 +274,7 @@ class WindowJob(Job[Tally]):
             tallies[place] = Tally.of(estimate, batch, seconds, bits)
         return tallies
 
-    def asking(self, point: int, place: int) -> probe.Ask:
+    def probe_of(self, point: int, place: int) -> probe.Ask:
         """Without designs and learned sites: they take long, and settings alone decide them."""
         experiment = self.experiment
         device = self.running.device
@@ -293,7 +293,7 @@ class WindowJob(Job[Tally]):
             return round(counts.sum("misses"))
         return counts.misses_at(self.identity.false_alarm)
 
-    def counted(self, point: Place) -> dict[str, object]:
+    def counted(self, point: PointIdentity) -> dict[str, object]:
         """A file may move, or come as an array: its digest counts."""
         kept = {
             name: value
@@ -305,8 +305,8 @@ class WindowJob(Job[Tally]):
         }
         return {"scenario": kept, "design": point.design}
 
-    def upgraded(self, saved: Entrant, place: int, version: int) -> Entrant:
-        each = self.experiment.entrants[place]
+    def upgraded(self, saved: ReceiverIdentity, place: int, version: int) -> ReceiverIdentity:
+        each = self.experiment.labelled[place]
         if version >= _FIRST_VERSION_WITH_PROBES:
             return saved
         name: object = None if isinstance(each.entry.name, nn.Module) else "checkpoint"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gfra_torch.core.options import Count, Flag, checks_names, require_limits
-from gfra_torch.simulation.traffic.queues import Heard, Sending
+from gfra_torch.simulation.traffic.queues import LinkLevels, Sending
 
 _Packet = tuple[int, int]
 
@@ -39,7 +39,7 @@ class CollisionChannel:
         self._heaps_of: dict[_Packet, list[set[_Packet]]] = defaultdict(list)
         self._known: set[_Packet] = set()
 
-    def __call__(self, slot: int, sending: Sending) -> Heard:
+    def __call__(self, slot: int, sending: Sending) -> LinkLevels:
         if not slot % self.frame_slots:
             self._heaps_of.clear()
             self._known.clear()
@@ -59,4 +59,4 @@ class CollisionChannel:
                     changed.append(other)
         self._known.update(found)
         ues, numbers = np.array(found, np.int64).reshape(-1, 2).T
-        return Heard(ues, numbers, np.ones(len(found), bool))
+        return LinkLevels(ues, numbers, np.ones(len(found), bool))

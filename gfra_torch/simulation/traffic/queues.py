@@ -20,7 +20,7 @@ class Sending(NamedTuple):
     packets: np.ndarray
 
 
-class Heard(NamedTuple):
+class LinkLevels(NamedTuple):
     """The packets that the network takes for delivered after a slot, and which of them are right.
     Some may have been sent earlier in the frame."""
 
@@ -82,7 +82,7 @@ class Queues:
         is_held = self._packet[ues] == packets
         return Sending(ues[is_held], packets[is_held])
 
-    def end(self, heard: Heard) -> np.ndarray:
+    def end(self, heard: LinkLevels) -> np.ndarray:
         """Close the slot. Returns the latency of each packet that was first delivered in it."""
         is_held = self._packet[heard.ues] == heard.packets
         self._is_acknowledged[heard.ues[is_held]] = True

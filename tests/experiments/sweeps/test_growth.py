@@ -31,7 +31,7 @@ def work(monkeypatch):
             job.experiment.points[point].scenario.max_power_mw,
             partial(job.identity.chunk_size, point),
         )
-        done.extend((power, job.experiment.entrants[p].label, chunk, size(chunk)) for p in wanted)
+        done.extend((power, job.experiment.labelled[p].label, chunk, size(chunk)) for p in wanted)
         return original(job, point, chunk, wanted)
 
     monkeypatch.setattr(WindowJob, "run", run)
