@@ -11,7 +11,7 @@ from gfra_torch.core.tensors import power
 
 # Delays are tried this many to a symbol.
 _STEPS = 8
-_NUMBERS_AT_ONCE = 2**22
+_TIMING_NUMBERS_AT_ONCE = 2**22
 
 
 def delay_templates(codebook: Codebook, shapes: Tensor, expected: Expectation) -> Tensor:
@@ -20,7 +20,7 @@ def delay_templates(codebook: Codebook, shapes: Tensor, expected: Expectation) -
     expected = expected.on(waveform)
     reach = _STEPS * max(1, math.ceil(expected.timing_error + expected.delay_spread))
     grid = torch.arange(-reach, reach + 1, device=shapes.device) / _STEPS
-    size = max(1, _NUMBERS_AT_ONCE // (shapes.shape[2] * (len(grid) + 2 * shapes.shape[2])))
+    size = max(1, _TIMING_NUMBERS_AT_ONCE // (shapes.shape[2] * (len(grid) + 2 * shapes.shape[2])))
     pieces = zip(codebook.matrix.T.to(shapes).split(size), shapes.split(size), strict=True)
     paths = torch.cat([waveform.copies(pilots, grid).mH @ modes.mT for pilots, modes in pieces])
     return paths * (power(paths).sum(-1, keepdim=True) + 1e-12).rsqrt()

@@ -20,7 +20,7 @@ _STEEPEST = 0.95
 _DEVIATIONS = 3.0
 
 
-class _State(NamedTuple):
+class _OrthogonalState(NamedTuple):
     rows: Tensor  # [batch, ap, column, antenna], X
     error: Tensor  # [batch, ap, 1], v: the variance of X's error
     log_odds: Tensor  # [batch, column]
@@ -62,11 +62,13 @@ class OrthogonalAmp(Receiver):
         prior = stated_log_odds(windows, self.activity_rate)
         belief = probabilities(windows.codebook, prior)[:, None]
         none = windows.received.new_zeros(*windows.snr.shape, windows.num_antennas)
-        start = _State(none, (belief * windows.snr).mean(-1, keepdim=True) + TINY, prior, none)
+        start = _OrthogonalState(
+            none, (belief * windows.snr).mean(-1, keepdim=True) + TINY, prior, none
+        )
         state = iterate(self._iteration, windows, start, self.num_iterations)[0]
         return state.log_odds, state.mean
 
-    def _iteration(self, windows: Windows, state: _State, layer: int) -> _State:
+    def _iteration(self, windows: Windows, state: _OrthogonalState, layer: int) -> _OrthogonalState:
         left = windows.with_samples(windows.received - windows.dictionary.synthesize(state.rows))
         state = state._replace(error=_checked_error(left, state.error))
         posterior = self.kernel(left, state.error.expand_as(windows.snr))
@@ -84,7 +86,7 @@ class OrthogonalAmp(Receiver):
         slope = (belief * shrink + doubt / noise).mean(-1, keepdim=True).clamp_max(_STEEPEST)
         rows = (mean - slope[..., None] * matched) / (1 - slope[..., None])
         error = noise * slope / (1 - slope) + TINY
-        return _State(
+        return _OrthogonalState(
             state.rows.lerp(rows, self.step), state.error.lerp(error, self.step), log_odds, mean
         )
 

@@ -24,7 +24,7 @@ _PANELS = {
     "mean_latency_slots": "Mean latency (slots)",
     "energy_per_packet_uj": "Energy a delivered packet (µJ)",
 }
-_MEANS = {
+_MEAN_TITLES = {
     "throughput": "delivered\na slot",
     "mean_latency_slots": "mean latency\nslots",
     "energy_per_packet_uj": "energy\nµJ a packet",
@@ -46,7 +46,7 @@ class TrafficResults(Results[TrafficCounts]):
 
     kind = "traffic"
     columns: ClassVar[Mapping[str, Sequence[str]]] = {
-        "results": ("receiver", *_MEANS, *_RATES, *_COUNTS),
+        "results": ("receiver", *_MEAN_TITLES, *_RATES, *_COUNTS),
         "latency": ("receiver", "latency_slots", "late_rate"),
     }
     known_figures = ("traffic", "latency")
@@ -68,13 +68,13 @@ class TrafficResults(Results[TrafficCounts]):
         cells = (
             [
                 *(place_text(row[key]) for key in where),
-                *(mean_text(row, key, 2 + key.endswith("uj")) for key in _MEANS),
+                *(mean_text(row, key, 2 + key.endswith("uj")) for key in _MEAN_TITLES),
                 *(rate_text(row, key) for key in _RATES),
                 *(place_text(row[key]) for key in _COUNTS),
             ]
             for row in rows
         )
-        titles = *where, *_MEANS.values(), *_RATES.values(), *_COUNTS.values()
+        titles = *where, *_MEAN_TITLES.values(), *_RATES.values(), *_COUNTS.values()
         return text_table(titles, cells, len(where)) + LEGEND
 
     def _drawn(self, name: str, look: Look) -> "Figure":

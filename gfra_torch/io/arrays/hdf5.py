@@ -39,7 +39,7 @@ class Dataset:
 def hdf5_variables(path: Path, group: Any) -> dict[str, Node]:
     """Each member of an open file or group, unread. Links into other files are not followed."""
     return {
-        name: _node(path, group[name])
+        name: _hdf5_node(path, group[name])
         if isinstance(group.get(name, getlink=True), h5py.HardLink)
         else "a linked array"
         for name in group
@@ -47,7 +47,7 @@ def hdf5_variables(path: Path, group: Any) -> dict[str, Node]:
     }
 
 
-def _node(path: Path, item: Any, octave: bool = False) -> Node:
+def _hdf5_node(path: Path, item: Any, octave: bool = False) -> Node:
     kind = np.bytes_(item.attrs.get("MATLAB_class", b"")).decode()
     if kind not in ("", "struct", "cell", *MATLAB_BYTES):
         return f"a MATLAB {kind}"
@@ -61,7 +61,7 @@ def _node(path: Path, item: Any, octave: bool = False) -> Node:
     if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual or item.shape is None:
         return "a linked array"
     if h5py.check_ref_dtype(item.dtype):
-        return cell_array(item[()].T, lambda reference: _node(path, item.file[reference]))
+        return cell_array(item[()].T, lambda reference: _hdf5_node(path, item.file[reference]))
     parts = sorted(name.lower()[0] for name in item.dtype.names or ())
     if kind in ("struct", "cell") or (item.dtype.kind not in "biufc" and parts != ["i", "r"]):
         return "text, a table or an empty container"
@@ -80,9 +80,11 @@ def _octave(path: Path, group: Any) -> Node:
     if "string" in kind or "sparse" in kind or "range" in kind:
         return f"an Octave {kind}"
     if kind != "cell":
-        return _node(path, value, True)
+        return _hdf5_node(path, value, True)
     names = np.array(sorted((n for n in value if n != "dims"), key=lambda n: int(n[1:])), object)
-    return cell_array(names.reshape(value["dims"][()]).T, lambda name: _node(path, value[name]))
+    return cell_array(
+        names.reshape(value["dims"][()]).T, lambda name: _hdf5_node(path, value[name])
+    )
 
 
 def _sparse(path: Path, group: Any) -> np.ndarray:

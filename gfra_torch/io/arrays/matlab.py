@@ -18,7 +18,7 @@ def matlab_variables(path: Path) -> dict[str, Node]:
     """Each variable, unread. Strings, tables and other objects have no name here."""
 
     def load(name: str) -> Node:
-        return _node(scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name])
+        return _matlab_node(scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name])
 
     def numbers(name: str, shape: tuple[int, ...], kind: str) -> np.ndarray:
         # The listing does not say which arrays are complex, so all count as such.
@@ -53,7 +53,7 @@ def _listing(path: Path) -> Iterator[Any]:
                 yield from scipy.io.whosmat(own)
 
 
-def _node(value: Any) -> Node:
+def _matlab_node(value: Any) -> Node:
     """What SciPy loaded. A field of a struct array counts as a cell array."""
     if scipy.sparse.issparse(value):
         return Numbers(value.toarray)
@@ -61,8 +61,10 @@ def _node(value: Any) -> Node:
         return "a MATLAB object"
     if names := value.dtype.names:
         return Struct(
-            lambda: {n: _node(value[n].item() if value.size == 1 else value[n]) for n in names}
+            lambda: {
+                n: _matlab_node(value[n].item() if value.size == 1 else value[n]) for n in names
+            }
         )
     if value.dtype.hasobject:
-        return cell_array(value, _node)
+        return cell_array(value, _matlab_node)
     return Numbers(lambda: value) if value.dtype.kind in "biufc" else "text"

@@ -12,8 +12,7 @@ from gfra_torch.core.truth import Batch
 from gfra_torch.core.waveforms.stated import grid_scalars
 from gfra_torch.core.windowed import distinct
 from gfra_torch.io.arrays.named import write_arrays
-from gfra_torch.io.recordings import truth_file
-from gfra_torch.io.recordings.recording import FORMAT_VERSION
+from gfra_torch.io.recordings import recording, truth_file
 
 
 def write_recording(
@@ -63,7 +62,7 @@ def write_recording(
         arrays["bits_per_symbol"] = packets.bits_per_symbol
         arrays["ldpc"] = packets.code_name == "ldpc"
     known |= {"settings": json.dumps(settings), "format_version": truth_file.FORMAT_VERSION}
-    arrays |= grid_scalars(codebook.waveform) | {"format_version": FORMAT_VERSION}
+    arrays |= grid_scalars(codebook.waveform) | {"format_version": recording.FORMAT_VERSION}
     if observation.spatial_covariance is not None:
         covariance = distinct(observation.spatial_covariance).to(dtype).squeeze(0)
         arrays["spatial_covariance"] = covariance.resolve_conj()

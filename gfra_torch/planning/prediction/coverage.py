@@ -17,7 +17,7 @@ from gfra_torch.simulation.sampling import Sampler
 from gfra_torch.simulation.scenario import Scenario
 
 _SIDE = 32
-_DRAWS, _DRAWS_WITH_PARTS = 32, 8
+_PLACE_DRAWS, _PLACE_DRAWS_WITH_PARTS = 32, 8
 
 
 class Coverage(NamedTuple):
@@ -54,7 +54,7 @@ def coverage(scenario: Scenario, threshold: float) -> Coverage:
         odds = activity_probabilities(scenario)[1]
         odds = odds[odds.isfinite()].median().nan_to_num()
 
-        count = _DRAWS_WITH_PARTS if has_parts(scenario) else _DRAWS
+        count = _PLACE_DRAWS_WITH_PARTS if has_parts(scenario) else _PLACE_DRAWS
         total = torch.zeros(_SIDE**2, dtype=torch.float64)
         for index, (devices, active, interference) in enumerate(
             load_draws(scenario, count, 0, scenario.num_ues, most=1)
