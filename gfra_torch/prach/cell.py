@@ -9,7 +9,7 @@ from gfra_torch.core.errors import require, require_choice, require_count, requi
 from gfra_torch.core.options import Count, Whole, checks_names
 from gfra_torch.core.tensors import Numbers
 from gfra_torch.core.waveforms.waveform import phasor
-from gfra_torch.prach import standard_tables as tables
+from gfra_torch.prach import standard_tables
 from gfra_torch.prach.demodulation import Layout, demodulate
 from gfra_torch.prach.standard_tables import NUM_PREAMBLES
 
@@ -52,8 +52,8 @@ class PrachCell:
         num_preambles: Count = NUM_PREAMBLES,
     ) -> None:
         self.format = str(format).upper()
-        require_choice("format", self.format, tables.FORMATS)
-        own = tables.FORMATS[self.format]
+        require_choice("format", self.format, standard_tables.FORMATS)
+        own = standard_tables.FORMATS[self.format]
         require(
             restricted_set == "unrestricted",
             f"restricted_set {restricted_set} is not supported; only unrestricted is",
@@ -62,7 +62,9 @@ class PrachCell:
             length in (None, own.length),
             f"length {length} is not supported; format {self.format} has {own.length}",
         )
-        spacings = tables.SHORT_SPACINGS_HZ if own.spacing_hz is None else (own.spacing_hz,)
+        spacings = (
+            standard_tables.SHORT_SPACINGS_HZ if own.spacing_hz is None else (own.spacing_hz,)
+        )
         spacing_hz = own.spacing_hz if subcarrier_spacing_hz is None else subcarrier_spacing_hz
         require(
             spacing_hz in spacings,
@@ -78,7 +80,7 @@ class PrachCell:
         self.length = own.length
         self.num_repetitions = own.num_repetitions
         self.zone = self.cyclic_shift or self.length
-        order = tables.root_order(self.length)
+        order = standard_tables.root_order(self.length)
         count = math.ceil(NUM_PREAMBLES / (self.length // self.zone))
         self.roots = [order[(root_index + place) % len(order)] for place in range(count)]
 
@@ -98,7 +100,7 @@ class PrachCell:
     @property
     def prefix_s(self) -> float:
         """The time of the cyclic prefix."""
-        return tables.FORMATS[self.format].prefix / self.subcarrier_spacing_hz
+        return standard_tables.FORMATS[self.format].prefix / self.subcarrier_spacing_hz
 
     @property
     def duration_s(self) -> float:
@@ -145,7 +147,7 @@ class PrachCell:
 
 
 def _cyclic_shift(format: str, given: int | None, zone: int | None) -> int:
-    known = tables.CYCLIC_SHIFTS[tables.FORMATS[format].spacing_hz]
+    known = standard_tables.CYCLIC_SHIFTS[standard_tables.FORMATS[format].spacing_hz]
     if zone is not None:
         require_count("zero_correlation_zone", zone, 0)
         require_number("zero_correlation_zone", zone, 0, len(known) - 1)

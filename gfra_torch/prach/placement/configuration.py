@@ -7,7 +7,7 @@ from typing import NamedTuple
 from gfra_torch.core.errors import require, require_choice, require_count, require_number
 from gfra_torch.core.options import Whole, checked, checks_names
 from gfra_torch.prach.cell import PrachCell
-from gfra_torch.prach.placement import configuration_tables as tables
+from gfra_torch.prach.placement import configuration_tables
 from gfra_torch.prach.standard_tables import FORMATS, LONG, NUM_PREAMBLES
 
 FRAME_S, NUM_FRAMES = 0.01, 1024
@@ -104,8 +104,8 @@ class PrachConfiguration:
     ) -> None:
         _require_fr1(frequency_range, subcarrier_spacing_hz, uplink_spacing_hz)
         self.duplex = str(duplex).lower()
-        require_choice("duplex", self.duplex, tables.DUPLEX)
-        rows = tables.rows(self.duplex)
+        require_choice("duplex", self.duplex, configuration_tables.DUPLEX)
+        rows = configuration_tables.rows(self.duplex)
         require_number("configuration_index", configuration_index, 0, len(rows) - 1)
         self.configuration_index = configuration_index
         self._row = rows[configuration_index]
@@ -147,7 +147,9 @@ class PrachConfiguration:
                 slot=slot,
                 symbol=symbol,
                 frequency_index=index,
-                ra_rnti=1 + symbol + tables.SYMBOLS_PER_SLOT * (slot + _SLOTS_IN_RNTI * index),
+                ra_rnti=1
+                + symbol
+                + configuration_tables.SYMBOLS_PER_SLOT * (slot + _SLOTS_IN_RNTI * index),
                 format=name,
                 start_s=frame * FRAME_S + start * _UNIT_S - self.timing_advance_offset_s,
                 centre_hz=centre_hz,
@@ -164,7 +166,7 @@ class PrachConfiguration:
         per_subframe = round(self.cell.subcarrier_spacing_hz / 15e3) if is_short else 1
         slots = range(per_subframe)[-row.num_slots :]
         for subframe, slot, (symbol, name) in product(row.subframes, slots, row.within_slot()):
-            before = symbol + tables.SYMBOLS_PER_SLOT * slot
+            before = symbol + configuration_tables.SYMBOLS_PER_SLOT * slot
             # The first symbol of each half subframe is longer.
             num_longer = -(-before // (7 * per_subframe))
             start = before * _SYMBOL / per_subframe + _LONGER * num_longer
@@ -180,7 +182,7 @@ class PrachConfiguration:
         require_count("fdm", fdm)
         require(fdm in (1, 2, 4, 8), f"fdm must be 1, 2, 4 or 8, got {fdm}")
         spacing_hz = self.cell.subcarrier_spacing_hz
-        size, guard = tables.BLOCKS_AND_GUARD[spacing_hz, self.uplink_spacing_hz]
+        size, guard = configuration_tables.BLOCKS_AND_GUARD[spacing_hz, self.uplink_spacing_hz]
         require(
             first + fdm * size <= carrier_rbs,
             f"fdm {fdm} from frequency_start {first} takes {first + fdm * size} resource blocks, "
