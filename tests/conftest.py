@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import gfra_torch as gfra
-from gfra_torch.runtime import compiler
+from gfra_torch.runtime import execution as compiler
 
 if os.environ.get("GFRA_TEST_DEVICE") != "cuda":
     os.environ["TRITON_INTERPRET"] = "1"

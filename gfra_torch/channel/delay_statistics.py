@@ -3,15 +3,24 @@
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from gfra_torch.channel.profiles import PROFILES, Profile, has_delays
 from gfra_torch.core.errors import require_choice, require_number
 from gfra_torch.core.options import Share, require_limits
 from gfra_torch.core.plain import called
 from gfra_torch.core.waveforms.waveform import Waveform
+
+Profile = Literal["urban", "unsynchronised", "cheap-oscillators", "cell-free-book"]
+#: The delay spread and the largest timing error in ns, and the largest carrier offset in Hz.
+PROFILES = {
+    "urban": (130.0, 250.0, 200.0),
+    "unsynchronised": (300.0, 500.0, 200.0),
+    "cheap-oscillators": (300.0, 500.0, 10_000.0),
+    "cell-free-book": (0.0, 0.0, 0.0),
+}
 
 #: A link's class is the number of these edges, in dB below its UE's best link, that it passes.
 CLASS_EDGES_DB = (1e-6, 3.0, 6.0, 9.0, 12.0, 16.0, 20.0, 26.0, 32.0)
@@ -21,6 +30,11 @@ _DB_PER_DECADE, _SHADOWING_DB, _DROPS, _APS = 36.7, 4.0, 1024, 20
 # in Hz, as in a profile, and the usual travel time in ns.
 _USUAL, _TRAVEL_NS = (220.0, 600.0, 1000.0), 350.0
 _LONGEST, _FASTEST = 16, 0.1
+
+
+def has_delays(profile: Profile | None) -> bool:
+    """Whether signals take time to travel under it. The book's channels are flat."""
+    return profile is not None and any(PROFILES[profile])
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from gfra_torch.builder import ReceiverEntry
 from gfra_torch.catalog import takes_a_site
-from gfra_torch.channel.profiles import Profile
+from gfra_torch.channel.delay_statistics import Profile
 from gfra_torch.cli.recording_settings import RecordingSettings
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.options import Count, Rate, Whole, require_limits

@@ -1,16 +1,22 @@
-"""What each of the library's modules declares about itself."""
+"""What each of the library's modules declares about itself, and how a user's is copied."""
 
+import copy
 from collections.abc import Callable, Iterable
 from typing import ClassVar, Literal, TypeVar
 
 from torch import Tensor, nn
+from torch.nn import UninitializedBuffer
+from torch.overrides import TorchFunctionMode
 
 from gfra_torch.core.errors import InputError
+from gfra_torch.core.plain import Untyped
 
 P = TypeVar("P", bound="BaseModule")
 _PACKAGE = "gfra_torch."
 
 Quantity = Literal["variances", "likelihood ratios", "exact posterior", "moments"]
+
+T = TypeVar("T")
 
 
 class BaseModule(nn.Module):
@@ -94,3 +100,25 @@ def require_fits(role: str, step: object, wanted: Quantity, beside: str) -> None
         and step._works_on not in (None, wanted)
     ):
         raise InputError(f"{role} {type(step).__name__} does not go with {beside}")
+
+
+def copied(value: T) -> T:
+    """A deep copy, also of lazy buffers and of computed tensors, as `weight_norm` keeps."""
+    with _Detaching():
+        return copy.deepcopy(value)
+
+
+class _Detaching(TorchFunctionMode):
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: Untyped = (),
+        kwargs: Untyped = None,
+    ) -> object:
+        if func is Tensor.__deepcopy__ and isinstance(args[0], UninitializedBuffer):
+            kind: Untyped = UninitializedBuffer  # its stub has the arguments of Buffer
+            return kind(False, args[0].device, args[0].dtype)
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **kwargs or {})

@@ -2,25 +2,60 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from gfra_torch.core import checks
-from gfra_torch.core.block_format import BlockFormat
+from gfra_torch.core.checks import checked_covariance, require_trace
 from gfra_torch.core.codebook import Codebook
-from gfra_torch.core.covariance_checks import checked_covariance, require_trace
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.links import best_link, unlinked_noise
 from gfra_torch.core.options import Count, checked
 from gfra_torch.core.tensors import Numbers, along, numeric, require_finite
 from gfra_torch.core.waveforms.stated import grid_of
-from gfra_torch.core.waveforms.waveform import Waveform
+from gfra_torch.core.waveforms.waveform import PacketWaveform, Waveform
 from gfra_torch.core.windowed import Windowed, distinct
+
+#: As `PacketFormat.decode`.
+Decode = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 
 #: The settings of a scenario that an observation shows, and that a network is trained for.
 SIZES = ("num_aps", "num_antennas", "num_ues", "window_length")
+
+
+class BlockFormat(Protocol):
+    """The part of `PacketFormat` that an `Observation` carries along."""
+
+    @property
+    def payload_bits(self) -> int: ...
+
+    @property
+    def num_symbols(self) -> int: ...
+
+    @property
+    def bits_per_symbol(self) -> int: ...
+
+    @property
+    def block_length(self) -> int: ...
+
+    @property
+    def prefix_length(self) -> int: ...
+
+    @property
+    def relative_power(self) -> float: ...
+
+    @property
+    def code_name(self) -> str: ...
+
+    def decoder(self, compiled: bool) -> Decode: ...
+
+    def require_suits(self, waveform: Waveform) -> PacketWaveform: ...
+
+    def prepare(self, device: torch.device) -> None: ...
 
 
 @dataclass(frozen=True, repr=False)

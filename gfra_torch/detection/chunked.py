@@ -17,8 +17,15 @@ from gfra_torch.detection.posterior.spatial import numbers_in_space
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops.backend import Operation, Task
 from gfra_torch.ops.choice import choose, resolved
-from gfra_torch.runtime.compiler import Compiler
-from gfra_torch.runtime.execution import BackendName, Chunk, Request, Runtime, Work, require_backend
+from gfra_torch.runtime.execution import (
+    BackendName,
+    Chunk,
+    Compiler,
+    Request,
+    Runtime,
+    Work,
+    require_backend,
+)
 from gfra_torch.runtime.precision import Tier
 
 T = TypeVar("T")

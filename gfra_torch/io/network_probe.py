@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.core import probe
+from gfra_torch.core.base_module import copied
 from gfra_torch.core.codebook import Codebook
-from gfra_torch.core.copies import copied
 from gfra_torch.core.errors import InputError, reason, warn
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import fields_of

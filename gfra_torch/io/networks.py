@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from gfra_torch.core.base_module import is_hooked
-from gfra_torch.core.copies import copied
+from gfra_torch.core.base_module import copied, is_hooked
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import Untyped, called

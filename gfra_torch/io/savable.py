@@ -6,8 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core.base_module import is_ours
-from gfra_torch.core.copies import copied
+from gfra_torch.core.base_module import copied, is_ours
 from gfra_torch.core.errors import InputError, reason, require, warn
 from gfra_torch.core.observation import Observation
 from gfra_torch.detection.detector import run

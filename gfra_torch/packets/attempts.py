@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from gfra_torch.core.block_format import Decode
+from gfra_torch.core.observation import Decode
 from gfra_torch.core.tensors import pick
 from gfra_torch.packets.candidates import Candidates
 from gfra_torch.packets.constellation import demodulate

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gfra_torch.core.devices import sionna_module
 from gfra_torch.core.errors import InputError, reason
 from gfra_torch.core.plain import Untyped
-from gfra_torch.core.sionna_modules import sionna_module
 
 LIST_SIZE = 8
 _LDPC_ITERATIONS = 25

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from gfra_torch.core.block_format import Decode
 from gfra_torch.core.errors import InputError, require, require_choice
+from gfra_torch.core.observation import Decode
 from gfra_torch.core.options import Flag, Limits, checks_names, require_limits
 from gfra_torch.core.tensors import Numbers, numeric
 from gfra_torch.core.waveforms.waveform import PacketWaveform, Waveform

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from gfra_torch.channel.beams import Beams, is_white
-from gfra_torch.core.block_format import BlockFormat
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.estimate import Estimate
-from gfra_torch.core.observation import Observation
+from gfra_torch.core.observation import BlockFormat, Observation
 from gfra_torch.core.tensors import power
 from gfra_torch.core.truth import Truth
 from gfra_torch.core.waveforms.waveform import PacketWaveform

@@ -6,7 +6,7 @@ from torch import Tensor
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import along
 from gfra_torch.core.truth import Truth
-from gfra_torch.core.waveforms.pulse import all_lags
+from gfra_torch.core.waveforms.single_carrier import all_lags
 from gfra_torch.packets.candidates import Candidates
 from gfra_torch.packets.responses import SelectiveResponse
 

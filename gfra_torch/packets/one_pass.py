@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from gfra_torch.channel.beams import Beams
-from gfra_torch.core.block_format import Decode
 from gfra_torch.core.estimate import Estimate
-from gfra_torch.core.observation import Observation
+from gfra_torch.core.observation import Decode, Observation
 from gfra_torch.core.tensors import along, power
 from gfra_torch.detection.activity_prior import CERTAIN
 from gfra_torch.packets.attempts import attempt

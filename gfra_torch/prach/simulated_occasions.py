@@ -6,8 +6,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from gfra_torch.core.devices import seeded_sionna
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
-from gfra_torch.core.sionna_modules import seeded_sionna
 from gfra_torch.core.tensors import from_db
 from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.prach.cell import PrachCell

@@ -1,6 +1,13 @@
-"""How a call runs: its precision, threads and chunks. `ops/choice.py` has the back ends."""
+"""How a call runs: its precision, threads and chunks. `ops/choice.py` has the back ends.
+
+Whether work is worth compiling for.
+
+Compiling takes most of a minute. Until the work that was asked for would take PyTorch several
+seconds, code that is not in the cache is done without.
+"""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -13,15 +20,35 @@ from torch import Tensor, nn
 from gfra_torch.core.errors import require_choice
 from gfra_torch.core.limits import work_space
 from gfra_torch.core.observation import Observation
-from gfra_torch.runtime.compiler import Compiler
 from gfra_torch.runtime.precision import Tier, precision_tiers, with_weights_in, without_autocast
 from gfra_torch.runtime.threads import one_thread, shared
+
+# Work is counted in the real numbers that pass through PyTorch: about 10⁹ a second.
+_WORTH_COMPILING = 5e9
+_LEAST_OF_A_ROUND = 1e6
 
 T = TypeVar("T")
 BackendName = Literal["auto", "compiled", "torch", "triton"]
 
 # A lone window of more numbers than this gains from PyTorch's own threads.
 _LARGE = 10**7
+
+
+@dataclass
+class Compiler:
+    """All the work that one receiver, sweep or command has been asked for so far."""
+
+    work: float = 0.0
+
+    @classmethod
+    def for_long_work(cls) -> "Compiler":
+        """One that compiles whatever is needed, so that no result depends on what was cached."""
+        return cls(math.inf)
+
+    def is_worth_it(self, numbers: int, num_rounds: int = 1) -> bool:
+        """Count rounds on this many numbers each, and say if all work so far is worth the wait."""
+        self.work += max(numbers, _LEAST_OF_A_ROUND) * num_rounds
+        return self.work >= _WORTH_COMPILING
 
 
 def require_backend(backend: object) -> None:

@@ -1,6 +1,6 @@
 """Settings that others leave without effect, or with only a part of theirs."""
 
-from gfra_torch.channel.profiles import has_delays
+from gfra_torch.channel.delay_statistics import has_delays
 from gfra_torch.core.errors import require
 from gfra_torch.simulation.inputs import Inputs
 from gfra_torch.simulation.model_ranges import beyond_the_model

@@ -5,7 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from gfra_torch.channel.profiles import Profile
+from gfra_torch.channel.delay_statistics import Profile
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
 from gfra_torch.core.tensors import along, identity_like, power

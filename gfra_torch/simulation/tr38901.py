@@ -8,10 +8,10 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from gfra_torch.core.devices import seeded_sionna
 from gfra_torch.core.errors import require
 from gfra_torch.core.plain import Untyped
 from gfra_torch.core.seeds import Draw, uniform
-from gfra_torch.core.sionna_modules import seeded_sionna
 from gfra_torch.simulation.deployment import Deployment, own_rows, placed
 from gfra_torch.simulation.inputs import Paths
 from gfra_torch.simulation.model_ranges import HALL_HEIGHT_M, UE_HEIGHT_M, ap_height_m

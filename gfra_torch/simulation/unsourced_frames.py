@@ -8,8 +8,7 @@ from torch import Tensor
 from gfra_torch.access.unsourced.code import UnsourcedCode
 from gfra_torch.core.errors import require
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
-from gfra_torch.core.waveforms.pulse import pulse_taps
-from gfra_torch.core.waveforms.single_carrier import shifted
+from gfra_torch.core.waveforms.single_carrier import pulse_taps, shifted
 from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.simulation.fading import Links, sinusoids
 from gfra_torch.simulation.sampling import Sampler

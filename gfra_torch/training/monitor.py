@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from gfra_torch.builder import receiver
-from gfra_torch.core.copies import copied
+from gfra_torch.core.base_module import copied
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.architecture import Network

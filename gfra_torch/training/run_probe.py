@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core import probe
-from gfra_torch.core.copies import copied
+from gfra_torch.core.base_module import copied
 from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.chunked import configured

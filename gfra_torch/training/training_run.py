@@ -31,7 +31,7 @@ from gfra_torch.io.migrations import optimise_idle_constants
 from gfra_torch.io.networks import Description
 from gfra_torch.io.paths import PathLike, as_path, require_writable_folder
 from gfra_torch.io.savable import require_savable
-from gfra_torch.runtime.compiler import Compiler
+from gfra_torch.runtime.execution import Compiler
 from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_room
 from gfra_torch.training.monitor import Monitor
 from gfra_torch.training.run_identity import describe_run, describe_start, require_same_run

@@ -6,7 +6,7 @@ import torch
 from helpers import SMALL
 
 import gfra_torch as gfra
-from gfra_torch.runtime import compiler
+from gfra_torch.runtime import execution as compiler
 from gfra_torch.runtime.execution import Request, Runtime, Work
 from gfra_torch.runtime.threads import on_threads
 

@@ -5,7 +5,7 @@ import torch
 from helpers import SIZES, needs_codes
 
 import gfra_torch as gfra
-from gfra_torch.channel.profiles import PROFILES
+from gfra_torch.channel.delay_statistics import PROFILES
 
 UNRULED = {k: v for k, v in SIZES.items() if "pilot" not in k}
 GRID = {"num_subcarriers": 6, "subcarrier_spacing_hz": 30e3}

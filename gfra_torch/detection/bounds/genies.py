@@ -11,9 +11,8 @@ from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, is_directed
 from gfra_torch.core.options import Share, checked
-from gfra_torch.core.pairing import paired
 from gfra_torch.core.tensors import along, power
-from gfra_torch.core.truth import Truth
+from gfra_torch.core.truth import Truth, paired
 from gfra_torch.detection.activity_prior import CERTAIN, prior_log_odds
 from gfra_torch.detection.bounds.space_bound import evidence_in_space
 from gfra_torch.detection.decision import Decision

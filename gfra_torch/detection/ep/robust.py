@@ -4,8 +4,7 @@ from typing import Annotated
 
 from torch import nn
 
-from gfra_torch.channel.delay_statistics import Expectation, expectation_of
-from gfra_torch.channel.profiles import Profile
+from gfra_torch.channel.delay_statistics import Expectation, Profile, expectation_of
 from gfra_torch.core.errors import require, require_flags, require_kind, warn
 from gfra_torch.core.options import Limits, NonNegative, checked
 from gfra_torch.core.tensors import Numbers

@@ -6,8 +6,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.channel.delay_statistics import class_delays, expectation_of
-from gfra_torch.channel.profiles import Profile
+from gfra_torch.channel.delay_statistics import Profile, class_delays, expectation_of
 from gfra_torch.core.errors import require, require_flags, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import (

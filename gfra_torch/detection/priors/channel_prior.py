@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from gfra_torch.channel.basis_expansion import delay_templates
 from gfra_torch.channel.delay_statistics import Expectation, link_classes
-from gfra_torch.channel.fine_timing import delay_templates
 from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation

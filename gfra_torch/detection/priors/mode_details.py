@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from gfra_torch.channel.basis_expansion import tap_basis
-from gfra_torch.channel.fine_timing import fine_delay
+from gfra_torch.channel.basis_expansion import fine_delay, tap_basis
 from gfra_torch.core.links import best_link, own_columns
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import along

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from gfra_torch.builder import receiver
 from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.receiver import Receiver
-from gfra_torch.runtime.compiler import Compiler
+from gfra_torch.runtime.execution import Compiler
 
 
 def median_seconds(jobs: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:

@@ -13,8 +13,7 @@ from gfra_torch.core.devices import usable_device
 from gfra_torch.detection.chunked import configured
 from gfra_torch.experiments.engine.ledger import C
 from gfra_torch.experiments.engine.sweep_identity import Identity, PointIdentity, ReceiverIdentity
-from gfra_torch.runtime.compiler import Compiler
-from gfra_torch.runtime.execution import BackendName
+from gfra_torch.runtime.execution import BackendName, Compiler
 
 M = TypeVar("M", bound=nn.Module)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.channel.profiles import Profile
+from gfra_torch.channel.delay_statistics import Profile
 from gfra_torch.core.errors import InputError, require, require_count, warn
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.options import Rate, checked

@@ -3,8 +3,7 @@
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.estimate import Delivery, Estimate, answered
 from gfra_torch.core.options import Rate, checked
-from gfra_torch.core.pairing import paired, require_axis
-from gfra_torch.core.truth import Batch, Truth
+from gfra_torch.core.truth import Batch, Truth, paired, require_axis
 from gfra_torch.experiments.metrics.rates import summarise
 from gfra_torch.experiments.metrics.tally import Tally
 

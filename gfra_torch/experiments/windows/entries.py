@@ -10,8 +10,7 @@ from torch import Tensor, nn
 
 from gfra_torch import catalog
 from gfra_torch.builder import ReceiverEntry
-from gfra_torch.core.base_module import plain_attributes
-from gfra_torch.core.copies import copied
+from gfra_torch.core.base_module import copied, plain_attributes
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.observation import Observation
 from gfra_torch.detection.chunked import configured

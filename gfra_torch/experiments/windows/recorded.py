@@ -9,10 +9,9 @@ import torch
 
 from gfra_torch.core.errors import InputError, require, require_choice
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.pairing import paired
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Split
-from gfra_torch.core.truth import Batch, Truth
+from gfra_torch.core.truth import Batch, Truth, paired
 from gfra_torch.core.waveforms.stated import signature
 from gfra_torch.core.windowed import distinct
 from gfra_torch.io.fingerprint import fingerprint

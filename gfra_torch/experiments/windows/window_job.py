@@ -12,7 +12,7 @@ from torch import nn
 
 from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core import probe
-from gfra_torch.core.copies import copied
+from gfra_torch.core.base_module import copied
 from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.limits import MAX_BYTES, WORK_BYTES, work_space
 from gfra_torch.core.options import Count, Rate, Whole, checks_names, require_limits

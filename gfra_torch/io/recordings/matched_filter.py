@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.signal import upfirdn
 
-from gfra_torch.core.waveforms.pulse import root_raised_cosine
+from gfra_torch.core.waveforms.single_carrier import root_raised_cosine
 
 # Symbols that the filter reaches to either side, and the least steps between two samples.
 _REACH, _PHASES = 12, 64

@@ -6,9 +6,8 @@ import numpy as np
 
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.pairing import paired
 from gfra_torch.core.plain import called
-from gfra_torch.core.truth import Truth
+from gfra_torch.core.truth import Truth, paired
 from gfra_torch.io.arrays.named import READABLE, named_arrays
 from gfra_torch.io.paths import PathLike, existing
 

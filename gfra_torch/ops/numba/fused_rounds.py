@@ -10,10 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gfra_torch.core.plain import Untyped
-from gfra_torch.ops.numba import local_posterior, misfit
+from gfra_torch.ops.numba import local_posterior
 from gfra_torch.ops.numba.caching import entry_point
 from gfra_torch.ops.numba.lane_block import energies, invert_and_solve, squared_norms
-from gfra_torch.ops.numba.local_posterior import AP_NOISE, NOISE, Pilots, Work
+from gfra_torch.ops.numba.local_posterior import (
+    AP_NOISE,
+    NOISE,
+    Pilots,
+    Work,
+    fit_ap_noise,
+    fit_noise,
+    measure,
+)
 from gfra_torch.ops.numba.simd import Array, lanes_of, routine
 from gfra_torch.ops.numba.table_rows import covariance, precisions
 from gfra_torch.ops.rounds import ApRules, Constants, Rules
@@ -103,7 +111,7 @@ def _round(
         squared_norms(block, pilots.interleaved, fresh * num_modes)
     energies(block, pilots.interleaved, fresh * num_modes)
     if rules.adapts or ap_rules.fits_aps:
-        misfit.measure(work, ap_rules, set_size, size)
+        measure(work, ap_rules, set_size, size)
     local_posterior.weigh(
         work,
         column_ue,
@@ -114,9 +122,9 @@ def _round(
         rules.finds_levels,
     )
     if ap_rules.fits_aps:
-        misfit.fit_ap_noise(work, ap_rules, given.received.shape[1])
+        fit_ap_noise(work, ap_rules, given.received.shape[1])
     if rules.adapts:
-        misfit.fit_noise(work)
+        fit_noise(work)
         _adapt(work, constants, rules, layer)
 
     common = given.common[window]

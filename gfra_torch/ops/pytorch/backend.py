@@ -12,7 +12,7 @@ from gfra_torch.ops import formulas, gradient
 from gfra_torch.ops.backend import Arriving, Gradients, Problems, Solution, Task
 from gfra_torch.ops.formulas import Formula
 from gfra_torch.ops.pytorch import forms
-from gfra_torch.ops.pytorch.square_root import square_root_form
+from gfra_torch.ops.pytorch.forms import square_root_form
 from gfra_torch.ops.rounds import Given, Outcome, Settings
 
 Form = Literal["auto", "table", "factored", "active set", "square root"]

@@ -7,8 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gfra_torch.channel.delay_statistics import expectation_of
-from gfra_torch.channel.profiles import Profile
+from gfra_torch.channel.delay_statistics import Profile, expectation_of
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.devices import cuda_left_alone, usable_device
 from gfra_torch.core.errors import require, require_count

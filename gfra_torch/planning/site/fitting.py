@@ -23,8 +23,7 @@ from gfra_torch.planning.site.site_prior import SitePrior
 from gfra_torch.planning.site.site_receiver import SiteReceiver
 from gfra_torch.planning.site.units import unit_of
 from gfra_torch.planning.site.update import updated, usual_profile, with_directions
-from gfra_torch.runtime.compiler import Compiler
-from gfra_torch.runtime.execution import BackendName, Request, require_backend
+from gfra_torch.runtime.execution import BackendName, Compiler, Request, require_backend
 
 NUM_PASSES = 7
 # The last passes learn directions too, as the gains have then settled.

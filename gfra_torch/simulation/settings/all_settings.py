@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import cast
 
-from gfra_torch.channel.profiles import has_delays
+from gfra_torch.channel.delay_statistics import has_delays
 from gfra_torch.core.errors import require
 from gfra_torch.core.options import Count, require_limits
 from gfra_torch.packets.format import PacketFormat

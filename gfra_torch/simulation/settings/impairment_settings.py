@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, cast
 
-from gfra_torch.channel.profiles import PROFILES, Profile
+from gfra_torch.channel.delay_statistics import PROFILES, Profile
 from gfra_torch.channel.quantiser import MAX_BITS
 from gfra_torch.core.errors import require_choice
 from gfra_torch.core.options import Flag, Limits, Share

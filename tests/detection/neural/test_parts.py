@@ -7,7 +7,7 @@ from helpers import SMALL, relative_error, windows_of
 
 import gfra_torch as gfra
 from gfra_torch.channel.basis_expansion import tap_basis
-from gfra_torch.core.waveforms.pulse import raised_cosine
+from gfra_torch.core.waveforms.single_carrier import raised_cosine
 from gfra_torch.detection.neural.path_grid import CARRIERS, DELAYS, Grid, grid_paths, tap_powers
 from gfra_torch.detection.posterior.block_covariance import (
     BlockPosterior,
