@@ -18,15 +18,13 @@ from .detection.constant import Constant
 from .detection.decision import Decision
 from .detection.ep.adaptation import Adaptation, GainUncertainty
 from .detection.ep.ap_fit import ApFit
-from .detection.ep.covariance_fit import CovarianceFit
 from .detection.ep.evidence import Evidence
-from .detection.ep.evidence_fusion import EvidenceFusion
+from .detection.ep.evidence_fusion import EvidenceFusion, ShortFusion
 from .detection.ep.robust import Robust
 from .detection.ep.schedule import Schedule
-from .detection.ep.short_fusion import ShortFusion
+from .detection.ep.spatial_rounds import CovarianceFit
 from .detection.posterior.gamp import GampKernel
-from .detection.posterior.gaussian import Posterior
-from .detection.posterior.kernel import Kernel
+from .detection.posterior.kernel import Kernel, Posterior
 from .detection.priors.channel_prior import Basis, ChannelPrior
 from .detection.receiver import Receiver
 from .detection.vb.algorithm1 import MasterFusion, PaperUpdate, Start, VariationalBayes

@@ -22,7 +22,7 @@ from gfra_torch.core.options import Flag, require_limits
 from gfra_torch.core.plain import fields_of
 from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import declared
-from gfra_torch.detection.ep.short_fusion import ShortFusion
+from gfra_torch.detection.ep.evidence_fusion import ShortFusion
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.checkpoint import checkpoint_kind
 from gfra_torch.io.paths import PathLike, as_path

@@ -23,10 +23,8 @@ from gfra_torch.core.errors import (
 )
 from gfra_torch.core.plain import called
 from gfra_torch.detection.architecture import STEPS
-from gfra_torch.detection.baselines.amp import Amp
-from gfra_torch.detection.baselines.correlator import Correlator
+from gfra_torch.detection.baselines.amp import Amp, Correlator, OrthogonalAmp
 from gfra_torch.detection.baselines.covariance_ml import CovarianceMl
-from gfra_torch.detection.baselines.oamp import OrthogonalAmp
 from gfra_torch.detection.baselines.somp import SimultaneousOmp
 from gfra_torch.detection.bounds.air_bound import AirBound
 from gfra_torch.detection.bounds.genies import DetectionBound, MmseGenie, VbGenie

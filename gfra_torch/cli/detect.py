@@ -20,8 +20,8 @@ from gfra_torch.core.errors import InputError, require, warn
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.plain import called
 from gfra_torch.detection.chunked import configured, request_of
+from gfra_torch.detection.decision import warn_if_impossible
 from gfra_torch.detection.detector import declared
-from gfra_torch.detection.plausibility import warn_if_impossible
 from gfra_torch.detection.receiver import Receiver, as_helper
 from gfra_torch.experiments.metrics.calibration import calibrate_threshold
 from gfra_torch.io.parsing import new_parser, parse

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.codebook import Codebook
-from gfra_torch.core.errors import InputError
+from gfra_torch.core.errors import InputError, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.links import at_links, own_columns
 from gfra_torch.core.observation import Observation, has_link
@@ -18,6 +18,9 @@ from gfra_torch.detection.inference import Inference
 
 #: The score of a UE that no AP can hear: finite, and below any threshold.
 UNHEARD = -1e30
+
+# In grant-free access few UEs send at once, and a window holds far fewer than this share of many.
+_NEARLY_ALL = 0.8
 
 
 class Decision(BaseModule):
@@ -109,3 +112,21 @@ def _scores(
     if observation.snr is not None:
         score = score.where(has_link(observation.snr, observation), UNHEARD)
     return column_score, score, offset
+
+
+def warn_if_impossible(receiver: str, observation: Observation, estimate: Estimate) -> None:
+    """Warn of a window in which nearly all UEs are reported, and far more than it has symbols.
+
+    UEs that were said to be likely, and those that only a lowered threshold reports, do not count.
+    """
+    most = max(_NEARLY_ALL * estimate.active.shape[1], 1.5 * observation.codebook.window_length)
+    if estimate.active.is_cpu and estimate.active.count_nonzero().item() <= most:  # a lone window
+        return
+    unexpected = estimate.active & (estimate.score > 0)
+    if observation.activity_probability is not None:
+        unexpected = unexpected & ~(observation.activity_probability > 0.5)
+    if (unexpected.sum(1) > most).any():
+        warn(
+            f"{receiver} reports nearly all UEs as active in a window, which can hardly be true; "
+            "check that the pilots, gains and noise_power describe the samples, or use robust"
+        )

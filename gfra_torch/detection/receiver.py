@@ -17,9 +17,14 @@ from gfra_torch.core.observation import (
     sizes_of,
 )
 from gfra_torch.detection.chunked import ChunkedModule, configured
-from gfra_torch.detection.decision import UNHEARD, Decision, decided, require_finite_answer
+from gfra_torch.detection.decision import (
+    UNHEARD,
+    Decision,
+    decided,
+    require_finite_answer,
+    warn_if_impossible,
+)
 from gfra_torch.detection.inference import Inference, in_order
-from gfra_torch.detection.plausibility import warn_if_impossible
 from gfra_torch.detection.windows import Windows
 from gfra_torch.runtime.execution import Request
 

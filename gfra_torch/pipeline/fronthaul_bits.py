@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.observation import Observation
-from gfra_torch.detection.ep.short_fusion import ShortFusion
+from gfra_torch.detection.ep.evidence_fusion import ShortFusion
 from gfra_torch.detection.windows import Windows
 from gfra_torch.pipeline.front_end import Quantiser
 from gfra_torch.pipeline.stages import as_pipeline

@@ -13,8 +13,7 @@ from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
 from gfra_torch.core.truth import Batch, Truth
 from gfra_torch.detection.activity_prior import prior_log_odds
-from gfra_torch.detection.bounds.genies import DetectionBound
-from gfra_torch.detection.bounds.space_bound import evidence_in_space
+from gfra_torch.detection.bounds.genies import DetectionBound, evidence_in_space
 from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops.backend import Task

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require_number
 from gfra_torch.detection.constant import Constant
-from gfra_torch.detection.posterior.gaussian import Posterior
+from gfra_torch.detection.posterior.kernel import Posterior
 from gfra_torch.ops import formulas
 
 #: The factors on the noise, on what the modes leave out, and on each mode stay in these ranges.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.tensors import TINY, cholesky_factor, identity_like, power
-from gfra_torch.detection.posterior.gaussian import Posterior
+from gfra_torch.detection.posterior.kernel import Posterior
 
 #: A misfit within this many standard errors is taken for chance.
 ERRORS = 2.0

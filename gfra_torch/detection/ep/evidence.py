@@ -17,17 +17,20 @@ from gfra_torch.detection.decision import Decision
 from gfra_torch.detection.ep import plain_rounds
 from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
-from gfra_torch.detection.ep.covariance_fit import CovarianceFit, warn_of_distrust
 from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion
 from gfra_torch.detection.ep.rounds import Loop
 from gfra_torch.detection.ep.schedule import Schedule
-from gfra_torch.detection.ep.spatial_rounds import run_in_space
+from gfra_torch.detection.ep.spatial_rounds import CovarianceFit, run_in_space, warn_of_distrust
 from gfra_torch.detection.inference import Inference, combined
 from gfra_torch.detection.posterior.kernel import Kernel
-from gfra_torch.detection.priors.channel_prior import ChannelPrior, checked_parts, require_prior
+from gfra_torch.detection.priors.channel_prior import (
+    ChannelPrior,
+    FlatPrior,
+    checked_parts,
+    mode_details,
+    require_prior,
+)
 from gfra_torch.detection.priors.delay_prior import DelayPrior
-from gfra_torch.detection.priors.flat_prior import FlatPrior
-from gfra_torch.detection.priors.mode_details import mode_details
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops.backend import Task

@@ -11,9 +11,9 @@ from gfra_torch.core.tensors import Numbers
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
-from gfra_torch.detection.ep.covariance_fit import CovarianceFit
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.schedule import Schedule
+from gfra_torch.detection.ep.spatial_rounds import CovarianceFit
 from gfra_torch.detection.priors.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.priors.delay_prior import DelayPrior
 

@@ -21,7 +21,7 @@ Which columns a round works on, the annealing of the noise, and when a window ha
 import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -31,14 +31,48 @@ from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.ep import schedule
 from gfra_torch.detection.ep.adaptation import GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
-from gfra_torch.detection.ep.joints import AdaptationStep, FusionStep, GainStep, KernelStep
 from gfra_torch.detection.ep.schedule import Progress, Schedule
 from gfra_torch.detection.iteration import iterate
-from gfra_torch.detection.posterior.gaussian import Posterior
+from gfra_torch.detection.posterior.kernel import Posterior
 from gfra_torch.detection.priors.channel_prior import Basis, LinkShares
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops import formulas
 from gfra_torch.ops.rounds import Outcome
+
+
+class KernelStep(Protocol):
+    """Prior variances [batch, ap, column] to their posterior."""
+
+    def __call__(self, windows: Windows, variance: Tensor, /) -> Posterior: ...
+
+
+class FusionStep(Protocol):
+    """The APs' log-likelihood ratios [batch, ap, column] to one for each column."""
+
+    def __call__(self, windows: Windows, values: Tensor, layer: int, /) -> Tensor: ...
+
+
+class GainStep(Protocol):
+    """Each mode's SINR and matched energy to λ, and the factor on each gain."""
+
+    def __call__(
+        self, sinr: Tensor, matched_energy: Tensor, num_antennas: int, layer: int, /
+    ) -> tuple[Tensor, Tensor]: ...
+
+
+class AdaptationStep(Protocol):
+    """New factors on the noise and on the modes, as `Adaptation` gives them."""
+
+    def __call__(
+        self,
+        factors: Tensor,
+        posterior: Posterior,
+        shares: Tensor,
+        belief: Tensor,
+        variances: Tensor,
+        layer: int,
+        /,
+    ) -> Tensor: ...
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """`Robust`, and then a network that infers the delays which this window's links have."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,27 +10,100 @@ from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.links import own_columns
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.tensors import along
+from gfra_torch.core.tensors import TINY, along
 from gfra_torch.detection.decision import Decision
+from gfra_torch.detection.ep.fitted_links import FittedLinks
 from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.detection.inference import Inference
+from gfra_torch.detection.ep.rounds import Loop, Outcome
+from gfra_torch.detection.inference import Inference, combined
 from gfra_torch.detection.iteration import advanced
-from gfra_torch.detection.neural.guard import SILENT, Guard
 from gfra_torch.detection.neural.layer import WIDTH, Layer
 from gfra_torch.detection.neural.path_grid import CARRIERS, WIDE_CARRIERS, Grid, tap_powers
 from gfra_torch.detection.neural.refinement import Refinement, State
-from gfra_torch.detection.priors.channel_prior import ChannelPrior
+from gfra_torch.detection.posterior.block_covariance import BlockPosterior, Shapes
+from gfra_torch.detection.priors.channel_prior import ChannelPrior, mode_details
 from gfra_torch.detection.priors.delay_prior import DelayPrior
-from gfra_torch.detection.priors.mode_details import mode_details
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops.backend import Task
+
+#: A column that `robust` gives lower log-odds is silent, and gets no second look.
+SILENT = -5.0
+# Of gains that are right, `robust` fits about this share: its doubtful columns take the rest.
+_FITTED_SHARE = 0.75
+# That share counts as much as this many clear links.
+_PRIOR_LINKS = 0.3
+# The layers fit more than `robust` does, so they must win this many nats for each sender.
+_MARGIN = 0.25
 
 # A decoder's prior is this much of the inferred one, as it may yet move a sender's offset.
 _TRUST = 0.8
 # On a CPU, chunks are this many times smaller than they might be, so that they stay in its cache.
 _CACHED = 4
 _NUM_MODES = 6
+
+
+class Guard(NamedTuple):
+    """The front's fit to some windows.
+
+    Attributes:
+        answer, shapes: What it found, and its modes [column, mode, symbol].
+        noise, gain: [batch, ap] and [batch], the factors on the stated noise power and gains.
+        to_beat: [batch], the log-likelihood that the layers' model must reach.
+    """
+
+    answer: Inference
+    shapes: Tensor
+    noise: Tensor
+    gain: Tensor
+    to_beat: Tensor
+
+    @classmethod
+    def of(cls, windows: Windows, answer: Inference, loop: Loop, outcome: Outcome) -> "Guard":
+        """From where its rounds ended."""
+        links = FittedLinks.of(loop, windows, outcome, SILENT)
+        snr = links.candidates.of_links(windows.snr)
+        weight = links.belief / (snr + windows.energy + TINY)
+        fitted, stated = ((weight * each).sum((1, 2)) for each in (links.variances.sum(-1), snr))
+        gain = (fitted / _FITTED_SHARE + _PRIOR_LINKS) / (stated + _PRIOR_LINKS)
+        noise = outcome.factors[:, :1] * outcome.ap_noise
+        held = links.variances * (links.belief / links.noise[..., None])[..., None]
+        posterior = BlockPosterior.of(
+            windows.in_noise(links.noise).received,
+            Shapes(links.shapes, links.shapes),
+            held.diag_embed().to(links.shapes),
+        )
+        senders = links.belief.amax(1).sum(1)
+        to_beat = posterior.log_likelihood(links.noise / noise) + _MARGIN * senders
+        return cls(answer, loop.basis.shapes, noise, gain, to_beat.detach())
+
+    def levelled(self, windows: Windows) -> Windows:
+        """The windows in the fitted noise, with the fitted gains."""
+        return windows.with_snr(windows.ue_snr * self.gain[:, None, None]).in_noise(self.noise)
+
+    def kept(self, windows: Windows, found: Inference, fit: Tensor, shapes: Tensor) -> Inference:
+        """`found`, on the modes `shapes`, but the front's where its `fit` [batch] is worse."""
+        stands = ~(fit >= self.to_beat)
+        if not stands.any():
+            return found
+        first = self.answer
+        rows = first[1][:, :, :, None] if first.mode_mean is None else first.mode_mean
+        change = shapes.conj() @ self.shapes.mT
+        change = change if windows.columns is None else change[windows.columns]
+        assert found.tap_shares is not None
+        fixed = Inference(
+            *first,
+            found.settled,
+            change @ rows,
+            found.compiled,
+            tap_shares=torch.zeros_like(found.tap_shares),
+            covariance_trust=found.covariance_trust,
+        )
+
+        def chosen(both: list[Tensor]) -> Tensor:
+            return both[0].where(stands.view(-1, *[1] * (both[0].ndim - 1)), both[1])
+
+        return combined(chosen, [fixed, found])
 
 
 class Neural(Receiver):

@@ -1,16 +1,19 @@
-"""What the detector's loop asks of a channel prior."""
+"""What the detector's loop asks of a channel prior, and the paper's own: one tap for each link."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from gfra_torch.channel.basis_expansion import delay_templates
+from gfra_torch.channel.basis_expansion import delay_templates, fine_delay, tap_basis
 from gfra_torch.channel.delay_statistics import Expectation, link_classes
 from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.errors import require
+from gfra_torch.core.links import best_link, own_columns
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.tensors import along
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops.dictionary import Dictionary
 
@@ -155,3 +158,68 @@ def checked_parts(prior: ChannelPrior, windows: Windows) -> tuple[Basis, LinkSha
         f"to {len(table) - 1}",
     )
     return basis, LinkShares(table.to(windows.ue_snr), classes.long())
+
+
+@dataclass
+class FlatPrior(ChannelPrior):
+    """The pilot is each column's only mode, and has all of every link's energy."""
+
+    num_modes: int = 1
+    expected: Expectation | None = None
+
+    def basis(self, windows: Windows) -> Basis:
+        key = "flat basis", id(windows.dictionary)  # which the basis keeps alive
+        return windows.codebook.derived(key, lambda: Basis(windows))
+
+    def link_shares(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        snr = windows.ue_snr
+        codebook = windows.codebook
+
+        def table() -> Tensor:
+            return torch.eye(2, 1, dtype=snr.dtype, device=snr.device).repeat(
+                1, 1, codebook.num_columns
+            )
+
+        one_class = torch.zeros_like(snr, dtype=torch.long)
+        return codebook.derived(("flat shares", snr.dtype), table), one_class
+
+
+def mode_details(
+    prior: ChannelPrior, observation: Observation, mode_mean: Tensor | None, offset: Tensor
+) -> dict[str, Tensor]:
+    """The modes, the timing and the decoder's taps. `offset` is as in `_details`."""
+    if prior.expected is None and mode_mean is None:
+        return {}
+    codebook = observation.codebook
+    dictionary = Dictionary.of(codebook, observation.received.dtype)
+    windows = Windows(observation.received, dictionary, observation.snr)
+    windows.links = observation.links
+    basis = prior.basis(windows)
+    more = {}
+    if mode_mean is not None:  # a subclass's `infer` may have returned a plain pair
+        more = {"modes": basis.shapes, "mode_mean": mode_mean}
+    if prior.expected is None:
+        return more
+    if mode_mean is not None:
+        own = own_columns(codebook, observation.links, mode_mean.shape[2], offset)
+        templates = basis.templates(prior.expected)[codebook.first_column + offset]
+        more["timing"] = offset + fine_delay(templates, _at_master(windows, mode_mean, own))
+    taps = tap_basis(codebook, prior.expected)
+    real = observation.received.real
+    return more | {
+        "tap_lags": taps.lags.to(real.device),
+        "tap_filters": taps.filters.to(observation.received if taps.filters.is_complex() else real),
+        "tap_shares": taps.shares.to(real)[prior.delay_classes(windows)],
+    }
+
+
+def _at_master(windows: Windows, rows: Tensor, own: Tensor) -> Tensor:
+    """[batch, ue, mode, antenna]: the rows of each UE's own column at its master AP."""
+    snr = windows.ue_snr
+    links = windows.links
+    window = torch.arange(len(rows), device=rows.device)[:, None]
+    if links is None:
+        return rows[window, snr.argmax(1), own[:, 0]]
+    place = torch.arange(links[0].numel(), device=rows.device).view_as(links[0])
+    master = best_link(place * (snr == windows.best_snr), links, windows.codebook.num_ues)
+    return along(rows, own).flatten(1, 2)[window, master]

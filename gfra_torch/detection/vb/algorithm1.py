@@ -28,8 +28,7 @@ from gfra_torch.core.tensors import TINY
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.iteration import iterate
-from gfra_torch.detection.posterior.gaussian import Moments
-from gfra_torch.detection.posterior.kernel import Kernel
+from gfra_torch.detection.posterior.kernel import Kernel, Moments
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
 

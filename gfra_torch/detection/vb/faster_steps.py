@@ -9,7 +9,7 @@ from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require
 from gfra_torch.core.tensors import TINY
 from gfra_torch.detection.constant import Constant
-from gfra_torch.detection.posterior.gaussian import Posterior
+from gfra_torch.detection.posterior.kernel import Posterior
 from gfra_torch.detection.vb.algorithm1 import MAX_STEP, USUAL_ANTENNAS, MasterFusion, stepped
 from gfra_torch.detection.windows import Windows
 

@@ -11,8 +11,7 @@ from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.tensors import TINY, power
 from gfra_torch.detection.activity_prior import probabilities
 from gfra_torch.detection.ep.evidence import Evidence
-from gfra_torch.detection.posterior.gaussian import Posterior
-from gfra_torch.detection.posterior.kernel import Kernel
+from gfra_torch.detection.posterior.kernel import Kernel, Posterior
 from gfra_torch.detection.receiver import as_helper
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.detection.windows import Windows
