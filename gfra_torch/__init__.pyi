@@ -41,8 +41,8 @@ from .experiments.windows.window_job import Experiment
 from .io.plan import Plan
 from .io.recordings.captures import read_captures
 from .io.recordings.recording import RecordingParts, read_recording
+from .packets.decoder import PacketReceiver
 from .packets.format import PacketFormat
-from .packets.packet_receiver import PacketReceiver
 from .pipeline.dc_offset import remove_dc
 from .pipeline.diagnosis.examination import check_fit, diagnose_aps
 from .pipeline.diagnosis.health import ApHealth

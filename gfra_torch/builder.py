@@ -26,8 +26,7 @@ from gfra_torch.detection.ep.evidence_fusion import ShortFusion
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.checkpoint import checkpoint_kind
 from gfra_torch.io.paths import PathLike, as_path
-from gfra_torch.packets.decoder import PacketDecoder
-from gfra_torch.packets.packet_receiver import PacketGenie
+from gfra_torch.packets.decoder import PacketDecoder, PacketGenie
 from gfra_torch.pipeline.dc_offset import remove_dc
 from gfra_torch.pipeline.front_end import (
     FrontEnd,

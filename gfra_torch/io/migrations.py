@@ -20,7 +20,7 @@ from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.checkpoint import digest
 from gfra_torch.io.fingerprint import fingerprint
-from gfra_torch.packets.packet_receiver import PacketReceiver
+from gfra_torch.packets.decoder import PacketReceiver
 
 _OUR_CLASS = re.compile(r"gfra_torch\.[\w.]+([.:])(\w+)")
 # What an architecture and a training were, where a file does not say.

@@ -1,4 +1,4 @@
-"""Decoding the candidates that stand a chance: each alone, and then with its earlier tries."""
+"""Decoding the candidates that stand a chance: alone, and Chase-combined with earlier tries."""
 
 import math
 
@@ -8,15 +8,41 @@ from torch.nn.functional import softplus
 
 from gfra_torch.core.observation import Decode
 from gfra_torch.core.tensors import pick
-from gfra_torch.packets.candidates import Candidates
-from gfra_torch.packets.constellation import demodulate
-from gfra_torch.packets.frames import Frames
+from gfra_torch.packets.codes import demodulate
+from gfra_torch.packets.frames import Candidates, Frames
 from gfra_torch.packets.progress import Progress
-from gfra_torch.packets.retries import is_present, is_same_codeword
+
+# In nats: how much better than a random codeword's a packet's bits must explain its own slot.
+_PRESENT = 12.0
+_SUREST = 30.0
 
 # In nats for each payload bit: a decoding is tried above the first. One that fails above the
 # second hints at a wrong offset, which then loses this much of its log-odds.
 _HOPEFUL, _STRONG, _DOUBT = 0.6, 1.1, 12.0
+
+
+def is_same_codeword(earlier: Tensor, fresh: Tensor) -> Tensor:
+    """Whether log-odds [..., bit] are likelier those of one codeword than of two different ones."""
+    agreement = (earlier / 2).tanh() * (fresh / 2).tanh()
+    return agreement.clamp_min(-0.99).log1p().sum(-1) > 0
+
+
+def is_present(codeword: Tensor, fresh: Tensor) -> Tensor:
+    """A likelihood-ratio test of a codeword [..., bit] on this slot's log-odds alone. For one that
+    was not sent here, Π 2·P(bit) has mean 1, so it passes with a probability under e⁻¹²."""
+    fresh = fresh.clamp(-_SUREST, _SUREST)
+    return (math.log(2) - softplus(fresh.where(~codeword, -fresh))).sum(-1) > _PRESENT
+
+
+def remembered(earlier: Tensor, fresh: Tensor, is_detected: Tensor) -> Tensor:
+    """What to keep [ue, bit] of packets that failed: the sum for a retry, and else the new one.
+
+    A UE that may not have sent at all keeps what it had.
+    """
+    replaces = is_detected | ~earlier.any(-1)
+    either = fresh.where(replaces[:, None], earlier)
+    summed = (earlier + fresh).where(is_same_codeword(earlier, fresh)[:, None], either)
+    return summed.clamp(-_SUREST, _SUREST)
 
 
 def attempt(

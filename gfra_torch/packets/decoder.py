@@ -1,28 +1,33 @@
-"""The decoder stage: passes over each window until one delivers nothing new."""
+"""The decoder stage, whose passes go on until one delivers nothing new, and a receiver with it."""
 
 import dataclasses
 from functools import partial
+from typing import cast
 
 import torch
 from torch import nn
 
 from gfra_torch.core.base_module import BaseModule
+from gfra_torch.core.errors import warn
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.limits import require_memory
-from gfra_torch.core.observation import Observation
+from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.core.options import Count, Flag, checked
+from gfra_torch.core.plain import Untyped
 from gfra_torch.core.truth import Truth
+from gfra_torch.detection.bounds.genies import MmseGenie, with_true_levels
 from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.detector import declared, run
+from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.ops.backend import Task
 from gfra_torch.ops.choice import choose
 from gfra_torch.ops.numba.backend import Numba
-from gfra_torch.packets.candidates import Taps
 from gfra_torch.packets.channels import ChannelEstimator
 from gfra_torch.packets.equaliser import Equaliser
-from gfra_torch.packets.frames import Frames, decodable
+from gfra_torch.packets.frames import Frames, Taps, decodable
 from gfra_torch.packets.one_pass import PER_ANTENNA, Pass
 from gfra_torch.packets.progress import Progress, improved
+from gfra_torch.pipeline.stages import Pipeline
 from gfra_torch.runtime.execution import Request
 from gfra_torch.runtime.precision import without_autocast
 from gfra_torch.runtime.threads import shared, thread_count
@@ -35,6 +40,9 @@ _CACHE_BYTES = 2**22
 _EQUALISER_ITERATIONS = 3
 # A window's list decoding in PyTorch, in the compiler's unit of work.
 _DECODING_NUMBERS = 3 * 10**7
+
+#: A subclass sets these on the decoder too.
+_OF_THE_DECODER = ("joint", "num_passes", "channels", "equaliser")
 
 
 class PacketDecoder(BaseModule):
@@ -128,3 +136,74 @@ def _windows_at_once(frames: Frames, taps: Taps) -> int:
         senders = max(1, int(frames.detected.active.sum(1).max()))
         most = min(most, _CACHE_BYTES // (senders * frames.spectrum[0].nbytes))
     return max(1, most)
+
+
+class PacketReceiver(Pipeline, forwards=True):
+    """Detects the senders, decodes their packets, and uses those to find more.
+
+    Each pass takes the likely and the doubtful UEs as candidates. It estimates their channels and
+    their symbols in turn, and decodes. A packet that passes its checks becomes a long pilot.
+    Its pilot is cancelled from the window, and the detector runs again on the rest. A window stops
+    when a pass delivers nothing new. It computes no gradients.
+
+    Args:
+        detector: A receiver, such as `gfra.receiver("robust")`; by default `evidence`. With one
+            that models delays, each frequency is equalised and carrier offsets are tracked.
+        joint: False decodes once, linearly, on the detector's own decisions and channels.
+        num_passes: The most passes.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> batch = gfra.Scenario(num_ues=40, num_active=3, payload_bits=80).sample(1)
+        >>> found = gfra.PacketReceiver(gfra.receiver("evidence"))(batch.observation)
+        >>> torch.equal(found.delivered, batch.truth.active)
+        True
+    """
+
+    decoder: PacketDecoder
+
+    @checked
+    def __init__(
+        self, detector: nn.Module | None = None, joint: bool = True, num_passes: int = NUM_PASSES
+    ) -> None:
+        decoder = PacketDecoder(joint, num_passes)
+        super().__init__(Evidence() if detector is None else detector, decoder=decoder)
+        if not joint and num_passes not in (1, NUM_PASSES):
+            warn("num_passes has no effect without joint")
+
+    def __setattr__(self, name: str, value: Untyped) -> None:
+        if name in _OF_THE_DECODER:
+            setattr(self.decoder, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def forward(self, observation: Observation) -> Delivery:
+        """The detector's estimate, improved, with the packets that passed every check."""
+        return cast(Delivery, super().forward(observation))
+
+
+class PacketGenie(PacketReceiver, forwards=True):
+    """The same equaliser and decoder, told the senders, their channels and carrier offsets."""
+
+    def __init__(self) -> None:
+        super().__init__(MmseGenie())
+
+    @property
+    def reads_truth(self) -> bool:
+        return True
+
+    @property
+    def detects(self) -> bool:
+        return False
+
+    def require_supported(self, observation: Observation) -> None:
+        require_observation(observation)
+        self.decoder.require_supported(observation)
+
+    @torch.no_grad()
+    def forward(self, observation: Observation, truth: Truth | None = None) -> Delivery:
+        self.require_supported(observation)
+        first = self.detector(observation, truth)
+        assert truth is not None  # or the detector would have refused
+        return self.decoder(with_true_levels(observation, truth), first, self.detector, truth)

@@ -16,8 +16,7 @@ from gfra_torch.core.observation import Decode
 from gfra_torch.core.options import Flag, Limits, checks_names, require_limits
 from gfra_torch.core.tensors import Numbers, numeric
 from gfra_torch.core.waveforms.waveform import PacketWaveform, Waveform
-from gfra_torch.packets.codes import LIST_SIZE, LdpcCode, PolarCode, channel_code
-from gfra_torch.packets.constellation import modulate
+from gfra_torch.packets.codes import LIST_SIZE, LdpcCode, PolarCode, channel_code, modulate
 
 Modulation = Literal["qpsk", "16qam"]
 Code = Literal["auto", "polar", "ldpc"]

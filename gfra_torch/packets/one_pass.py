@@ -13,14 +13,11 @@ from gfra_torch.core.observation import Decode, Observation
 from gfra_torch.core.tensors import along, power
 from gfra_torch.detection.activity_prior import CERTAIN
 from gfra_torch.packets.attempts import attempt
-from gfra_torch.packets.block import spectrum_of
-from gfra_torch.packets.candidates import Candidates, Taps
-from gfra_torch.packets.channels import ChannelEstimator, Channels
+from gfra_torch.packets.channels import ChannelEstimator, Channels, flat_response, true_response
 from gfra_torch.packets.equaliser import Equaliser, Symbols
-from gfra_torch.packets.frames import Frames
-from gfra_torch.packets.given_responses import flat_response, true_response
+from gfra_torch.packets.frames import Candidates, Frames, Taps
 from gfra_torch.packets.progress import Progress
-from gfra_torch.packets.responses import SelectiveResponse
+from gfra_torch.packets.responses import SelectiveResponse, spectrum_of
 
 #: Candidates that are not yet decoded, for each antenna in all.
 PER_ANTENNA = 3

@@ -9,8 +9,7 @@ from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.windowed import Windowed
 from gfra_torch.detection.activity_prior import CERTAIN
-from gfra_torch.packets.candidates import Taps
-from gfra_torch.packets.frames import Frames
+from gfra_torch.packets.frames import Frames, Taps
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,23 +1,58 @@
 """A front end, a detector and a decoder as one module."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Protocol, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from gfra_torch.core.errors import require
-from gfra_torch.core.estimate import Delivery, Estimate
+from gfra_torch.core.estimate import Delivery, Estimate, with_observation
+from gfra_torch.core.links import local_columns
 from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.core.tensors import along
+from gfra_torch.core.windowed import distinct
 from gfra_torch.detection.chunked import configured, request_of
 from gfra_torch.detection.detector import chosen_for, declared, run
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.pipeline.front_end import FrontEnd
-from gfra_torch.pipeline.relinking import on_links
 from gfra_torch.pipeline.wrapper import Wrapper, require_memoryless
 from gfra_torch.runtime.execution import BackendName, require_backend
 
 P = TypeVar("P", bound="Pipeline")
+
+
+def on_links(estimate: Estimate, made_on: Observation, wanted: Observation) -> Estimate:
+    """The links that `made_on` left out get zeros."""
+    if made_on.links is wanted.links:
+        return estimate
+    codebook = wanted.codebook
+    shape = *wanted.received.shape[:2], codebook.num_ues
+    every = torch.arange(shape[2], device=wanted.device).expand(shape)
+    had = every if made_on.links is None else made_on.links
+    ues = every if wanted.links is None else wanted.links
+    slots = torch.arange(had.shape[-1], device=had.device).expand_as(had)
+    slot = torch.full_like(every, -1).scatter(2, had, slots).gather(2, ues)
+
+    old = local_columns(codebook, had)
+    new = local_columns(codebook, ues)
+    column_slot = slot.gather(2, new.slot)
+    column = old.first.gather(2, column_slot.clamp_min(0)) + codebook.column_offset[new.column]
+    column = column.where(new.in_use & (column_slot >= 0), -1)
+    changes = {"channels": _taken(estimate.channels, slot)}
+    if estimate.has_offsets:
+        changes["mean"] = _taken(estimate.mean, column)
+        changes["mode_mean"] = _taken(estimate.mode_mean, column)
+    if estimate.tap_shares.numel():
+        changes["tap_shares"] = _taken(estimate.tap_shares, slot)
+    return dataclasses.replace(estimate, **changes)
+
+
+def _taken(values: Tensor, index: Tensor) -> Tensor:
+    """Each AP's rows at `index` [batch, ap, row], and zeros where that is −1."""
+    there = (index >= 0).view(*index.shape, *[1] * (values.ndim - 3))
+    return along(values, index.clamp_min(0)) * there
 
 
 class Decoder(Protocol):
@@ -175,3 +210,62 @@ class Pipeline(Wrapper, forwards=True):
 def as_pipeline(module: nn.Module) -> Pipeline:
     """A pipeline as it is, and a lone detector as one."""
     return module if isinstance(module, Pipeline) else Pipeline(module)
+
+
+class WithoutAntennas(Pipeline, forwards=True):
+    """The detector sees only the `sound` [ap, antenna] antennas. The others' channels are 0.
+
+    APs keep one size, so one with fewer antennas left is filled up with zeros, at its old power.
+    """
+
+    def __init__(self, detector: nn.Module, sound: Tensor) -> None:
+        super().__init__(detector)
+        self._choice = choice_of(sound)
+
+    def stages(self) -> tuple[tuple[FrontEnd, ...], nn.Module]:
+        """It is one detector to a pipeline around it, as the estimate has all antennas again."""
+        return (), self
+
+    def require_supported(self, observation: Observation) -> None:
+        declared(self.detector).require_supported(observation)
+
+    def forward(self, observation: Observation) -> Estimate:
+        found = run(self.detector, on_antennas(observation, self._choice))
+        choice = self._choice.to(found.mean)
+        back = choice.mT / choice.real.amax((1, 2), keepdim=True).square()
+        fields = found.channels, found.mean, found.mode_mean
+        channels, mean, mode_mean = (_times(each, back) for each in fields)
+        whole = dataclasses.replace(found, channels=channels, mean=mean, mode_mean=mode_mean)
+        return with_observation(whole, observation)
+
+
+def choice_of(sound: Tensor) -> Tensor:
+    """[ap, antenna, kept]: takes each AP's sound antennas to the front. One with none keeps all."""
+    sound = sound | ~sound.any(1, keepdim=True)
+    counts = sound.sum(1)
+    size = int(counts.max())
+    places = torch.arange(size, device=sound.device)
+    chosen = (sound.cumsum(1)[..., None] - 1 == places) & sound[..., None]
+    return chosen * (size / counts).sqrt()[:, None, None]
+
+
+def on_antennas(observation: Observation, choice: Tensor) -> Observation:
+    """The windows after such a choice, without any block of packets."""
+    choice = choice.to(observation.received)
+    covariance = observation.spatial_covariance
+    if covariance is not None:
+        own = choice.mT[:, None] @ distinct(covariance) @ choice[:, None]
+        own = own + 1e-9 * torch.eye(own.shape[-1]).to(own)
+        own = own / own.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None]
+        covariance = own.expand(len(covariance), *own.shape[1:])
+    return dataclasses.replace(
+        observation,
+        received=_times(observation.received, choice),
+        received_data=None,
+        spatial_covariance=covariance,
+    )
+
+
+def _times(values: Tensor, matrices: Tensor) -> Tensor:
+    """[batch, ap, ..., antenna] by each AP's matrix."""
+    return torch.einsum("bl...a,lak->bl...k", values, matrices).contiguous()

@@ -7,7 +7,7 @@ import torch
 from helpers import needs_codes
 
 import gfra_torch as gfra
-from gfra_torch.packets.constellation import modulate
+from gfra_torch.packets.codes import modulate
 
 FORMATS = [(24, 48, "qpsk"), (80, 96, "qpsk"), (160, 96, "16qam"), (2400, 1200, "16qam")]
 

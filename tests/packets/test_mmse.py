@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from gfra_torch.packets.mmse import OverAntennas, OverCandidates, equalising
+from gfra_torch.packets.equaliser import OverAntennas, OverCandidates, equalising
 from gfra_torch.packets.responses import FlatResponse
 
 

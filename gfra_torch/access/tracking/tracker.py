@@ -18,7 +18,7 @@ from gfra_torch.detection.decision import UNHEARD
 from gfra_torch.detection.detector import declared, run
 from gfra_torch.io.checkpoint import read_checkpoint, write_checkpoint
 from gfra_torch.io.paths import PathLike, as_path, reading, writable
-from gfra_torch.packets.retries import remembered
+from gfra_torch.packets.attempts import remembered
 from gfra_torch.pipeline.stages import Pipeline, as_pipeline
 from gfra_torch.pipeline.wrapper import OverSlots, require_memoryless
 from gfra_torch.runtime.execution import BackendName, require_backend

@@ -9,7 +9,7 @@ from gfra_torch.core.truth import Batch
 from gfra_torch.detection.detector import run
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.experiments.bench.timing import median_seconds, timed_receiver
-from gfra_torch.packets.packet_receiver import PacketReceiver
+from gfra_torch.packets.decoder import PacketReceiver
 from gfra_torch.pipeline.front_end import without_covariance
 from gfra_torch.planning.prediction.prediction import predict
 from gfra_torch.runtime.threads import one_thread

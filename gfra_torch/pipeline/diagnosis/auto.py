@@ -18,14 +18,11 @@ from gfra_torch.detection.ep.spatial_rounds import CovarianceFit
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
 from gfra_torch.detection.neural.network import Neural
 from gfra_torch.detection.receiver import Receiver, as_helper
-from gfra_torch.pipeline.diagnosis.antennas import sound_antennas
-from gfra_torch.pipeline.diagnosis.aps import without_dc
+from gfra_torch.pipeline.diagnosis.aps import sound_antennas, without_dc
 from gfra_torch.pipeline.diagnosis.examination import diagnose
-from gfra_torch.pipeline.diagnosis.findings import Diagnosis
-from gfra_torch.pipeline.diagnosis.health import OF_ANTENNAS, ApHealth
+from gfra_torch.pipeline.diagnosis.health import OF_ANTENNAS, ApHealth, Diagnosis
 from gfra_torch.pipeline.front_end import IgnoreAps
-from gfra_torch.pipeline.stages import Pipeline
-from gfra_torch.pipeline.without_antennas import WithoutAntennas
+from gfra_torch.pipeline.stages import Pipeline, WithoutAntennas
 from gfra_torch.pipeline.wrapper import Wrapper
 
 #: What it takes, and hands to both.

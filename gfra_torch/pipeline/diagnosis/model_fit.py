@@ -1,13 +1,15 @@
 """Testing whether detected senders explain some windows, and naming what else would."""
 
 import dataclasses
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import InputError
 from gfra_torch.core.observation import Observation, is_directed, spread_windows
-from gfra_torch.core.tensors import power
+from gfra_torch.core.tensors import identity_like, power
 from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.detector import declared, prior_of
 from gfra_torch.detection.ep.evidence import Evidence
@@ -15,22 +17,27 @@ from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.ep.spatial_rounds import CovarianceFit, distrusted
 from gfra_torch.detection.receiver import as_helper
 from gfra_torch.pipeline.diagnosis import samples
-from gfra_torch.pipeline.diagnosis.antennas import (
+from gfra_torch.pipeline.diagnosis.alignment import common_alignment
+from gfra_torch.pipeline.diagnosis.aps import (
+    ap_health,
     noisy_antennas,
     plain_antenna_faults,
+    sample_faults,
     sound_antennas,
 )
-from gfra_torch.pipeline.diagnosis.aps import ap_health, sample_faults
-from gfra_torch.pipeline.diagnosis.common_alignment import common_alignment
-from gfra_torch.pipeline.diagnosis.expected import Expected
-from gfra_torch.pipeline.diagnosis.findings import Diagnosis
-from gfra_torch.pipeline.diagnosis.flatness import Departures
-from gfra_torch.pipeline.diagnosis.health import Fault, samples_off
+from gfra_torch.pipeline.diagnosis.expected import Expected, Signals
+from gfra_torch.pipeline.diagnosis.health import Diagnosis, Fault, samples_off
 from gfra_torch.pipeline.diagnosis.residual import Residual
-from gfra_torch.pipeline.diagnosis.signals import Signals
 from gfra_torch.pipeline.front_end import IgnoreAps, without_covariance
-from gfra_torch.pipeline.without_antennas import choice_of, on_antennas
+from gfra_torch.pipeline.stages import choice_of, on_antennas
 from gfra_torch.runtime.precision import needs_double
+
+# What is tried beside flat channels: delays in samples, and carrier offsets in cycles a window.
+_DELAYS, _CYCLES = (-0.4, 0.6), (-0.25, 0.25)
+# A departure counts from this many standard errors.
+_ERRORS = 5.0
+# Levels may be off within these. Choosing the senders pulls the noise down and the gains up.
+_NOISE, _GAINS = (-0.35, 0.15), (-0.1, 0.9)
 
 # With this share of the signal outside the flat model, and this many APs, delays need no test.
 _DELAYED, _SEVERAL_APS = 0.08, 4
@@ -42,6 +49,75 @@ _OTHER_CAUSES = (
     "other pilots, APs or UEs in another order, windows cut at the wrong sample or rate, "
     "long delays, or gains and noise_power in another unit"
 )
+
+
+class Departure(NamedTuple):
+    """How far the samples pull one part of the model, and that in standard errors."""
+
+    size: float
+    errors: float
+
+    def beyond(self, lowest: float, highest: float) -> bool:
+        """Whether it lies outside these, and is no chance."""
+        return abs(self.errors) > _ERRORS and not lowest <= self.size <= highest
+
+
+class Departures(NamedTuple):
+    """One step of Fisher's scoring, from the flat model with its senders.
+
+    Attributes:
+        noise, gains: Relative changes of their levels.
+        delays, carrier: The shares of the signal that would have those which are tried.
+    """
+
+    noise: Departure
+    gains: Departure
+    delays: Departure
+    carrier: Departure
+
+    @classmethod
+    def of(cls, signals: Signals, codebook: Codebook) -> "Departures":
+        """For `signals` under the flat prior."""
+        factor = signals.factor()
+        whitener = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+        whitener = whitener * signals.noise.rsqrt()[..., None]
+        samples = whitener @ signals.samples
+        noise = whitener @ whitener.mH * signals.noise[..., None]
+        flat = identity_like(noise) - noise
+        amplitudes = power(signals.waveforms).sum(2).sqrt()[..., None, None]
+        parts = [noise, flat]
+        for shapes in _changed(codebook):
+            other = whitener @ (shapes[signals.columns] * amplitudes).flatten(2, 3).mT
+            parts.append(other @ other.mH / shapes.shape[1] - flat)
+        hears = power(signals.samples).mean((2, 3)) > 1e-9
+        slopes = torch.view_as_real(torch.stack([part[hears] for part in parts])).flatten(1)
+        size = samples.shape[3]
+        surprise = (samples @ samples.mH - size * identity_like(noise))[hears]
+        information = size * slopes @ slopes.T
+        covariance = torch.linalg.inv(information + identity_like(information))
+        steps = covariance @ slopes @ torch.view_as_real(surprise).flatten()
+        errors = steps * covariance.diagonal().rsqrt()
+        return cls(*map(Departure, steps.tolist(), errors.tolist()))
+
+    def cause(self) -> str | None:
+        """Words for the likeliest reason why the model does not hold, if there is one."""
+        moves = {"delays": self.delays, "the UEs' carrier offsets": self.carrier}
+        name = max(moves, key=lambda each: moves[each].errors)
+        if moves[name].beyond(-torch.inf, 0):
+            return name
+        if self.noise.beyond(*_NOISE) or self.gains.beyond(*_GAINS):
+            return "faint delays under loud signals, or gains and noise_power that are off"
+        return None
+
+
+def _changed(codebook: Codebook) -> tuple[Tensor, Tensor]:
+    """[column, trial, symbol] in the order of time: the pilots when delayed, and when turned."""
+    waveform = codebook.sent_on()
+    pilots = codebook.matrix.T.to(torch.complex128)
+    delays, cycles = pilots.real.new_tensor([_DELAYS, _CYCLES])
+    delayed = waveform.copies(pilots, delays).mT
+    turned = [waveform.turned(pilots, each / codebook.window_length) for each in cycles]
+    return waveform.in_time(delayed), waveform.in_time(torch.stack(turned, 1))
 
 
 class Examination:

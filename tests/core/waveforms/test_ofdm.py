@@ -8,9 +8,8 @@ from oracles import ofdm_link
 
 import gfra_torch as gfra
 from gfra_torch.channel.delay_statistics import class_delays
-from gfra_torch.packets.block import Block
 from gfra_torch.packets.equaliser import Equaliser, Symbols
-from gfra_torch.packets.responses import SelectiveResponse
+from gfra_torch.packets.responses import Block, SelectiveResponse
 
 FFT, PREFIX = 8192, 576
 
