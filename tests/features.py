@@ -11,7 +11,7 @@ import scipy.io
 import torch
 
 import gfra_torch as gfra
-from gfra_torch.io.recordings.simulated import write_recording
+from gfra_torch.io.recordings.truth_file import write_recording
 
 NUM_UES = 12
 BASE = {

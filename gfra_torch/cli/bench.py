@@ -16,7 +16,7 @@ from gfra_torch.experiments.bench.floors import grid_seconds, one_array_floors, 
 from gfra_torch.experiments.bench.preamble_times import REAL_TIME_S, prach_seconds
 from gfra_torch.experiments.bench.vb_iteration import FLOOR, TUNED, iteration_seconds
 from gfra_torch.experiments.metrics.text_tables import text_table
-from gfra_torch.io.parsing import new_parser, parse
+from gfra_torch.io.arguments import new_parser, parse
 from gfra_torch.ops.dictionary import Dictionary
 from gfra_torch.simulation.scenario import Scenario
 

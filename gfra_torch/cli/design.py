@@ -2,8 +2,8 @@
 
 from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.core.errors import require
+from gfra_torch.io.arguments import new_parser, parse
 from gfra_torch.io.arrays.named import SUFFIXES
-from gfra_torch.io.parsing import new_parser, parse
 from gfra_torch.io.paths import writable
 from gfra_torch.planning.design.descent import DESIGN_OPTIONS, design_pilots
 

@@ -24,7 +24,7 @@ from gfra_torch.detection.decision import warn_if_impossible
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.receiver import Receiver, as_helper
 from gfra_torch.experiments.metrics.calibration import calibrate_threshold
-from gfra_torch.io.parsing import new_parser, parse
+from gfra_torch.io.arguments import new_parser, parse
 from gfra_torch.io.paths import atomic, writable
 from gfra_torch.io.recordings.result_file import SUFFIXES, ResultFile
 from gfra_torch.pipeline.diagnosis.auto import examined

@@ -10,9 +10,9 @@ from pathlib import Path
 from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.core.errors import require, require_count
 from gfra_torch.core.plain import called
-from gfra_torch.io.csv_output import write_csv
-from gfra_torch.io.parsing import new_parser, parse
+from gfra_torch.io.arguments import new_parser, parse
 from gfra_torch.io.paths import atomic, writable
+from gfra_torch.io.tables.cells import write_csv
 from gfra_torch.prach.cell import PrachCell
 from gfra_torch.prach.finder import Finding, FoundPreamble, PrachFinder
 from gfra_torch.prach.placement.configuration import PrachConfiguration

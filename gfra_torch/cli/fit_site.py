@@ -12,7 +12,7 @@ from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import called
 from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.io.parsing import new_parser, parse
+from gfra_torch.io.arguments import new_parser, parse
 from gfra_torch.io.paths import atomic, existing, writable
 from gfra_torch.io.recordings.recording import RecordingParts, states_noise_power
 from gfra_torch.pipeline.dc_offset import DcOffsets, dc_offsets

@@ -13,7 +13,6 @@ from gfra_torch.core.waveforms.ofdm import Ofdm
 from gfra_torch.core.waveforms.stated import grid_of, grid_scalars
 from gfra_torch.io.arguments import Arguments
 from gfra_torch.io.recordings.captures import Captures, demodulator_of
-from gfra_torch.io.recordings.raw_files import RawType
 from gfra_torch.io.recordings.recording import (
     read_packet_format,
     stated_block_length,
@@ -21,6 +20,7 @@ from gfra_torch.io.recordings.recording import (
     stated_scalars,
 )
 from gfra_torch.io.recordings.sigmf_files import is_sigmf
+from gfra_torch.io.recordings.stream import RawType
 from gfra_torch.planning.site.site_model import Site
 from gfra_torch.runtime.execution import BackendName
 

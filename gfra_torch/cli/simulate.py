@@ -2,11 +2,10 @@
 
 from gfra_torch.cli.terminal import say_tables
 from gfra_torch.core.errors import require
+from gfra_torch.io.arguments import new_parser, parse
 from gfra_torch.io.arrays.named import SUFFIXES
-from gfra_torch.io.parsing import new_parser, parse
 from gfra_torch.io.paths import writable
-from gfra_torch.io.recordings.simulated import write_recording
-from gfra_torch.io.recordings.truth_file import truth_path
+from gfra_torch.io.recordings.truth_file import truth_path, write_recording
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.simulation.settings.source_settings import FILE_SETTINGS
 

@@ -10,8 +10,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 
 from gfra_torch.catalog import working_folder_searched
-from gfra_torch.io.arguments import Arguments
-from gfra_torch.io.parsing import input_errors, parser_options
+from gfra_torch.io.arguments import Arguments, input_errors, parser_options
 from gfra_torch.io.paths import as_path, shipped, shipped_settings
 from gfra_torch.io.settings_file import with_absolute_paths
 from gfra_torch.training.simulated_data import SimulatedData

@@ -16,10 +16,9 @@ from gfra_torch.experiments.engine.sweep_identity import Header, Identity
 from gfra_torch.experiments.metrics.latex_table import latex_table
 from gfra_torch.experiments.metrics.rates import Row
 from gfra_torch.experiments.plots import Look, StyleName
-from gfra_torch.io.csv_output import write_csv
 from gfra_torch.io.paths import atomic, reading
 from gfra_torch.io.settings_file import read_settings
-from gfra_torch.io.tables.written_rows import read_rows
+from gfra_torch.io.tables.cells import read_rows, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -98,8 +98,10 @@ class Study(ABC, Generic[C]):
     @classmethod
     def load(cls: type[S], name: PathLike) -> S:
         """A shipped experiment by its name, or the YAML file at a path, as `gfra eval` reads it."""
-        from gfra_torch.io.arguments import named_job
-        from gfra_torch.io.parsing import parse  # loads jsonargparse
+        from gfra_torch.io.arguments import (
+            named_job,
+            parse,  # loads jsonargparse
+        )
 
         path = os.fspath(as_path(name))
         job = named_job([path], "eval") or "windows"
@@ -116,7 +118,7 @@ class Study(ABC, Generic[C]):
     @classmethod
     def parser(cls) -> "ArgumentParser":
         """That of `gfra eval` for this job."""
-        from gfra_torch.io.parsing import new_parser  # loads jsonargparse
+        from gfra_torch.io.arguments import new_parser  # loads jsonargparse
 
         kind = cls.results_type.kind
         names = {"Receivers": RECEIVERS} if "receivers" in cls.__dataclass_fields__ else {}

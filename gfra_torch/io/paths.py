@@ -1,14 +1,30 @@
-"""Opening inputs and writing outputs safely."""
+"""Opening inputs and writing outputs safely, and a folder that one run has to itself."""
 
+import json
 import os
+import re
 import secrets
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 from gfra_torch.core.errors import InputError, reason, require
+from gfra_torch.core.limits import require_memory
 
 PathLike = str | os.PathLike[str]
+
+#: The file by which a folder is known to belong to each kind of run.
+MARKS = {"sweep": Path("state", "run.json"), "training": Path("resume.safetensors")}
+
+# Excel's CSV files are in cp1252. Their letters are no UTF-8, and so arrive as escapes.
+_WINDOWS = {
+    chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
+_PLAIN = str.maketrans(
+    _WINDOWS | dict.fromkeys("\ufeff\u200b\x1a", "") | dict.fromkeys("\xa0\u202f\udca0", " ")
+)
 
 
 def as_path(path: PathLike) -> Path:
@@ -98,3 +114,49 @@ def shipped(folder: str) -> Path:
     package = Path(__file__).parents[1]
     inside = package / "_shipped" / folder
     return inside if inside.is_dir() else package.parent / folder
+
+
+@contextmanager
+def claimed(folder: Path, kind: str) -> Iterator[None]:
+    """Lock the folder for a sweep or a training. Leave nothing if the run saved nothing."""
+    require_writable_folder(folder)
+    for other, mark in MARKS.items():
+        taken = other != kind and (folder / mark).exists() and not (folder / MARKS[kind]).exists()
+        require(not taken, f"{folder} holds a {other}; choose another folder")
+    state = folder / "state"
+    made = [path for path in (state, *state.parents) if not path.exists()]
+    lock = FileLock(state / "lock", blocking=False)
+    try:
+        state.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout as error:
+        raise InputError(
+            f"another {kind} is running in {folder}, or a run of another kind. If a script "
+            'starts workers, put the script\'s work under if __name__ == "__main__":'
+        ) from error
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {reason(error)}") from error
+    try:
+        yield
+    finally:
+        if not (folder / MARKS[kind]).exists():
+            with suppress(OSError):
+                (state / "lock").unlink()
+                for path in made:
+                    path.rmdir()
+        lock.release()
+
+
+def read_text(path: Path) -> str:
+    """A file's text, with plain line ends and spaces."""
+    # Split into cells, text takes about 16 times its size on disk.
+    require_memory(f"parsing {path}", 16 * path.stat().st_size, "save the table as .npy")
+    with reading(path, "a text file"):
+        data = path.read_bytes()
+        # A detector that goes by statistics takes short UTF-8 files with a µ or a − for cp1252.
+        text = data.decode(json.detect_encoding(data), "surrogateescape")
+    require(
+        not re.search(r"[\x00-\x08]", text),
+        f"{path} is not a text file; from a spreadsheet, save it as CSV",
+    )
+    return re.sub(r"\r+\n|\r", "\n", text).translate(_PLAIN)

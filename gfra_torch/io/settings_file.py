@@ -9,8 +9,7 @@ import yaml
 
 from gfra_torch.core.errors import InputError, reason, require
 from gfra_torch.io.migrations import upgraded_settings
-from gfra_torch.io.paths import PathLike, atomic, existing, require_version
-from gfra_torch.io.text import read_text
+from gfra_torch.io.paths import PathLike, atomic, existing, read_text, require_version
 
 FORMAT_VERSION = 1
 _NUMBER = re.compile(r"[-−+]?(\d+\.?\d*|\.\d+)([eE][-−+]?\d+)?$")

@@ -9,9 +9,8 @@ from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import require
 from gfra_torch.core.options import Flag, checks_names, require_limits
 from gfra_torch.io.paths import PathLike
-from gfra_torch.io.recordings.arrangement import arranged
-from gfra_torch.io.recordings.raw_files import RawType
-from gfra_torch.io.recordings.stream import Capture
+from gfra_torch.io.recordings.captures import arranged
+from gfra_torch.io.recordings.stream import Capture, RawType
 from gfra_torch.prach.cell import PrachCell
 from gfra_torch.prach.flaws.flaw_counts import FlawCounts
 from gfra_torch.prach.placement.bursts import Locator

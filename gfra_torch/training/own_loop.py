@@ -7,12 +7,11 @@ from torch import nn
 from gfra_torch import __version__
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation, require_observation
-from gfra_torch.core.probe import PROBE_WINDOWS
 from gfra_torch.detection.architecture import blueprint_for
 from gfra_torch.detection.ep.evidence import Evidence
-from gfra_torch.io.networks import Description, save_network
+from gfra_torch.io.networks import Description, require_savable, save_network
 from gfra_torch.io.paths import PathLike, as_path
-from gfra_torch.io.savable import require_savable
+from gfra_torch.io.probe import PROBE_WINDOWS
 from gfra_torch.pipeline.stages import Pipeline
 from gfra_torch.simulation.scenario import Scenario
 

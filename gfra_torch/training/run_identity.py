@@ -10,11 +10,9 @@ from torch import nn
 from gfra_torch import __version__
 from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.errors import require, warn
-from gfra_torch.core.probe import Verdict
-from gfra_torch.io.comparison import first_difference
-from gfra_torch.io.fingerprint import fingerprint
-from gfra_torch.io.networks import Description
-from gfra_torch.io.savable import looks_drawn
+from gfra_torch.io.fingerprint import fingerprint, first_difference
+from gfra_torch.io.networks import Description, looks_drawn
+from gfra_torch.io.probe import Verdict
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training.run_probe import compare_run
 from gfra_torch.training.simulated_data import SimulatedData, undeclared

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from gfra_torch.core import probe
 from gfra_torch.core.base_module import copied
-from gfra_torch.core.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import run
+from gfra_torch.io import probe
+from gfra_torch.io.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.training.simulated_data import SimulatedData, first_batch
 from gfra_torch.training.unfolded_model import UnfoldedModel
 

@@ -26,11 +26,9 @@ from gfra_torch.detection.architecture import Architecture, Network
 from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import run
 from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.io.folders import claimed
 from gfra_torch.io.migrations import optimise_idle_constants
-from gfra_torch.io.networks import Description
-from gfra_torch.io.paths import PathLike, as_path, require_writable_folder
-from gfra_torch.io.savable import require_savable
+from gfra_torch.io.networks import Description, require_savable
+from gfra_torch.io.paths import PathLike, as_path, claimed, require_writable_folder
 from gfra_torch.runtime.execution import Compiler
 from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_room
 from gfra_torch.training.monitor import Monitor

@@ -18,7 +18,6 @@ from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, has_link
 from gfra_torch.core.options import NonNegative, Positive, checks_names
 from gfra_torch.core.plain import Untyped, called, plain
-from gfra_torch.core.probe import PROBE_WINDOWS
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.architecture import STEPS, Architecture
 from gfra_torch.detection.detector import run
@@ -26,6 +25,7 @@ from gfra_torch.experiments.metrics.tally import channel_errors
 from gfra_torch.io.migrations import upgrade_moments
 from gfra_torch.io.networks import Description, rebuilt, unshared
 from gfra_torch.io.paths import PathLike
+from gfra_torch.io.probe import PROBE_WINDOWS
 from gfra_torch.runtime.execution import BackendName
 from gfra_torch.training.simulated_data import data_of
 from gfra_torch.training.starting import for_training, named_rate, own_receiver, starting_network

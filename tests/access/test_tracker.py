@@ -9,7 +9,7 @@ import gfra_torch as gfra
 from gfra_torch.access.tracking.activity_chain import Chain
 from gfra_torch.core.seeds import Draw
 from gfra_torch.core.windowed import collate
-from gfra_torch.io.recordings.simulated import write_recording
+from gfra_torch.io.recordings.truth_file import write_recording
 from gfra_torch.simulation.traffic.arrivals import arrivals
 from gfra_torch.simulation.traffic.queues import Sending
 from gfra_torch.simulation.traffic.site_slots import SiteSlots

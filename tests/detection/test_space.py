@@ -9,7 +9,7 @@ from helpers import SMALL, estimate, needs_codes, relative_error
 
 import gfra_torch as gfra
 from gfra_torch.detection.posterior.spatial import tested_in_space as in_space
-from gfra_torch.io.recordings.simulated import write_recording
+from gfra_torch.io.recordings.truth_file import write_recording
 from gfra_torch.pipeline.front_end import without_covariance
 
 FAINT = SMALL.replace(

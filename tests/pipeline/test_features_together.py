@@ -11,7 +11,7 @@ from features import CHANGING, NEUTRAL, as_matlab_saves_it, outcome, overlap
 from helpers import SMALL, needs_codes, own_site, traced_paths
 
 import gfra_torch as gfra
-from gfra_torch.io.recordings.simulated import write_recording
+from gfra_torch.io.recordings.truth_file import write_recording
 
 REFUSED = {
     ("links", "packets"),

@@ -14,7 +14,7 @@ from lightning.pytorch.loggers import CSVLogger
 from safetensors.torch import load_file
 
 import gfra_torch as gfra
-from gfra_torch.io.folders import claimed
+from gfra_torch.io.paths import claimed
 
 NETWORK = gfra.Architecture(num_layers=2)
 FLAGS = [

@@ -1,18 +1,22 @@
-"""A receiver with a memory of the slots before."""
+"""A receiver with a memory of the slots before, and the file that keeps that memory."""
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from gfra_torch.access.tracking.joining import joined
-from gfra_torch.access.tracking.tracker_state import FORMAT_VERSION, KIND, Memory
+from gfra_torch.access.tracking.activity_chain import Chain
 from gfra_torch.core.errors import require
 from gfra_torch.core.estimate import Delivery, Estimate, with_observation
 from gfra_torch.core.observation import Observation, require_observation
+from gfra_torch.core.plain import called, fields_of
+from gfra_torch.core.tensors import power
+from gfra_torch.core.windowed import collate
 from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.decision import UNHEARD
 from gfra_torch.detection.detector import declared, run
@@ -23,7 +27,136 @@ from gfra_torch.pipeline.stages import Pipeline, as_pipeline
 from gfra_torch.pipeline.wrapper import OverSlots, require_memoryless
 from gfra_torch.runtime.execution import BackendName, require_backend
 
+E = TypeVar("E", bound=Estimate)
+
+# The fields that only some detectors give. `auto` may take another one in each slot.
+_GROUPS = (
+    ("modes", "mode_mean", "tap_lags", "tap_filters", "tap_shares"),
+    ("covariance_trust",),
+    ("link_snr",),
+)
+
+KIND, FORMAT_VERSION = "tracker", 1
+# Pilots that went through single precision are still the same.
+_SAME_PILOTS = 1e-8
+
 T = TypeVar("T", bound="Tracker")
+
+
+def joined(estimates: Sequence[E]) -> E:
+    """What the slots do not have in the same form is left out."""
+    if len(estimates) == 1:
+        return estimates[0]
+    width = max(each.mean.shape[2] for each in estimates)
+    fields = [fields_of(_widened(each, width)) for each in estimates]
+    for group in _GROUPS:
+        if not all(_alike(name, fields[0][name], each[name]) for name in group for each in fields):
+            fields = [{k: v for k, v in each.items() if k not in group} for each in fields]
+    return collate([called(type(estimates[0]), each) for each in fields])
+
+
+def _widened(estimate: E, width: int) -> E:
+    """APs that keep their strongest links may have more columns in one slot than in another."""
+    more = width - estimate.mean.shape[2]
+    mean, mode_mean = (
+        pad(estimate.mean, (0, 0, 0, more)),
+        pad(estimate.mode_mean, (0, 0, 0, 0, 0, more)),
+    )
+    return dataclasses.replace(estimate, mean=mean, mode_mean=mode_mean)
+
+
+def _alike(name: str, one: object, other: object) -> bool:
+    assert isinstance(one, Tensor) and isinstance(other, Tensor)
+    return torch.equal(one, other) if name in Estimate._shared else one.shape == other.shape
+
+
+class Sizes(NamedTuple):
+    """Those of the slots so far. Without packets, the last two are 0."""
+
+    num_ues: int
+    num_aps: int
+    num_antennas: int
+    window_length: int
+    payload_bits: int
+    coded_bits: int
+
+    @classmethod
+    def of(cls, observation: Observation, decodes: bool) -> "Sizes":
+        """Of these slots."""
+        _, num_aps, length, num_antennas = observation.received.shape
+        packets = observation.packet_format
+        bits = 0, 0
+        if decodes and packets is not None:
+            bits = packets.payload_bits, packets.num_symbols * packets.bits_per_symbol
+        return cls(observation.codebook.num_ues, num_aps, num_antennas, length, *bits)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """A tracker's state after some slots.
+
+    Attributes:
+        pilots: [ue, symbol], of unit energy, by which the UEs are known.
+        log_odds: [ue, coded bit], of each UE's last packet that failed; 0 where there is none.
+    """
+
+    sizes: Sizes
+    num_slots: int
+    pilots: Tensor
+    chain: Chain
+    log_odds: Tensor
+
+    @classmethod
+    def empty(cls, observation: Observation, decodes: bool) -> "Memory":
+        """Before the first of these slots."""
+        sizes = Sizes.of(observation, decodes)
+        log_odds = torch.zeros(sizes.num_ues, sizes.coded_bits, dtype=torch.float64, device="cpu")
+        return cls(sizes, 0, _pilots(observation), Chain.idle(sizes.num_ues), log_odds)
+
+    def to(self, device: torch.device | str) -> "Memory":
+        """The same on a device."""
+        pilots, log_odds = (each.to(device) for each in (self.pilots, self.log_odds))
+        return replace(self, pilots=pilots, chain=self.chain.to(device), log_odds=log_odds)
+
+    def require_same(self, observation: Observation, decodes: bool) -> None:
+        """Refuse slots of another network."""
+        advice = "call reset() to start anew"
+        given = Sizes.of(observation, decodes)
+        for name, before, now in zip(Sizes._fields, self.sizes, given, strict=True):
+            require(
+                before == now,
+                f"the tracker has followed slots with {name} {before}, and these have {now}; "
+                f"its UEs, APs and packets must stay the same, or {advice}",
+            )
+        apart = power(self.pilots - _pilots(observation)).sum(1)
+        require(
+            apart.max() < _SAME_PILOTS,
+            f"UE {int(apart.argmax())} has another pilot than in the slots that the tracker has "
+            f"followed, so these are other UEs; {advice}, or in a simulation set pilot_seed",
+        )
+
+    def tensors(self) -> dict[str, Tensor]:
+        """By name, real, and on the CPU."""
+        own = self.to("cpu")
+        return {
+            "counts": torch.tensor([self.num_slots, *self.sizes], device="cpu"),
+            "pilots": torch.view_as_real(own.pilots),
+            "log_odds": own.log_odds,
+            **dict(zip(Chain._fields, own.chain, strict=True)),
+        }
+
+    @classmethod
+    def parse(cls, tensors: Mapping[str, Tensor]) -> "Memory":
+        """The reverse of `tensors`."""
+        num_slots, *sizes = tensors["counts"].tolist()
+        chain = Chain(*(tensors[name] for name in Chain._fields))
+        pilots = torch.view_as_complex(tensors["pilots"])
+        return cls(Sizes(*sizes), num_slots, pilots, chain, tensors["log_odds"])
+
+
+def _pilots(observation: Observation) -> Tensor:
+    codebook = observation.codebook
+    return codebook.matrix.T[codebook.first_column].detach()
 
 
 class Tracker(OverSlots, forwards=True):

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from gfra_torch import __version__
 from gfra_torch.core.errors import InputError, warn
-from gfra_torch.core.probe import Verdict
 from gfra_torch.experiments.engine.job import Job
 from gfra_torch.experiments.engine.ledger import C, Cell, Ledger
 from gfra_torch.experiments.engine.remaining import unfinished
@@ -18,7 +17,8 @@ from gfra_torch.experiments.engine.sweep_identity import (
     PointIdentity,
     ReceiverIdentity,
 )
-from gfra_torch.io.comparison import first_difference
+from gfra_torch.io.fingerprint import first_difference
+from gfra_torch.io.probe import Verdict
 
 
 def other_settings(folder: Path, difference: str) -> InputError:

@@ -8,11 +8,11 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
-from gfra_torch.core import probe
 from gfra_torch.core.devices import usable_device
 from gfra_torch.detection.chunked import configured
 from gfra_torch.experiments.engine.ledger import C
 from gfra_torch.experiments.engine.sweep_identity import Identity, PointIdentity, ReceiverIdentity
+from gfra_torch.io import probe
 from gfra_torch.runtime.execution import BackendName, Compiler
 
 M = TypeVar("M", bound=nn.Module)

@@ -19,7 +19,7 @@ from gfra_torch.experiments.engine.remaining import next_chunk, wanted_for
 from gfra_torch.experiments.engine.saver import InterimReports, Saver
 from gfra_torch.experiments.engine.sweep_identity import Header
 from gfra_torch.experiments.results import Results
-from gfra_torch.io.folders import claimed
+from gfra_torch.io.paths import claimed
 
 
 @dataclass(frozen=True)

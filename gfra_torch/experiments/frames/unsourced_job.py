@@ -12,7 +12,6 @@ from torch import Tensor
 
 from gfra_torch.access.unsourced.code import UnsourcedCode
 from gfra_torch.access.unsourced.list_receiver import UnsourcedReceiver
-from gfra_torch.core import probe
 from gfra_torch.core.errors import require, require_choice, require_count, require_number
 from gfra_torch.core.options import Count, Rate, Whole, checks_names, require_limits
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
@@ -23,6 +22,7 @@ from gfra_torch.experiments.engine.sweep_identity import Identity, PointIdentity
 from gfra_torch.experiments.frames.unsourced_report import ListErrors, UnsourcedResults
 from gfra_torch.experiments.plots import Look, StyleName
 from gfra_torch.experiments.study import Study, changes_of
+from gfra_torch.io import probe
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.simulation.unsourced_frames import require_for_frames, unsourced_frame
 

@@ -6,7 +6,6 @@ from typing import Annotated
 
 from torch import Tensor
 
-from gfra_torch.core import probe
 from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.options import Count, Limits, Whole, require_limits
 from gfra_torch.core.plain import called
@@ -17,6 +16,7 @@ from gfra_torch.experiments.occasions.conformance import CHUNK, REQUIREMENTS, Ca
 from gfra_torch.experiments.occasions.occasion_report import Errors, OccasionResults
 from gfra_torch.experiments.plots import StyleName
 from gfra_torch.experiments.study import Study
+from gfra_torch.io import probe
 from gfra_torch.prach.preamble_correlator import PrachCorrelator
 from gfra_torch.prach.preamble_detector import PrachDetector
 from gfra_torch.prach.preamble_receiver import PrachReceiver

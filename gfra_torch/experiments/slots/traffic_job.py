@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from gfra_torch.core import probe
 from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.options import Count, Rate, Whole, checks_names, require_limits
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
@@ -22,6 +21,7 @@ from gfra_torch.experiments.slots.traffic_counts import TrafficCounts
 from gfra_torch.experiments.slots.traffic_entries import TrafficEntry, traffic_entries, with_memory
 from gfra_torch.experiments.slots.traffic_report import TrafficResults
 from gfra_torch.experiments.study import Study, changes_of
+from gfra_torch.io import probe
 from gfra_torch.simulation.scenario import Scenario, require_varied
 from gfra_torch.simulation.traffic.collision import Aloha
 from gfra_torch.simulation.traffic.site_slots import require_for_traffic

@@ -11,13 +11,11 @@ import torch
 from torch import nn
 
 from gfra_torch.catalog import RECEIVERS
-from gfra_torch.core import probe
 from gfra_torch.core.base_module import copied
 from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.limits import MAX_BYTES, WORK_BYTES, work_space
 from gfra_torch.core.options import Count, Rate, Whole, checks_names, require_limits
 from gfra_torch.core.plain import FileOrArray, Untyped, called, fields_of, plain
-from gfra_torch.core.probe import PROBE_WINDOWS
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.detector import run
 from gfra_torch.experiments.engine.job import Job, Running
@@ -30,8 +28,10 @@ from gfra_torch.experiments.windows.entries import LabelledEntry, labelled_entri
 from gfra_torch.experiments.windows.points import SCENARIO_SETTINGS, Point, entries_at, points_of
 from gfra_torch.experiments.windows.recorded import Recorded, recorded
 from gfra_torch.experiments.windows.results import WindowResults
+from gfra_torch.io import probe
 from gfra_torch.io.migrations import is_saved_receiver
-from gfra_torch.io.recordings.simulated import write_recording
+from gfra_torch.io.probe import PROBE_WINDOWS
+from gfra_torch.io.recordings.truth_file import write_recording
 from gfra_torch.pipeline.fronthaul_bits import fronthaul_bits
 from gfra_torch.planning.design.descent import design_pilots
 from gfra_torch.runtime.precision import needs_double

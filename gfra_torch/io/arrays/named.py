@@ -1,19 +1,18 @@
-"""Reading and writing by name, whatever the file's type."""
+"""Named arrays in NumPy, MATLAB and HDF5 files. Sizes are checked, and nothing is unpickled."""
 
+import math
 import zipfile
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
 import scipy.io
 
 from gfra_torch.core.errors import require
-from gfra_torch.io.arrays import numpy_files
-from gfra_torch.io.arrays.containers import find_arrays
-from gfra_torch.io.arrays.hdf5 import Dataset, hdf5_variables
-from gfra_torch.io.arrays.matlab import matlab_variables
+from gfra_torch.core.limits import require_array
+from gfra_torch.io.arrays.matlab import Dataset, find_arrays, hdf5_variables, matlab_variables
 from gfra_torch.io.paths import atomic, reading, require_version
 
 #: Files of several arrays that can be written, and those that can be read.
@@ -38,10 +37,10 @@ def read_arrays(
     require(suffix in (".npy", *READABLE), f"{path} must be a .npz, .npy, .mat or .h5 file")
     with reading(path, f"a {suffix} file"):
         if suffix == ".npz":
-            return numpy_files.read_npz(path, wanted)
+            return read_npz(path, wanted)
         with path.open("rb") as stream:
             if suffix == ".npy":
-                return {path.stem: numpy_files.read_npy(path, path.stem, stream, True)}
+                return {path.stem: read_npy(path, path.stem, stream, True)}
             start = stream.read(128)
         require(
             not start.startswith(b"# "),
@@ -85,9 +84,9 @@ def array_slices(path: Path, name: str, ndim: int, size: int) -> Iterator[np.nda
                 if f"{name}.npy" not in archive.namelist():
                     return
                 with archive.open(f"{name}.npy") as stream:
-                    shape, by_column, dtype = numpy_files.header(stream)
+                    shape, by_column, dtype = header(stream)
                     if len(shape) == ndim and not by_column and dtype.kind in "iufc":
-                        yield from numpy_files.slices(stream, shape, dtype, size)
+                        yield from slices(stream, shape, dtype, size)
         elif h5py.is_hdf5(path):
             with h5py.File(path, "r") as file:
                 data = getattr(hdf5_variables(path, file).get(name), "read", None)
@@ -108,3 +107,43 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
                 f"{name} is above the 2 GiB that a .mat variable holds; write .npz",
             )
         scipy.io.savemat(draft, dict(arrays), oned_as="column")
+
+
+def read_npy(path: Path, name: str, stream: IO[bytes], needed: bool) -> np.ndarray | None:
+    """One array; None if it is not `needed` and holds no numbers."""
+    shape, _, dtype = header(stream)
+    if dtype.kind not in "biufc":
+        kind = "pickled objects, which are never loaded" if dtype.hasobject else dtype
+        require(not needed, f"{name} in {path} must be a plain array of numbers, got {kind}")
+        return None
+    require_array(path, name, shape, dtype.itemsize)
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def read_npz(path: Path, wanted: Collection[str] | None) -> dict[str, np.ndarray | None]:
+    """As `read_arrays`."""
+    arrays: dict[str, np.ndarray | None] = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            name = member.removesuffix(".npy")
+            arrays[name] = None
+            if wanted is None or name in wanted:
+                with archive.open(member) as stream:
+                    arrays[name] = read_npy(path, name, stream, wanted is not None)
+    return arrays
+
+
+def header(stream: IO[bytes]) -> Any:
+    """An array's shape, whether it is stored by column, and its type."""
+    formats = np.lib.format
+    first = formats.read_magic(stream) == (1, 0)
+    return (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(stream)
+
+
+def slices(stream: IO[bytes], shape: tuple[int, ...], dtype: Any, size: int) -> Iterator[Any]:
+    """Slices of the first axis of the array whose `header` was just read."""
+    for first in range(0, shape[0], size):
+        part = min(size, shape[0] - first), *shape[1:]
+        data = stream.read(math.prod(part) * dtype.itemsize)
+        yield np.frombuffer(data, dtype).reshape(part)

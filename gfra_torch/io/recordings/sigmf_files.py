@@ -18,8 +18,7 @@ import numpy as np
 
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.io.paths import PathLike, existing, reading
-from gfra_torch.io.recordings.stream import Capture, SampleType, Segment
-from gfra_torch.io.recordings.unpacked import Unpacked, is_compressed
+from gfra_torch.io.recordings.stream import Capture, SampleType, Segment, Unpacked, is_compressed
 
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 _SUFFIXES = (".sigmf", ".sigmf-collection", _META, _DATA)

@@ -10,9 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from gfra_torch.core.errors import InputError, require
-from gfra_torch.io.paths import reading
+from gfra_torch.io.paths import read_text, reading
 from gfra_torch.io.tables.cells import Row, is_comment, split_rows
-from gfra_torch.io.text import read_text
 
 _NUMBER = re.compile(r"([-+–]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|inf(?:inity)?))(?: *db)?")
 _MISSING = {"", "-", "–", "—", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}

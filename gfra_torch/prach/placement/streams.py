@@ -8,8 +8,7 @@ from torch import Tensor
 
 from gfra_torch.core.errors import require, warn
 from gfra_torch.io.recordings.stream import Capture
-from gfra_torch.io.recordings.timeline import Timeline, timelines
-from gfra_torch.io.recordings.tuning import common_frequency
+from gfra_torch.io.recordings.timeline import Timeline, common_frequency, timelines
 from gfra_torch.prach.demodulation import Layout
 
 

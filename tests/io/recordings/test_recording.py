@@ -11,7 +11,7 @@ import torch
 from helpers import SMALL
 
 import gfra_torch as gfra
-from gfra_torch.io.recordings.simulated import write_recording
+from gfra_torch.io.recordings.truth_file import write_recording
 
 OCTAVE = Path(__file__).parent / "octave"
 

@@ -8,7 +8,7 @@ from helpers import SMALL, errors, estimate, own_site, relative_error, traced_pa
 
 import gfra_torch as gfra
 from gfra_torch.experiments.metrics.tally import channel_errors
-from gfra_torch.io.recordings.simulated import write_recording
+from gfra_torch.io.recordings.truth_file import write_recording
 
 FIXED = {"deployment_seed": 0, "pilot_seed": 0}
 SITE = SMALL.replace(max_power_mw=10, **FIXED)
