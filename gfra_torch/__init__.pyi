@@ -53,7 +53,7 @@ from .planning.prediction.dimensioning import dimension
 from .planning.prediction.prediction import Prediction, predict
 from .planning.site.fitting import fit_site
 from .planning.site.site_model import Site
-from .planning.site.site_receiver import SiteReceiver
+from .planning.site.site_prior import SiteReceiver
 from .prach.cell import PrachCell
 from .prach.finder import FoundPreamble, PrachFinder
 from .prach.placement.configuration import PrachConfiguration, PrachOccasion

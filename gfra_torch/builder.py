@@ -38,7 +38,7 @@ from gfra_torch.pipeline.front_end import (
 from gfra_torch.pipeline.stages import Pipeline
 from gfra_torch.planning.site.fitting import fit_site
 from gfra_torch.planning.site.site_model import Site
-from gfra_torch.planning.site.site_receiver import LEARNED
+from gfra_torch.planning.site.site_prior import LEARNED
 from gfra_torch.runtime.execution import BackendName, require_backend
 
 Decode = Literal["joint", "once", "genie"]

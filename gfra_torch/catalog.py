@@ -40,8 +40,7 @@ from gfra_torch.io.networks import load_network
 from gfra_torch.io.paths import PathLike, as_path, shipped
 from gfra_torch.pipeline.diagnosis import auto
 from gfra_torch.planning.site.site_model import Site
-from gfra_torch.planning.site.site_prior import SitePrior
-from gfra_torch.planning.site.site_receiver import SiteReceiver
+from gfra_torch.planning.site.site_prior import SitePrior, SiteReceiver
 
 Options = Mapping[str, object]
 

@@ -31,9 +31,8 @@ from gfra_torch.pipeline.diagnosis.auto import examined
 from gfra_torch.pipeline.diagnosis.health import ApHealth
 from gfra_torch.pipeline.diagnosis.noise import power_misfit
 from gfra_torch.pipeline.stages import Pipeline, as_pipeline
-from gfra_torch.planning.site.matching import require_same_aps
-from gfra_torch.planning.site.site_prior import site_of
-from gfra_torch.planning.site.site_receiver import SiteReceiver
+from gfra_torch.planning.site.link_statistics import require_same_aps
+from gfra_torch.planning.site.site_prior import SiteReceiver, site_of
 from gfra_torch.runtime.execution import Compiler
 
 # The most windows whose gains the threshold is set on; only these move to the device at once.

@@ -21,7 +21,7 @@ from gfra_torch.pipeline.diagnosis.examination import diagnose
 from gfra_torch.pipeline.front_end import ignore_dropouts
 from gfra_torch.planning.site.fitting import NUM_PASSES, fit_site
 from gfra_torch.planning.site.site_model import Site
-from gfra_torch.planning.site.site_receiver import SiteReceiver
+from gfra_torch.planning.site.site_prior import SiteReceiver
 
 _NAMED = 20
 # A faulty AP's learned gains say little, so it takes more windows to see what it does hear.

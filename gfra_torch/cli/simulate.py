@@ -7,7 +7,7 @@ from gfra_torch.io.arrays.named import SUFFIXES
 from gfra_torch.io.paths import writable
 from gfra_torch.io.recordings.truth_file import truth_path, write_recording
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.settings.source_settings import FILE_SETTINGS
+from gfra_torch.simulation.settings.geometry_settings import FILE_SETTINGS
 
 
 def run(words: list[str]) -> None:

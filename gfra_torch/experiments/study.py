@@ -22,8 +22,13 @@ from gfra_torch.experiments.windows.axes import as_stored, grid
 from gfra_torch.io.paths import PathLike, as_path, shipped_settings
 from gfra_torch.io.settings_file import with_absolute_paths, write_settings
 from gfra_torch.runtime.execution import BackendName, require_backend
-from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.scenario_files import Store, save_input, stored_changes, stored_scenario
+from gfra_torch.simulation.scenario import (
+    Scenario,
+    Store,
+    save_input,
+    stored_changes,
+    stored_scenario,
+)
 
 if TYPE_CHECKING:
     from jsonargparse import ArgumentParser

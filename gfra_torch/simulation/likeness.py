@@ -12,9 +12,8 @@ from gfra_torch.core.tensors import along, identity_like, power
 from gfra_torch.pipeline.front_end import dropouts
 from gfra_torch.simulation.channel import choose_active, transmit
 from gfra_torch.simulation.deployment import Deployment
-from gfra_torch.simulation.fading import Links
+from gfra_torch.simulation.fading import Links, Scattering
 from gfra_torch.simulation.path_delays import draw_delays
-from gfra_torch.simulation.scattering import Scattering
 from gfra_torch.simulation.settings.all_settings import Settings
 
 # For each link that an AP kept, this many that it left out are simulated. The rest are white noise.

@@ -10,7 +10,7 @@ from gfra_torch.core.errors import require
 from gfra_torch.io.plan import Plan, checked_power
 from gfra_torch.simulation.inputs import Inputs
 from gfra_torch.simulation.settings.all_settings import Settings
-from gfra_torch.simulation.settings.power_settings import PowerSettings
+from gfra_torch.simulation.settings.pilot_settings import PowerSettings
 
 _OTHER_WAYS = (
     "scale them with mean_power_mw, or replace them with a power_control other than all "

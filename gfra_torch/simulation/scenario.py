@@ -1,11 +1,12 @@
-"""The simulator's public face."""
+"""The simulator's public face, and how a settings file holds it."""
 
 import dataclasses
 import hashlib
 import os
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import ClassVar, cast
 
 import torch
@@ -14,13 +15,15 @@ from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import require, require_choice, require_number, warn
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.options import Count, checked, checks_names
-from gfra_torch.core.plain import called, fields_of
+from gfra_torch.core.plain import FileOrArray, called, fields_of
 from gfra_torch.core.seeds import Draw, Split
 from gfra_torch.core.tensors import numeric
 from gfra_torch.core.truth import Batch
 from gfra_torch.core.waveforms.stated import grid_scalars, signature
 from gfra_torch.core.waveforms.waveform import Waveform
+from gfra_torch.io.arrays.named import write_arrays
 from gfra_torch.io.checkpoint import digest
+from gfra_torch.io.fingerprint import fingerprint
 from gfra_torch.io.plan import Plan
 from gfra_torch.io.tables.gain_table import GainTable
 from gfra_torch.simulation.deployment import drawn_links
@@ -30,15 +33,20 @@ from gfra_torch.simulation.path_delays import path_lengths_m
 from gfra_torch.simulation.power import powers_of, require_rule_in_force
 from gfra_torch.simulation.sampling import Sampler
 from gfra_torch.simulation.settings.all_settings import Settings
-from gfra_torch.simulation.settings.channel_model_settings import HALL_SIDES_M, ChannelModelSettings
-from gfra_torch.simulation.settings.fault_settings import FaultSettings
-from gfra_torch.simulation.settings.geometry_settings import TABLE_SETTINGS
-from gfra_torch.simulation.settings.impairment_settings import ImpairmentSettings
-from gfra_torch.simulation.settings.packet_settings import PacketSettings
-from gfra_torch.simulation.settings.power_settings import IN_MW
-from gfra_torch.simulation.settings.source_settings import FILE_SETTINGS, SourceSettings
-from gfra_torch.simulation.settings.space_settings import SpaceSettings
-from gfra_torch.simulation.settings.waveform_settings import WaveformSettings
+from gfra_torch.simulation.settings.geometry_settings import (
+    FILE_SETTINGS,
+    HALL_SIDES_M,
+    TABLE_SETTINGS,
+    ChannelModelSettings,
+    SourceSettings,
+    SpaceSettings,
+)
+from gfra_torch.simulation.settings.impairment_settings import (
+    FaultSettings,
+    ImpairmentSettings,
+    WaveformSettings,
+)
+from gfra_torch.simulation.settings.pilot_settings import IN_MW, PacketSettings
 from gfra_torch.simulation.tr38901 import NUM_PATHS
 
 #: Descriptions leave these out at their defaults, so version 1's still describe the same scenarios.
@@ -58,6 +66,9 @@ OPTIONAL = {
     ),
     *("num_scheduled", "power_exponent", "mean_power_mw", "table_no_link", "pilot_pool", *IN_MW),
 } - {"frequency_offset_hz"}
+
+#: Is called with a setting that is an array, and returns what stands for it.
+Store = Callable[[str, FileOrArray], object]
 
 
 @checks_names("scenario setting")
@@ -324,3 +335,41 @@ def require_varied(name: str, scenarios: Sequence[Scenario]) -> None:
     require(not all(reasons), f"{name} has no effect {reasons[0]}, so it cannot be varied")
     for scenario in scenarios:
         require_rule_in_force(scenario, scenario.inputs, name)
+
+
+def stored_scenario(scenario: Scenario, store: Store) -> dict[str, object]:
+    """The arguments that make it again."""
+    names = [name for name in scenario.describe() if not name.endswith("_sha256")]
+    settings = stored_changes({name: scenario.given()[name] for name in names}, store)
+    if type(scenario) is not Scenario:  # no file can name it, so none may pass for it
+        settings["python_subclass"] = type(scenario).__name__
+    return settings
+
+
+def stored_changes(settings: dict[str, object], store: Store) -> dict[str, object]:
+    """The same for some of a scenario's settings."""
+    arrays = [
+        name
+        for name in FILE_SETTINGS
+        if not isinstance(settings.get(name), str | os.PathLike | float | int | None)
+    ]
+    return settings | {name: store(name, settings[name]) for name in arrays}
+
+
+def input_path(folder: Path, name: str, content: object) -> Path:
+    """Where a run's folder keeps an input that was given as arrays."""
+    return folder.absolute() / "inputs" / f"{name}-{fingerprint(content)[:8]}.npz"
+
+
+def save_input(folder: Path, name: str, value: FileOrArray) -> str:
+    """With its folder, a `Store` that writes the array there."""
+    path = input_path(folder, name, value)
+    if isinstance(value, Plan):
+        value.save(path)
+        return str(path)
+    if not isinstance(value, Mapping):
+        value = dict(zip(("a", "tau"), value, strict=True)) if name == "paths" else {name: value}
+    write_arrays(
+        path, {key: numeric(key, part).detach().cpu().numpy() for key, part in value.items()}
+    )
+    return str(path)

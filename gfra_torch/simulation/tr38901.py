@@ -13,11 +13,17 @@ from gfra_torch.core.errors import require
 from gfra_torch.core.plain import Untyped
 from gfra_torch.core.seeds import Draw, uniform
 from gfra_torch.simulation.deployment import Deployment, own_rows, placed
-from gfra_torch.simulation.inputs import Paths
-from gfra_torch.simulation.model_ranges import HALL_HEIGHT_M, UE_HEIGHT_M, ap_height_m
+from gfra_torch.simulation.inputs import Inputs, Paths
 from gfra_torch.simulation.path_delays import LIGHT_M_PER_S
 from gfra_torch.simulation.settings.all_settings import Settings
-from gfra_torch.simulation.settings.channel_model_settings import HALL_SIDES_M
+from gfra_torch.simulation.settings.geometry_settings import HALL_SIDES_M
+
+UE_HEIGHT_M, HALL_HEIGHT_M = 1.5, 10.0
+_AP_HEIGHTS_M = {"umi": 10.0, "uma": 25.0, "rma": 35.0, "inf-sh": 8.0, "inf-dh": 8.0}
+# A random drop always has some links out of range. More than this share of the UEs is told of.
+_STRAYS = 0.02
+# A height that is within this of its range is in it.
+_TOLERANCE_M = 1e-3
 
 #: The most paths that a link has.
 NUM_PATHS = 29
@@ -27,6 +33,123 @@ _POSITIONS = 100
 _PAIRS_AT_ONCE = 2**14
 _WHERE = {"device": "cpu", "precision": "single"}
 Points = tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True)
+class _Ranges:
+    """Of table 7.4.1-1. A factory's APs and UEs lie in or above its clutter, as in table 7.2-4.
+
+    Attributes:
+        distance_m: Along the ground, or through the air in a factory.
+        ground_m: The breakpoint counts heights from here, so lower ones give impossible gains.
+    """
+
+    ue_height_m: tuple[float, float]
+    ap_height_m: tuple[float, float]
+    distance_m: tuple[float, float] = (10.0, 5000.0)
+    ground_m: float = 0.0
+    highest_hz: float = 100e9
+
+
+def _factory(clutter_m: float, high: bool) -> _Ranges:
+    aps = (clutter_m, HALL_HEIGHT_M) if high else (0.0, clutter_m)
+    return _Ranges((0.0, clutter_m), aps, (1.0, 600.0), ground_m=-_TOLERANCE_M)
+
+
+_RANGES = {
+    "umi": _Ranges((1.5, 22.5), (10.0, 10.0), ground_m=1.0),
+    "uma": _Ranges((1.5, 22.5), (25.0, 25.0), ground_m=1.0),
+    "rma": _Ranges((1.0, 10.0), (10.0, 150.0), highest_hz=7e9),  # its fading's; path loss has 30
+    "inf-sl": _factory(2.0, high=False),
+    "inf-dl": _factory(6.0, high=False),
+    "inf-sh": _factory(2.0, high=True),
+    "inf-dh": _factory(6.0, high=True),
+}
+
+
+def ap_height_m(settings: Settings) -> float:
+    """Above the ground, where `ap_positions` has no heights."""
+    if settings.is_set("ap_height_m"):
+        return UE_HEIGHT_M + settings.ap_height_m
+    return _AP_HEIGHTS_M.get(str(settings.channel_model), UE_HEIGHT_M)
+
+
+def beyond_the_model(settings: Settings, inputs: Inputs) -> list[str]:
+    """Words for all that lies outside `channel_model`'s ranges. What is impossible is refused."""
+    if settings.channel_model is None:
+        return []
+    model = f"channel_model {settings.channel_model}"
+    ranges = _RANGES[settings.channel_model]
+    aps, ues = inputs["ap_positions"], inputs["ue_positions"]
+    ap_heights = _heights(aps, ap_height_m(settings))
+    ue_heights = _heights(ues, UE_HEIGHT_M)
+    source = "ap_positions" if aps is not None and aps.shape[1] == 3 else "ap_height_m"
+    found = []
+    for who, name, heights, (low, high) in (
+        ("UE", "ue_positions", ue_heights, ranges.ue_height_m),
+        ("AP", source, ap_heights, ranges.ap_height_m),
+    ):
+        stated = f"{model} is for {who} heights of {_span(low, high)} m"
+        given = f"{name} gives {_span(*map(float, heights.aminmax()))} m above the ground"
+        require(heights.min() > ranges.ground_m, f"{stated}, but {given}, where it has no value")
+        if heights.min() < low - _TOLERANCE_M or heights.max() > high + _TOLERANCE_M:
+            found.append(f"{stated}, but {given}")
+    if settings.carrier_frequency_hz > ranges.highest_hz:
+        found.append(
+            f"{model} has its fading for a carrier_frequency_hz of up to "
+            f"{ranges.highest_hz / 1e9:g} GHz, not {settings.carrier_frequency_hz / 1e9:g}"
+        )
+    indoors = settings.channel_model in HALL_SIDES_M
+    rise = (ap_heights[:, None] - ue_heights).abs() * indoors
+    nearest, farthest = ranges.distance_m
+    if aps is not None and ues is not None:
+        apart = (aps[:, None, :2] - ues[:, :2]).norm(dim=-1).hypot(rise)
+        near, far = (float(x.any(0).double().mean()) for x in (apart < nearest, apart > farthest))
+        names, allowed = "ap_positions and ue_positions put", 0.0
+    else:
+        near, far = _strays(settings, aps, ues, float(rise.mean()), ranges.distance_m)
+        names, allowed = "area_side_m puts about", _STRAYS
+    for share, where in ((near, "nearer to"), (far, "farther from")):
+        if share > allowed:
+            found.append(
+                f"{model} is for distances of {_span(nearest, farthest)} m, but {names} "
+                f"{100 * share:.3g} % of the UEs {where} an AP"
+            )
+    return [f"{words}; its formulas are used all the same" for words in found]
+
+
+def _heights(positions: Tensor | None, usual: float) -> Tensor:
+    if positions is not None and positions.shape[1] == 3:
+        return positions[:, 2]
+    return torch.tensor([usual], dtype=torch.float64, device="cpu")
+
+
+def _strays(
+    settings: Settings,
+    aps: Tensor | None,
+    ues: Tensor | None,
+    rise: float,
+    limits: tuple[float, float],
+) -> tuple[float, float]:
+    """About the shares of a random drop's UEs that have too short a link, and too long a one."""
+    side = settings.area_side_m
+    nearest, farthest = (math.sqrt(max(0.0, limit**2 - rise**2)) for limit in limits)
+    near = -math.expm1(-settings.num_aps * math.pi * nearest**2 / side**2)
+    given = ues if aps is None else aps
+    steps = side * torch.linspace(-0.5, 0.5, 33, dtype=torch.float64, device="cpu")
+    square = torch.cartesian_prod(steps, steps)
+    if given is not None:  # the square lies around them
+        others = given[:, :2] - (given.amin(0) + given.amax(0))[:2] / 2
+    elif settings.wrap_around and settings.channel_model not in HALL_SIDES_M:
+        others = square.new_zeros(1, 2)
+    else:
+        others = square
+    long = float((torch.cdist(others, square) > farthest).double().mean())
+    return near, 1 - (1 - long) ** settings.num_aps
+
+
+def _span(low: float, high: float) -> str:
+    return f"{low:g}" if low == high else f"{low:g} to {high:g}"
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.simulation.fading import Links, sinusoids
 from gfra_torch.simulation.sampling import Sampler
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.settings.activity_settings import ActivitySettings
-from gfra_torch.simulation.settings.fault_settings import FaultSettings
-from gfra_torch.simulation.settings.packet_settings import PacketSettings
-from gfra_torch.simulation.settings.pilot_settings import PilotSettings
-from gfra_torch.simulation.settings.waveform_settings import WaveformSettings
+from gfra_torch.simulation.settings.impairment_settings import FaultSettings, WaveformSettings
+from gfra_torch.simulation.settings.pilot_settings import (
+    ActivitySettings,
+    PacketSettings,
+    PilotSettings,
+)
 
 _OF_THE_CODE = ActivitySettings, PilotSettings, PacketSettings, WaveformSettings
 _NOT_SIMULATED = (

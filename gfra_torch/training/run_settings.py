@@ -6,7 +6,7 @@ from pathlib import Path
 
 from gfra_torch.core.plain import plain
 from gfra_torch.io.settings_file import with_absolute_paths
-from gfra_torch.simulation.scenario_files import save_input, stored_changes, stored_scenario
+from gfra_torch.simulation.scenario import save_input, stored_changes, stored_scenario
 from gfra_torch.training.simulated_data import SimulatedData
 from gfra_torch.training.unfolded_model import UnfoldedModel
 

@@ -5,8 +5,8 @@ from helpers import SMALL, SMALL_FLAGS, estimate
 from scipy import stats
 
 import gfra_torch as gfra
-from gfra_torch.planning.prediction.coverage import coverage
-from gfra_torch.planning.prediction.tails import Sinrs
+from gfra_torch.planning.prediction.interference import Sinrs
+from gfra_torch.planning.prediction.prediction import coverage
 
 SITE = SMALL.replace(max_power_mw=2, deployment_seed=0, pilot_seed=0)
 QUICK = {"num_draws": 32}

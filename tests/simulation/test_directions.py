@@ -9,7 +9,7 @@ from helpers import SMALL, needs_codes, own_site, relative_error, traced_paths
 from scipy.special import j0
 
 import gfra_torch as gfra
-from gfra_torch.simulation.scattering import local_scattering
+from gfra_torch.simulation.fading import local_scattering
 
 LIGHT = 299_792_458
 ALL_SEND = {"power_control": "none", "shadowing_db": 0, "pilot_length": 4, "window_length": 4}

@@ -8,10 +8,15 @@ from scipy import special, stats
 
 import gfra_torch as gfra
 from gfra_torch.core.seeds import Draw
-from gfra_torch.simulation.traffic.arrivals import arrivals
-from gfra_torch.simulation.traffic.collision import Aloha, CollisionChannel
-from gfra_torch.simulation.traffic.queues import LinkLevels, Queues, Sending
+from gfra_torch.simulation.traffic.queues import (
+    Aloha,
+    CollisionChannel,
+    LinkLevels,
+    Queues,
+    Sending,
+)
 from gfra_torch.simulation.traffic.site_slots import SiteSlots
+from gfra_torch.simulation.traffic.traffic_settings import arrivals
 
 
 def on_collision_channel(num_ues, num_slots, num_channels=1, **settings):

@@ -14,11 +14,16 @@ from gfra_torch.detection.detector import run
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.slots.traffic_counts import LATENCIES, TrafficCounts
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.traffic.arrivals import arrivals
-from gfra_torch.simulation.traffic.collision import Aloha, CollisionChannel
-from gfra_torch.simulation.traffic.queues import LinkLevels, Losses, Queues, Sending
+from gfra_torch.simulation.traffic.queues import (
+    Aloha,
+    CollisionChannel,
+    LinkLevels,
+    Losses,
+    Queues,
+    Sending,
+)
 from gfra_torch.simulation.traffic.site_slots import SiteSlots
-from gfra_torch.simulation.traffic.traffic_settings import Traffic
+from gfra_torch.simulation.traffic.traffic_settings import Traffic, arrivals
 
 
 class _Radio:

@@ -16,7 +16,7 @@ from gfra_torch.experiments.windows.entries import (
     listed_settings,
     require_distinct,
 )
-from gfra_torch.simulation.traffic.collision import Aloha
+from gfra_torch.simulation.traffic.queues import Aloha
 
 
 @dataclass(frozen=True)

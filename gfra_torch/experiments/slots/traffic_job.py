@@ -23,7 +23,7 @@ from gfra_torch.experiments.slots.traffic_report import TrafficResults
 from gfra_torch.experiments.study import Study, changes_of
 from gfra_torch.io import probe
 from gfra_torch.simulation.scenario import Scenario, require_varied
-from gfra_torch.simulation.traffic.collision import Aloha
+from gfra_torch.simulation.traffic.queues import Aloha
 from gfra_torch.simulation.traffic.site_slots import require_for_traffic
 from gfra_torch.simulation.traffic.traffic_settings import Traffic
 

@@ -36,9 +36,8 @@ from gfra_torch.pipeline.fronthaul_bits import fronthaul_bits
 from gfra_torch.planning.design.descent import design_pilots
 from gfra_torch.runtime.precision import needs_double
 from gfra_torch.simulation.power import power_limit_mw
-from gfra_torch.simulation.scenario import OPTIONAL, Scenario
-from gfra_torch.simulation.scenario_files import Store, input_path, save_input
-from gfra_torch.simulation.settings.power_settings import IN_MW
+from gfra_torch.simulation.scenario import OPTIONAL, Scenario, Store, input_path, save_input
+from gfra_torch.simulation.settings.pilot_settings import IN_MW
 
 _NUM_WINDOWS = 256
 _CHUNK_WINDOWS = 32

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from gfra_torch.core.figure import Picture
-from gfra_torch.planning.prediction.coverage import Coverage
+from gfra_torch.planning.prediction.prediction import Coverage
 
 _LOWEST = 1e-9
 

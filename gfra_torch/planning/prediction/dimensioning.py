@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from gfra_torch.core.errors import require, require_choice, require_count, require_number
 from gfra_torch.core.options import Rate, checked
-from gfra_torch.planning.prediction.load_draws import require_modelled
+from gfra_torch.planning.prediction.interference import require_modelled
 from gfra_torch.planning.prediction.prediction import Prediction, keeps_places, predict
 from gfra_torch.simulation.power import PowerRule, powers_of
 from gfra_torch.simulation.scenario import Scenario

@@ -3,27 +3,107 @@
 A link whose paths are the columns of A, with a spatial covariance F·Fᴴ, adds B·Bᴴ to C, where
 B = A ⊗ F. Its SINRs are the eigenvalues of S = BᴴC⁻¹B. With no directions B = A, and each counts
 once for each antenna.
+
+Both tails of a UE's log-likelihood ratio at the detection bound, by the saddle point.
+
+With x the SINRs of its links' independent parts, and G ~ Gamma(shape) for each,
+
+    λ = Σ w·G − Σ shape·ln(1 + x),    w = x if it sends, and x/(1 + x) if it does not.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gfra_torch.channel.beams import with_floor
 from gfra_torch.core.codebook import Codebook
+from gfra_torch.core.errors import require
+from gfra_torch.core.limits import MAX_SNR_DB, require_memory
 from gfra_torch.core.seeds import Draw, uniform
 from gfra_torch.core.tensors import along, first_marked, identity_like, pick, power
-from gfra_torch.planning.prediction.tails import Sinrs
 from gfra_torch.simulation.deployment import Deployment
+from gfra_torch.simulation.fading import scattering_of
 from gfra_torch.simulation.path_delays import Delays
 from gfra_torch.simulation.sampling import Sampler
-from gfra_torch.simulation.scattering import scattering_of
 from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.simulation.settings.impairment_settings import FaultSettings
+
+_NEWTON_STEPS = 6
+_FAINTEST = 1e-12
 
 # Each UE's strongest links get their eigenvalues. A weaker one is one Gamma variable of the same
 # mean and variance.
 _EXACT_LINKS = 4
+
+_NOT_MODELLED = {
+    "its fading is Rayleigh's, from the scenario's own paths": (
+        "rician_factor",
+        "rician_by_distance",
+        "antenna_correlation",
+        "channels",
+        "paths",
+        "channel_model",
+    ),
+    "its channels stay as they are within a window": ("speed_m_per_s",),
+    "the bound is told the true gains, noise and covariances": (
+        "gain_error_db",
+        "gain_bias_db",
+        "noise_error_db",
+        "angle_error_deg",
+        "phase_error_deg",
+    ),
+    "the bound knows all links of each UE": ("links_per_ap", "pilot_pool"),
+    "its radios are ideal": ("adc_bits", *(field.name for field in fields(FaultSettings))),
+}
+# Draws that share their pilots and offsets, and the complex numbers that they may take.
+_AT_ONCE, _NUMBERS = 16, 2**22
+
+
+class Sinrs(NamedTuple):
+    """`values` and `shapes`, [..., part], in double precision."""
+
+    values: Tensor
+    shapes: Tensor
+
+    def miss(self, threshold: Tensor) -> Tensor:
+        """[...]: P(λ ≤ threshold) if the UE sends."""
+        return (
+            _deviate(self.values, self.shapes, threshold + self._cost()).neg().mul(0.5**0.5).erfc()
+            / 2
+        )
+
+    def false_alarm(self, threshold: Tensor) -> Tensor:
+        """[...]: P(λ > threshold) if it does not."""
+        weights = self.values / (1 + self.values)
+        return _deviate(weights, self.shapes, threshold + self._cost()).mul(0.5**0.5).erfc() / 2
+
+    def _cost(self) -> Tensor:
+        return (self.shapes * self.values.log1p()).sum(-1)
+
+
+def _deviate(weights: Tensor, shapes: Tensor, level: Tensor) -> Tensor:
+    """The z with P(Σ w·G ≤ level) ≈ Φ(z): Lugannani and Rice's formula in Barndorff-Nielsen's form,
+    which stays a probability."""
+    poles = weights.clamp_min(_FAINTEST).reciprocal()
+    total = level.clamp_min(_FAINTEST**2)
+    # 1/K' is concave and nearly straight, so Newton's steps fall to the root from this start.
+    saddle = (poles - shapes / total[..., None]).amin(-1)
+    for _ in range(_NEWTON_STEPS):
+        tilted = (poles - saddle[..., None]).reciprocal()
+        terms = shapes * tilted
+        slope, bend = terms.sum(-1), (terms * tilted).sum(-1)
+        saddle = saddle - slope * (slope / total - 1) / bend
+    tilted = (poles - saddle[..., None]).reciprocal()
+    terms = shapes * tilted.square()
+    bend = terms.sum(-1)
+    cumulant = -(shapes * (-saddle[..., None] / poles).log1p()).sum(-1)
+    root = saddle.sign() * (2 * (saddle * total - cumulant)).clamp_min(0).sqrt()
+    at_the_mean = (terms * tilted).sum(-1) / (3 * bend**1.5)
+    correction = ((saddle * bend.sqrt() / root).log() / root).where(root.abs() > 1e-3, at_the_mean)
+    return (root + correction).where(level > 0, -torch.inf)
 
 
 @dataclass(frozen=True)
@@ -126,3 +206,67 @@ def _eigenvalues(matrices: Tensor) -> tuple[Tensor, Tensor]:
     )
     shapes = (trace.square() / squares).clamp(1, matrices.shape[-1])
     return torch.cat([exact, trace / shapes], -1), torch.cat([torch.ones_like(exact), shapes], -1)
+
+
+def require_modelled(scenario: Scenario) -> None:
+    """Refuse, by name, each setting that a prediction would have to ignore."""
+    require(isinstance(scenario, Scenario), f"expected a gfra.Scenario, got {scenario!r}")
+    for why, names in _NOT_MODELLED.items():
+        given = " or ".join(name for name in names if scenario.is_set(name))
+        require(not given, f"predict does not model {given}: {why}; a sweep can simulate that")
+    require(
+        scenario.power_control != "active",
+        "predict does not model power_control active: its powers depend on who sends",
+    )
+    require(
+        scenario.spatial_covariance is not False or not scenario.has_directions,
+        "predict does not model spatial_covariance false: the bound is told the covariances",
+    )
+
+
+def has_parts(scenario: Scenario) -> bool:
+    """Whether links differ by more than their gains."""
+    return scenario.has_delays or scenario.has_directions
+
+
+def activity_probabilities(scenario: Scenario) -> tuple[Tensor, Tensor]:
+    """[ue]: how often each UE sends, and the prior log-odds that the bound gives it."""
+    own = scenario.activity_probability
+    free = max(1, scenario.num_ues - scenario.num_scheduled)
+    chance = torch.tensor(scenario.num_active / free if own is None else own, dtype=torch.float64)
+    chance = chance.expand(scenario.num_ues).clone()
+    odds = chance.logit()
+    if not isinstance(own, list):
+        odds = torch.full_like(chance, scenario.activity_rate).logit(1e-6)
+    chance[: scenario.num_scheduled] = 1
+    odds[: scenario.num_scheduled] = torch.inf
+    return chance, odds
+
+
+def load_draws(
+    scenario: Scenario, num_draws: int, seed: int, num_tested: int, most: int
+) -> Iterator[tuple[Devices, Tensor, Interference]]:
+    """At `most` so many draws at a time: the UEs, which of them send [draw, ue], and their C."""
+    parts = scenario.num_paths if scenario.symbols("delay_spread_ns") else 1
+    rows = scenario.window_length
+    if scenario.has_directions:
+        parts, rows = parts * scenario.num_antennas, rows * scenario.num_antennas
+    senders = round(scenario.activity_rate * scenario.num_ues)
+    numbers = scenario.num_aps * rows * (rows + parts * (num_tested + senders))
+    require_memory("predicting one window", 64 * numbers, "use fewer APs, antennas or UEs")
+    size = max(1, min(_AT_ONCE, most, _NUMBERS // numbers))
+    for index, first in enumerate(range(0, num_draws, size)):
+        draw = Draw(seed, "calibration", index)
+        sampler = Sampler(scenario, scenario.inputs, min(size, num_draws - first), draw)
+        active = sampler.active
+        if scenario.activity_probability is None and scenario.num_active:
+            # Of a fixed number of senders, the UE that is tested is one.
+            ranks = uniform(draw.generator("flaws"), *active.shape) * active
+            ranks[:, : scenario.num_scheduled] = 0
+            active = active.scatter(1, ranks.argmax(1, keepdim=True), False)
+        devices = Devices.of(scenario, sampler, draw)
+        require(
+            devices.snr.max() <= 10 ** (MAX_SNR_DB / 10),
+            f"a link lies more than {MAX_SNR_DB:.0f} dB over the noise; check the powers and gains",
+        )
+        yield devices, active, Interference(devices, active)

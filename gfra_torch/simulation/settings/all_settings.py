@@ -7,22 +7,29 @@ from gfra_torch.channel.delay_statistics import has_delays
 from gfra_torch.core.errors import require
 from gfra_torch.core.options import Count, require_limits
 from gfra_torch.packets.format import PacketFormat
-from gfra_torch.simulation.settings.activity_settings import ActivitySettings
-from gfra_torch.simulation.settings.channel_model_settings import ChannelModelSettings
-from gfra_torch.simulation.settings.fault_settings import FaultSettings
-from gfra_torch.simulation.settings.geometry_settings import DROP_SETTINGS, GeometrySettings
-from gfra_torch.simulation.settings.impairment_settings import ImpairmentSettings
-from gfra_torch.simulation.settings.mismatch_settings import MismatchSettings
-from gfra_torch.simulation.settings.packet_settings import PacketSettings
+from gfra_torch.simulation.settings.geometry_settings import (
+    BOOK,
+    DROP_SETTINGS,
+    GAIN_SOURCES,
+    ChannelModelSettings,
+    GeometrySettings,
+    MismatchSettings,
+    SourceSettings,
+    SpaceSettings,
+)
+from gfra_torch.simulation.settings.impairment_settings import (
+    FaultSettings,
+    ImpairmentSettings,
+    WaveformSettings,
+)
 from gfra_torch.simulation.settings.pilot_settings import (
     LENGTH_SETTINGS,
     PILOT_FAMILIES,
+    ActivitySettings,
+    PacketSettings,
     PilotSettings,
+    PowerSettings,
 )
-from gfra_torch.simulation.settings.power_settings import PowerSettings
-from gfra_torch.simulation.settings.source_settings import GAIN_SOURCES, SourceSettings
-from gfra_torch.simulation.settings.space_settings import BOOK, SpaceSettings
-from gfra_torch.simulation.settings.waveform_settings import WaveformSettings
 
 _PLACES = (*BOOK, "rician_by_distance")
 _DROP = (*DROP_SETTINGS, *_PLACES, "ap_positions", "ue_positions")

@@ -1,4 +1,4 @@
-"""The UEs' side of the protocol: queues, tries, back-off and deadlines."""
+"""The protocol: the UEs' queues, tries, back-off and deadlines, and ALOHA's collision channel."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -7,10 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gfra_torch.core.limits import require_memory
+from gfra_torch.core.options import Count, Flag, checks_names, require_limits
 from gfra_torch.simulation.traffic.traffic_settings import Traffic
 
 _NEVER = np.iinfo(np.int64).max
 _LONGEST_BACKOFF = 2.0**40
+
+_Packet = tuple[int, int]
 
 
 class Sending(NamedTuple):
@@ -134,3 +137,54 @@ class Queues:
         self._verdict[ues] = _NEVER
         self._is_acknowledged[ues] = self._is_delivered[ues] = False
         return lost
+
+
+@checks_names("option of aloha:")
+@dataclass(frozen=True)
+class Aloha:
+    """A packet arrives exactly when it is alone: there is no noise and no fading.
+
+    Args:
+        num_channels: Each copy takes one of this many in its slot, at random.
+        cancels: A packet that has arrived is taken out of the frame's other slots, as in Liva's
+            irregular repetition slotted ALOHA.
+    """
+
+    num_channels: Count = 1
+    cancels: Flag = True
+
+    def __post_init__(self) -> None:
+        require_limits(self)
+
+
+class CollisionChannel:
+    """One slot after another. It remembers the current frame."""
+
+    def __init__(self, aloha: Aloha, frame_slots: int, random: np.random.Generator) -> None:
+        self.aloha = aloha
+        self.frame_slots = frame_slots if aloha.cancels else 1
+        self.random = random
+        self._heaps_of: dict[_Packet, list[set[_Packet]]] = defaultdict(list)
+        self._known: set[_Packet] = set()
+
+    def __call__(self, slot: int, sending: Sending) -> LinkLevels:
+        if not slot % self.frame_slots:
+            self._heaps_of.clear()
+            self._known.clear()
+        heaps: dict[int, set[_Packet]] = defaultdict(set)
+        channels = self.random.integers(self.aloha.num_channels, size=len(sending.ues))
+        for channel, ue, number in zip(channels, *sending, strict=True):
+            if (packet := (ue, number)) not in self._known:
+                heaps[channel].add(packet)
+                self._heaps_of[packet].append(heaps[channel])
+        found = []
+        changed = list(heaps.values())
+        while changed:
+            if len(heap := changed.pop()) == 1:
+                found.append(packet := heap.pop())
+                for other in self._heaps_of.pop(packet):
+                    other.discard(packet)
+                    changed.append(other)
+        self._known.update(found)
+        ues, numbers = np.array(found, np.int64).reshape(-1, 2).T
+        return LinkLevels(ues, numbers, np.ones(len(found), bool))

@@ -1,7 +1,11 @@
-"""The settings of the traffic and of its protocol."""
+"""The settings of the traffic and of its protocol, and when new packets reach the UEs."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Literal, get_args
+
+import numpy as np
 
 from gfra_torch.core.errors import require, require_choice, require_count, require_number
 from gfra_torch.core.options import Count, Limits, Share, Whole, checks_names, require_limits
@@ -9,6 +13,9 @@ from gfra_torch.simulation.settings.subject import Subject
 
 Arrivals = Literal["poisson", "bursty", "periodic", "beta"]
 _USUAL_LOAD = 10.0
+
+# TR 37.868, table 6.1.1, traffic model 2.
+_BETA = 3, 4
 
 
 @checks_names("traffic setting")
@@ -106,3 +113,29 @@ class Traffic(Subject):
             most <= self.frame_slots,
             f"{most} copies need frame_slots of at least {most}, got {self.frame_slots}",
         )
+
+
+def arrivals(traffic: Traffic, num_ues: int, random: np.random.Generator) -> Iterator[np.ndarray]:
+    """For one slot after another, the UE of each new packet. But for the burst, it starts in its
+    steady state."""
+    rate = traffic.rate(num_ues)
+    if traffic.arrivals == "poisson":
+        while True:
+            yield random.integers(num_ues, size=random.poisson(rate * num_ues))
+    elif traffic.arrivals == "bursty":
+        stay = traffic.stay_probability
+        start = rate * (1 - stay) / (1 - rate)
+        is_on = random.random(num_ues) < rate
+        while True:
+            yield np.flatnonzero(is_on)
+            is_on = random.random(num_ues) < np.where(is_on, stay, start)
+    elif traffic.arrivals == "periodic":
+        phase = random.random(num_ues)
+        for slot in itertools.count():
+            yield np.flatnonzero(
+                np.floor(phase + (slot + 1) * rate) > np.floor(phase + slot * rate)
+            )
+    else:
+        due = np.floor(traffic.burst_slots * random.beta(*_BETA, num_ues))
+        for slot in itertools.count():
+            yield np.flatnonzero(due == slot)
