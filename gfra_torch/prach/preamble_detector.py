@@ -1,4 +1,4 @@
-"""The joint detector of preambles."""
+"""The joint detector of preambles, and the plain correlator that it is measured against."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,12 +9,11 @@ from torch.nn.functional import softplus
 
 from gfra_torch.core.tensors import from_db
 from gfra_torch.prach.cancellation import Cancelled, cancelled
-from gfra_torch.prach.flaws.images import are_images, image_left
-from gfra_torch.prach.flaws.whitening import Whitening, is_flawed, screened
-from gfra_torch.prach.path_model import PathModel
+from gfra_torch.prach.cell import NUM_PREAMBLES
+from gfra_torch.prach.flaws.whitening import Whitening, are_images, image_left, is_flawed, screened
 from gfra_torch.prach.preamble_detection import PrachDetection
 from gfra_torch.prach.preamble_receiver import PrachReceiver
-from gfra_torch.prach.zones import Zones, whitened
+from gfra_torch.prach.zones import PathModel, Zones, levelled, whitened
 
 _MORE_PASSES = 2
 # Only a sender of this SNR can have an image that adds much to the noise.
@@ -109,3 +108,21 @@ class PrachDetector(PrachReceiver):
 
 def _places(mask: Tensor) -> Tensor:
     return mask.nonzero()[:, 0]
+
+
+class PrachCorrelator(PrachReceiver):
+    """Sums the repetitions, correlates, and compares each zone's peak with the mean power. APs add
+    their peaks. It takes the arguments of `PrachDetector`."""
+
+    def _statistic(self, zones: Zones, spectrum: Tensor) -> Tensor:
+        return zones.energies(levelled(spectrum), 1).amax(-1)
+
+    def _detect(
+        self, values: Tensor, zones: Zones, _: PathModel, level: float, centres: Tensor
+    ) -> PrachDetection:
+        num_antennas = values.shape[2]
+        peak, place = zones.energies(levelled(values.sum(3))).max(-1)
+        every = torch.arange(NUM_PREAMBLES, device=place.device)
+        snr = (peak / num_antennas - 1) / (self.cell.length * self.cell.num_repetitions)
+        score = peak.sum(1) - level
+        return self._found(score, zones.delays[every, place], snr, 0 * snr, peak, num_antennas)

@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from gfra_torch.core.figure import Picture, add_legend, as_typed
+from gfra_torch.prach.cell import NUM_PREAMBLES
 from gfra_torch.prach.preamble_detection import PrachDetection
 from gfra_torch.prach.preamble_detector import PrachDetector
-from gfra_torch.prach.standard_tables import NUM_PREAMBLES
 
 _MOST_ZONES = 8
 

@@ -9,7 +9,7 @@ from oracles import prach_signal
 import gfra_torch as gfra
 from gfra_torch.core.seeds import Draw
 from gfra_torch.experiments.occasions.occasion_job import Conformance
-from gfra_torch.prach.preamble_correlator import PrachCorrelator
+from gfra_torch.prach.preamble_detector import PrachCorrelator
 from gfra_torch.prach.simulated_occasions import Senders, simulate
 
 CELLS = {

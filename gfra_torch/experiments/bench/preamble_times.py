@@ -6,8 +6,7 @@ from functools import partial
 from gfra_torch.core.seeds import Draw
 from gfra_torch.experiments.bench.timing import median_seconds
 from gfra_torch.experiments.occasions.conformance import REQUIREMENTS, Case
-from gfra_torch.prach.preamble_correlator import PrachCorrelator
-from gfra_torch.prach.preamble_detector import PrachDetector
+from gfra_torch.prach.preamble_detector import PrachCorrelator, PrachDetector
 from gfra_torch.prach.simulated_occasions import simulate
 from gfra_torch.runtime.threads import one_thread
 

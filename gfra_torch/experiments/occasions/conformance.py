@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 
 from gfra_torch.core.seeds import Draw, uniform
-from gfra_torch.prach.cell import PrachCell
+from gfra_torch.prach.cell import LONG, NUM_PREAMBLES, PrachCell
 from gfra_torch.prach.simulated_occasions import LAST_PATH_S, Senders
-from gfra_torch.prach.standard_tables import LONG, NUM_PREAMBLES
 
 
 class Requirement(NamedTuple):

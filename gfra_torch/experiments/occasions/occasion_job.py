@@ -17,8 +17,7 @@ from gfra_torch.experiments.occasions.occasion_report import Errors, OccasionRes
 from gfra_torch.experiments.plots import StyleName
 from gfra_torch.experiments.study import Study
 from gfra_torch.io import probe
-from gfra_torch.prach.preamble_correlator import PrachCorrelator
-from gfra_torch.prach.preamble_detector import PrachDetector
+from gfra_torch.prach.preamble_detector import PrachCorrelator, PrachDetector
 from gfra_torch.prach.preamble_receiver import PrachReceiver
 from gfra_torch.prach.simulated_occasions import Senders, simulate
 

@@ -1,14 +1,14 @@
 """An NR cell's occasions in time and frequency, from its RRC settings (TS 38.211, 5.3.2)."""
 
+import re
 from collections.abc import Iterator
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
 from gfra_torch.core.errors import require, require_choice, require_count, require_number
 from gfra_torch.core.options import Whole, checked, checks_names
-from gfra_torch.prach.cell import PrachCell
-from gfra_torch.prach.placement import configuration_tables
-from gfra_torch.prach.standard_tables import FORMATS, LONG, NUM_PREAMBLES
+from gfra_torch.prach.cell import FORMATS, LONG, NUM_PREAMBLES, PrachCell
 
 FRAME_S, NUM_FRAMES = 0.01, 1024
 # The standard's times are whole in this unit, or halves at 30 kHz.
@@ -17,6 +17,88 @@ _SUBFRAME, _SYMBOL, _LONGER = 30720, 2048 + 144, 16
 #: N_TA,offset where a cell of FR1 does not state it (TS 38.133, 7.1.2).
 USUAL_OFFSET_S = 400 * _UNIT_S
 _MOST_RBS, _SLOTS_IN_RNTI = 275, 80
+
+#: N_RB^RA and k̄, by the preamble's subcarrier spacing and the uplink's.
+BLOCKS_AND_GUARD = {
+    (1250.0, 15e3): (6, 7),
+    (1250.0, 30e3): (3, 1),
+    (1250.0, 60e3): (2, 133),
+    (5000.0, 15e3): (24, 12),
+    (5000.0, 30e3): (12, 10),
+    (5000.0, 60e3): (6, 7),
+    (15e3, 15e3): (12, 2),
+    (15e3, 30e3): (6, 2),
+    (15e3, 60e3): (3, 2),
+    (30e3, 15e3): (24, 2),
+    (30e3, 30e3): (12, 2),
+    (30e3, 60e3): (6, 2),
+}
+SYMBOLS_PER_SLOT = 14
+_SYMBOLS = {"A1": 2, "A2": 4, "A3": 6, "B1": 2, "B4": 12, "C0": 2, "C2": 6}
+
+# A row is x.y:subframes@symbol/slots, with a digit for each subframe. Where it does not say, it has
+# every frame, the symbol beside its format, and one slot. The rows follow their indices.
+_ALL = "0123456789"
+_RARE = " ".join(f"{x}.1:{subframe}" for x in (16, 8, 4, 2) for subframe in (1, 4, 7, 9))
+_LONG = f"{_RARE} 1 4 7 16 27 38 147 258 369"
+_OFTEN = f"2.0:1/2 2.0:4/2 2.0:7/2 4 16 49 1/2 7/2 27/2 147/2 02468/2 {_ALL}/2 13579/2"
+_MIXED = "2.0:4/2 4 16 49 1/2 7/2 147/2 02468/2"
+_TWO_SYMBOLS = f"16.0:49 16.1:4/2 8.0:49 8.1:4/2 4.0:49 4.1:49 4.0:4/2 2.0:49 {_OFTEN}"
+_SIX_SYMBOLS = f"16.1:49 16.1:4/2 8.1:49 8.1:4/2 4.0:49 4.0:4/2 2.1:269/2 {_OFTEN}"
+_B4 = (
+    "16.0:49 16.1:4 8.0:49 8.1:4 4.0:49 4.0:4 4.1:49 2.0:49 2.0:1 2.0:4 2.0:7 "
+    f"1 4 7 16 27 49 147 02468 {_ALL} 13579"
+)
+_FDD = (
+    ("0", 0, f"{_LONG} 02468 13579 {_ALL}"),
+    ("1", 0, _LONG),
+    ("2", 0, "16.1:1 8.1:1 4.0:1 2.0:1 2.0:5 1 5"),
+    ("3", 0, f"{_LONG.replace(' 8.1:9', '')} 02468 13579 {_ALL}"),
+    ("A1", 0, _TWO_SYMBOLS),
+    ("A1/B1", 0, f"2.0:49 {_MIXED}"),
+    ("A2", 0, f"16.1:269 16.1:4/2 8.1:269 8.1:4/2 4.0:269 4.0:4/2 2.1:269 {_OFTEN}"),
+    ("A2/B2", 0, f"2.1:269 {_MIXED} {_ALL}/2"),
+    ("A3", 0, _SIX_SYMBOLS),
+    ("A3/B3", 0, f"2.1:269/2 {_MIXED} {_ALL}/2"),
+    ("B1", 0, _TWO_SYMBOLS),
+    ("B4", 0, " ".join(f"{row}/2" for row in _B4.split())),
+    ("C0", 0, f"8.1:4/2 4.1:49 4.0:4/2 2.0:49 {_OFTEN}"),
+    ("C2", 0, _SIX_SYMBOLS),
+)
+
+_UNPAIRED = (
+    "16.1:9 8.1:9 4.1:9 2.0:9 2.1:9 2.0:4 2.1:4 "
+    "9 8 7 6 5 4 3 2 16 16@7 49 38 27 89 489 349 789 3489"
+)
+_NINTH = "16.1:9/2 8.1:9/2 4.1:9"
+_C_RARE = f"{_NINTH} 2.1:9 2.1:89/2 2.1:79 2.1:79@8 2.1:49@8 2.1:49/2 2.1:234789"
+_C_OFTEN = f"9/2 9@8 9 89/2 49 79@8 3489 3489/2 13579 {_ALL}@8"
+_TDD = (
+    ("0", 0, f"{_UNPAIRED} 6789 1469 13579"),
+    ("1", 0, "16.1:7 8.1:7 4.1:7 2.0:7 2.1:7 7"),
+    ("2", 0, "16.1:6 8.1:6 4.1:6 2.0:6@7 2.1:6@7 6@7"),
+    ("3", 0, f"{_UNPAIRED} 1469 13579"),
+    ("A1", 0, f"{_NINTH} 2.1:9 2.1:49@7 2.1:79@7 2.1:79 2.1:89/2 2.1:49/2 2.1:234789"),
+    ("A1", 0, f"9/2 9@7 9 89/2 49 79@7 3489 3489/2 13579 {_ALL}@7"),
+    ("A2", 0, f"{_NINTH} 2.1:79 2.1:89/2 2.1:79@9 2.1:49@9 2.1:49/2 16.1:234789 2 7 2.1:9"),
+    ("A2", 0, f"9/2 9@9 9 27 89/2 49 79@9 3489 3489/2 13579 {_ALL}@9"),
+    ("A3", 0, f"{_NINTH} 2.1:49@7 2.1:79@7 2.1:79 2.1:49/2 2.1:89/2 2.1:234789 2 7 2.1:9"),
+    ("A3", 0, f"9/2 9@7 9 27 89/2 49 79@7 3489 3489/2 13579 {_ALL}@7"),
+    ("B1", 2, "4.1:9 2.1:9 2.1:79 2.1:49@8 2.1:49/2 9/2 9@8 9 89/2 49 79@8 13579"),
+    ("B4", 0, f"{_NINTH}@2 2.1:9 2.1:9@2 2.1:79@2 2.1:49@2 2.1:49/2 2.1:89/2 2.1:234789"),
+    ("B4", 0, f"1 2 4 7 9 9@2 9/2 49@2 79@2 89/2 3489@2 13579@2 {_ALL}/2 {_ALL}@2"),
+    ("C0", 2, f"{_C_RARE} {_C_OFTEN}"),
+    ("C2", 2, f"{_C_RARE} 8.1:9@8/2 4.1:9@8 {_C_OFTEN}"),
+    ("A1/B1", 2, "2.1:9 2.1:49@8 2.1:79@8 2.1:79 2.1:49/2 2.1:89/2"),
+    ("A1/B1", 2, f"9/2 9@8 9 89/2 49 79@8 3489/2 13579 {_ALL}@8"),
+    ("A2/B2", 0, "2.1:9 2.1:49@6 2.1:79@6 2.1:49/2 2.1:89/2"),
+    ("A2/B2", 0, f"9/2 9@6 9 89/2 49 79@6 3489 3489/2 13579 {_ALL}@6"),
+    ("A3/B3", 0, "2.1:9 2.1:49@2 2.1:79 2.1:79@2 2.1:49/2 2.1:89/2"),
+    ("A3/B3", 0, f"9/2 9@2 9 89/2 49 79@2 3489/2 13579 {_ALL}@2"),
+    ("0", 0, "16.1:7 8.1:7 4.1:7 2.0:7 2.1:7 2.0:2 2.1:2"),
+)
+DUPLEX = {"fdd": _FDD, "tdd": _TDD}
+_ROW = re.compile(r"(?:(\d+)\.(\d):)?(\d+)(?:@(\d))?(?:/(\d))?")
 
 
 class PrachOccasion(NamedTuple):
@@ -104,8 +186,8 @@ class PrachConfiguration:
     ) -> None:
         _require_fr1(frequency_range, subcarrier_spacing_hz, uplink_spacing_hz)
         self.duplex = str(duplex).lower()
-        require_choice("duplex", self.duplex, configuration_tables.DUPLEX)
-        rows = configuration_tables.rows(self.duplex)
+        require_choice("duplex", self.duplex, DUPLEX)
+        rows = rows(self.duplex)
         require_number("configuration_index", configuration_index, 0, len(rows) - 1)
         self.configuration_index = configuration_index
         self._row = rows[configuration_index]
@@ -147,9 +229,7 @@ class PrachConfiguration:
                 slot=slot,
                 symbol=symbol,
                 frequency_index=index,
-                ra_rnti=1
-                + symbol
-                + configuration_tables.SYMBOLS_PER_SLOT * (slot + _SLOTS_IN_RNTI * index),
+                ra_rnti=1 + symbol + SYMBOLS_PER_SLOT * (slot + _SLOTS_IN_RNTI * index),
                 format=name,
                 start_s=frame * FRAME_S + start * _UNIT_S - self.timing_advance_offset_s,
                 centre_hz=centre_hz,
@@ -166,7 +246,7 @@ class PrachConfiguration:
         per_subframe = round(self.cell.subcarrier_spacing_hz / 15e3) if is_short else 1
         slots = range(per_subframe)[-row.num_slots :]
         for subframe, slot, (symbol, name) in product(row.subframes, slots, row.within_slot()):
-            before = symbol + configuration_tables.SYMBOLS_PER_SLOT * slot
+            before = symbol + SYMBOLS_PER_SLOT * slot
             # The first symbol of each half subframe is longer.
             num_longer = -(-before // (7 * per_subframe))
             start = before * _SYMBOL / per_subframe + _LONGER * num_longer
@@ -182,7 +262,7 @@ class PrachConfiguration:
         require_count("fdm", fdm)
         require(fdm in (1, 2, 4, 8), f"fdm must be 1, 2, 4 or 8, got {fdm}")
         spacing_hz = self.cell.subcarrier_spacing_hz
-        size, guard = configuration_tables.BLOCKS_AND_GUARD[spacing_hz, self.uplink_spacing_hz]
+        size, guard = BLOCKS_AND_GUARD[spacing_hz, self.uplink_spacing_hz]
         require(
             first + fdm * size <= carrier_rbs,
             f"fdm {fdm} from frequency_start {first} takes {first + fdm * size} resource blocks, "
@@ -204,4 +284,38 @@ def _require_fr1(name: str, spacing_hz: float | None, uplink_hz: float) -> None:
     require(
         uplink_hz in (15e3, 30e3, 60e3),
         f"uplink_spacing_hz must be 15, 30 or 60 kHz, as FR2 is not supported; got {uplink_hz}",
+    )
+
+
+class Row(NamedTuple):
+    """One prach-ConfigurationIndex.
+
+    Attributes:
+        period, frame: A frame has occasions if its number modulo the first is the second.
+        num_slots: In a subframe, at 30 kHz.
+    """
+
+    format: str
+    period: int
+    frame: int
+    subframes: tuple[int, ...]
+    first_symbol: int
+    num_slots: int
+
+    def within_slot(self) -> list[tuple[int, str]]:
+        """Each occasion's first symbol and format. They fill the slot, but for A1's seventh."""
+        first, _, last = self.format.partition("/")
+        size = _SYMBOLS.get(first, SYMBOLS_PER_SLOT - self.first_symbol)
+        symbols = range(self.first_symbol, SYMBOLS_PER_SLOT - size + 1, size)
+        symbols = symbols[:6] if self.format == "A1" else symbols
+        return [(each, last if last and each == symbols[-1] else first) for each in symbols]
+
+
+@cache
+def rows(duplex: str) -> tuple[Row, ...]:
+    """By their indices."""
+    return tuple(
+        Row(name, int(x or 1), int(y or 0), tuple(map(int, own)), int(at or usual), int(slots or 1))
+        for name, usual, text in DUPLEX[duplex]
+        for x, y, own, at, slots in _ROW.findall(text)
     )

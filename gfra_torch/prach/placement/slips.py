@@ -8,9 +8,8 @@ import torch
 
 from gfra_torch.core.errors import warn
 from gfra_torch.prach.demodulation import Layout
-from gfra_torch.prach.occasions import Occasions
-from gfra_torch.prach.placement.bursts import Burst, Locator
-from gfra_torch.prach.placement.scanning import loudest
+from gfra_torch.prach.placement.bursts import Burst, Locator, loudest
+from gfra_torch.prach.placement.streams import Occasions
 
 # Another place must be likelier by this much, in nats.
 _SURE = 12.0

@@ -10,20 +10,17 @@ import numpy as np
 from gfra_torch.core.errors import require, require_count, require_number
 from gfra_torch.core.options import Count, Flag, Whole, require_limits
 from gfra_torch.io.recordings.stream import Capture
-from gfra_torch.prach.cell import PrachCell
+from gfra_torch.prach.cell import FORMATS, LONG, SHORT_SPACINGS_HZ, PrachCell
 from gfra_torch.prach.demodulation import Layout
-from gfra_torch.prach.occasions import Dumped, Occasions
-from gfra_torch.prach.placement.bursts import Locator
+from gfra_torch.prach.placement.bursts import Locator, searched
 from gfra_torch.prach.placement.configuration import (
+    BLOCKS_AND_GUARD,
     FRAME_S,
     NUM_FRAMES,
     PrachConfiguration,
     PrachOccasion,
 )
-from gfra_torch.prach.placement.configuration_tables import BLOCKS_AND_GUARD
-from gfra_torch.prach.placement.scanning import searched
-from gfra_torch.prach.placement.streams import Streams, rate_of
-from gfra_torch.prach.standard_tables import FORMATS, LONG, SHORT_SPACINGS_HZ
+from gfra_torch.prach.placement.streams import Dumped, Occasions, Streams, rate_of
 
 
 class Opened(NamedTuple):
