@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 import gfra_torch as gfra
-from gfra_torch.experiments.windows.crossing import paired_saving, power_for
+from gfra_torch.experiments.windows.results import paired_saving, power_for
 from gfra_torch.io.tables.cells import read_rows, write_csv
 
 MISS_RATE = 8e-4

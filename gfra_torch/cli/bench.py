@@ -11,9 +11,14 @@ from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import require, require_choice, require_count
 from gfra_torch.experiments.bench import backend_times, memory, receiver_times
-from gfra_torch.experiments.bench.first_use import first_use_seconds
-from gfra_torch.experiments.bench.floors import grid_seconds, one_array_floors, receiver_floors
-from gfra_torch.experiments.bench.preamble_times import REAL_TIME_S, prach_seconds
+from gfra_torch.experiments.bench.memory import first_use_seconds
+from gfra_torch.experiments.bench.receiver_times import (
+    REAL_TIME_S,
+    grid_seconds,
+    one_array_floors,
+    prach_seconds,
+    receiver_floors,
+)
 from gfra_torch.experiments.bench.vb_iteration import FLOOR, TUNED, iteration_seconds
 from gfra_torch.experiments.metrics.text_tables import text_table
 from gfra_torch.io.arguments import new_parser, parse

@@ -10,35 +10,122 @@ import torch
 
 from gfra_torch.access.tracking.tracker import Tracker
 from gfra_torch.catalog import DETECTORS
-from gfra_torch.cli.detect_input import read_observation, without_dropouts
-from gfra_torch.cli.detect_scores import Scores
 from gfra_torch.cli.detect_settings import DetectSettings
 from gfra_torch.cli.recording_settings import with_recording
 from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import InputError, require, warn
+from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, spread_windows
-from gfra_torch.core.plain import called
+from gfra_torch.core.plain import called, fields_of
+from gfra_torch.core.truth import paired
 from gfra_torch.detection.chunked import configured, request_of
 from gfra_torch.detection.decision import warn_if_impossible
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.receiver import Receiver, as_helper
 from gfra_torch.experiments.metrics.calibration import calibrate_threshold
+from gfra_torch.experiments.metrics.rates import summarise
+from gfra_torch.experiments.metrics.tally import Tally
+from gfra_torch.experiments.metrics.text_tables import results_table
 from gfra_torch.io.arguments import new_parser, parse
-from gfra_torch.io.paths import atomic, writable
+from gfra_torch.io.paths import atomic, existing, writable
+from gfra_torch.io.recordings.recording import read_recording, states_gains, states_noise_power
 from gfra_torch.io.recordings.result_file import SUFFIXES, ResultFile
+from gfra_torch.io.recordings.truth_file import read_truth
+from gfra_torch.pipeline.diagnosis.aps import without_dc
 from gfra_torch.pipeline.diagnosis.auto import examined
 from gfra_torch.pipeline.diagnosis.health import ApHealth
-from gfra_torch.pipeline.diagnosis.noise import power_misfit
+from gfra_torch.pipeline.diagnosis.noise import estimate_noise, power_misfit
+from gfra_torch.pipeline.front_end import dropouts, ignore_dropouts
 from gfra_torch.pipeline.stages import Pipeline, as_pipeline
 from gfra_torch.planning.site.link_statistics import require_same_aps
+from gfra_torch.planning.site.site_model import Site
 from gfra_torch.planning.site.site_prior import SiteReceiver, site_of
-from gfra_torch.runtime.execution import Compiler
+from gfra_torch.runtime.execution import Compiler, Request
+
+_FALSE_ALARM = 1e-3
 
 # The most windows whose gains the threshold is set on; only these move to the device at once.
 _CALIBRATION_WINDOWS = 1024
 # A city's windows are taken fewer at a time: at most this many, counted for each AP.
 _AP_WINDOWS_AT_ONCE = 2**12
+
+
+def read_observation(settings: DetectSettings, site: Site | None, packets: bool) -> Observation:
+    """The samples, with gains and a noise power unless a site knows them."""
+    path = str(settings.recording)
+    given = fields_of(settings)
+    for name in ("blind", "estimate_noise", "noise_power"):
+        require(site is None or not given[name], f"{name} has no effect with a site")
+    blind = settings.blind or settings.name == "unknown-gains"
+    blind = blind or (settings.name == "auto" and not states_gains(path))
+    received = data = None
+    captures, grid = settings.opened_captures(site, with_gains=not blind, with_blocks=packets)
+    if captures is not None:
+        received, data = np.split(captures.whole(), [settings.window_length or 0], 2)
+    unstated = site is not None and not states_noise_power(path)
+    observation = read_recording(
+        path,
+        received=received,
+        noise_power="unknown" if settings.estimate_noise or unstated else settings.noise_power,
+        blind=blind or site is not None,
+        num_antennas=settings.num_antennas
+        or (site.num_antennas if site and path.endswith(".mat") else None),
+        offset_bits=settings.offset_bits,
+        packets=packets,
+        received_data=data if packets else None,
+        waveform=grid,
+    )
+    if not settings.keep_dc:
+        observation = without_dc(observation)
+    if site is not None and unstated:
+        site.require_same(observation)
+        observation = observation.with_noise(site.noise_power)
+    if settings.estimate_noise:
+        request = Request(settings.backend).for_helpers(settings.device)
+        observation = estimate_noise(observation, request.backend)
+        low, high = observation.noise_power.aminmax()
+        print(f"estimated noise_power: {low:.3g} to {high:.3g} over the APs", file=sys.stderr)
+    return observation
+
+
+def without_dropouts(observation: Observation) -> Observation:
+    """`ignore_dropouts`, with a word on them."""
+    lost = dropouts(observation).sum(0)
+    if lost.any():
+        warn(
+            f"received is all zero at AP {int(lost.argmax())} (from 0) in {int(lost.max())} of "
+            f"{len(observation)} windows; an AP has no say in such a window"
+        )
+    return ignore_dropouts(observation)
+
+
+class Scores:
+    """Adds up a recording's estimates against its truth, which is checked before any work.
+
+    Args:
+        given, seen: The recording before the receiver's front end, and after it.
+    """
+
+    def __init__(self, settings: DetectSettings, given: Observation, seen: Observation) -> None:
+        path = existing(str(settings.truth), "truth")
+        truth = read_truth(path, given, path.samefile(str(settings.recording)))
+        self.batch = paired(seen, truth)
+        self.false_alarm = settings.false_alarm or _FALSE_ALARM
+        self.tally: Tally | None = None
+
+    def add(self, first: int, estimate: Estimate, seconds: float) -> None:
+        """Count the windows from `first` on."""
+        chunk = self.batch[first : first + len(estimate)].to(estimate.device)
+        tally = Tally.of(estimate, chunk, seconds)
+        self.tally = tally if self.tally is None else self.tally + tally
+
+    def table(self, name: str) -> str:
+        """The row that a sweep would print."""
+        assert self.tally is not None
+        bits = self.batch.observation.codebook.offset_bits
+        row = summarise(self.tally, self.false_alarm, bits=bits)
+        return results_table([{"receiver": name, **row}], self.false_alarm)
 
 
 def run(words: list[str]) -> None:

@@ -11,10 +11,9 @@ import numpy as np
 
 from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.plain import Untyped
-from gfra_torch.experiments.engine.ledger import C
-from gfra_torch.experiments.engine.sweep_identity import Header, Identity
-from gfra_torch.experiments.metrics.latex_table import latex_table
+from gfra_torch.experiments.engine.ledger import C, Header, Identity
 from gfra_torch.experiments.metrics.rates import Row
+from gfra_torch.experiments.metrics.text_tables import latex_table
 from gfra_torch.experiments.plots import Look, StyleName
 from gfra_torch.io.paths import atomic, reading
 from gfra_torch.io.settings_file import read_settings

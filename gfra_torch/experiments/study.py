@@ -13,9 +13,8 @@ from gfra_torch.core.errors import require, warn
 from gfra_torch.core.options import Count, Limits, checked
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.experiments.engine.job import Job, Running
-from gfra_torch.experiments.engine.ledger import C
+from gfra_torch.experiments.engine.ledger import C, Header, Identity, PointIdentity
 from gfra_torch.experiments.engine.sweep import run_job
-from gfra_torch.experiments.engine.sweep_identity import Header, Identity, PointIdentity
 from gfra_torch.experiments.plots import Look
 from gfra_torch.experiments.results import Results
 from gfra_torch.experiments.windows.axes import as_stored, grid

@@ -32,7 +32,7 @@ from gfra_torch.experiments.metrics.rates import number, summarise
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training import board_pictures
-from gfra_torch.training.delays_picture import LinkDelays, delays_picture, inferred_delays
+from gfra_torch.training.board_pictures import LinkDelays, delays_picture, inferred_delays
 from gfra_torch.training.simulated_data import data_of
 from gfra_torch.training.unfolded_model import UnfoldedModel
 

@@ -1,23 +1,30 @@
 """All that decides a run's result, and whether a saved run may go on."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
+import torch
 from lightning.pytorch import Callback, Trainer, callbacks
-from torch import nn
+from torch import Tensor, nn
 
 from gfra_torch import __version__
-from gfra_torch.core.base_module import is_ours
+from gfra_torch.core.base_module import copied, is_ours
 from gfra_torch.core.errors import require, warn
+from gfra_torch.core.truth import Batch
+from gfra_torch.detection.chunked import configured
+from gfra_torch.detection.detector import run
+from gfra_torch.io import probe
 from gfra_torch.io.fingerprint import fingerprint, first_difference
 from gfra_torch.io.networks import Description, looks_drawn
-from gfra_torch.io.probe import Verdict
+from gfra_torch.io.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.training.run_probe import compare_run
-from gfra_torch.training.simulated_data import SimulatedData, undeclared
+from gfra_torch.training.simulated_data import SimulatedData, first_batch, undeclared
 from gfra_torch.training.state_files import SavedRun
 from gfra_torch.training.unfolded_model import UnfoldedModel
+
+_OPTIMISER = ("lr", "betas", "momentum", "weight_decay")
 
 # Lightning's callbacks that change the weights, as far as its version has them. Others are taken to
 # watch, log or stop.
@@ -34,6 +41,66 @@ _STEERING: dict[str, type[Callback]] = {
     )
 }
 _IDLE = ("training", "trainer", "num_workers", "mixture", "own_fusion")
+
+
+def record_run(model: UnfoldedModel, data: SimulatedData) -> Tensor:
+    """The answer to save. It is empty where the model is random, or runs only in a trainer."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Lightning's, on logging without a trainer
+        try:
+            return probe.record(_probe_of(_twin(model), data))
+        except Exception:  # a subclass's step may need anything of its trainer
+            return torch.empty(0)
+
+
+def compare_run(
+    model: UnfoldedModel, data: SimulatedData, weights: Mapping[str, Tensor], saved: Tensor
+) -> Verdict:
+    """Whether the model, with the saved run's weights, gives that run's answer."""
+    if not saved.numel():
+        return Verdict.UNSURE
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            twin = _twin(model)
+            twin.load_state_dict(weights)
+            return probe.compare(saved, _probe_of(twin, data))
+        except Exception:  # the saved run's model did not fail
+            return Verdict.OTHER
+
+
+def _twin(model: UnfoldedModel) -> UnfoldedModel:
+    return configured(copied(model), "torch").cpu()
+
+
+def _probe_of(twin: UnfoldedModel, data: SimulatedData) -> probe.Ask:
+    """The scores, the training loss and the optimiser's constants."""
+    batch = first_batch(data)[:PROBE_WINDOWS]
+    constants = torch.tensor(_constants(twin.configure_optimizers()))
+
+    state = copied(twin.state_dict())
+
+    def ask(way: int) -> Tensor:
+        twin.load_state_dict(state)  # a step moves running statistics on
+        nudged = Batch(probe.nudged(batch.observation, way), batch.truth)
+        step: Tensor | Mapping[str, Tensor] = twin.train().training_step(nudged, 0)
+        loss = step if isinstance(step, Tensor) else step["loss"]
+        scores = probe.answer_of(run(twin.eval().network, nudged.observation))
+        shared = torch.cat([loss.reshape(1).float(), (constants + 1e-30).log()])
+        return torch.cat([scores, shared.expand(len(scores), -1)], 1)
+
+    return ask
+
+
+def _constants(configured: object) -> list[float]:
+    """Of the optimisers, in any of the forms that Lightning takes them in."""
+    if isinstance(configured, torch.optim.Optimizer):
+        groups = configured.param_groups
+        return _constants([[group.get(name) for name in _OPTIMISER] for group in groups])
+    if isinstance(configured, Mapping | list | tuple):
+        parts = configured.values() if isinstance(configured, Mapping) else configured
+        return [value for part in parts for value in _constants(part)]
+    return [float(configured)] if isinstance(configured, int | float) else []
 
 
 @runtime_checkable

@@ -33,8 +33,7 @@ from gfra_torch.runtime.execution import Compiler
 from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_room
 from gfra_torch.training.monitor import Monitor
 from gfra_torch.training.run_identity import describe_run, describe_start, require_same_run
-from gfra_torch.training.run_settings import run_settings
-from gfra_torch.training.saving import BEST, LAST, RESUME, SaveReceivers
+from gfra_torch.training.saving import BEST, LAST, RESUME, SaveReceivers, run_settings
 from gfra_torch.training.simulated_data import SimulatedData, first_batch, undeclared
 from gfra_torch.training.state_files import SafeCheckpointIO, SavedRun
 from gfra_torch.training.unfolded_model import Start, UnfoldedModel

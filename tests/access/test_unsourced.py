@@ -9,7 +9,7 @@ from scipy import stats
 
 import gfra_torch as gfra
 from gfra_torch.core.seeds import Draw
-from gfra_torch.experiments.frames.one_sender import one_sender_db
+from gfra_torch.experiments.frames.unsourced_figures import one_sender_db
 from gfra_torch.experiments.frames.unsourced_job import ListErrors
 from gfra_torch.experiments.frames.unsourced_report import SIZES, needed_levels
 from gfra_torch.simulation.unsourced_frames import unsourced_frame

@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT, SMALL, needs_codes
 
 import gfra_torch as gfra
-from gfra_torch.experiments.metrics.histogram import Histogram
+from gfra_torch.experiments.metrics.tally import Histogram
 
 SITE = SMALL.replace(num_active=20, max_power_mw=1)
 FLAGS = ("--job=traffic", "--scenario.num_ues=24", "--scenario.num_aps=4", "--run-slots=8")

@@ -1,7 +1,10 @@
-"""Peak memory, of a large system, a city, an unsourced frame and a long sweep."""
+"""What needs a process of its own to be measured: peak memory, and a newcomer's wait."""
 
 import multiprocessing
+import os
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -11,7 +14,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from gfra_torch.core.observation import Observation
-from gfra_torch.experiments.bench.timing import timed_receiver
+from gfra_torch.experiments.bench.timing import median_seconds, timed_receiver
 from gfra_torch.experiments.engine.job import Running
 from gfra_torch.experiments.frames.unsourced_job import UnsourcedExperiment
 from gfra_torch.experiments.study import evaluate
@@ -24,6 +27,14 @@ LARGE = Scenario(
     num_ues=2000, num_active=100, window_length=128, min_pilot_length=120, max_pilot_length=128
 )
 _SWEEP_MARKS = (1024, 10_016, 50_016, 100_000)
+
+_PROGRAMS = {
+    "the README's lines": "batch = gfra.Scenario(profile='urban').sample(16, seed=0); "
+    "gfra.receiver('robust')(batch.observation)",
+    "gfra detect, 16 windows": "assert not gfra.main('detect r.npz --out found.npz'.split())",
+}
+_SIMULATE = "assert not gfra.main('simulate --out r.npz --scenario.profile urban'.split())"
+_COMPILE = "from gfra_torch.runtime import compiler; compiler._WORTH_COMPILING = 0; "
 
 
 def large_system() -> tuple[float, float | None]:
@@ -106,3 +117,26 @@ def _peak_bytes() -> float | None:
     status = Path("/proc/self/status")
     peak = status.read_text().partition("VmHWM:")[2] if status.exists() else ""
     return 1024 * float(peak.split()[0]) if peak else None
+
+
+def first_use_seconds(repeats: int) -> dict[str, tuple[float, float]]:
+    """Each program's seconds from start to exit, with an empty cache and with a full one."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def python(code: str, full: bool) -> None:
+            cache = Path(folder, "cache") if full else tempfile.mkdtemp(dir=folder)
+            subprocess.run(
+                [sys.executable, "-c", f"import gfra_torch as gfra; {code}"],
+                cwd=folder,
+                env=os.environ | {"NUMBA_CACHE_DIR": str(cache)},
+                check=True,
+                capture_output=True,
+            )
+
+        python(_COMPILE + "; ".join([_SIMULATE, *_PROGRAMS.values()]), full=True)
+        found = {}
+        for name, code in _PROGRAMS.items():
+            jobs = {"first": partial(python, code, False), "later": partial(python, code, True)}
+            seconds = median_seconds(dict(jobs), repeats)
+            found[name] = seconds["first"], seconds["later"]
+        return found

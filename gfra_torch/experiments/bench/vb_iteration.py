@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from gfra_torch.core.tensors import power
 from gfra_torch.detection.posterior.gamp import GampKernel
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.detection.windows import Windows
-from gfra_torch.experiments.bench.references import plain_update, printed_update
 from gfra_torch.experiments.bench.timing import median_seconds
 from gfra_torch.ops.backend import Problems
 from gfra_torch.ops.dictionary import Dictionary
@@ -17,9 +19,39 @@ from gfra_torch.ops.numba.backend import Numba, array
 from gfra_torch.runtime.threads import one_thread
 from gfra_torch.simulation.scenario import Scenario
 
+_PRIOR = 1e-10
+
 TUNED, FLOOR = "tuned path", "floor, PyTorch's products"
 # Plain PyTorch is fastest on batches that stay in cache, so it gets those.
 _PLAIN_WINDOWS = 2
+
+
+def printed_update(matrix: np.ndarray, received: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """New variances [ap, column], AP by AP, through the M×M posterior covariance.
+
+    The covariance comes from the matrix inversion lemma, which is the cheaper way to get it.
+    """
+    updated = np.empty_like(variance)
+    for ap, (samples, prior) in enumerate(zip(received, variance, strict=True)):
+        weighted = matrix * prior
+        inverse = np.linalg.inv(np.eye(len(matrix)) + weighted @ matrix.conj().T)
+        covariance = np.diag(prior) - weighted.conj().T @ inverse @ weighted
+        mean = covariance @ (matrix.conj().T @ samples)
+        moment = (abs(mean) ** 2).sum(1) + samples.shape[1] * covariance.diagonal().real
+        updated[ap] = (_PRIOR + moment) / (_PRIOR + samples.shape[1])
+    return updated
+
+
+def plain_update(matrix: Tensor, received: Tensor, variance: Tensor) -> Tensor:
+    """New variances [batch, ap, column], by batched Cholesky and triangular solves."""
+    identity = torch.eye(len(matrix), dtype=matrix.dtype)
+    factor = torch.linalg.cholesky(identity + (matrix * variance[..., None, :]) @ matrix.mH)
+    columns = torch.linalg.solve_triangular(factor, matrix, upper=False)
+    samples = torch.linalg.solve_triangular(factor, received, upper=False)
+    mean = variance[..., None] * (columns.mH @ samples)
+    spread = variance * (1 - variance * power(columns).sum(-2))
+    num_antennas = received.shape[-1]
+    return (_PRIOR + power(mean).sum(-1) + num_antennas * spread) / (_PRIOR + num_antennas)
 
 
 @torch.no_grad()

@@ -8,12 +8,13 @@ from pathlib import Path
 
 from gfra_torch import __version__
 from gfra_torch.core.errors import InputError, warn
-from gfra_torch.experiments.engine.job import Job
-from gfra_torch.experiments.engine.ledger import C, Cell, Ledger
-from gfra_torch.experiments.engine.remaining import unfinished
-from gfra_torch.experiments.engine.sweep_identity import (
+from gfra_torch.experiments.engine.job import Job, unfinished
+from gfra_torch.experiments.engine.ledger import (
+    C,
+    Cell,
     Header,
     Identity,
+    Ledger,
     PointIdentity,
     ReceiverIdentity,
 )

@@ -1,19 +1,23 @@
 """The figures of an unsourced experiment."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import stats
+from scipy.optimize import brentq
 
 from gfra_torch.core.figure import legend_label
-from gfra_torch.experiments.frames.one_sender import one_sender_db
 from gfra_torch.experiments.metrics.rates import Row, number
 from gfra_torch.experiments.plots import StyleName
-from gfra_torch.experiments.plots.figures import mark
-from gfra_torch.experiments.plots.row_figures import finished, title_of
+from gfra_torch.experiments.plots.figures import finished, mark, title_of
 from gfra_torch.experiments.plots.style import line_style, panels, setting_label
 from gfra_torch.experiments.results import place_of
+
+_POINTS = 2000
 
 # Read from the published curve of Gkagkos, Narayanan, Chamberland and Georghiades, "FASURA: A
 # Scheme for Quasi-Static Fading Unsourced Random Access Channels", and not run here. It is for
@@ -21,6 +25,19 @@ from gfra_torch.experiments.results import place_of
 _FASURA_IS_FOR = 100, 3200, 1, 50, 0.05
 _FASURA_DB = {100: -12.3, 500: -10.9, 800: -8.5}
 _TEST = "bits_per_message", "symbols_per_frame", "aps", "antennas", "target"
+
+
+def one_sender_db(bits: int, symbols: int, num_antennas: int, error_rate: float) -> float:
+    """By the normal approximation of Polyanskiy, Poor and Verdú, averaged over the fading."""
+    gains = stats.gamma.ppf((np.arange(_POINTS) + 0.5) / _POINTS, num_antennas)
+
+    def excess(eb_n0_db: float) -> float:
+        snr = gains * 10 ** (eb_n0_db / 10) * bits / symbols
+        margin = symbols * np.log1p(snr) - bits * math.log(2) + math.log(2 * symbols) / 2
+        spread = np.sqrt(symbols * -np.expm1(-2 * np.log1p(snr)))
+        return float(stats.norm.sf(margin / spread).mean()) - error_rate
+
+    return brentq(excess, -60, 120)
 
 
 def needed(rows: Sequence[Row], style: StyleName) -> Figure:

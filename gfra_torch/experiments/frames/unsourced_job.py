@@ -18,7 +18,7 @@ from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.chunked import configured
 from gfra_torch.experiments.engine.job import Job, Running
-from gfra_torch.experiments.engine.sweep_identity import Identity, PointIdentity, ReceiverIdentity
+from gfra_torch.experiments.engine.ledger import Identity, PointIdentity, ReceiverIdentity
 from gfra_torch.experiments.frames.unsourced_report import ListErrors, UnsourcedResults
 from gfra_torch.experiments.plots import Look, StyleName
 from gfra_torch.experiments.study import Study, changes_of

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from gfra_torch.core.plain import Untyped
 from gfra_torch.experiments.engine.ledger import Sums
-from gfra_torch.experiments.metrics.intervals import Ratio, proportion
-from gfra_torch.experiments.metrics.rates import Metrics, Row, columns_of, number
+from gfra_torch.experiments.metrics.rates import Metrics, Ratio, Row, columns_of, number, proportion
 from gfra_torch.experiments.metrics.text_tables import LEGEND, place_text, rate_text, text_table
 from gfra_torch.experiments.plots import Look
 from gfra_torch.experiments.results import Results, place_of

@@ -17,7 +17,7 @@ from gfra_torch.detection.detector import chosen_for, declared, run
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.receiver import as_helper
-from gfra_torch.experiments.metrics.histogram import Histogram
+from gfra_torch.experiments.metrics.tally import Histogram
 from gfra_torch.pipeline.stages import as_pipeline
 from gfra_torch.pipeline.wrapper import require_memoryless
 from gfra_torch.simulation.likeness import windows_like

@@ -1,15 +1,15 @@
-"""Rates and their intervals, from a tally."""
+"""Rates from a tally, with 95 % intervals that allow for the dependence of UEs in one window."""
 
 import math
 from collections.abc import Mapping
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import betaincinv, expit, ndtri, stdtrit
 
-from gfra_torch.experiments.metrics import intervals
-from gfra_torch.experiments.metrics.intervals import Interval, Ratio
 from gfra_torch.experiments.metrics.tally import QUANTITIES, Tally
+
+_TAIL = 0.025
 
 #: A row of results: where it was measured, and then its metrics.
 Row = dict[str, object]
@@ -21,6 +21,73 @@ _COUNTS = {
     "wrong_packet_rate": ("wrong_packets", "packets_delivered"),
     "collision_rate": ("collided", "senders"),
 }
+
+
+class Interval(NamedTuple):
+    """An estimate with its limits. What the data cannot give is None."""
+
+    value: float | None
+    low: float | None = None
+    high: float | None = None
+
+
+class Ratio(NamedTuple):
+    """Σx, Σx², Σx·n, Σn and Σn² over windows, for the ratio Σx/Σn."""
+
+    x: float
+    xx: float
+    xn: float
+    n: float
+    nn: float
+    num_windows: int
+
+    def half_width(self) -> float:
+        """Student's t times the ratio's standard error, by linearisation."""
+        value = self.x / self.n
+        count = self.num_windows
+        squares = max(0.0, self.xx - 2 * value * self.xn + value**2 * self.nn)
+        error = math.sqrt(squares * count / (count - 1)) / self.n
+        return error * float(stdtrit(count - 1, 1 - _TAIL))
+
+
+def proportion(ratio: Ratio) -> Interval:
+    """Korn and Graubard's interval: Clopper and Pearson's, on the number of independent trials
+    that would give the spread seen between windows.
+
+    With no errors there is no spread to measure, and every trial counts.
+    """
+    if not ratio.n:
+        return Interval(None)
+    value = ratio.x / ratio.n
+    trials = ratio.n
+    if 0 < value < 1 and ratio.num_windows == 1:
+        trials = 1.0
+    elif 0 < value < 1 and (width := ratio.half_width()):
+        trials = min(trials, value * (1 - value) * (float(ndtri(_TAIL)) / width) ** 2)
+    hits = value * trials
+    others = (1 - value) * trials
+    low = float(betaincinv(hits, others + 1, _TAIL)) if hits else 0.0
+    high = float(betaincinv(hits + 1, others, 1 - _TAIL)) if others else 1.0
+    return Interval(value, low, high)
+
+
+def mean(ratio: Ratio) -> Interval:
+    """A symmetric interval, cut off at 0."""
+    value = ratio.x / ratio.n
+    if ratio.num_windows == 1:
+        return Interval(value)
+    return Interval(value, max(0.0, value - ratio.half_width()), value + ratio.half_width())
+
+
+def decibels(ratio: Ratio) -> Interval:
+    """The ratio in dB, with an interval that is symmetric in dB."""
+    if not ratio.n or not ratio.x:
+        return Interval(None)
+    value = 10 * math.log10(ratio.x / ratio.n)
+    if ratio.num_windows == 1:
+        return Interval(value)
+    width = 10 / math.log(10) * ratio.half_width() * ratio.n / ratio.x
+    return Interval(value, value - width, value + width)
 
 
 def summarise(
@@ -36,12 +103,12 @@ def summarise(
     common_miss, common_alarm, threshold = _at_common_rate(tally, false_alarm)
     delivered = _ratio(tally, "delivered_bits", "windows")
     rates = {
-        "miss_rate": intervals.proportion(_ratio(tally, "misses", "active")),
-        "false_alarm_rate": intervals.proportion(_ratio(tally, "false_alarms", "silent")),
-        "offset_error_rate": intervals.proportion(_ratio(tally, "offset_errors", "detected")),
+        "miss_rate": proportion(_ratio(tally, "misses", "active")),
+        "false_alarm_rate": proportion(_ratio(tally, "false_alarms", "silent")),
+        "offset_error_rate": proportion(_ratio(tally, "offset_errors", "detected")),
         "common_miss_rate": common_miss,
-        "bit_error_rate": intervals.proportion(_ratio(tally, "bit_errors", "bits")),
-        "bits_per_window": intervals.mean(delivered) if bits else Interval(None),
+        "bit_error_rate": proportion(_ratio(tally, "bit_errors", "bits")),
+        "bits_per_window": mean(delivered) if bits else Interval(None),
     }
     row: Metrics = {}
     for name, interval in rates.items():
@@ -57,16 +124,12 @@ def summarise(
         row["detected"] = detected
     if not detects:
         row = dict.fromkeys(row)
-    row |= columns_of(
-        "nmse_db", intervals.decibels(_ratio(tally, "error_energy", "channel_energy"))
-    )
+    row |= columns_of("nmse_db", decibels(_ratio(tally, "error_energy", "channel_energy")))
     row |= {name: round(tally.sum(name)) for name in QUANTITIES[:3]}
     row["seconds_per_window"] = tally.seconds / tally.num_windows
     for name, sums in tally.ratios.items():
         ratio = Ratio._make((*map(float, sums), tally.num_windows))
-        row |= columns_of(
-            name, (intervals.proportion if name.endswith("_rate") else intervals.mean)(ratio)
-        )
+        row |= columns_of(name, (proportion if name.endswith("_rate") else mean)(ratio))
         if name in _COUNTS:
             row |= dict(zip(_COUNTS[name], (round(ratio.x), round(ratio.n)), strict=True))
     return row
@@ -116,7 +179,7 @@ def _at_common_rate(tally: Tally, rate: float) -> tuple[Interval, float | None, 
     def share(sums: np.ndarray, of: str) -> tuple[float, float, float]:
         x, xx, xn = map(float, sums)
         totals = tally.sum(of), tally.sum(of, of)
-        found = intervals.proportion(Ratio(x, xx, xn, *totals, tally.num_windows))
+        found = proportion(Ratio(x, xx, xn, *totals, tally.num_windows))
         return cast(tuple[float, float, float], found)
 
     threshold = tally.silent.threshold(rate)

@@ -11,7 +11,7 @@ from gfra_torch.core.options import Count, Limits, Whole, require_limits
 from gfra_torch.core.plain import called
 from gfra_torch.core.seeds import Draw, Split
 from gfra_torch.experiments.engine.job import Job, Running
-from gfra_torch.experiments.engine.sweep_identity import Identity, PointIdentity, ReceiverIdentity
+from gfra_torch.experiments.engine.ledger import Identity, PointIdentity, ReceiverIdentity
 from gfra_torch.experiments.occasions.conformance import CHUNK, REQUIREMENTS, Case, cases_of
 from gfra_torch.experiments.occasions.occasion_report import Errors, OccasionResults
 from gfra_torch.experiments.plots import StyleName

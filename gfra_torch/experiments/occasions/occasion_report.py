@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from gfra_torch.core.plain import called
 from gfra_torch.experiments.engine.ledger import Sums
-from gfra_torch.experiments.metrics.intervals import Ratio, proportion
-from gfra_torch.experiments.metrics.rates import Row, columns_of
+from gfra_torch.experiments.metrics.rates import Ratio, Row, columns_of, proportion
 from gfra_torch.experiments.metrics.text_tables import LEGEND, rate_text, text_table
 from gfra_torch.experiments.occasions.conformance import REQUIREMENTS, Case
 from gfra_torch.experiments.plots import Look
@@ -113,8 +112,10 @@ class OccasionResults(Results[Errors]):
 
     def _drawn(self, name: str, look: Look) -> "Figure":
         """Both detectors' miss rates, with a panel for each cell."""
-        from gfra_torch.experiments.plots.figures import mark  # these load Matplotlib
-        from gfra_torch.experiments.plots.row_figures import finished
+        from gfra_torch.experiments.plots.figures import (
+            finished,
+            mark,  # these load Matplotlib
+        )
         from gfra_torch.experiments.plots.style import line_style, panels
 
         sent = [row for row in self.rows if row["senders"]]

@@ -9,7 +9,7 @@ import numpy as np
 from gfra_torch.core.errors import require_choice
 from gfra_torch.core.options import Flag, require_limits
 from gfra_torch.core.plain import called, fields_of
-from gfra_torch.experiments.engine.sweep_identity import Identity
+from gfra_torch.experiments.engine.ledger import Identity
 
 FIGURES: tuple[str, ...] = (
     "misses",

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gfra_torch.core.errors import InputError, require, require_choice, warn
 from gfra_torch.core.plain import Untyped, plain
-from gfra_torch.experiments.engine.sweep_identity import PointIdentity
+from gfra_torch.experiments.engine.ledger import PointIdentity
 from gfra_torch.experiments.windows.axes import grid
 from gfra_torch.experiments.windows.entries import LabelledEntry, require_one_site
 from gfra_torch.experiments.windows.recorded import Recorded

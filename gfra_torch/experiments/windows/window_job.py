@@ -19,8 +19,14 @@ from gfra_torch.core.plain import FileOrArray, Untyped, called, fields_of, plain
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.detector import run
 from gfra_torch.experiments.engine.job import Job, Running
-from gfra_torch.experiments.engine.ledger import HEADER, load_header
-from gfra_torch.experiments.engine.sweep_identity import Identity, PointIdentity, ReceiverIdentity
+from gfra_torch.experiments.engine.ledger import (
+    HEADER,
+    Identity,
+    PointIdentity,
+    ReceiverIdentity,
+    load_header,
+)
+from gfra_torch.experiments.metrics.message_sizes import fronthaul_bits
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.plots import FIGURES, Look, StyleName
 from gfra_torch.experiments.study import Study
@@ -32,7 +38,6 @@ from gfra_torch.io import probe
 from gfra_torch.io.migrations import is_saved_receiver
 from gfra_torch.io.probe import PROBE_WINDOWS
 from gfra_torch.io.recordings.truth_file import write_recording
-from gfra_torch.pipeline.fronthaul_bits import fronthaul_bits
 from gfra_torch.planning.design.descent import design_pilots
 from gfra_torch.runtime.precision import needs_double
 from gfra_torch.simulation.power import power_limit_mw

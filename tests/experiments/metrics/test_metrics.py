@@ -8,11 +8,16 @@ from helpers import SMALL, estimate
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gfra_torch.experiments.metrics.histogram import Histogram
-from gfra_torch.experiments.metrics.intervals import Ratio, decibels, proportion
-from gfra_torch.experiments.metrics.rates import reliability, roc, summarise
-from gfra_torch.experiments.metrics.tally import Tally
-from gfra_torch.experiments.windows.crossing import crossing, paired_saving, power_for
+from gfra_torch.experiments.metrics.rates import (
+    Ratio,
+    decibels,
+    proportion,
+    reliability,
+    roc,
+    summarise,
+)
+from gfra_torch.experiments.metrics.tally import Histogram, Tally
+from gfra_torch.experiments.windows.results import crossing, paired_saving, power_for
 
 
 def ratio_of(x, n):
@@ -126,7 +131,7 @@ def test_a_power_law_is_crossed_where_it_should_be():
 
 def test_a_paired_saving_covers_its_value_and_gains_from_shared_windows(monkeypatch):
     """A sender of hardness u is missed below the power scale/u, and so at 1 % at 100·scale."""
-    monkeypatch.setattr("gfra_torch.experiments.windows.crossing._RESAMPLES", 200)
+    monkeypatch.setattr("gfra_torch.experiments.windows.results._RESAMPLES", 200)
     random = np.random.default_rng(0)
 
     def rows(hardness, scale):

@@ -8,10 +8,9 @@ import pytest
 from helpers import ROOT, SMALL, counts
 
 import gfra_torch as gfra
-from gfra_torch.experiments.engine import saver
-from gfra_torch.experiments.engine.job import Running
+from gfra_torch.experiments.engine import sweep as saver
+from gfra_torch.experiments.engine.job import Running, seconds_left
 from gfra_torch.experiments.engine.ledger import load_ledger
-from gfra_torch.experiments.engine.remaining import seconds_left
 from gfra_torch.experiments.windows.results import WindowResults
 
 SWEEP = gfra.Experiment(
