@@ -6,7 +6,7 @@ Usage: python eval/fronthaul.py [WINDOWS]
 import sys
 
 import gfra_torch as gfra
-from gfra_torch.experiments.metrics.message_sizes import fronthaul
+from gfra_torch.experiments.metrics.fronthaul import fronthaul
 
 WINDOWS = int(sys.argv[1]) if sys.argv[1:] else 64
 

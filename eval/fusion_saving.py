@@ -11,7 +11,7 @@ from pathlib import Path
 
 import gfra_torch as gfra
 from gfra_torch.experiments.windows.results import paired_saving, power_for
-from gfra_torch.io.tables.cells import read_rows, write_csv
+from gfra_torch.io.tables.csv_files import read_rows, write_csv
 
 MISS_RATE = 8e-4
 KEYS = ("case", "max_power_mw", "receiver")

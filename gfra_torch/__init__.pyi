@@ -1,7 +1,7 @@
 # The public interface. `__init__.py` makes `__all__` from these lines.
-from .access.tracking.tracker import Tracker
-from .access.unsourced.code import UnsourcedCode
-from .access.unsourced.list_receiver import UnsourcedReceiver
+from .access.tracker import Tracker
+from .access.unsourced_code import UnsourcedCode
+from .access.unsourced_receiver import UnsourcedReceiver
 from .builder import receiver
 from .catalog import RECEIVERS
 from .cli.main import main
@@ -14,30 +14,30 @@ from .core.waveforms.ofdm import Ofdm
 from .core.waveforms.single_carrier import SingleCarrier
 from .core.waveforms.waveform import Waveform
 from .detection.architecture import Architecture
+from .detection.channel_prior import Basis, ChannelPrior
 from .detection.constant import Constant
 from .detection.decision import Decision
 from .detection.ep.adaptation import Adaptation, GainUncertainty
 from .detection.ep.ap_fit import ApFit
 from .detection.ep.evidence import Evidence
-from .detection.ep.evidence_fusion import EvidenceFusion, ShortFusion
+from .detection.ep.fusion import EvidenceFusion, ShortFusion
 from .detection.ep.robust import Robust
 from .detection.ep.schedule import Schedule
-from .detection.ep.spatial_rounds import CovarianceFit
+from .detection.ep.spatial import CovarianceFit
 from .detection.posterior.gamp import GampKernel
 from .detection.posterior.kernel import Kernel, Posterior
-from .detection.priors.channel_prior import Basis, ChannelPrior
 from .detection.receiver import Receiver
 from .detection.vb.algorithm1 import MasterFusion, PaperUpdate, Start, VariationalBayes
 from .detection.vb.faster_steps import ConsensusFusion, FastUpdate
 from .detection.windows import Windows
-from .experiments.frames.unsourced_job import UnsourcedExperiment
+from .experiments.frames.job import UnsourcedExperiment
 from .experiments.jobs import load_results
 from .experiments.metrics.calibration import calibrate_threshold
 from .experiments.metrics.measurement import measure
 from .experiments.results import Results
-from .experiments.slots.traffic_job import TrafficExperiment
+from .experiments.slots.job import TrafficExperiment
 from .experiments.study import evaluate
-from .experiments.windows.window_job import Experiment
+from .experiments.windows.job import Experiment
 from .io.plan import Plan
 from .io.recordings.captures import read_captures
 from .io.recordings.recording import RecordingParts, read_recording
@@ -48,23 +48,23 @@ from .pipeline.diagnosis.examination import check_fit, diagnose_aps
 from .pipeline.diagnosis.health import ApHealth
 from .pipeline.diagnosis.noise import check_power, estimate_noise
 from .pipeline.stages import Pipeline
-from .planning.design.descent import design_pilots
+from .planning.pilot_design import design_pilots
 from .planning.prediction.dimensioning import dimension
 from .planning.prediction.prediction import Prediction, predict
 from .planning.site.fitting import fit_site
-from .planning.site.site_model import Site
-from .planning.site.site_prior import SiteReceiver
+from .planning.site.model import Site
+from .planning.site.prior import SiteReceiver
 from .prach.cell import PrachCell
+from .prach.detection import PrachDetection
+from .prach.detector import PrachDetector
 from .prach.finder import FoundPreamble, PrachFinder
 from .prach.placement.configuration import PrachConfiguration, PrachOccasion
-from .prach.preamble_detection import PrachDetection
-from .prach.preamble_detector import PrachDetector
 from .simulation.scenario import Scenario
-from .simulation.traffic.traffic_settings import Traffic
+from .simulation.traffic.settings import Traffic
+from .training.data import SimulatedData
+from .training.model import UnfoldedModel
 from .training.own_loop import save_receiver as save_receiver
-from .training.simulated_data import SimulatedData
-from .training.training_run import train
-from .training.unfolded_model import UnfoldedModel
+from .training.run import train
 
 __all__: list[str]
 __version__: str

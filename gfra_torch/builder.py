@@ -22,7 +22,7 @@ from gfra_torch.core.options import Flag, require_limits
 from gfra_torch.core.plain import fields_of
 from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import declared
-from gfra_torch.detection.ep.evidence_fusion import ShortFusion
+from gfra_torch.detection.ep.fusion import ShortFusion
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.checkpoint import checkpoint_kind
 from gfra_torch.io.paths import PathLike, as_path
@@ -37,8 +37,8 @@ from gfra_torch.pipeline.front_end import (
 )
 from gfra_torch.pipeline.stages import Pipeline
 from gfra_torch.planning.site.fitting import fit_site
-from gfra_torch.planning.site.site_model import Site
-from gfra_torch.planning.site.site_prior import LEARNED
+from gfra_torch.planning.site.model import Site
+from gfra_torch.planning.site.prior import LEARNED
 from gfra_torch.runtime.execution import BackendName, require_backend
 
 Decode = Literal["joint", "once", "genie"]

@@ -23,24 +23,24 @@ from gfra_torch.core.errors import (
 )
 from gfra_torch.core.plain import called
 from gfra_torch.detection.architecture import STEPS
-from gfra_torch.detection.baselines.amp import Amp, Correlator, OrthogonalAmp
 from gfra_torch.detection.baselines.covariance_ml import CovarianceMl
+from gfra_torch.detection.baselines.message_passing import Amp, Correlator, OrthogonalAmp
 from gfra_torch.detection.baselines.somp import SimultaneousOmp
-from gfra_torch.detection.bounds.air_bound import AirBound
+from gfra_torch.detection.bounds.delays import AirBound
 from gfra_torch.detection.bounds.genies import DetectionBound, MmseGenie, VbGenie
+from gfra_torch.detection.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.decision import UNHEARD
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
 from gfra_torch.detection.posterior.gamp import GampKernel
-from gfra_torch.detection.priors.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.io.networks import load_network
 from gfra_torch.io.paths import PathLike, as_path, shipped
 from gfra_torch.pipeline.diagnosis import auto
-from gfra_torch.planning.site.site_model import Site
-from gfra_torch.planning.site.site_prior import SitePrior, SiteReceiver
+from gfra_torch.planning.site.model import Site
+from gfra_torch.planning.site.prior import SitePrior, SiteReceiver
 
 Options = Mapping[str, object]
 

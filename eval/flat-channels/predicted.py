@@ -3,7 +3,7 @@
 import sys
 
 import gfra_torch as gfra
-from gfra_torch.experiments.metrics.text_tables import rate_text, text_table
+from gfra_torch.experiments.metrics.tables import rate_text, text_table
 
 #: Each case's settings, its receiver, and its windows over the given number.
 CASES = {

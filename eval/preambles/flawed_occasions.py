@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 import gfra_torch as gfra
-from gfra_torch.experiments.metrics.text_tables import text_table
+from gfra_torch.experiments.metrics.tables import text_table
 
 CELLS = {
     "0": gfra.PrachCell("0", None, 22, 46),

@@ -10,18 +10,18 @@ from gfra_torch.builder import receiver
 from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import require, require_choice, require_count
-from gfra_torch.experiments.bench import backend_times, memory, receiver_times
-from gfra_torch.experiments.bench.memory import first_use_seconds
-from gfra_torch.experiments.bench.receiver_times import (
+from gfra_torch.experiments.bench import backends, processes, receivers
+from gfra_torch.experiments.bench.iteration import FLOOR, TUNED, iteration_seconds
+from gfra_torch.experiments.bench.processes import first_use_seconds
+from gfra_torch.experiments.bench.receivers import (
     REAL_TIME_S,
     grid_seconds,
     one_array_floors,
     prach_seconds,
     receiver_floors,
 )
-from gfra_torch.experiments.bench.vb_iteration import FLOOR, TUNED, iteration_seconds
-from gfra_torch.experiments.metrics.text_tables import text_table
-from gfra_torch.io.arguments import new_parser, parse
+from gfra_torch.experiments.metrics.tables import text_table
+from gfra_torch.io.command_line import new_parser, parse
 from gfra_torch.ops.dictionary import Dictionary
 from gfra_torch.simulation.scenario import Scenario
 
@@ -100,10 +100,10 @@ def run(words: list[str]) -> None:
         _iteration(scenario, count, repeats)
     if "receivers" in settings.parts:
         batched, alone = (
-            receiver_times.receiver_seconds(scenario, settings.receivers, n, repeats, str(device))
+            receivers.receiver_seconds(scenario, settings.receivers, n, repeats, str(device))
             for n in (count, 1)
         )
-        ran = receiver_times.backends(scenario, settings.receivers, str(device))
+        ran = receivers.backends(scenario, settings.receivers, str(device))
         rows = [(name, 1 / batched[name], 1e3 * alone[name], ran.get(name)) for name in batched]
         _print(("Receiver", "windows per second", "one window, ms", "back end"), rows)
     if "floors" in settings.parts:
@@ -131,7 +131,7 @@ def run(words: list[str]) -> None:
             [
                 (f"{name}, {backend}", *both)
                 for name in ("vb", "evidence", "robust")
-                for backend, both in backend_times.operations_a_round(name, device).items()
+                for backend, both in backends.operations_a_round(name, device).items()
             ],
         )
     if "first-use" in settings.parts:
@@ -147,44 +147,44 @@ def run(words: list[str]) -> None:
             [(name, 1e3 * time, time / times["single carrier"]) for name, time in times.items()],
         )
     if "space" in settings.parts:
-        pairs = receiver_times.space_seconds(count, repeats).items()
+        pairs = receivers.space_seconds(count, repeats).items()
         _print(
             ("APs × antennas", "no covariance, ms", "with it, ms", "ratio"),
             [(name, 1e3 * plain, 1e3 * told, told / plain) for name, (plain, told) in pairs],
         )
     if "packets" in settings.parts:
-        pairs = receiver_times.packet_seconds(scenario, count, repeats).items()
+        pairs = receivers.packet_seconds(scenario, count, repeats).items()
         _print(
             ("Packets, with", "ms a window", "one at a time, ms"),
             [(name, 1e3 * together, 1e3 * alone) for name, (together, alone) in pairs],
         )
     if "unsourced" in settings.parts:
-        seconds, peak = memory.unsourced(repeats)
+        seconds, peak = processes.unsourced(repeats)
         row = "100 senders, 50 antennas", seconds, peak and peak / 1e9
         _print(("An unsourced frame", "seconds", "peak GB"), [row])
     if "predict" in settings.parts:
-        _print(("A prediction", "seconds"), receiver_times.prediction_seconds(repeats).items())
+        _print(("A prediction", "seconds"), receivers.prediction_seconds(repeats).items())
     if "city" in settings.parts:
-        cities = {f"{n}, {km} km²": memory.city(n, km) for n, km in itertools.product(*_CITIES)}
+        cities = {f"{n}, {km} km²": processes.city(n, km) for n, km in itertools.product(*_CITIES)}
         _print(
             ("One window", "to simulate, s", "to detect, s", "peak GiB"),
             [(name, *times, peak and peak / 2**30) for name, (*times, peak) in cities.items()],
         )
     if "growth" in settings.parts:
-        ratios = receiver_times.growth(scenario, count, repeats)
+        ratios = receivers.growth(scenario, count, repeats)
         _print(("Time grows by", *ratios["vb"]), [(k, *v.values()) for k, v in ratios.items()])
     if "forms" in settings.parts:
-        forms = receiver_times.form_seconds(repeats).items()
+        forms = receivers.form_seconds(repeats).items()
         _print(
             ("Window length", "table, ms", "factored, ms"),
             [(length, *(1e3 * s for s in both.values())) for length, both in forms],
         )
     if "large" in settings.parts:
-        seconds, peak = memory.large_system()
-        name = f"evidence, N = {memory.LARGE.num_ues}, W = {memory.LARGE.window_length}"
+        seconds, peak = processes.large_system()
+        name = f"evidence, N = {processes.LARGE.num_ues}, W = {processes.LARGE.window_length}"
         _print(("One large window", "seconds", "peak GB"), [(name, seconds, peak and peak / 1e9)])
     if "sweep" in settings.parts:
-        peaks = memory.sweep_memory().items()
+        peaks = processes.sweep_memory().items()
         _print(("Windows swept", "peak GB"), [(done, peak and peak / 1e9) for done, peak in peaks])
 
 
@@ -205,14 +205,14 @@ def _backends(scenario: Scenario, device: torch.device, count: int, repeats: int
     from gfra_torch.training.step_cost import NETWORKS, step_cost  # loads Lightning
 
     rows = []
-    for place, backend in backend_times.contenders(device):
+    for place, backend in backends.contenders(device):
         on_cpu = place.type == "cpu"
         size = min(count, _CPU_WINDOWS) if place != device else count
         batch = scenario.sample(size, device=place)
         some = batch[: _CPU_STEP if on_cpu else _GPU_STEP]
-        floor = backend_times.floor_seconds(batch.observation, repeats)
+        floor = backends.floor_seconds(batch.observation, repeats)
         for name in NETWORKS:
-            times = backend_times.receiver_times(name, backend, batch.observation, floor, repeats)
+            times = backends.receiver_times(name, backend, batch.observation, floor, repeats)
             seconds, kept = step_cost(name, backend, some, repeats)
             step = str(len(some)), 1e3 * seconds, kept / 2**20
             rows.append((f"{name}, {backend}, {place}", *times, 1e6 * floor / size, *step))

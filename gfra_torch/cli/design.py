@@ -2,10 +2,10 @@
 
 from gfra_torch.cli.terminal import progress_bar
 from gfra_torch.core.errors import require
-from gfra_torch.io.arguments import new_parser, parse
-from gfra_torch.io.arrays.named import SUFFIXES
+from gfra_torch.io.command_line import new_parser, parse
+from gfra_torch.io.named_arrays import SUFFIXES
 from gfra_torch.io.paths import writable
-from gfra_torch.planning.design.descent import DESIGN_OPTIONS, design_pilots
+from gfra_torch.planning.pilot_design import DESIGN_OPTIONS, design_pilots
 
 
 def run(words: list[str]) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from gfra_torch.access.tracking.tracker import Tracker
+from gfra_torch.access.tracker import Tracker
 from gfra_torch.catalog import DETECTORS
 from gfra_torch.cli.detect_settings import DetectSettings
 from gfra_torch.cli.recording_settings import with_recording
@@ -25,9 +25,9 @@ from gfra_torch.detection.detector import declared
 from gfra_torch.detection.receiver import Receiver, as_helper
 from gfra_torch.experiments.metrics.calibration import calibrate_threshold
 from gfra_torch.experiments.metrics.rates import summarise
+from gfra_torch.experiments.metrics.tables import results_table
 from gfra_torch.experiments.metrics.tally import Tally
-from gfra_torch.experiments.metrics.text_tables import results_table
-from gfra_torch.io.arguments import new_parser, parse
+from gfra_torch.io.command_line import new_parser, parse
 from gfra_torch.io.paths import atomic, existing, writable
 from gfra_torch.io.recordings.recording import read_recording, states_gains, states_noise_power
 from gfra_torch.io.recordings.result_file import SUFFIXES, ResultFile
@@ -39,8 +39,8 @@ from gfra_torch.pipeline.diagnosis.noise import estimate_noise, power_misfit
 from gfra_torch.pipeline.front_end import dropouts, ignore_dropouts
 from gfra_torch.pipeline.stages import Pipeline, as_pipeline
 from gfra_torch.planning.site.link_statistics import require_same_aps
-from gfra_torch.planning.site.site_model import Site
-from gfra_torch.planning.site.site_prior import SiteReceiver, site_of
+from gfra_torch.planning.site.model import Site
+from gfra_torch.planning.site.prior import SiteReceiver, site_of
 from gfra_torch.runtime.execution import Compiler, Request
 
 _FALSE_ALARM = 1e-3

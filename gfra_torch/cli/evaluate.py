@@ -12,8 +12,8 @@ from gfra_torch.core.plain import Untyped, called, fields_of
 from gfra_torch.experiments.jobs import load_results, study_type
 from gfra_torch.experiments.plots import Look
 from gfra_torch.experiments.results import Results
-from gfra_torch.io.arguments import Arguments, named_job, parse
 from gfra_torch.io.checkpoint import digest
+from gfra_torch.io.command_line import Arguments, named_job, parse
 from gfra_torch.io.paths import as_path, reading
 
 

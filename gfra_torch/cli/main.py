@@ -16,12 +16,12 @@ from gfra_torch.core.errors import COUNTED, InputError, Terminated, is_out_of_me
 COMMANDS = {
     "eval": ("evaluate", "sweep settings over receivers; write a table and figures"),
     "detect": ("detect", "run a receiver on a recording"),
-    "fit": ("fit_site", "learn a site's gains and delays from its own traffic"),
+    "fit": ("fit", "learn a site's gains and delays from its own traffic"),
     "design": ("design", "choose a site's pilots and powers"),
     "predict": ("predict", "predict the bound's misses; find the least power, pilots or APs"),
     "simulate": ("simulate", "write a simulated recording and its truth"),
     "train": ("train", "train an unfolded receiver"),
-    "prach": ("find_preambles", "find LTE and NR random-access preambles in captures"),
+    "prach": ("prach", "find LTE and NR random-access preambles in captures"),
     "bench": ("bench", "time the kernels and the receivers"),
 }
 

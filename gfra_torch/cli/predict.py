@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from gfra_torch.cli.terminal import say_tables
 from gfra_torch.core.errors import require
 from gfra_torch.core.plain import called
-from gfra_torch.io.arguments import new_parser, parse
+from gfra_torch.io.command_line import new_parser, parse
 from gfra_torch.io.paths import atomic, writable
-from gfra_torch.io.tables.cells import write_csv
+from gfra_torch.io.tables.csv_files import write_csv
 from gfra_torch.planning.prediction.dimensioning import Sought, dimension
 from gfra_torch.planning.prediction.prediction import Prediction, keeps_places, predict
 from gfra_torch.simulation.scenario import Scenario

@@ -11,7 +11,7 @@ from gfra_torch.core.errors import require
 from gfra_torch.core.plain import called, fields_of
 from gfra_torch.core.waveforms.ofdm import Ofdm
 from gfra_torch.core.waveforms.stated import grid_of, grid_scalars
-from gfra_torch.io.arguments import Arguments
+from gfra_torch.io.command_line import Arguments
 from gfra_torch.io.recordings.captures import Captures, demodulator_of
 from gfra_torch.io.recordings.recording import (
     read_packet_format,
@@ -21,7 +21,7 @@ from gfra_torch.io.recordings.recording import (
 )
 from gfra_torch.io.recordings.sigmf_files import is_sigmf
 from gfra_torch.io.recordings.stream import RawType
-from gfra_torch.planning.site.site_model import Site
+from gfra_torch.planning.site.model import Site
 from gfra_torch.runtime.execution import BackendName
 
 _OF_OFDM = ("fft_size", "prefix_length", "first_subcarrier", "phase_compensation_hz")

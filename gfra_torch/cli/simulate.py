@@ -2,12 +2,12 @@
 
 from gfra_torch.cli.terminal import say_tables
 from gfra_torch.core.errors import require
-from gfra_torch.io.arguments import new_parser, parse
-from gfra_torch.io.arrays.named import SUFFIXES
+from gfra_torch.io.command_line import new_parser, parse
+from gfra_torch.io.named_arrays import SUFFIXES
 from gfra_torch.io.paths import writable
 from gfra_torch.io.recordings.truth_file import truth_path, write_recording
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.settings.geometry_settings import FILE_SETTINGS
+from gfra_torch.simulation.settings.propagation import FILE_SETTINGS
 
 
 def run(words: list[str]) -> None:

@@ -10,12 +10,12 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 
 from gfra_torch.catalog import working_folder_searched
-from gfra_torch.io.arguments import Arguments, input_errors, parser_options
+from gfra_torch.io.command_line import Arguments, input_errors, parser_options
 from gfra_torch.io.paths import as_path, shipped, shipped_settings
 from gfra_torch.io.settings_file import with_absolute_paths
-from gfra_torch.training.simulated_data import SimulatedData
-from gfra_torch.training.training_run import TRAINER_DEFAULTS, build_trainer, fit
-from gfra_torch.training.unfolded_model import UnfoldedModel
+from gfra_torch.training.data import SimulatedData
+from gfra_torch.training.model import UnfoldedModel
+from gfra_torch.training.run import TRAINER_DEFAULTS, build_trainer, fit
 
 
 class _Cli(LightningCLI):

@@ -9,16 +9,16 @@ from torch import nn
 from gfra_torch.core.errors import InputError, require, require_choice, require_flags
 from gfra_torch.core.options import Count, checks_names, require_limits
 from gfra_torch.core.plain import called
+from gfra_torch.detection.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.decision import Decision
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.evidence import Evidence
-from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion, WeightedFusion
+from gfra_torch.detection.ep.fusion import EvidenceFusion, WeightedFusion
 from gfra_torch.detection.ep.robust import NUM_MODES, SCHEDULE, Robust
 from gfra_torch.detection.neural.network import Neural
-from gfra_torch.detection.priors.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.vb.algorithm1 import MasterFusion, PaperUpdate, Start, VariationalBayes
 from gfra_torch.detection.vb.faster_steps import ConsensusFusion, FastUpdate

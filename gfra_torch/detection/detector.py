@@ -8,9 +8,9 @@ from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.estimate import Estimate, with_observation
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.core.truth import Truth
+from gfra_torch.detection.channel_prior import ChannelPrior
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.neural.network import Neural
-from gfra_torch.detection.priors.channel_prior import ChannelPrior
 from gfra_torch.runtime.execution import BackendName
 
 

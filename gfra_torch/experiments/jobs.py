@@ -3,12 +3,12 @@
 from gfra_torch.core.errors import require_choice
 from gfra_torch.core.plain import Untyped
 from gfra_torch.experiments.engine.ledger import HEADER, load_header, load_ledger
-from gfra_torch.experiments.frames.unsourced_job import UnsourcedExperiment
-from gfra_torch.experiments.occasions.occasion_job import Conformance
+from gfra_torch.experiments.frames.job import UnsourcedExperiment
+from gfra_torch.experiments.occasions.job import Conformance
 from gfra_torch.experiments.results import Results
-from gfra_torch.experiments.slots.traffic_job import TrafficExperiment
+from gfra_torch.experiments.slots.job import TrafficExperiment
 from gfra_torch.experiments.study import Study
-from gfra_torch.experiments.windows.window_job import Experiment
+from gfra_torch.experiments.windows.job import Experiment
 from gfra_torch.io.paths import PathLike, as_path
 from gfra_torch.io.settings_file import read_settings
 

@@ -13,11 +13,11 @@ from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.plain import Untyped
 from gfra_torch.experiments.engine.ledger import C, Header, Identity
 from gfra_torch.experiments.metrics.rates import Row
-from gfra_torch.experiments.metrics.text_tables import latex_table
+from gfra_torch.experiments.metrics.tables import latex_table
 from gfra_torch.experiments.plots import Look, StyleName
 from gfra_torch.io.paths import atomic, reading
 from gfra_torch.io.settings_file import read_settings
-from gfra_torch.io.tables.cells import read_rows, write_csv
+from gfra_torch.io.tables.csv_files import read_rows, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,12 +12,12 @@ from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.options import Count, Limits, checked
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
+from gfra_torch.experiments.axes import as_stored, grid
 from gfra_torch.experiments.engine.job import Job, Running
 from gfra_torch.experiments.engine.ledger import C, Header, Identity, PointIdentity
 from gfra_torch.experiments.engine.sweep import run_job
 from gfra_torch.experiments.plots import Look
 from gfra_torch.experiments.results import Results
-from gfra_torch.experiments.windows.axes import as_stored, grid
 from gfra_torch.io.paths import PathLike, as_path, shipped_settings
 from gfra_torch.io.settings_file import with_absolute_paths, write_settings
 from gfra_torch.runtime.execution import BackendName, require_backend
@@ -102,7 +102,7 @@ class Study(ABC, Generic[C]):
     @classmethod
     def load(cls: type[S], name: PathLike) -> S:
         """A shipped experiment by its name, or the YAML file at a path, as `gfra eval` reads it."""
-        from gfra_torch.io.arguments import (
+        from gfra_torch.io.command_line import (
             named_job,
             parse,  # loads jsonargparse
         )
@@ -122,7 +122,7 @@ class Study(ABC, Generic[C]):
     @classmethod
     def parser(cls) -> "ArgumentParser":
         """That of `gfra eval` for this job."""
-        from gfra_torch.io.arguments import new_parser  # loads jsonargparse
+        from gfra_torch.io.command_line import new_parser  # loads jsonargparse
 
         kind = cls.results_type.kind
         names = {"Receivers": RECEIVERS} if "receivers" in cls.__dataclass_fields__ else {}

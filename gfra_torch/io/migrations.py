@@ -19,7 +19,7 @@ from gfra_torch.detection.ep.adaptation import GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.checkpoint import digest
-from gfra_torch.io.fingerprint import fingerprint
+from gfra_torch.io.identity import fingerprint
 from gfra_torch.packets.decoder import PacketReceiver
 
 _OUR_CLASS = re.compile(r"gfra_torch\.[\w.]+([.:])(\w+)")

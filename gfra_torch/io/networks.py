@@ -14,9 +14,9 @@ from gfra_torch.core.errors import InputError, reason, require, warn
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import Untyped, called
 from gfra_torch.detection.architecture import STEPS, Architecture, Blueprint, blueprint_of
+from gfra_torch.detection.channel_prior import ChannelPrior
 from gfra_torch.detection.detector import run
 from gfra_torch.detection.neural.network import Neural
-from gfra_torch.detection.priors.channel_prior import ChannelPrior
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.checkpoint import read_checkpoint, require_storable, write_checkpoint
 from gfra_torch.io.migrations import upgraded_network

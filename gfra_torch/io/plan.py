@@ -15,7 +15,7 @@ from gfra_torch.core.plain import called, fields_of
 from gfra_torch.core.tensors import Numbers, numeric, require_finite
 from gfra_torch.core.waveforms.stated import GRID, grid_of, grid_scalars
 from gfra_torch.core.waveforms.waveform import Waveform
-from gfra_torch.io.arrays.named import SUFFIXES, named_arrays, write_arrays
+from gfra_torch.io.named_arrays import SUFFIXES, named_arrays, write_arrays
 from gfra_torch.io.paths import PathLike, existing, writable
 
 FORMAT_VERSION = 3

@@ -13,12 +13,12 @@ from gfra_torch.io.paths import PathLike
 from gfra_torch.io.recordings.captures import arranged
 from gfra_torch.io.recordings.stream import Capture, RawType
 from gfra_torch.prach.cell import PrachCell
+from gfra_torch.prach.detection import PrachDetection
+from gfra_torch.prach.detector import PrachDetector
 from gfra_torch.prach.placement.bursts import Locator
 from gfra_torch.prach.placement.configuration import NUM_FRAMES, PrachConfiguration
 from gfra_torch.prach.placement.slips import warn_of_slips
 from gfra_torch.prach.placement.timetable import Opened, Timetable, shorter_s
-from gfra_torch.prach.preamble_detection import PrachDetection
-from gfra_torch.prach.preamble_detector import PrachDetector
 
 # A loud sender leaves a little at its edges.
 _WORTH_TELLING = 0.02

@@ -12,7 +12,7 @@ from gfra_torch.core.tensors import along, first_marked, pick, root
 from gfra_torch.core.truth import Arrivals
 from gfra_torch.core.waveforms.waveform import Waveform, phasor
 from gfra_torch.simulation.fading import Links, sinusoids
-from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.system import Settings
 
 # Numbers worked out at once: a city's would not fit in memory.
 _TAPS_AT_ONCE = 2**21

@@ -13,7 +13,7 @@ from gfra_torch.core.links import at_links
 from gfra_torch.core.seeds import normal, uniform
 from gfra_torch.core.tensors import from_db
 from gfra_torch.simulation.inputs import Paths
-from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.system import Settings
 
 # Two UEs in one place would make the covariance singular.
 _JITTER = 1e-10

@@ -16,7 +16,7 @@ from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.inputs import Paths
 from gfra_torch.simulation.path_delays import LIGHT_M_PER_S, Delays
-from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.system import Settings
 
 # Doppler shifts of a moving link, beside that of its line of sight.
 _SINUSOIDS = 16

@@ -8,7 +8,7 @@ from torch import Tensor
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
 from gfra_torch.core.tensors import power
 from gfra_torch.core.waveforms.waveform import phasor
-from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.system import Settings
 
 
 def with_faults(frames: Tensor, settings: Settings, draw: Draw) -> Tensor:

@@ -10,7 +10,7 @@ from gfra_torch.core.seeds import Draw
 from gfra_torch.io.plan import Plan
 from gfra_torch.simulation.deployment import Deployment, dropped, own_rows, random_rows
 from gfra_torch.simulation.inputs import Inputs, Paths
-from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.system import Settings
 from gfra_torch.simulation.tr38901 import StandardChannels
 
 

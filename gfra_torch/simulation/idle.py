@@ -3,8 +3,8 @@
 from gfra_torch.channel.delay_statistics import has_delays
 from gfra_torch.core.errors import require
 from gfra_torch.simulation.inputs import Inputs
-from gfra_torch.simulation.settings.all_settings import Settings
-from gfra_torch.simulation.settings.geometry_settings import HALL_SIDES_M
+from gfra_torch.simulation.settings.propagation import HALL_SIDES_M
+from gfra_torch.simulation.settings.system import Settings
 from gfra_torch.simulation.tr38901 import beyond_the_model
 
 _OF_ARRAYS = (

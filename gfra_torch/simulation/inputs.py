@@ -9,13 +9,13 @@ from torch import Tensor
 
 from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.tensors import numeric, power, require_finite
-from gfra_torch.io.arrays.named import named_arrays, read_arrays
+from gfra_torch.io.named_arrays import named_arrays, read_arrays
 from gfra_torch.io.paths import as_path, existing
 from gfra_torch.io.plan import Plan, fixed
 from gfra_torch.io.tables.gain_table import GainTable, read_gain_table
-from gfra_torch.simulation.settings.all_settings import Settings
-from gfra_torch.simulation.settings.geometry_settings import TABLE_SETTINGS
-from gfra_torch.simulation.settings.pilot_settings import PILOT_FAMILIES
+from gfra_torch.simulation.settings.propagation import TABLE_SETTINGS
+from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.settings.ues import PILOT_FAMILIES
 
 #: The inputs to which the simulator passes gradients.
 LEARNABLE = ("pilots", "power_mw")

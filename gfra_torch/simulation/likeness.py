@@ -14,7 +14,7 @@ from gfra_torch.simulation.channel import choose_active, transmit
 from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.fading import Links, Scattering
 from gfra_torch.simulation.path_delays import draw_delays
-from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.system import Settings
 
 # For each link that an AP kept, this many that it left out are simulated. The rest are white noise.
 _GUESSED_PER_LINK = 6

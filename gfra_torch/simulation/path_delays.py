@@ -10,7 +10,7 @@ from gfra_torch.core.seeds import uniform
 from gfra_torch.core.tensors import power
 from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.inputs import Paths
-from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.system import Settings
 
 LIGHT_M_PER_S = 299_792_458.0
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from gfra_torch.core.errors import require
 from gfra_torch.io.plan import Plan, checked_power
 from gfra_torch.simulation.inputs import Inputs
-from gfra_torch.simulation.settings.all_settings import Settings
-from gfra_torch.simulation.settings.pilot_settings import PowerSettings
+from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.settings.ues import PowerSettings
 
 _OTHER_WAYS = (
     "scale them with mean_power_mw, or replace them with a power_control other than all "

@@ -26,7 +26,7 @@ from gfra_torch.simulation.inputs import Inputs, Paths, Pilots
 from gfra_torch.simulation.path_delays import Delays, draw_delays
 from gfra_torch.simulation.pilots import by_pilot
 from gfra_torch.simulation.power import Uplink, powers_of
-from gfra_torch.simulation.settings.all_settings import Settings
+from gfra_torch.simulation.settings.system import Settings
 
 
 class Sampler:

@@ -21,9 +21,9 @@ from gfra_torch.core.tensors import numeric
 from gfra_torch.core.truth import Batch
 from gfra_torch.core.waveforms.stated import grid_scalars, signature
 from gfra_torch.core.waveforms.waveform import Waveform
-from gfra_torch.io.arrays.named import write_arrays
 from gfra_torch.io.checkpoint import digest
-from gfra_torch.io.fingerprint import fingerprint
+from gfra_torch.io.identity import fingerprint
+from gfra_torch.io.named_arrays import write_arrays
 from gfra_torch.io.plan import Plan
 from gfra_torch.io.tables.gain_table import GainTable
 from gfra_torch.simulation.deployment import drawn_links
@@ -32,8 +32,7 @@ from gfra_torch.simulation.inputs import Inputs, Paths, Pilots, read_input
 from gfra_torch.simulation.path_delays import path_lengths_m
 from gfra_torch.simulation.power import powers_of, require_rule_in_force
 from gfra_torch.simulation.sampling import Sampler
-from gfra_torch.simulation.settings.all_settings import Settings
-from gfra_torch.simulation.settings.geometry_settings import (
+from gfra_torch.simulation.settings.propagation import (
     FILE_SETTINGS,
     HALL_SIDES_M,
     TABLE_SETTINGS,
@@ -41,12 +40,13 @@ from gfra_torch.simulation.settings.geometry_settings import (
     SourceSettings,
     SpaceSettings,
 )
-from gfra_torch.simulation.settings.impairment_settings import (
+from gfra_torch.simulation.settings.radios import (
     FaultSettings,
     ImpairmentSettings,
     WaveformSettings,
 )
-from gfra_torch.simulation.settings.pilot_settings import IN_MW, PacketSettings
+from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.settings.ues import IN_MW, PacketSettings
 from gfra_torch.simulation.tr38901 import NUM_PATHS
 
 #: Descriptions leave these out at their defaults, so version 1's still describe the same scenarios.

@@ -15,8 +15,8 @@ from gfra_torch.core.seeds import Draw, uniform
 from gfra_torch.simulation.deployment import Deployment, own_rows, placed
 from gfra_torch.simulation.inputs import Inputs, Paths
 from gfra_torch.simulation.path_delays import LIGHT_M_PER_S
-from gfra_torch.simulation.settings.all_settings import Settings
-from gfra_torch.simulation.settings.geometry_settings import HALL_SIDES_M
+from gfra_torch.simulation.settings.propagation import HALL_SIDES_M
+from gfra_torch.simulation.settings.system import Settings
 
 UE_HEIGHT_M, HALL_HEIGHT_M = 1.5, 10.0
 _AP_HEIGHTS_M = {"umi": 10.0, "uma": 25.0, "rma": 35.0, "inf-sh": 8.0, "inf-dh": 8.0}

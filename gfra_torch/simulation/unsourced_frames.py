@@ -5,7 +5,7 @@ from dataclasses import fields
 import torch
 from torch import Tensor
 
-from gfra_torch.access.unsourced.code import UnsourcedCode
+from gfra_torch.access.unsourced_code import UnsourcedCode
 from gfra_torch.core.errors import require
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
 from gfra_torch.core.waveforms.single_carrier import pulse_taps, shifted
@@ -13,12 +13,8 @@ from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.simulation.fading import Links, sinusoids
 from gfra_torch.simulation.sampling import Sampler
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.settings.impairment_settings import FaultSettings, WaveformSettings
-from gfra_torch.simulation.settings.pilot_settings import (
-    ActivitySettings,
-    PacketSettings,
-    PilotSettings,
-)
+from gfra_torch.simulation.settings.radios import FaultSettings, WaveformSettings
+from gfra_torch.simulation.settings.ues import ActivitySettings, PacketSettings, PilotSettings
 
 _OF_THE_CODE = ActivitySettings, PilotSettings, PacketSettings, WaveformSettings
 _NOT_SIMULATED = (

@@ -13,8 +13,8 @@ from tensorboard.summary.writer.event_file_writer import _AsyncWriterThread as W
 
 from gfra_torch.core.errors import InputError, Terminated, is_out_of_memory, reason, require
 from gfra_torch.detection.architecture import Network
-from gfra_torch.training.simulated_data import SimulatedData
-from gfra_torch.training.unfolded_model import UnfoldedModel
+from gfra_torch.training.data import SimulatedData
+from gfra_torch.training.model import UnfoldedModel
 
 _ADVICE = "set gradient_checkpointing, or lower batch_size or num_layers"
 

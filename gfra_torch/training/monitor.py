@@ -31,10 +31,10 @@ from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.experiments.metrics.rates import number, summarise
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.training import board_pictures
-from gfra_torch.training.board_pictures import LinkDelays, delays_picture, inferred_delays
-from gfra_torch.training.simulated_data import data_of
-from gfra_torch.training.unfolded_model import UnfoldedModel
+from gfra_torch.training import pictures
+from gfra_torch.training.data import data_of
+from gfra_torch.training.model import UnfoldedModel
+from gfra_torch.training.pictures import LinkDelays, delays_picture, inferred_delays
 
 # TensorBoard sorts its cards by name, so these come first.
 _OVERVIEW = {
@@ -177,15 +177,15 @@ class Monitor(Callback):
         }
         detectors = [name for name in ("trained", *self.references) if name != "mmse-genie"]
         drawn = {
-            "roc": board_pictures.roc_picture(
+            "roc": pictures.roc_picture(
                 {name: reduce(add, self.tallies[name]) for name in detectors}
             ),
         }
         if by_depth:
-            drawn["nmse_by_layer"] = board_pictures.layers_picture(by_depth, levels)
+            drawn["nmse_by_layer"] = pictures.layers_picture(by_depth, levels)
         if isinstance(network, Evidence | VariationalBayes):
-            drawn["fusion_weights"] = board_pictures.fusion_picture(network.fusion)
-            drawn["learned_values"] = board_pictures.values_picture(network)
+            drawn["fusion_weights"] = pictures.fusion_picture(network.fusion)
+            drawn["learned_values"] = pictures.values_picture(network)
         if self.links:
             drawn["delays_by_layer"] = delays_picture(self.links)
         for name, figure in drawn.items():

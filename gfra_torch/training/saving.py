@@ -15,10 +15,10 @@ from gfra_torch.core.plain import plain
 from gfra_torch.io.networks import Description, save_network
 from gfra_torch.io.settings_file import with_absolute_paths, write_settings
 from gfra_torch.simulation.scenario import save_input, stored_changes, stored_scenario
-from gfra_torch.training.run_identity import record_run
-from gfra_torch.training.simulated_data import SimulatedData, data_of
+from gfra_torch.training.data import SimulatedData, data_of
+from gfra_torch.training.identity import record_run
+from gfra_torch.training.model import UnfoldedModel
 from gfra_torch.training.state_files import SafeCheckpointIO
-from gfra_torch.training.unfolded_model import UnfoldedModel
 
 BEST, LAST, RESUME = "best.safetensors", "last.safetensors", "resume.safetensors"
 

@@ -8,7 +8,7 @@ from gfra_torch.detection.architecture import Architecture
 from gfra_torch.detection.chunked import configured
 from gfra_torch.experiments.bench.timing import median_seconds
 from gfra_torch.runtime.execution import BackendName, Compiler
-from gfra_torch.training.unfolded_model import UnfoldedModel
+from gfra_torch.training.model import UnfoldedModel
 
 #: For each receiver, the network that is timed. The paper's has a fifth of its depth, so that a
 #: large batch fits a small GPU.

@@ -6,13 +6,13 @@ import torch
 from helpers import ROOT, SIZES, SMALL, needs_codes
 
 import gfra_torch as gfra
-from gfra_torch.access.tracking.activity_chain import Chain
+from gfra_torch.access.activity_chain import Chain
 from gfra_torch.core.seeds import Draw
 from gfra_torch.core.windowed import collate
 from gfra_torch.io.recordings.truth_file import write_recording
 from gfra_torch.simulation.traffic.queues import Sending
+from gfra_torch.simulation.traffic.settings import arrivals
 from gfra_torch.simulation.traffic.site_slots import SiteSlots
-from gfra_torch.simulation.traffic.traffic_settings import arrivals
 
 WEAK = gfra.Scenario(max_power_mw=6, deployment_seed=0, pilot_seed=0)
 TINY = SMALL.replace(deployment_seed=0, pilot_seed=0, max_power_mw=2)

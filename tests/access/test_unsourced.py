@@ -9,9 +9,9 @@ from scipy import stats
 
 import gfra_torch as gfra
 from gfra_torch.core.seeds import Draw
-from gfra_torch.experiments.frames.unsourced_figures import one_sender_db
-from gfra_torch.experiments.frames.unsourced_job import ListErrors
-from gfra_torch.experiments.frames.unsourced_report import SIZES, needed_levels
+from gfra_torch.experiments.frames.figures import one_sender_db
+from gfra_torch.experiments.frames.job import ListErrors
+from gfra_torch.experiments.frames.results import SIZES, needed_levels
 from gfra_torch.simulation.unsourced_frames import unsourced_frame
 
 pytestmark = needs_codes

@@ -10,7 +10,7 @@ from helpers import SIZES, SMALL, needs_codes
 import gfra_torch as gfra
 from gfra_torch.core import limits
 from gfra_torch.core.devices import cuda_left_alone
-from gfra_torch.experiments.windows.window_job import WindowJob
+from gfra_torch.experiments.windows.job import WindowJob
 from gfra_torch.runtime.execution import Request
 
 CPU_WORK = f"""

@@ -7,7 +7,7 @@ import pytest
 from helpers import ROOT, needs_codes
 
 import gfra_torch as gfra
-from gfra_torch.experiments.occasions.occasion_job import OccasionJob
+from gfra_torch.experiments.occasions.job import OccasionJob
 
 pytestmark = needs_codes  # the fading channel is Sionna's too
 TEST = "eval", "prach", "--out=prach", "--cells", "A1-30", "--num-occasions"

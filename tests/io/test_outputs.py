@@ -4,7 +4,7 @@ import pytest
 
 import gfra_torch as gfra
 from gfra_torch.io.paths import atomic
-from gfra_torch.io.tables.cells import write_csv
+from gfra_torch.io.tables.csv_files import write_csv
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):

@@ -8,9 +8,9 @@ from oracles import prach_signal
 
 import gfra_torch as gfra
 from gfra_torch.core.seeds import Draw
-from gfra_torch.experiments.occasions.occasion_job import Conformance
-from gfra_torch.prach.preamble_detector import PrachCorrelator
-from gfra_torch.prach.simulated_occasions import Senders, simulate
+from gfra_torch.experiments.occasions.job import Conformance
+from gfra_torch.prach.detector import PrachCorrelator
+from gfra_torch.prach.simulation import Senders, simulate
 
 CELLS = {
     "0": ("0", None, 22, 13),

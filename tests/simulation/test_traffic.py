@@ -15,8 +15,8 @@ from gfra_torch.simulation.traffic.queues import (
     Queues,
     Sending,
 )
+from gfra_torch.simulation.traffic.settings import arrivals
 from gfra_torch.simulation.traffic.site_slots import SiteSlots
-from gfra_torch.simulation.traffic.traffic_settings import arrivals
 
 
 def on_collision_channel(num_ues, num_slots, num_channels=1, **settings):

@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import gfra_torch as gfra
-from gfra_torch.training import training_run
+from gfra_torch.training import run as training_run
 
 
 def train(folder, scenario=SMALL, fusion=None, **options):

@@ -12,25 +12,25 @@ from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, is_directed
 from gfra_torch.core.options import Count, NonNegative, Rate, checked
 from gfra_torch.detection.activity_prior import probabilities
-from gfra_torch.detection.constant import Constant
-from gfra_torch.detection.decision import Decision
-from gfra_torch.detection.ep import plain_rounds
-from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
-from gfra_torch.detection.ep.ap_fit import ApFit
-from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion
-from gfra_torch.detection.ep.rounds import Loop
-from gfra_torch.detection.ep.schedule import Schedule
-from gfra_torch.detection.ep.spatial_rounds import CovarianceFit, run_in_space, warn_of_distrust
-from gfra_torch.detection.inference import Inference, combined
-from gfra_torch.detection.posterior.kernel import Kernel
-from gfra_torch.detection.priors.channel_prior import (
+from gfra_torch.detection.channel_prior import (
     ChannelPrior,
     FlatPrior,
     checked_parts,
     mode_details,
     require_prior,
 )
-from gfra_torch.detection.priors.delay_prior import DelayPrior
+from gfra_torch.detection.constant import Constant
+from gfra_torch.detection.decision import Decision
+from gfra_torch.detection.delay_prior import DelayPrior
+from gfra_torch.detection.ep import plain_rounds
+from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
+from gfra_torch.detection.ep.ap_fit import ApFit
+from gfra_torch.detection.ep.fusion import EvidenceFusion
+from gfra_torch.detection.ep.rounds import Loop
+from gfra_torch.detection.ep.schedule import Schedule
+from gfra_torch.detection.ep.spatial import CovarianceFit, run_in_space, warn_of_distrust
+from gfra_torch.detection.inference import Inference, combined
+from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops.backend import Task

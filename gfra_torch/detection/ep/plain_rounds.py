@@ -14,7 +14,7 @@ from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.ep import adaptation, ap_fit, schedule
 from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.ap_fit import MANY_ANTENNAS, ApFit
-from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion, WeightedFusion, faintness
+from gfra_torch.detection.ep.fusion import EvidenceFusion, WeightedFusion, faintness
 from gfra_torch.detection.ep.level_law import LevelLaw
 from gfra_torch.detection.ep.rounds import Loop, run_rounds
 from gfra_torch.detection.posterior.kernel import Kernel

@@ -8,14 +8,14 @@ from gfra_torch.channel.delay_statistics import Expectation, Profile, expectatio
 from gfra_torch.core.errors import require, require_flags, require_kind, warn
 from gfra_torch.core.options import Limits, NonNegative, checked
 from gfra_torch.core.tensors import Numbers
+from gfra_torch.detection.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.constant import Constant
+from gfra_torch.detection.delay_prior import DelayPrior
 from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.schedule import Schedule
-from gfra_torch.detection.ep.spatial_rounds import CovarianceFit
-from gfra_torch.detection.priors.channel_prior import ChannelPrior, require_prior
-from gfra_torch.detection.priors.delay_prior import DelayPrior
+from gfra_torch.detection.ep.spatial import CovarianceFit
 
 SCHEDULE = Schedule(
     silent_below=-9.0, full_rounds=2, look_every=4, annealing_start=0.1, annealing_decay=0.5

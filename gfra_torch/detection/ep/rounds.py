@@ -27,6 +27,7 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.detection.activity_prior import counted_rate, prior_log_odds, probabilities
+from gfra_torch.detection.channel_prior import Basis, LinkShares
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.ep import schedule
 from gfra_torch.detection.ep.adaptation import GainUncertainty
@@ -34,7 +35,6 @@ from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.schedule import Progress, Schedule
 from gfra_torch.detection.iteration import iterate
 from gfra_torch.detection.posterior.kernel import Posterior
-from gfra_torch.detection.priors.channel_prior import Basis, LinkShares
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops import formulas
 from gfra_torch.ops.rounds import Outcome

@@ -18,6 +18,7 @@ from gfra_torch.core.observation import (
 from gfra_torch.core.options import checked
 from gfra_torch.core.tensors import along, power
 from gfra_torch.detection.chunked import request_of
+from gfra_torch.detection.delay_prior import DelayPrior
 from gfra_torch.detection.ep.adaptation import Adaptation
 from gfra_torch.detection.ep.ap_fit import MANY_ANTENNAS, ApFit
 from gfra_torch.detection.ep.evidence import Evidence
@@ -26,7 +27,6 @@ from gfra_torch.detection.ep.level_law import BELIEVED, LevelLaw, LinkLevels
 from gfra_torch.detection.ep.robust import NUM_MODES
 from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.inference import Inference
-from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.detection.receiver import Receiver, as_helper
 from gfra_torch.detection.windows import Windows
 

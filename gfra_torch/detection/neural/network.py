@@ -11,7 +11,9 @@ from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.links import own_columns
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import TINY, along
+from gfra_torch.detection.channel_prior import ChannelPrior, mode_details
 from gfra_torch.detection.decision import Decision
+from gfra_torch.detection.delay_prior import DelayPrior
 from gfra_torch.detection.ep.fitted_links import FittedLinks
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.ep.rounds import Loop, Outcome
@@ -21,8 +23,6 @@ from gfra_torch.detection.neural.layer import WIDTH, Layer
 from gfra_torch.detection.neural.path_grid import CARRIERS, WIDE_CARRIERS, Grid, tap_powers
 from gfra_torch.detection.neural.refinement import Refinement, State
 from gfra_torch.detection.posterior.block_covariance import BlockPosterior, Shapes
-from gfra_torch.detection.priors.channel_prior import ChannelPrior, mode_details
-from gfra_torch.detection.priors.delay_prior import DelayPrior
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops.backend import Task

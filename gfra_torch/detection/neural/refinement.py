@@ -9,7 +9,7 @@ from torch import Tensor
 from gfra_torch.channel.beams import Beams, is_white, trusted, with_floor
 from gfra_torch.core.tensors import TINY, along, packed, pick, unpacked
 from gfra_torch.detection.activity_prior import counted_rate, prior_log_odds, probabilities
-from gfra_torch.detection.ep.spatial_rounds import is_useful
+from gfra_torch.detection.ep.spatial import is_useful
 from gfra_torch.detection.neural.layer import WIDTH, Features, Layer, Memory, Steps
 from gfra_torch.detection.neural.path_grid import CARRIERS, DELAYS, Grid, grid_paths
 from gfra_torch.detection.posterior.block_covariance import (

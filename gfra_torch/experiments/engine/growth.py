@@ -18,7 +18,7 @@ from gfra_torch.experiments.engine.ledger import (
     PointIdentity,
     ReceiverIdentity,
 )
-from gfra_torch.io.fingerprint import first_difference
+from gfra_torch.io.identity import first_difference
 from gfra_torch.io.probe import Verdict
 
 

@@ -14,8 +14,8 @@ from torch import Tensor
 from gfra_torch import __version__
 from gfra_torch.core.errors import require
 from gfra_torch.core.plain import Untyped, fields_of, plain
-from gfra_torch.io.arrays.named import read_arrays, write_arrays
 from gfra_torch.io.migrations import upgraded_probe, upgraded_sweep
+from gfra_torch.io.named_arrays import read_arrays, write_arrays
 from gfra_torch.io.paths import MARKS, atomic, reading, require_version
 from gfra_torch.io.settings_file import read_settings
 

@@ -7,7 +7,7 @@ import torch
 
 from gfra_torch.core.seeds import Draw, uniform
 from gfra_torch.prach.cell import LONG, NUM_PREAMBLES, PrachCell
-from gfra_torch.prach.simulated_occasions import LAST_PATH_S, Senders
+from gfra_torch.prach.simulation import LAST_PATH_S, Senders
 
 
 class Requirement(NamedTuple):

@@ -8,7 +8,7 @@ from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.figure import as_typed
 from gfra_torch.detection.receiver import UNHEARD
 from gfra_torch.pipeline.diagnosis.health import ApHealth
-from gfra_torch.pipeline.diagnosis.health_picture import with_health
+from gfra_torch.pipeline.diagnosis.picture import with_health
 
 _REPORTED, _SILENT = "#D55E00", "#999999"
 _MAX_LABELS = 40

@@ -12,7 +12,7 @@ from gfra_torch.core.estimate import Delivery
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.detector import run
 from gfra_torch.experiments.metrics.tally import Tally
-from gfra_torch.experiments.slots.traffic_report import LATENCIES, TrafficCounts
+from gfra_torch.experiments.slots.results import LATENCIES, TrafficCounts
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.simulation.traffic.queues import (
     Aloha,
@@ -22,8 +22,8 @@ from gfra_torch.simulation.traffic.queues import (
     Queues,
     Sending,
 )
+from gfra_torch.simulation.traffic.settings import Traffic, arrivals
 from gfra_torch.simulation.traffic.site_slots import SiteSlots
-from gfra_torch.simulation.traffic.traffic_settings import Traffic, arrivals
 
 
 class _Radio:

@@ -16,10 +16,10 @@ from gfra_torch.core.observation import Observation
 from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import declared
 from gfra_torch.experiments.windows.recorded import Recorded
-from gfra_torch.io.fingerprint import fingerprint
+from gfra_torch.io.identity import fingerprint
 from gfra_torch.pipeline.stages import as_pipeline
 from gfra_torch.pipeline.wrapper import require_memoryless
-from gfra_torch.planning.site.site_prior import SiteReceiver, site_of
+from gfra_torch.planning.site.prior import SiteReceiver, site_of
 from gfra_torch.runtime.execution import BackendName
 from gfra_torch.simulation.scenario import Scenario
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from gfra_torch.core.errors import InputError, require, require_choice, warn
 from gfra_torch.core.plain import Untyped, plain
+from gfra_torch.experiments.axes import grid
 from gfra_torch.experiments.engine.ledger import PointIdentity
-from gfra_torch.experiments.windows.axes import grid
 from gfra_torch.experiments.windows.entries import LabelledEntry, require_one_site
 from gfra_torch.experiments.windows.recorded import Recorded
-from gfra_torch.planning.design.descent import DESIGN_OPTIONS
+from gfra_torch.planning.pilot_design import DESIGN_OPTIONS
 from gfra_torch.simulation.power import power_limit_mw
 from gfra_torch.simulation.scenario import Scenario, require_varied
 

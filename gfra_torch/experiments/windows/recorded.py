@@ -14,7 +14,7 @@ from gfra_torch.core.seeds import Split
 from gfra_torch.core.truth import Batch, Truth, paired
 from gfra_torch.core.waveforms.stated import signature
 from gfra_torch.core.windowed import distinct
-from gfra_torch.io.fingerprint import fingerprint
+from gfra_torch.io.identity import fingerprint
 from gfra_torch.io.paths import existing
 from gfra_torch.io.recordings.recording import read_recording
 from gfra_torch.io.recordings.truth_file import read_truth, truth_path

@@ -13,13 +13,13 @@ from scipy.special import softmax
 
 from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.plain import Untyped
+from gfra_torch.experiments.axes import names_of
 from gfra_torch.experiments.engine.ledger import PointIdentity, ReceiverIdentity
 from gfra_torch.experiments.metrics.rates import Interval, Row, number, reliability, roc, summarise
+from gfra_torch.experiments.metrics.tables import results_table
 from gfra_torch.experiments.metrics.tally import Tally
-from gfra_torch.experiments.metrics.text_tables import results_table
 from gfra_torch.experiments.plots import FIGURES, Look, Plotted
 from gfra_torch.experiments.results import Results
-from gfra_torch.experiments.windows.axes import names_of
 from gfra_torch.io.paths import reading
 from gfra_torch.io.settings_file import read_settings
 

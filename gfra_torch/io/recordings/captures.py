@@ -12,9 +12,9 @@ from gfra_torch.core.limits import require_memory
 from gfra_torch.core.options import Count, Flag, checked
 from gfra_torch.io.paths import PathLike, existing
 from gfra_torch.io.recordings import sigmf_files
-from gfra_torch.io.recordings.demodulator import Demodulator
 from gfra_torch.io.recordings.sigmf_files import natural
 from gfra_torch.io.recordings.stream import Capture, RawType, open_raw
+from gfra_torch.io.recordings.symbols import Demodulator
 from gfra_torch.io.recordings.timeline import Timeline, common_frequency, timelines
 
 _SAMPLES_AT_ONCE = 2**20
@@ -261,7 +261,7 @@ class Captures:
             require_count("window_step", step)
             require_count("first_sample", first_sample, 0)
         else:
-            from gfra_torch.io.recordings.demodulator import MatchedFilter  # slow to load
+            from gfra_torch.io.recordings.symbols import MatchedFilter  # slow to load
 
             step = frame * ratio if window_step is None else window_step
             require_number("window_step", step, 1)

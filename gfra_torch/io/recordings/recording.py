@@ -19,7 +19,7 @@ from gfra_torch.core.plain import called
 from gfra_torch.core.tensors import Numbers, numeric
 from gfra_torch.core.waveforms.stated import GRID, grid_of
 from gfra_torch.core.waveforms.waveform import Waveform
-from gfra_torch.io.arrays.named import READABLE, array_slices, named_arrays, read_arrays
+from gfra_torch.io.named_arrays import READABLE, array_slices, named_arrays, read_arrays
 from gfra_torch.io.paths import PathLike, existing, require_version
 from gfra_torch.io.recordings.captures import Captures
 from gfra_torch.packets.format import Code, Modulation, PacketFormat

@@ -10,8 +10,8 @@ from gfra_torch.core.errors import require
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.observation import Observation
-from gfra_torch.io.arrays.named import MAX_MAT_BYTES, write_arrays
-from gfra_torch.io.tables.cells import write_csv
+from gfra_torch.io.named_arrays import MAX_MAT_BYTES, write_arrays
+from gfra_torch.io.tables.csv_files import write_csv
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npz", ".mat", ".csv")

@@ -14,7 +14,7 @@ from gfra_torch.core.plain import called
 from gfra_torch.core.truth import Batch, Truth, paired
 from gfra_torch.core.waveforms.stated import grid_scalars
 from gfra_torch.core.windowed import distinct
-from gfra_torch.io.arrays.named import READABLE, named_arrays, write_arrays
+from gfra_torch.io.named_arrays import READABLE, named_arrays, write_arrays
 from gfra_torch.io.paths import PathLike, existing
 from gfra_torch.io.recordings import recording
 

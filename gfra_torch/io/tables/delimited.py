@@ -11,7 +11,7 @@ import numpy as np
 
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.io.paths import read_text, reading
-from gfra_torch.io.tables.cells import Row, is_comment, split_rows
+from gfra_torch.io.tables.csv_files import Row, is_comment, split_rows
 
 _NUMBER = re.compile(r"([-+–]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|inf(?:inity)?))(?: *db)?")
 _MISSING = {"", "-", "–", "—", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}

@@ -14,7 +14,7 @@ import numpy as np
 from gfra_torch.core.errors import InputError, InputWarning, require, require_choice, require_number
 from gfra_torch.core.plain import FileOrArray
 from gfra_torch.core.tensors import numeric
-from gfra_torch.io.arrays.named import READABLE, read_arrays
+from gfra_torch.io.named_arrays import READABLE, read_arrays
 from gfra_torch.io.paths import existing
 from gfra_torch.io.tables.delimited import read_text_table
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.tensors import power
+from gfra_torch.detection.channel_prior import Basis, ChannelPrior
 from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.detection.priors.channel_prior import Basis, ChannelPrior
 from gfra_torch.detection.receiver import as_helper
 from gfra_torch.detection.windows import Windows
 from gfra_torch.pipeline.diagnosis.expected import Expected, Signals

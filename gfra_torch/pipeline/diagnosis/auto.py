@@ -12,9 +12,9 @@ from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.core.plain import called
 from gfra_torch.detection.ep.ap_fit import MANY_ANTENNAS
 from gfra_torch.detection.ep.evidence import Evidence
-from gfra_torch.detection.ep.evidence_fusion import EvidenceFusion
+from gfra_torch.detection.ep.fusion import EvidenceFusion
 from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.detection.ep.spatial_rounds import CovarianceFit
+from gfra_torch.detection.ep.spatial import CovarianceFit
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
 from gfra_torch.detection.neural.network import Neural
 from gfra_torch.detection.receiver import Receiver, as_helper

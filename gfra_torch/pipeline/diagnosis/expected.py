@@ -10,7 +10,7 @@ from torch import Tensor
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import identity_like, power
 from gfra_torch.detection.activity_prior import probabilities
-from gfra_torch.detection.priors.channel_prior import ChannelPrior, checked_parts
+from gfra_torch.detection.channel_prior import ChannelPrior, checked_parts
 from gfra_torch.detection.windows import Windows
 from gfra_torch.pipeline.diagnosis.samples import periodogram
 

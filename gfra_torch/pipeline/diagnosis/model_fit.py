@@ -14,7 +14,7 @@ from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.detector import declared, prior_of
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.detection.ep.spatial_rounds import CovarianceFit, distrusted
+from gfra_torch.detection.ep.spatial import CovarianceFit, distrusted
 from gfra_torch.detection.receiver import as_helper
 from gfra_torch.pipeline.diagnosis import samples
 from gfra_torch.pipeline.diagnosis.alignment import common_alignment

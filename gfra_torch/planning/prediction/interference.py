@@ -29,7 +29,7 @@ from gfra_torch.simulation.fading import scattering_of
 from gfra_torch.simulation.path_delays import Delays
 from gfra_torch.simulation.sampling import Sampler
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.settings.impairment_settings import FaultSettings
+from gfra_torch.simulation.settings.radios import FaultSettings
 
 _NEWTON_STEPS = 6
 _FAINTEST = 1e-12

@@ -94,7 +94,7 @@ class Prediction:
     def coverage_map(self) -> "Figure":
         """A Matplotlib figure of the site: the miss rate of one more device at each place, under
         the same power control and with no shadowing; and each UE's own."""
-        from gfra_torch.planning.prediction.coverage_picture import coverage_picture
+        from gfra_torch.planning.prediction.picture import coverage_picture
 
         return coverage_picture(coverage(self.scenario, self.threshold), self.ue_miss_rates)
 

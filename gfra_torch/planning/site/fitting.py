@@ -19,8 +19,8 @@ from gfra_torch.detection.receiver import as_helper
 from gfra_torch.pipeline.diagnosis.samples import tones
 from gfra_torch.pipeline.front_end import deafened, dropouts
 from gfra_torch.planning.site.link_statistics import Statistics, require_same_aps, statistics
-from gfra_torch.planning.site.site_model import EXPECTED, NUM_MODES, RARE, Site
-from gfra_torch.planning.site.site_prior import SitePrior, SiteReceiver, unit_of
+from gfra_torch.planning.site.model import EXPECTED, NUM_MODES, RARE, Site
+from gfra_torch.planning.site.prior import SitePrior, SiteReceiver, unit_of
 from gfra_torch.runtime.execution import BackendName, Compiler, Request, require_backend
 
 # An unknown UE's stand-in gains, as a share of each AP's interference.

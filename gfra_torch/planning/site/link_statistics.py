@@ -14,8 +14,8 @@ from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops.dictionary import Dictionary
-from gfra_torch.planning.site.site_model import RARE
-from gfra_torch.planning.site.site_prior import SitePrior, SiteReceiver, left_out
+from gfra_torch.planning.site.model import RARE
+from gfra_torch.planning.site.prior import SitePrior, SiteReceiver, left_out
 
 # A column that is less likely than this tells nothing of its UE's links.
 _LIKELY = 0.02

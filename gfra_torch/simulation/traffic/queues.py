@@ -8,7 +8,7 @@ import numpy as np
 
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.options import Count, Flag, checks_names, require_limits
-from gfra_torch.simulation.traffic.traffic_settings import Traffic
+from gfra_torch.simulation.traffic.settings import Traffic
 
 _NEVER = np.iinfo(np.int64).max
 _LONGEST_BACKOFF = 2.0**40

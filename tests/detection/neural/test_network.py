@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import gfra_torch as gfra
 from gfra_torch.experiments.metrics.tally import Tally, channel_errors
-from gfra_torch.training.board_pictures import inferred_delays
+from gfra_torch.training.pictures import inferred_delays
 
 SITE = gfra.Scenario(num_aps=8, num_ues=80, num_active=16, area_side_m=630, max_power_mw=12)
 GRID = {"num_subcarriers": 12, "subcarrier_spacing_hz": 60e3}

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gfra_torch as gfra
-from gfra_torch.experiments.bench.vb_iteration import plain_update, printed_update
+from gfra_torch.experiments.bench.iteration import plain_update, printed_update
 from gfra_torch.ops import dictionary
 from gfra_torch.ops.pytorch import forms
 

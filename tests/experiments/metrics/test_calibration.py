@@ -2,7 +2,7 @@ import pytest
 from helpers import SMALL
 
 import gfra_torch as gfra
-from gfra_torch.experiments.metrics.message_sizes import fronthaul
+from gfra_torch.experiments.metrics.fronthaul import fronthaul
 
 
 @pytest.mark.parametrize("control", ["all", "none"])

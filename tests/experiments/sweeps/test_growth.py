@@ -7,7 +7,7 @@ import pytest
 from helpers import SMALL, counts
 
 import gfra_torch as gfra
-from gfra_torch.experiments.windows.window_job import WindowJob
+from gfra_torch.experiments.windows.job import WindowJob
 
 FIRST = gfra.Experiment(
     ["amp-central", "mmse-genie"],

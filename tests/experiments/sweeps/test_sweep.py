@@ -12,7 +12,7 @@ from helpers import SMALL, SMALL_FLAGS, counts
 
 import gfra_torch as gfra
 from gfra_torch.experiments.plots import FIGURES
-from gfra_torch.experiments.windows.window_job import WindowJob
+from gfra_torch.experiments.windows.job import WindowJob
 from gfra_torch.simulation import tr38901
 
 SWEEP = gfra.Experiment(

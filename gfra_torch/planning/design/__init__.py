@@ -1,1 +1,0 @@
-"""Choosing a site's pilots and powers by gradient descent through the kernel."""
