@@ -15,7 +15,55 @@ from gfra_torch.experiments.jobs import JOBS
 
 ROOT = Path(__file__).parents[2]
 NOT_OURS = ("--help", "--print_", "--trainer", "--seed_everything")
-INHERITING = ("PrachDetector", "PrachFinder", "TrafficExperiment", "UnsourcedExperiment")
+#: The methods and properties that are public, beside what a class's docstring names. Any other is a
+#: helper, and may change in any release.
+MEMBERS = {
+    "Adaptation": "forward",
+    "ApFit": "forward",
+    "ApHealth": "aps when",
+    "Architecture": "build",
+    "ChannelPrior": "basis link_shares informed",
+    "Codebook": "to per_column per_ue shifted encode decode",
+    "ConsensusFusion": "forward",
+    "Constant": "forward values item",
+    "Decision": "forward",
+    "Estimate": "backend precision has_channels has_offsets waveforms timing_s",
+    "EvidenceFusion": "forward",
+    "Experiment": "load run points",
+    "FastUpdate": "forward",
+    "GainUncertainty": "forward",
+    "GampKernel": "start forward",
+    "Kernel": "start forward",
+    "MasterFusion": "forward",
+    "Observation": "from_arrays with_noise with_more_noise without_gains strongest",
+    "PacketFormat": "bits_per_symbol coded_bits block_length code_name encode decode",
+    "PacketReceiver": "forward",
+    "PaperUpdate": "forward",
+    "Pipeline": "forward threshold work_bytes use_backend",
+    "Plan": "energy load save",
+    "Posterior": "num_antennas mean second_moment left_out log_likelihood_ratio evidence",
+    "PrachCell": "sample_s prefix_s duration_s preambles demodulate",
+    "PrachConfiguration": "occasions",
+    "PrachDetector": "forward delay_profiles",
+    "Prediction": "ue_miss_rates worst_miss_rate percentile coverage_map",
+    "Receiver": "infer forward use_backend",
+    "Results": "rows tables figure latex",
+    "Scenario": "sample replace as_plan table",
+    "ShortFusion": "forward message_bits",
+    "SimulatedData": "train_dataloader val_dataloader",
+    "Site": "gains spatial_covariance activity_probability rarely_heard codebook figure save load",
+    "Start": "forward",
+    "Tracker": "forward num_slots stay_probability reset save load use_backend",
+    "TrafficExperiment": "load run",
+    "Truth": "from_arrays has_offsets has_channels",
+    "UnfoldedModel": "load_from_checkpoint losses",
+    "UnsourcedCode": "pilots encode save load",
+    "UnsourcedExperiment": "load run",
+    "UnsourcedReceiver": "forward use_backend",
+    "Waveform": "delayed turned matrix",
+    "Windows": "of codebook num_columns num_antennas blind ue_snr snr log_snr energy master "
+    "to_aps over_aps masters at_master full",
+}
 SUBJECTS = {
     "Settings": "Access points",
     "ActivitySettings": "UEs and their activity",
@@ -62,9 +110,10 @@ def python_names(names):
     for name in names:
         value = getattr(gfra, name)
         if isinstance(value, type):
-            inherits = ":inherited-members:" if name in INHERITING else ""
             short = "(**settings)" if value is gfra.Scenario else ""
-            yield f".. autoclass:: gfra_torch.{name}{short}\n   :members:\n   {inherits}\n"
+            members = ", ".join(MEMBERS.get(name, "").split())
+            listed = f"   :members: {members}\n" * bool(members)
+            yield f".. autoclass:: gfra_torch.{name}{short}\n{listed}"
         elif callable(value):
             yield f".. autofunction:: gfra_torch.{name}\n"
         else:
@@ -151,13 +200,6 @@ def escaped(text):
     return re.sub(r"`[^`]*`|[|*]", lambda m: m[0] if len(m[0]) > 1 else "\\" + m[0], text)
 
 
-def not_ours(app, what, name, value, skip, options):
-    """Leave out what a class has from PyTorch, Lightning or Python."""
-    function = getattr(value, "fget", None) or getattr(value, "func", value)
-    return skip or not str(getattr(function, "__module__", "")).startswith("gfra_torch")
-
-
 def setup(app):
-    app.connect("autodoc-skip-member", not_ours)
     app.connect("source-read", fill_in)
     app.connect("autodoc-process-docstring", as_rst, priority=100)

@@ -6,7 +6,7 @@ import torch
 from helpers import SMALL, SMALL_FLAGS, estimate
 
 import gfra_torch as gfra
-from gfra_torch.detection import receiver as receiver_module
+from gfra_torch.detection import chunked
 from gfra_torch.ops.numba import fused_rounds as rounds
 
 RUNS = {
@@ -58,11 +58,11 @@ def test_an_error_inside_a_back_end_shows_as_what_it_is(monkeypatch):
 def test_each_chunk_is_given_its_back_end_once(monkeypatch):
     tasks = []
 
-    def choose(wanted, task, original=receiver_module.choose):
+    def choose(wanted, task, original=chunked.choose):
         tasks.append(task)
         return original(wanted, task)
 
-    monkeypatch.setattr(receiver_module, "choose", choose)
+    monkeypatch.setattr(chunked, "choose", choose)
     monkeypatch.setattr("gfra_torch.detection.windows.choose", None)
     receiver = gfra.receiver("vb", num_iterations=7)
     receiver.work_bytes = 1

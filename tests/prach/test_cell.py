@@ -5,7 +5,7 @@ from helpers import outside_data
 from oracles import prach_signal
 
 import gfra_torch as gfra
-from gfra_torch.prach import standard_tables as tables
+from gfra_torch.prach import cell as tables
 
 B4 = gfra.PrachCell("B4", 30e3, cyclic_shift=46)
 

@@ -6,7 +6,7 @@ import torch
 from helpers import SMALL
 
 import gfra_torch as gfra
-from gfra_torch.runtime import execution as compiler
+from gfra_torch.runtime import execution
 from gfra_torch.runtime.execution import Request, Runtime, Work
 from gfra_torch.runtime.threads import on_threads
 
@@ -25,7 +25,7 @@ def test_chunks_hold_each_window_once_and_fit_the_work_space_together(threads, r
 
 
 def test_each_receiver_counts_its_own_work_towards_compiling(monkeypatch):
-    monkeypatch.setattr(compiler, "_WORTH_COMPILING", 2.5e7)
+    monkeypatch.setattr(execution, "_WORTH_COMPILING", 2.5e7)
     observation = SMALL.sample(1).observation
     one, other = Request(), Request()
     work = Work(10**6, 10, True, False)

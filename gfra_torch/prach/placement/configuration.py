@@ -187,7 +187,7 @@ class PrachConfiguration:
         _require_fr1(frequency_range, subcarrier_spacing_hz, uplink_spacing_hz)
         self.duplex = str(duplex).lower()
         require_choice("duplex", self.duplex, DUPLEX)
-        rows = rows(self.duplex)
+        rows = rows_of(self.duplex)
         require_number("configuration_index", configuration_index, 0, len(rows) - 1)
         self.configuration_index = configuration_index
         self._row = rows[configuration_index]
@@ -312,7 +312,7 @@ class Row(NamedTuple):
 
 
 @cache
-def rows(duplex: str) -> tuple[Row, ...]:
+def rows_of(duplex: str) -> tuple[Row, ...]:
     """By their indices."""
     return tuple(
         Row(name, int(x or 1), int(y or 0), tuple(map(int, own)), int(at or usual), int(slots or 1))

@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, SMALL, counts
 
 import gfra_torch as gfra
-from gfra_torch.experiments.engine import sweep as saver
+from gfra_torch.experiments.engine import sweep
 from gfra_torch.experiments.engine.job import Running, seconds_left
 from gfra_torch.experiments.engine.ledger import load_ledger
 from gfra_torch.experiments.windows.results import WindowResults
@@ -64,7 +64,7 @@ def test_the_csv_files_give_the_same_figures_as_the_state(cli, tmp_path):
 
 
 def test_a_long_sweep_has_a_picture_of_every_point_after_one_chunk_of_each(tmp_path, monkeypatch):
-    monkeypatch.setattr(saver, "_FIRST_SECONDS", 0)
+    monkeypatch.setattr(sweep, "_FIRST_SECONDS", 0)
     seen = []
 
     def outlook(seconds):
