@@ -1,14 +1,16 @@
 import os
+import subprocess
+import sys
+from pathlib import Path
 
+import compile_once
 import pytest
 from hypothesis import HealthCheck, settings
 
 import gfra_torch as gfra
-from gfra_torch.runtime import execution as compiler
 
 if os.environ.get("GFRA_TEST_DEVICE") != "cuda":
     os.environ["TRITON_INTERPRET"] = "1"
-compiler._WORTH_COMPILING = 0  # so that no test depends on what is cached
 
 settings.register_profile(
     "seeded",
@@ -19,6 +21,22 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    """Once for each version of the loops, and before any worker starts."""
+    if os.environ.get("PYTEST_XDIST_WORKER") or os.environ.get("GFRA_TEST_DEVICE"):
+        return
+    from gfra_torch.ops.numba import caching
+
+    stamp = (
+        Path(caching.__file__).parent / f"__pycache__/{sys.version_info[1]}-{caching._sources()}"
+    )
+    if not stamp.exists():
+        command = [sys.executable, compile_once.__file__]
+        running = [subprocess.Popen([*command, part]) for part in compile_once.PARTS]
+        assert [each.wait() for each in running] == [0, 0]
+        stamp.touch()
 
 
 @pytest.fixture

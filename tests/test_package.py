@@ -1,4 +1,5 @@
 import ast
+import inspect
 import os
 import subprocess
 import sys
@@ -50,7 +51,10 @@ def test_imports_run_one_way():
 
 
 def test_every_public_name_exists_and_is_documented():
-    assert all(getattr(gfra, name).__doc__ for name in gfra.__all__)
+    """A dataclass makes up a docstring, and a subclass could inherit one, so the source is read."""
+    named = [getattr(gfra, name) for name in gfra.__all__ if name != "RECEIVERS"]
+    sources = {each.__name__: ast.parse(inspect.getsource(each)).body[0] for each in named}
+    assert [name for name, source in sources.items() if not ast.get_docstring(source)] == []
 
 
 def test_nothing_heavy_loads_before_it_is_needed():
@@ -92,7 +96,7 @@ for command in (
     f"simulate --out r.npz --scenario.max_power_mw 1 {small}",
     "detect r.npz --receiver unfolded-vb --out found.csv",
     "train unfolded-evidence --trainer.max_epochs 1 --data.steps_per_epoch 1 --data.batch_size 1 "
-    "--data.validation_batches 1 --data.cases [{}] --data.ranges.max_power_mw 1 2",
+    "--backend torch --data.validation_batches 1 --data.cases [{}] --data.ranges.max_power_mw 1 2",
 ):
     assert gfra.main(command.split()) == 0
 print(gfra.__file__)

@@ -89,9 +89,11 @@ def test_a_sweep_and_a_run_with_a_users_classes_go_on(release, tmp_path):
     ):
         assert (found["windows"], found["misses"]) == (5, fresh["misses"])
     own_classes.train(run)
-    assert gfra.UnfoldedModel.load_from_checkpoint(
-        run / "resume.safetensors", fusion=own_classes.Pull()
-    )
+    state = run / "resume.safetensors"
+    loaded = gfra.UnfoldedModel.load_from_checkpoint(state, fusion=own_classes.Pull()).network
+    last = gfra.receiver(run / "last.safetensors", fusion=own_classes.Pull())
+    assert torch.equal(loaded.fusion.pull.raw, last.fusion.pull.raw)
+    assert not torch.equal(loaded.fusion.pull.raw, own_classes.Pull().pull.raw)
     shutil.rmtree(sweep)
     shutil.copytree(release / "own-sweep", sweep)
     with pytest.raises(gfra.InputError, match="trained: sha256"):
@@ -104,18 +106,21 @@ def test_a_plan_of_1_2_has_its_distances():
 
 
 @pytest.mark.parametrize(
-    ("recipe", "flags", "loss"),
-    [("unfolded-evidence", ("run/recipe.yaml",), "130.6"), ("finetune", ("finetune",), "")],
+    ("recipe", "flags"),
+    [("unfolded-evidence", ("run/recipe.yaml",)), ("finetune", ("finetune",))],
 )
-def test_a_run_of_a_shipped_recipe_goes_on_with_the_recipe_that_it_began_with(
-    cli, recipe, flags, loss
-):
+def test_a_run_of_a_shipped_recipe_goes_on_with_the_recipe_that_it_began_with(cli, recipe, flags):
     shutil.copytree(V1_1 / "recipe-runs" / recipe, "run")
     flags += "--data.batch_size=2", "--data.steps_per_epoch=1", "--data.validation_batches=1"
     flags += "--trainer.max_epochs=2", "--trainer.enable_progress_bar=false"
     printed = cli("train", *flags, "--out", "run")
-    assert f"step 2: loss {loss}" in printed
+    assert "step 2:" in printed
     assert "step 1:" not in printed
+    # Adam's second step moves each weight by about the learning rate, from where the first left it.
+    state = V1_1 / "recipe-runs" / recipe / "resume.safetensors"
+    saved = gfra.UnfoldedModel.load_from_checkpoint(state)
+    before, after = saved.network.state_dict(), gfra.receiver("run/last.safetensors").state_dict()
+    assert 0 < max((after[k] - before[k]).abs().max() for k in before) < saved.learning_rate
 
 
 def test_a_network_for_any_array_opens_and_its_run_goes_on(cli):

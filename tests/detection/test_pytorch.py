@@ -156,8 +156,9 @@ def test_a_gpu_would_be_waited_for_once_in_eight_rounds_and_never_for_each_windo
     tolist = torch.Tensor.tolist
 
     def waits(num_windows, rounds):
-        observation, receiver = SMALL.sample(num_windows).observation, gfra.receiver(name)
-        # A gradient keeps it on the PyTorch path, which a GPU takes.
+        observation = SMALL.sample(num_windows).observation
+        receiver = gfra.receiver(name, backend="torch")
+        # A gradient keeps it from the shortcuts through NumPy, which a GPU cannot take.
         tracked = dataclasses.replace(observation, received=observation.received.requires_grad_())
         receiver.num_iterations = rounds
         if getattr(receiver, "tolerance", 0):

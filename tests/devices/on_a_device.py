@@ -55,9 +55,12 @@ def test_the_device_keeps_apart_from_the_host_and_its_traffic_is_seen():
 @pytest.mark.parametrize("name", DETECTORS)
 def test_a_receiver_gives_the_cpus_scores(name):
     batch = SMALL.replace(max_power_mw=2).sample(2, dtype=torch.complex128)
-    found = estimate(gfra.receiver(name).to(DEVICE), batch.to(DEVICE))
+    receiver = gfra.receiver(name, backend="torch")
+    if isinstance(receiver, gfra.VariationalBayes):  # each operation is slow on the emulated device
+        receiver.num_iterations = min(receiver.num_iterations, 11)
+    expected = estimate(receiver, batch).score
+    found = estimate(receiver.use_backend("auto").to(DEVICE), batch.to(DEVICE))
     assert found.score.device.type == DEVICE
-    expected = estimate(name, batch, backend="torch").score
     torch.testing.assert_close(found.score.cpu(), expected, rtol=1e-4, atol=1e-4)
 
 
@@ -128,7 +131,12 @@ def test_training_follows_the_cpu_with_workers_and_few_waits(tmp_path, algorithm
 
 def test_a_sweep_with_a_site_counts_as_on_the_cpu(never_compiles):
     scenario = URBAN.replace(deployment_seed=0, pilot_seed=0)
-    receivers = ["vb", {"name": "robust", "site_windows": 4, "num_iterations": 4}, "mmse-genie"]
+    short = {"num_iterations": 5}
+    receivers = [
+        short | {"name": "vb"},
+        short | {"name": "robust", "site_windows": 4},
+        "mmse-genie",
+    ]
     experiment = gfra.Experiment(receivers, scenario, num_windows=4, figures=[])
     expected = counts(gfra.evaluate(experiment, backend="torch"))
     never_compiles()

@@ -46,16 +46,28 @@ def names_both(message, *features):
     return all(re.search(each.words, message) for each in features)
 
 
-@pytest.mark.parametrize(("name", "neutral"), pairs(itertools.product(CHANGING, NEUTRAL)))
-def test_a_neutral_setting_changes_nothing(name, neutral):
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[needs_codes] * (n == "packets")) for n in CHANGING]
+)
+def test_neutral_settings_change_nothing(name):
+    """All that go with a feature are tried at once."""
+    own = CHANGING[name]
+    names = [n for n in NEUTRAL if (name, n) not in REFUSED and not overlap(own, NEUTRAL[n])]
+    # A plan replaces the drop, and so goes with less than the others do.
+    for group in ([n for n in names if n != "its own plan"], {"its own plan"} & set(names)):
+        together = outcome(own, *(NEUTRAL[n] for n in group))
+        assert together.found is not None, together.said
+        if name == "short fusion":  # after 16 bits, a value may round to its next level
+            assert torch.equal(together.found.offset, outcome(own).found.offset)
+        else:
+            assert together.is_like(outcome(own), 0.01)
+
+
+@pytest.mark.parametrize(("name", "neutral"), pairs(sorted(p for p in REFUSED if p[1] in NEUTRAL)))
+def test_a_neutral_setting_that_cannot_apply_is_refused(name, neutral):
     both = outcome(CHANGING[name], NEUTRAL[neutral])
-    assert (both.found is None) == ((name, neutral) in REFUSED), both.said
-    if both.found is None:
-        assert names_both(both.said, CHANGING[name], NEUTRAL[neutral])
-    elif name == "short fusion" and "16-bit" in neutral:  # a value may round to its next level
-        assert torch.equal(both.found.offset, outcome(CHANGING[name]).found.offset)
-    else:
-        assert both.is_like(outcome(CHANGING[name]), 0.01)
+    assert both.found is None
+    assert names_both(both.said, CHANGING[name], NEUTRAL[neutral])
 
 
 @pytest.mark.parametrize(("first", "second"), pairs(itertools.combinations(CHANGING, 2)))

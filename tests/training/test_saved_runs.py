@@ -151,7 +151,7 @@ def test_loading_overwrites_no_other_receivers_step(tmp_path):
     first, second = (gfra.receiver(path, fusion=step) for path in paths)
     gfra.UnfoldedModel.load_from_checkpoint(paths[1], fusion=models[0].network.fusion)
     gfra.UnfoldedModel(pretrained=str(paths[1]), fusion=step)
-    assert first.fusion is step
+    assert torch.equal(step.pull.raw, pull().pull.raw)
     for network, wanted in ((first, slow), (models[0].network, slow), (second, fast)):
         assert torch.equal(network.fusion.pull.raw, wanted)
 
