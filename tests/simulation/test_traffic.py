@@ -8,13 +8,7 @@ from scipy import special, stats
 
 import gfra_torch as gfra
 from gfra_torch.core.seeds import Draw
-from gfra_torch.simulation.traffic.queues import (
-    Aloha,
-    CollisionChannel,
-    LinkLevels,
-    Queues,
-    Sending,
-)
+from gfra_torch.simulation.traffic.queues import Aloha, CollisionChannel, Delivered, Queues, Sending
 from gfra_torch.simulation.traffic.settings import arrivals
 from gfra_torch.simulation.traffic.site_slots import SiteSlots
 
@@ -76,7 +70,7 @@ def sent_slots(heard_in, **settings):
         sent += [slot] * len(sending.ues)
         some = slice(None if slot in heard_in else 0)
         queues.end(
-            LinkLevels(
+            Delivered(
                 sending.ues[some], sending.packets[some], np.ones(1, bool)[: len(sending.ues[some])]
             )
         )

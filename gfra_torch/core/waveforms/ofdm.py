@@ -23,7 +23,7 @@ class Ofdm(PacketWaveform):
 
     A delay turns subcarrier k by e^(−2πi·k·Δ·τ), with k from −(S // 2). One that the prefix does
     not cover also brings in a part of a neighbouring symbol. A carrier offset turns each symbol
-    by its time, and leaks between subcarriers by sinc(k − k' + f/Δ).
+    by its time, and leaks from subcarrier k' to k by sinc(k' − k + f/Δ).
 
     Args:
         num_subcarriers, subcarrier_spacing_hz: S and Δ. A sample is 1/(S·Δ) long.

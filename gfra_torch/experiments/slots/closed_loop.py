@@ -17,7 +17,7 @@ from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.simulation.traffic.queues import (
     Aloha,
     CollisionChannel,
-    LinkLevels,
+    Delivered,
     Losses,
     Queues,
     Sending,
@@ -41,7 +41,7 @@ class _Radio:
         self.wrong = 0
 
     @torch.no_grad()
-    def __call__(self, slot: int, sending: Sending) -> LinkLevels:
+    def __call__(self, slot: int, sending: Sending) -> Delivered:
         batch = self.site.batch(slot, sending)
         there = batch.to(self.device)
         found = run(self.receiver, there.observation, there.truth).cpu()
@@ -54,7 +54,7 @@ class _Radio:
         self.tally = dataclasses.replace(Tally.against(found, truth, None), chunk_misses=None)
         ues = self.site.first + sending.ues
         is_heard = claimed.numpy()[ues]
-        return LinkLevels(
+        return Delivered(
             sending.ues[is_heard], sending.packets[is_heard], is_right.numpy()[ues][is_heard]
         )
 

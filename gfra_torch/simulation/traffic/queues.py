@@ -23,7 +23,7 @@ class Sending(NamedTuple):
     packets: np.ndarray
 
 
-class LinkLevels(NamedTuple):
+class Delivered(NamedTuple):
     """The packets that the network takes for delivered after a slot, and which of them are right.
     Some may have been sent earlier in the frame."""
 
@@ -85,7 +85,7 @@ class Queues:
         is_held = self._packet[ues] == packets
         return Sending(ues[is_held], packets[is_held])
 
-    def end(self, heard: LinkLevels) -> np.ndarray:
+    def end(self, heard: Delivered) -> np.ndarray:
         """Close the slot. Returns the latency of each packet that was first delivered in it."""
         is_held = self._packet[heard.ues] == heard.packets
         self._is_acknowledged[heard.ues[is_held]] = True
@@ -167,7 +167,7 @@ class CollisionChannel:
         self._heaps_of: dict[_Packet, list[set[_Packet]]] = defaultdict(list)
         self._known: set[_Packet] = set()
 
-    def __call__(self, slot: int, sending: Sending) -> LinkLevels:
+    def __call__(self, slot: int, sending: Sending) -> Delivered:
         if not slot % self.frame_slots:
             self._heaps_of.clear()
             self._known.clear()
@@ -187,4 +187,4 @@ class CollisionChannel:
                     changed.append(other)
         self._known.update(found)
         ues, numbers = np.array(found, np.int64).reshape(-1, 2).T
-        return LinkLevels(ues, numbers, np.ones(len(found), bool))
+        return Delivered(ues, numbers, np.ones(len(found), bool))
