@@ -15,6 +15,7 @@ from oracles import prach_signal
 
 import gfra_torch as gfra
 from gfra_torch.ops.numba.backend import Numba
+from gfra_torch.ops.triton.backend import Triton
 
 DEVICE = os.environ.get("GFRA_TEST_DEVICE", second_device.NAME)
 if DEVICE == second_device.NAME:
@@ -179,6 +180,33 @@ def test_fit_learns_the_cpus_site(cli, never_compiles):
     cli(*flags, "--out=device.safetensors", f"--device={DEVICE}")
     expected, found = (gfra.Site.load(f"{name}.safetensors") for name in ("cpu", "device"))
     torch.testing.assert_close(found.gains.log(), expected.gains.log(), rtol=0, atol=0.05)
+
+
+def test_triton_is_never_asked_for_the_work_that_stays_on_the_host(cli, tmp_path, monkeypatch):
+    if DEVICE != "cuda":  # as on a GPU, it is refused for the host's tensors
+        monkeypatch.setattr(
+            Triton,
+            "unavailable",
+            lambda _, task: None if task.device.type == DEVICE else "they are on the host",
+        )
+        monkeypatch.setattr(Triton, "obstacle", lambda *_: "the device is emulated")
+    fixed = "--scenario.deployment_seed=0", "--scenario.pilot_seed=0"
+    cli("simulate", "--out=in.npz", "--num-windows=2", *SMALL_FLAGS, *fixed)
+    there = f"--device={DEVICE}", "--backend=triton"
+    cli("detect", "in.npz", "--out=found.npz", "--false-alarm=0.2", "--estimate-noise", *there)
+    assert np.array_equal(
+        np.load("found.npz")["active"] | np.load("in.truth.npz")["active"],
+        np.load("found.npz")["active"],
+    )
+    cli("fit", "in.npz", "--out=site.safetensors", "--num-passes=1", "--plot=false", *there)
+    cli("eval", "--receivers=evidence", "--num-windows=1", "--figures=[]", *SMALL_FLAGS, *there)
+    model = gfra.UnfoldedModel(gfra.Architecture("evidence", 2), backend="triton")
+    data = gfra.SimulatedData(
+        SMALL, batch_size=1, steps_per_epoch=1, validation_batches=1, num_workers=0
+    )
+    gfra.train(
+        model, data, tmp_path / "run", max_epochs=1, enable_progress_bar=False, **on_device()
+    )
 
 
 @pytest.mark.parametrize("flags", [[], ["--profile=urban"]])
