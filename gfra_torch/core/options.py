@@ -117,6 +117,12 @@ def require_limits(instance: "DataclassInstance") -> None:
         declared.require(name, getattr(instance, name))
 
 
+def whole_numbers(kind: type) -> set[str]:
+    """The fields of a dataclass that take whole numbers alone."""
+    plain = {field.name for field in dataclasses.fields(kind) if field.type in (int, int | None)}
+    return plain | {name for name, each in _declared_fields(kind).items() if each.kind is int}
+
+
 @functools.lru_cache(64)
 def _declared_fields(kind: type) -> dict[str, _Declared]:
     return _declared({field.name: field.type for field in dataclasses.fields(kind)})

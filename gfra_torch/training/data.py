@@ -1,7 +1,6 @@
 """Training and validation windows, simulated on the fly from a range of scenarios."""
 
 import copy
-import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -16,14 +15,14 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from gfra_torch.core.errors import plain_number, require, require_number
 from gfra_torch.core.observation import SIZES
-from gfra_torch.core.options import Count, Whole, checks_names
+from gfra_torch.core.options import Count, Whole, checks_names, whole_numbers
 from gfra_torch.core.plain import Untyped
 from gfra_torch.core.seeds import Draw, Split, uniform
 from gfra_torch.core.truth import Batch
 from gfra_torch.simulation.inputs import is_learned
 from gfra_torch.simulation.scenario import Scenario, require_varied
 
-_WHOLE = {field.name for field in dataclasses.fields(Scenario) if field.type in (int, int | None)}
+_WHOLE = whole_numbers(Scenario)
 
 # Each epoch owns this many draws, so none repeats even if a run resumes on more devices.
 _DRAWS_PER_EPOCH = 2**20
