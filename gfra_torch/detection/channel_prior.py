@@ -150,7 +150,7 @@ def checked_parts(prior: ChannelPrior, windows: Windows) -> tuple[Basis, LinkSha
         f"a channel prior of {modes} modes needs that many in its basis, and shares of shape "
         f"[classes, {wanted[0]}, {wanted[1]}]; got {basis.shapes.shape[1]} and {list(table.shape)}",
     )
-    is_trusted = is_ours(type(prior)) and not classes.is_cpu  # looking would make a GPU wait
+    is_trusted = is_ours(type(prior))  # looking would make a GPU wait
     require(
         classes.shape == windows.ue_snr.shape
         and (is_trusted or 0 <= classes.min() <= classes.max() < len(table)),
