@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gfra_torch import __version__
-from gfra_torch.core.errors import InputError, warn
+from gfra_torch.core.errors import InputError, require, warn
 from gfra_torch.experiments.engine.job import Job, unfinished
 from gfra_torch.experiments.engine.ledger import (
     C,
@@ -71,7 +71,8 @@ def grown(saved: Ledger[C], job: Job[C], header: Header, folder: Path) -> Ledger
 def judge(
     ledger: Ledger[C], verdicts: Sequence[dict[int, Verdict]], job: Job[C], folder: Path
 ) -> None:
-    """Refuse saved counts of a receiver that now answers differently, whatever has changed it."""
+    """Counts from receivers that answer differently are never added. A changed receiver is refused,
+    unless the change may be an upgrade's and its counts are finished."""
 
     def found(wanted: Verdict) -> str:
         places = {place for each in verdicts for place in each if each[place] is wanted}
@@ -79,12 +80,16 @@ def judge(
 
     version = ledger.header.version
     if changed := found(Verdict.OTHER):
-        since = "" if version == __version__ else f" in gfra_torch {version}"
-        raise InputError(
-            f"{folder} holds a sweep with other settings ({changed} gave other scores on the same "
-            f"windows{since}), so nothing can be added to it; choose another folder. "
-            "gfra eval --redraw and gfra.load_results still open this one"
+        if version == __version__:
+            raise other_settings(folder, f"{changed} gave other scores on the same windows")
+        # A probe may miss a change at one point that it shows at another.
+        others = {place for each in verdicts for place in each if each[place] is Verdict.OTHER}
+        require(
+            not any(others & set(unfinished(job, ledger, n)) for n in range(len(ledger.cells))),
+            f"{changed} gave other scores in gfra_torch {version}, so nothing can be added to "
+            f"those counts in {folder}; choose another folder. gfra eval --redraw still opens it",
         )
+        warn(f"{changed} gave other scores in gfra_torch {version}; {folder} keeps those counts")
     if random := found(Verdict.UNSURE):
         warn(f"{random} gives random or erratic scores, and is taken to be as in {folder}")
     unprobed = {place for own in ledger.cells for place in own if own[place].probe is None}

@@ -316,7 +316,10 @@ class WindowJob(Job[Tally]):
         name: object = None if isinstance(each.entry.name, nn.Module) else "checkpoint"
         name = each.entry.name if each.entry.name in RECEIVERS else name
         is_same = is_saved_receiver(saved.details, name, each.settings, each.detector)
-        return replace(saved, details=self.identity.receivers[place].details) if is_same else saved
+        ours = self.identity.receivers[place].details
+        return replace(
+            saved, details=ours if is_same else {**ours, "settings or weights": "others"}
+        )
 
     def _entry(self, point: int, place: int) -> LabelledEntry:
         return self.experiment.entries[point][place].on_backend(self.running.backend)

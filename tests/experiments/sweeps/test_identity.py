@@ -31,9 +31,11 @@ def hooked(factor):
     return fusion
 
 
-def sweep(folder, fusion=None, scenario=SMALL):
+def sweep(folder, fusion=None, scenario=SMALL, num_windows=2):
     receivers = [{"name": gfra.Evidence(fusion=fusion), "label": "mine"}]
-    return gfra.evaluate(gfra.Experiment(receivers, scenario, num_windows=2, figures=[]), folder)
+    return gfra.evaluate(
+        gfra.Experiment(receivers, scenario, num_windows=num_windows, figures=[]), folder
+    )
 
 
 @pytest.mark.parametrize(
@@ -112,12 +114,14 @@ def test_another_back_ends_rounding_is_no_change(tmp_path):
     assert gfra.evaluate(experiment, tmp_path, backend="torch").rows == first.rows
 
 
-def test_after_an_upgrade_the_same_scores_go_on_and_others_are_refused(cli, tmp_path, monkeypatch):
+def test_after_an_upgrade_other_scores_are_kept_and_never_added_to(cli, tmp_path, monkeypatch):
     first = sweep(tmp_path, fusion_with_code("x.sum(1)"))
     monkeypatch.setattr("gfra_torch.experiments.engine.growth.__version__", "9.0.0")
     assert sweep(tmp_path, fusion_with_code("x.sum(1)")).rows == first.rows
-    with pytest.raises(gfra.InputError, match=r"mine gave other scores .* in gfra_torch"):
-        sweep(tmp_path, fusion_with_code("2 * x.sum(1)"))
+    with pytest.warns(gfra.InputWarning, match="mine gave other scores in gfra_torch"):
+        assert sweep(tmp_path, fusion_with_code("2 * x.sum(1)")).rows == first.rows
+    with pytest.raises(gfra.InputError, match="nothing can be added"):
+        sweep(tmp_path, fusion_with_code("2 * x.sum(1)"), num_windows=4)
     assert gfra.load_results(tmp_path).rows == first.rows
     assert str(first) in cli("eval", "--redraw", tmp_path)
 
