@@ -34,6 +34,13 @@ ALGORITHMS = [
 needs_codes = pytest.mark.skipif(not find_spec("sionna"), reason="needs the packets extra")
 
 
+def may_warn(*parts):
+    """Marks a test in which the warnings with these words are right. Any other one fails it."""
+    return pytest.mark.filterwarnings(
+        *(f"always:.*{part}:gfra_torch.InputWarning" for part in parts)
+    )
+
+
 def outside_data(name):
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():

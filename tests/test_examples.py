@@ -3,7 +3,7 @@
 import doctest
 
 import pytest
-from helpers import needs_codes
+from helpers import may_warn, needs_codes
 
 import gfra_torch as gfra
 
@@ -21,6 +21,7 @@ WITH_PACKETS = (
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[needs_codes] * (name in WITH_PACKETS)) for name in NAMES]
 )
+@may_warn("reports nearly all")
 def test_each_public_name_has_an_example_that_holds(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(getattr(gfra, name).__doc__, {}, name, None, 0)

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, may_warn
 
 import gfra_torch as gfra
 
@@ -33,6 +33,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
+@may_warn("auto leaves out", "faulty samples", "on so wide a band", "reports nearly all")
 def test_examples_run(page, cli, monkeypatch):
     if page.stem in ("packets", "traffic", "factory", "unsourced", "access"):
         pytest.importorskip("sionna")

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, counts, needs_codes
+from helpers import ROOT, counts, may_warn, needs_codes
 from released import own_classes
 
 import gfra_torch as gfra
@@ -21,6 +21,7 @@ def test_a_recording_and_a_checkpoint_give_the_stored_result():
     np.testing.assert_allclose(found.score, stored["score"], rtol=1e-3, atol=1e-3)
 
 
+@may_warn("holds no probe")
 def test_a_sweep_opens_and_its_settings_still_describe_it(cli):
     shutil.copytree(V1 / "sweep", "sweep")
     saved = gfra.load_results("sweep").rows
@@ -64,6 +65,7 @@ def test_a_checkpoint_keeps_its_changed_step_and_its_attributes():
     assert (loaded.threshold, loaded.kernel.form) == (1.5, "factored")
 
 
+@may_warn("was begun as")
 def test_an_unfinished_sweep_and_a_training_of_1_1_go_on(cli):
     shutil.copytree(V1_1, "saved")
     assert gfra.load_results("saved/sweep").rows[0]["windows"] == 2
@@ -84,10 +86,11 @@ def test_a_sweep_and_a_run_with_a_users_classes_go_on(release, tmp_path):
     saved = gfra.load_results(sweep).rows
     assert gfra.evaluate(own_classes.experiment(run, 3), sweep).rows == saved
     longer = own_classes.experiment(run, 5)
-    for found, fresh in zip(
-        *(counts(gfra.evaluate(longer, out)) for out in (sweep, None)), strict=True
-    ):
-        assert (found["windows"], found["misses"]) == (5, fresh["misses"])
+    if release == V1_2:  # its probes show that robust has changed since
+        with pytest.raises(gfra.InputError, match="nothing can be added"):
+            gfra.evaluate(longer, sweep)
+    else:
+        assert counts(gfra.evaluate(longer, sweep)) == counts(gfra.evaluate(longer))
     own_classes.train(run)
     state = run / "resume.safetensors"
     loaded = gfra.UnfoldedModel.load_from_checkpoint(state, fusion=own_classes.Pull()).network
@@ -96,7 +99,7 @@ def test_a_sweep_and_a_run_with_a_users_classes_go_on(release, tmp_path):
     assert not torch.equal(loaded.fusion.pull.raw, own_classes.Pull().pull.raw)
     shutil.rmtree(sweep)
     shutil.copytree(release / "own-sweep", sweep)
-    with pytest.raises(gfra.InputError, match="trained: sha256"):
+    with pytest.raises(gfra.InputError, match=r"trained: (sha256|settings or weights)"):
         gfra.evaluate(own_classes.experiment(run, 3), sweep)
 
 
@@ -109,6 +112,8 @@ def test_a_plan_of_1_2_has_its_distances():
     ("recipe", "flags"),
     [("unfolded-evidence", ("run/recipe.yaml",)), ("finetune", ("finetune",))],
 )
+@may_warn("was begun as")
+@may_warn("was planned for")
 def test_a_run_of_a_shipped_recipe_goes_on_with_the_recipe_that_it_began_with(cli, recipe, flags):
     shutil.copytree(V1_1 / "recipe-runs" / recipe, "run")
     flags += "--data.batch_size=2", "--data.steps_per_epoch=1", "--data.validation_batches=1"
@@ -148,6 +153,7 @@ def test_the_shipped_network_of_1_3_gives_its_stored_scores():
     np.testing.assert_allclose(found.score, stored, rtol=1e-3, atol=1e-3)
 
 
+@may_warn("trained for other sizes")
 def test_a_neural_network_gives_its_stored_scores():
     observation = gfra.read_recording(V1_3 / "grid.npz")
     stored = np.load(V1_3 / "neural-result.npz")["score"]
@@ -230,6 +236,7 @@ def test_a_run_from_a_shipped_network_goes_on_after_an_upgrade_has_replaced_that
     assert not gfra.receiver("run/last.safetensors")._guarded
 
 
+@may_warn("trained for other sizes")
 def test_a_guarded_network_of_1_4_gives_its_stored_scores():
     folder = V1_3.with_name("v1.4")
     found = gfra.receiver(folder / "guarded.safetensors")(gfra.read_recording(V1_3 / "grid.npz"))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from helpers import SMALL_FLAGS, needs_codes, relative_error
+from helpers import SMALL_FLAGS, may_warn, needs_codes, relative_error
 
 import gfra_torch as gfra
 
@@ -119,6 +119,7 @@ def test_an_input_named_from_the_home_folder_is_not_overwritten(cli, arrays, tmp
     assert "is also an input" in cli("detect", "~/r.npz", "--out", "r.npz", fails=True)
 
 
+@may_warn("do not fit the model", "power is far above")
 def test_a_wrong_unit_is_warned_of(cli, arrays, capsys):
     np.savez("watts.npz", **arrays | {"gains": arrays["gains"] / 1e3})
     assert gfra.main(["detect", "watts.npz", "--out", "out.npz"]) == 0
@@ -205,6 +206,7 @@ def test_a_file_of_another_kind_is_named_so_whatever_its_version(cli):
 
 
 @needs_codes
+@may_warn("received is all zero")
 def test_a_window_that_one_ap_lost_goes_with_all_else(cli, capsys):
     packets = "--scenario.payload_bits=32", "--scenario.num_symbols=48"
     cli("simulate", "--out", "r.npz", "--num-windows", 4, *packets, *SMALL_FLAGS)

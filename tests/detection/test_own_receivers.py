@@ -144,10 +144,10 @@ def test_a_wrong_class_is_named(cli, own_module, monkeypatch, words, message):
 
 def test_no_name_in_a_checkpoint_is_imported(own_module):
     tensors, description = read_checkpoint(
-        shipped("checkpoints") / "unfolded-vb.safetensors", "receiver"
+        shipped("checkpoints") / "unfolded-vb.safetensors", "receiver", 6
     )
     named = {"own_steps": {"fusion": {"class": "my_code:Summed"}}}
-    write_checkpoint(Path("n.safetensors"), "receiver", tensors, description | named)
+    write_checkpoint(Path("n.safetensors"), "receiver", tensors, description | named, 6)
     with pytest.raises(gfra.InputError, match="holds no code"):
         gfra.receiver("n.safetensors")
     assert "my_code" not in sys.modules

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import ALGORITHMS, DETECTORS, SMALL, estimate
+from helpers import ALGORITHMS, DETECTORS, SMALL, estimate, may_warn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gfra_torch as gfra
@@ -36,6 +36,7 @@ def shallow(name):
 
 
 @pytest.mark.parametrize("name", DETECTORS)
+@may_warn("trained for other sizes")
 def test_every_input_has_a_finite_gradient_with_links_missing(name):
     inputs, lengths = raw_inputs()
     # Without fusion, the gains only choose the master, and two receivers read none.
@@ -48,6 +49,7 @@ def test_every_input_has_a_finite_gradient_with_links_missing(name):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 @pytest.mark.parametrize("name", ["vb", "evidence", "robust", "unfolded-vb", "unfolded-neural"])
+@may_warn("trained for other sizes")
 def test_forward_mode_agrees_with_a_finite_difference(name):
     (received, *rest), lengths = raw_inputs()
     receiver, direction = shallow(name), received.flip(2)
@@ -149,6 +151,7 @@ class Waits(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
+@may_warn("trained for other sizes")
 def test_a_gpu_would_be_waited_for_once_in_eight_rounds_and_never_for_each_window(
     name, monkeypatch
 ):

@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pytest
 import torch
-from helpers import SMALL, errors, estimate, outside_data, relative_error, windows_of
+from helpers import SMALL, errors, estimate, may_warn, outside_data, relative_error, windows_of
 
 import gfra_torch as gfra
 from gfra_torch.experiments.metrics.tally import channel_errors
@@ -24,6 +24,7 @@ HALF = gfra.Scenario(num_aps=10, num_ues=100, num_active=10, area_side_m=700)
     ],
     ids=str,
 )
+@may_warn("reports nearly all")
 def test_it_holds_where_evidence_fails(world):
     batch = HALF.replace(**world).sample(96)
     assert errors(estimate("evidence", batch), batch)[1] > 0.03

@@ -2,7 +2,7 @@ import dataclasses
 
 import pytest
 import torch
-from helpers import SMALL, estimate
+from helpers import SMALL, estimate, may_warn
 
 import gfra_torch as gfra
 
@@ -20,6 +20,7 @@ def gradients(network, observation):
     return {name: p.grad for name, p in network.named_parameters() if p.requires_grad}
 
 
+@may_warn("reports nearly all")
 def test_the_untrained_paper_network_is_vb_at_the_same_depth():
     batch = SMALL.sample(4, dtype=torch.complex128)
     network = estimate(

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, errors, estimate, needs_codes
+from helpers import SMALL, errors, estimate, may_warn, needs_codes
 
 import gfra_torch as gfra
 from gfra_torch.detection.ep.level_law import LevelLaw
@@ -98,6 +98,7 @@ def test_collisions_are_as_frequent_as_the_birthday_problem_says():
 
 
 @needs_codes
+@may_warn("NMSE needs")
 def test_either_sender_on_a_pilot_counts_as_delivered():
     batch = POOLED.replace(pilot_pool=1, num_active=2, payload_bits=16, num_symbols=32).sample(1)
     second = batch.truth.picks.payload[batch.truth.picks.pilot >= 0][1]

@@ -2,7 +2,7 @@ import numpy as np
 import oracles
 import pytest
 import torch
-from helpers import SMALL, estimate, relative_error
+from helpers import SMALL, estimate, may_warn, relative_error
 
 import gfra_torch as gfra
 from gfra_torch.runtime.precision import needs_double
@@ -29,6 +29,7 @@ def test_vb_is_the_m_by_m_algorithm_at_the_papers_snr(name, fuse_every, dtype, t
     assert max(errors) < tolerance
 
 
+@may_warn("reports nearly all")
 def test_vb_is_the_m_by_m_algorithm_at_the_papers_size():
     scenario = gfra.Scenario(num_aps=2, area_side_m=316)
     assert max(compare(scenario.sample(1, dtype=torch.complex128).observation, "vb", 6, 5)) < 1e-9

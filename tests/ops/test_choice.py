@@ -3,7 +3,7 @@ import sys
 
 import pytest
 import torch
-from helpers import SMALL, SMALL_FLAGS, estimate
+from helpers import SMALL, SMALL_FLAGS, estimate, may_warn
 
 import gfra_torch as gfra
 from gfra_torch.detection import chunked
@@ -52,9 +52,10 @@ def test_an_error_inside_a_back_end_shows_as_what_it_is(monkeypatch):
 
     monkeypatch.setattr(rounds, "run_rounds", fails)
     with pytest.raises(ZeroDivisionError, match="in the loop"):
-        estimate("robust", SMALL.sample(4))
+        estimate("robust", SMALL.sample(4), backend="compiled")
 
 
+@may_warn("reports nearly all")
 def test_each_chunk_is_given_its_back_end_once(monkeypatch):
     tasks = []
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, SMALL_FLAGS, needs_codes
+from helpers import SMALL, SMALL_FLAGS, may_warn, needs_codes
 
 import gfra_torch as gfra
 
@@ -66,6 +66,7 @@ def test_iterating_lies_between_one_pass_and_the_genie():
     assert results.figure("packets").axes
 
 
+@may_warn("reports nearly all")
 def test_twice_as_many_senders_as_antennas_get_through():
     batch = PACKETS.replace(num_active=20).sample(6)
     assert right_share(gfra.PacketReceiver()(batch.observation), batch) > 0.95
@@ -104,6 +105,7 @@ def test_packets_improve_the_channels():
     assert packets["nmse_db"] < pilots["nmse_db"] - 6
 
 
+@may_warn("reports nearly all")
 def test_hopeless_overload_and_foreign_data_deliver_nothing():
     batch = PACKETS.replace(num_active=24, num_aps=2).sample(3)
     assert not gfra.PacketReceiver()(batch.observation).delivered.any()

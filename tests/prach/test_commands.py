@@ -3,7 +3,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import needs_codes
+from helpers import may_warn, needs_codes
 from oracles import prach_signal
 
 import gfra_torch as gfra
@@ -57,6 +57,7 @@ def test_it_finds_each_preamble_with_its_timing_advance_at_each_ap(cli, raw, tmp
     assert [printed[2].split()[place] for place in (0, 2, 4, 6)] == ["1", "12", "1", "5"]
 
 
+@may_warn("are left out where")
 def test_sigmf_states_its_rate_and_occasions_keep_their_numbers_over_a_gap(cli, tmp_path):
     pytest.importorskip("sigmf")
     np.delete(streams()[0], np.s_[1600:3000], 0).tofile("ap.sigmf-data")
@@ -101,6 +102,7 @@ def test_a_nan_is_placed_and_leaves_no_output(cli, raw):
 @needs_codes
 def test_eval_prach_writes_its_table_and_the_settings_that_repeat_it(cli, tmp_path):
     assert "six senders" in cli("eval", "prach", "--cells", "0", "--num-occasions", 4)
-    cli("eval", "prach", "--config", "results/prach/prach.yaml", "--out", "again")
-    first, second = (tmp_path / folder / "prach.csv" for folder in ("results/prach", "again"))
+    (usual,) = tmp_path.glob("results/prach-*")
+    cli("eval", usual / "settings.yaml", "--out", "again")
+    first, second = (folder / "prach.csv" for folder in (usual, tmp_path / "again"))
     assert first.read_text() == second.read_text()

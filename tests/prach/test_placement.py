@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import gaussian, outside_data
+from helpers import gaussian, may_warn, outside_data
 from oracles import prach_signal
 
 import gfra_torch as gfra
@@ -94,6 +94,7 @@ def test_times_and_names_worked_out_by_hand():
     assert cell.centres_hz == [-7500]
 
 
+@may_warn("I/Q image was left out")
 def test_the_command_names_each_detection_over_a_wrap_of_the_frames(cli):
     flags = (
         "--sample-rate-hz 11.52e6 --configuration-index 211 --duplex tdd --carrier-rbs 24 --fdm 2 "

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 import torch
-from helpers import SMALL
+from helpers import SMALL, may_warn
 
 import gfra_torch as gfra
 from gfra_torch.runtime import execution
@@ -35,6 +35,7 @@ def test_each_receiver_counts_its_own_work_towards_compiling(monkeypatch):
     assert waits == [False, False, True, False]
 
 
+@may_warn("reports nearly all")
 def test_a_step_that_changes_its_samples_in_place_leaves_the_users_alone():
     class Careless(gfra.Receiver):
         def infer(self, windows):

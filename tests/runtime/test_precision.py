@@ -4,7 +4,7 @@ import numpy as np
 import oracles
 import pytest
 import torch
-from helpers import SMALL, in_double, relative_error, windows_of
+from helpers import SMALL, in_double, may_warn, relative_error, windows_of
 
 import gfra_torch as gfra
 from gfra_torch.detection.ep.ap_fit import filter_by_eigenvalues, filter_by_products
@@ -53,6 +53,7 @@ def test_autocast_changes_nothing():
         assert torch.equal(network(observation).score, expected)
 
 
+@may_warn("TF32")
 def test_rounded_products_are_escaped_in_double_precision():
     observation, products = at_snr(20), torch.backends.mkldnn.matmul
     before, products.fp32_precision = products.fp32_precision, "tf32"
@@ -127,6 +128,7 @@ def test_both_forms_of_the_spatial_filter_agree():
 
 
 @pytest.mark.parametrize("stage", [{}, {"remove_dc": True}])
+@may_warn("reports nearly all")
 def test_an_estimate_says_which_windows_ran_in_double_precision(stage, caplog):
     quiet = SMALL.replace(max_power_mw=1).sample(3).observation
     boost = torch.tensor([1.0, 1e3, 1.0])[:, None, None]

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 import torch
-from helpers import ROOT, SMALL, SMALL_FLAGS
+from helpers import ROOT, SMALL, SMALL_FLAGS, may_warn
 from lightning.pytorch import Callback
 from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -92,6 +92,7 @@ def test_what_cannot_be_trained_is_refused(settings, words):
 
 
 @pytest.mark.filterwarnings("ignore:BlackBox reports nearly all")
+@may_warn("was planned for", "reports nearly all")
 def test_the_command_line_trains_a_class_on_a_recipe_and_sweeps_it(cli):
     shutil.copy(ROOT / "train/black_box.py", "black_box.py")
     flags = "--data.steps_per_epoch=2", "--data.validation_batches=1", "--data.batch_size=1"

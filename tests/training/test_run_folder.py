@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import SMALL, own_site
+from helpers import SMALL, may_warn, own_site
 from lightning.pytorch import Callback
 from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -40,6 +40,7 @@ def test_the_board_has_the_rate_and_the_norm_on_the_validations_steps(tmp_path):
     assert [point.value for point in curves["optimiser/gradient_norm"]] == pytest.approx(norms)
 
 
+@may_warn("was planned for")
 def test_the_settings_of_a_run_from_python_repeat_it(cli):
     gains = SMALL.replace(deployment_seed=0, pilot_seed=0).as_plan().path_gains
     train("python", own_site(gain_table=10 * gains.T.log10()), gradient_clip_val=0.5)
@@ -77,7 +78,9 @@ def test_a_gpu_is_one_gpu_unless_more_are_meant(tmp_path, monkeypatch, options, 
 
     monkeypatch.setattr(training_run, "Trainer", trainer)
     if saved:
-        state = {"settings": {"trainer": {"world_size": saved}}}
+        state = {
+            "settings": {"trainer": {"world_size": saved}, "model": gfra.UnfoldedModel().describe()}
+        }
         training_run.SafeCheckpointIO().save_checkpoint(state, tmp_path / "resume.safetensors")
     with pytest.raises(gfra.InputError, match=f"devices={devices}$"):
         train(tmp_path, accelerator="gpu", **options)

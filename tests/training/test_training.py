@@ -4,7 +4,7 @@ import sys
 
 import pytest
 import torch
-from helpers import SIZES, SMALL
+from helpers import SIZES, SMALL, may_warn
 from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -175,6 +175,7 @@ def test_no_worker_sees_the_accelerator_that_its_parent_has(monkeypatch):
         next(iter(gfra.SimulatedData(scenario, batch_size=1).train_dataloader()))
 
 
+@may_warn("reports nearly all")
 def test_a_shipped_recipe_takes_the_papers_update_from_a_flag(cli, tmp_path):
     words = "train unfolded-vb --model.architecture.update paper --model.architecture.num_layers 5"
     words += " --trainer.max_epochs 1 --data.steps_per_epoch 1 --data.batch_size 1"

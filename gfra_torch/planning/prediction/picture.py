@@ -16,12 +16,20 @@ def coverage_picture(found: Coverage, ue_miss_rates: Tensor) -> Figure:
     places, ues = figure.subplots(1, 2, sharex=True, sharey=True)
     rates, own = found.miss_rates.clamp_min(_LOWEST), ue_miss_rates.clamp_min(_LOWEST)
     norm = LogNorm(_LOWEST, max(1e-3, float(rates.max()), float(own.max())))
-    image = places.pcolormesh(found.x, found.y, rates, norm=norm, cmap="viridis", rasterized=True)
-    ues.scatter(*found.ues, c=own, s=22, norm=norm, cmap="viridis")
+    grid = found.x.numpy(), found.y.numpy(), rates.numpy()
+    image = places.pcolormesh(*grid, norm=norm, cmap="viridis", rasterized=True)
+    ues.scatter(*found.ues.numpy(), c=own.numpy(), s=22, norm=norm, cmap="viridis")
     worst = found.ues[:, ue_miss_rates.argmax()]
-    ues.plot(*worst, "o", color="#D55E00", markerfacecolor="none", markersize=12, label="worst UE")
+    ues.plot(
+        *worst.numpy(),
+        "o",
+        color="#D55E00",
+        markerfacecolor="none",
+        markersize=12,
+        label="worst UE",
+    )
     for axes in (places, ues):
-        axes.plot(*found.aps, "^", color="white", markeredgecolor="black", label="AP")
+        axes.plot(*found.aps.numpy(), "^", color="white", markeredgecolor="black", label="AP")
         axes.set(xlabel="x (m)", aspect="equal")
     places.set(ylabel="y (m)", title="One more device, without shadowing")
     ues.set(title="Each UE")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from helpers import SMALL, estimate
+from helpers import SMALL, estimate, may_warn
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -52,6 +52,7 @@ def test_rates_equal_a_count_by_hand():
     assert 0.018 < row["common_false_alarm_rate"] <= 0.02
 
 
+@may_warn("reports nearly all")
 def test_what_cannot_be_counted_is_absent():
     for num_active, absent in ((0, ["miss_rate", "nmse_db"]), (24, ["false_alarm_rate"])):
         batch = SMALL.replace(num_active=num_active).sample(2)

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import SMALL_FLAGS
+from helpers import SMALL_FLAGS, may_warn
 
 import gfra_torch as gfra
 
@@ -78,6 +78,7 @@ def test_captures_that_do_not_fit_are_named(tmp_path):
         gfra.read_captures([first, save_capture(tmp_path / "g", ones[:9])], 8)
 
 
+@may_warn("do not fit the model")
 def test_the_blocks_of_stated_packets_are_stepped_over(cli, tmp_path):
     cli(
         "simulate",

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from helpers import may_warn
 
 import gfra_torch as gfra
 
@@ -137,6 +138,7 @@ def test_auto_takes_robust_where_the_network_cannot_serve(settings, options):
     assert auto.ran == "robust"
 
 
+@may_warn("auto leaves out", "faulty samples", "removed each antenna")
 def test_detect_says_what_ran_and_what_it_found(cli, capsys):
     faults = "--scenario.faulty_aps=[6]", "--scenario.late_samples=2", "--scenario.dc_offset_db=0"
     cli("simulate", "--out", "clean.npz", "--num-windows", 16, *FLAGS)
@@ -155,6 +157,7 @@ def test_detect_says_what_ran_and_what_it_found(cli, capsys):
     assert wrong.mean() < 0.01
 
 
+@may_warn("faulty samples")
 def test_fit_names_a_faulty_ap(cli, capsys):
     site = "--scenario.deployment_seed=0", "--scenario.faulty_aps=[2]", "--scenario.swap_iq=true"
     cli("simulate", "--out", "traffic.npz", "--num-windows", 96, *FLAGS, *site)

@@ -2,6 +2,7 @@ import dataclasses
 import warnings
 
 import pytest
+from helpers import may_warn
 
 import gfra_torch as gfra
 
@@ -43,6 +44,7 @@ def test_a_mistake_is_named(mistake, cause):
             gfra.check_fit(mistaken, receiver)
 
 
+@may_warn("do not fit the model")
 def test_detect_sends_the_user_to_robust(cli, capsys):
     cli("simulate", "--out", "r.npz", "--num-windows", 4, "--scenario.profile", "urban")
     for name, warned in (("evidence", True), ("robust", False)):

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, errors, estimate, own_site, relative_error, traced_paths
+from helpers import SMALL, errors, estimate, may_warn, own_site, relative_error, traced_paths
 
 import gfra_torch as gfra
 from gfra_torch.experiments.metrics.tally import channel_errors
@@ -172,6 +172,7 @@ def test_traffic_with_links_teaches_the_same_site(site):
     assert relative_error(linked.mode_gains, site.mode_gains) < 1e-3
 
 
+@may_warn("do not fit the model")
 def test_fit_names_conjugated_pilots(cli, capsys):
     write_recording(Path("full.npz"), SITE.replace(max_power_mw=100).sample(24), {})
     arrays = dict(np.load("full.npz"))
