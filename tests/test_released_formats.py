@@ -113,7 +113,7 @@ def test_a_plan_of_1_2_has_its_distances():
     [("unfolded-evidence", ("run/recipe.yaml",)), ("finetune", ("finetune",))],
 )
 @may_warn("was begun as")
-@may_warn("was planned for")
+@may_warn("was planned for", "reports nearly all")
 def test_a_run_of_a_shipped_recipe_goes_on_with_the_recipe_that_it_began_with(cli, recipe, flags):
     shutil.copytree(V1_1 / "recipe-runs" / recipe, "run")
     flags += "--data.batch_size=2", "--data.steps_per_epoch=1", "--data.validation_batches=1"
@@ -227,12 +227,15 @@ def test_a_run_from_a_shipped_network_goes_on_after_an_upgrade_has_replaced_that
     flags = ["finetune", "--data.batch_size=1", "--data.steps_per_epoch=1", "--out=run"]
     flags += ["--data.validation_batches=1", "--data.cases=[{num_aps: 3, num_ues: 20}]"]
     with monkeypatch.context() as earlier:
-        earlier.setattr("gfra_torch.training.saving.__version__", "1.3.0")
+        earlier.setattr("gfra_torch.training.run.__version__", "1.3.0")
         unguarded = f"--model.pretrained={V1_3 / 'shipped-neural.safetensors'}"
         cli("train", *flags, unguarded, "--trainer.max_epochs=1")
-    printed = cli("train", *flags, "--model.pretrained=unfolded-neural", "--trainer.max_epochs=2")
-    assert "step 2:" in printed
-    assert "step 1:" not in printed
+    for last in (2, 3):
+        printed = cli(
+            "train", *flags, "--model.pretrained=unfolded-neural", f"--trainer.max_epochs={last}"
+        )
+        assert f"step {last}:" in printed
+        assert f"step {last - 1}:" not in printed
     assert not gfra.receiver("run/last.safetensors")._guarded
 
 
@@ -256,3 +259,17 @@ def test_a_run_with_idle_constants_ends_with_the_weights_that_its_release_reache
         gfra.receiver(f"run/{n}.safetensors").state_dict() for n in ("last", "finished")
     )
     torch.testing.assert_close(found, stored, rtol=1e-3, atol=1e-4)
+
+
+def test_a_traffic_sweep_of_1_4_keeps_the_style_of_its_settings(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/released/v1.4/traffic", tmp_path / "traffic")
+    settings = folder / "settings.yaml"
+    settings.write_text(settings.read_text().replace("style: screen", "style: ieee"))
+    assert gfra.load_results(folder).figure().get_figwidth() == 3.5
+
+
+def test_a_sweep_of_1_5_opens_and_grows(cli):
+    shutil.copytree(ROOT / "tests/released/v1.5/sweep", "sweep")
+    assert [row["windows"] for row in gfra.load_results("sweep").rows] == [2]
+    cli("eval", "sweep/settings.yaml", "--out=sweep", "--num-windows=4")
+    assert [row["windows"] for row in gfra.load_results("sweep").rows] == [4]

@@ -14,7 +14,7 @@ from gfra_torch.experiments.plots import Look
 from gfra_torch.experiments.results import Results
 from gfra_torch.io.checkpoint import digest
 from gfra_torch.io.command_line import Arguments, named_job, parse
-from gfra_torch.io.paths import as_path, reading
+from gfra_torch.io.paths import as_path, reading, shipped_settings
 
 
 def run(words: list[str]) -> None:
@@ -38,8 +38,9 @@ def run(words: list[str]) -> None:
 
 def _redraw(settings: Namespace, arguments: Arguments) -> None:
     given = {flag.partition("=")[0].removeprefix("--") for flag in arguments.flags}
-    # A job may be named by its settings file, as in gfra eval prach --redraw.
-    given -= {"redraw", *["config"] * (settings.job != "windows")}
+    # A shipped file may stand for its job's name, as in gfra eval prach --redraw.
+    names_a_job = arguments.files == [shipped_settings("eval").get(settings.job)]
+    given -= {"redraw", *["config"] * names_a_job}
     known = "figures", *fields_of(Look())
     require(given <= set(known), f"--redraw takes no other setting than --{', --'.join(known)}")
     folder = as_path(settings.redraw)

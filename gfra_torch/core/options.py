@@ -125,7 +125,11 @@ def whole_numbers(kind: type) -> set[str]:
 
 @functools.lru_cache(64)
 def _declared_fields(kind: type) -> dict[str, _Declared]:
-    return _declared({field.name: field.type for field in dataclasses.fields(kind)})
+    """A subclass that gives a field another default keeps its limits."""
+    found: dict[str, _Declared] = {}
+    for base in filter(dataclasses.is_dataclass, reversed(kind.__mro__)):
+        found |= _declared({field.name: field.type for field in dataclasses.fields(base)})
+    return found
 
 
 def _declared(annotations: Mapping[str, object]) -> dict[str, _Declared]:

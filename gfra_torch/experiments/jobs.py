@@ -9,6 +9,7 @@ from gfra_torch.experiments.results import Results
 from gfra_torch.experiments.slots.job import TrafficExperiment
 from gfra_torch.experiments.study import Study
 from gfra_torch.experiments.windows.job import Experiment
+from gfra_torch.io.migrations import sweep_state_folder
 from gfra_torch.io.paths import PathLike, as_path
 from gfra_torch.io.settings_file import read_settings
 
@@ -39,7 +40,7 @@ def load_results(folder: PathLike) -> Results[Untyped]:
         >>> gfra.load_results("sweep").rows == results.rows
         True
     """
-    source = as_path(folder)
+    source = sweep_state_folder(as_path(folder))
     if not (source / HEADER).exists():
         if (source / "prach.csv").exists():
             return study_type("prach").results_type.read(source)

@@ -90,7 +90,7 @@ class Arguments:
             ):
                 listed = f"[{', '.join(map(_quoted, values))}]"
                 found.flags.append(f"--{name}={_with_labels_kept(name, listed)}")
-            elif name in _LABELLED:
+            elif name.rstrip("+") in _LABELLED:
                 found.flags.append(f"--{name}={_with_labels_kept(name, values[0])}")
             elif name.startswith("options."):  # of no stated type
                 found.flags.append(f"--{name}={_whole(values[0], 'int')}")
@@ -129,11 +129,14 @@ class _Known:
         return bool(self._names_below(f"{name}."))
 
     def spelled(self, typed: str) -> str:
-        """A flag's name as the parser has it. In --sweep.LABEL.option, the label stays as typed."""
+        """A flag's name as the parser has it. A label or a case's name in it stays as typed."""
         owner, _, key = typed.partition(".")
         label, dot, option = key.rpartition(".")
         if dot and self.hints.get(owner, "").startswith("dict[str, list"):
             return f"{owner}.{(label + dot).replace('.', KEY_DOT)}{option.replace('-', '_')}"
+        if dot and owner == "cases":
+            case, _, setting = key.partition(".")
+            return f"{owner}.{case}.{setting.replace('-', '_')}"
         return typed.replace("-", "_")
 
     def hint(self, name: str) -> str:
@@ -191,8 +194,8 @@ def _as_yaml(value: object) -> str:
 def _with_labels_kept(name: str, value: str) -> str:
     """A flag's value as a settings file would read it: the parser would take 1.10 for 1.1."""
     try:
-        return _as_yaml(parsed_yaml(value)) if name in _LABELLED else value
-    except yaml.YAMLError as error:
+        return _as_yaml(parsed_yaml(value)) if name.rstrip("+") in _LABELLED else value
+    except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"--{name} is not valid YAML: {reason(error)}") from error
 
 

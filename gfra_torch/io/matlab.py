@@ -1,10 +1,12 @@
 """The variables of MATLAB and HDF5 files, and the arrays in their structs and cells."""
 
+import io
 import math
+import zlib
 from collections.abc import Callable, Collection, Iterator
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import h5py
 import numpy as np
@@ -12,13 +14,14 @@ import scipy.io
 import scipy.sparse
 
 from gfra_torch.core.errors import InputError, require
-from gfra_torch.core.limits import require_array
+from gfra_torch.core.limits import MAX_BYTES, require_array
 
 #: Bytes for each number of MATLAB's numeric classes.
 MATLAB_BYTES = {"double": 8, "single": 4, "logical": 1, "sparse": 8} | {
     f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 _MAX_DEPTH = 6
+_HEADER, _COMPRESSED = 128, 15
 
 
 class Numbers(NamedTuple):
@@ -123,26 +126,43 @@ def matlab_variables(path: Path) -> dict[str, Node]:
         return found.open() if isinstance(found, Struct) else {}
 
     nodes: dict[str, Node] = {}
-    for name, shape, kind in _listing(path):
-        nodes[name] = f"a MATLAB {kind}"
+    for (name, shape, kind), size in _listing(path):
+        nodes[name] = f"a MATLAB {kind}" + " above the memory limit" * (size > MAX_BYTES)
         if kind in MATLAB_BYTES:
             nodes[name] = Numbers(partial(numbers, name, shape, kind))
-        elif kind in ("struct", "cell") and math.prod(shape):
+        elif kind in ("struct", "cell") and size <= MAX_BYTES and math.prod(shape):
             nodes[name] = Struct(cache(partial(opened, name)), shape if kind == "cell" else None)
     nodes.pop("__function_workspace__", None)
     return nodes
 
 
-def _listing(path: Path) -> Iterator[Any]:
-    """Each variable's name, shape and class. SciPy cannot list a file that has an object, such as
-    a string or a table, so it is given one variable at a time."""
+def _listing(path: Path) -> Iterator[tuple[Any, int]]:
+    """Each variable's name, shape and class, and its bytes.
+
+    SciPy's own list ends at the first object, such as a string. It gives no size for a struct, and
+    does not notice a file that was cut short.
+    """
     with path.open("rb") as stream:
-        is_version_4 = scipy.io.matlab.matfile_version(stream)[0] == 0  # which has no objects
-        variables = [("", stream)] if is_version_4 else scipy.io.matlab.varmats_from_mat(stream)
-        for name, own in variables:
-            if name != "None":  # as it calls an object
-                own.seek(0)
-                yield from scipy.io.whosmat(own)
+        if scipy.io.matlab.matfile_version(stream)[0] == 0:  # version 4 has no objects
+            yield from ((entry, 0) for entry in scipy.io.whosmat(stream))
+            return
+        stream.seek(0)
+        header = stream.read(_HEADER)
+        end = path.stat().st_size
+        order: Literal["little", "big"] = "little" if header.endswith(b"IM") else "big"
+        while tag := stream.read(8):
+            size = int.from_bytes(tag[4:], order)
+            start = stream.tell()
+            if len(tag) < 8 or start + size > end:
+                raise EOFError("it ends within a variable")
+            first = stream.read(min(size, 4096))
+            stream.seek(start + size)
+            inner = tag + first
+            if int.from_bytes(tag[:4], order) == _COMPRESSED:
+                inner = zlib.decompressobj().decompress(first, 4096)
+            size = int.from_bytes(inner[4:8], order)
+            if size and int.from_bytes(inner[16:20], order) & 0xFF < 16:  # objects come from 16 on
+                yield scipy.io.whosmat(io.BytesIO(header + inner))[0], size
 
 
 def _matlab_node(value: Any) -> Node:

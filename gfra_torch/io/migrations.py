@@ -5,6 +5,7 @@ Recordings, plans and sites need none: their later versions only added optional 
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 from torch import Tensor, nn
@@ -70,7 +71,8 @@ def upgraded_training_state(stored: Untyped) -> Untyped:
         "own_fusion": model["own_fusion"],
         "options": {name: model[name] for name in ("learning_rate", "detection_weight")},
     }
-    return {"gfra_torch": described, **stored, "settings": settings}
+    begun_by = stored.get("probed_by", "1.1 or earlier")
+    return {"gfra_torch": described, "begun_by": begun_by, **stored, "settings": settings}
 
 
 def optimise_idle_constants(network: nn.Module, trainable: list[str], num_missing: int) -> None:
@@ -103,11 +105,20 @@ def upgraded_sweep(stored: Untyped, settings: Callable[[], Mapping[str, object]]
     header = {name: value for name, value in stored.items() if name != "probed_by"}
     job = header.get("job", "windows")
     header["job"] = "prach" if job == "occasions" else job
-    if job == "unsourced" and "target" not in header:
-        header["target"] = settings()["target"]
+    if job in ("traffic", "unsourced") and header["format_version"] < 5:
+        beside = settings()
+        header |= {"look": {"style": beside.get("style")}, "target": beside.get("target")}
     for point in header["identity"]["points"]:
         point["scenario"].pop(_CODE, None)
     return header
+
+
+def sweep_state_folder(folder: Path) -> Path:
+    """Where a folder's sweep has its state. Up to version 4, the test of preambles kept that of
+    each of its runs in a folder below, and the latest one counts."""
+    headers = folder.glob("prach-state/*/state/run.json")
+    latest = max(headers, key=lambda path: path.stat().st_mtime_ns, default=None)
+    return folder if latest is None else latest.parents[1]
 
 
 def upgraded_probe(job: str, answer: np.ndarray | None) -> np.ndarray | None:

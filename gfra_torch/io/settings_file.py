@@ -90,7 +90,7 @@ def parsed_yaml(text: str) -> Any:
 def read_settings(path: PathLike) -> dict[str, Any]:
     """A settings file as a dictionary. An input that lies beside the file is found there."""
     source = existing(path, "settings file")
-    text = read_text(source)
+    text = re.sub(r"(?m)^[ \t]+$", "", read_text(source))  # YAML takes no tab on an empty line
     try:
         settings = parsed_yaml(text)
     except yaml.MarkedYAMLError as error:

@@ -224,7 +224,8 @@ def _saved_run(
         begun = model._starts[folder.resolve()] = Start(digests, copy.deepcopy(model.state_dict()))
     elif not epochs:
         model.load_state_dict(begun.weights)
-    return epochs, replace(ours, start=begun.digests).identity()
+    begun_by = saved.begun_by if saved and epochs else __version__
+    return epochs, replace(ours, start=begun.digests, begun_by=begun_by).identity()
 
 
 def _take_saved_network(folder: Path, saved: SavedRun, model: UnfoldedModel) -> None:
@@ -236,7 +237,7 @@ def _take_saved_network(folder: Path, saved: SavedRun, model: UnfoldedModel) -> 
     began = saved.architecture
     later: Untyped = {"any_array": None, "guarded": False}
     if isinstance(began, Architecture) and replace(began, **later) == replace(stated, **later):
-        if model._is_shipped and saved.probed_by != __version__:
+        if model._is_shipped and saved.begun_by != __version__:
             if began.describe() != stated.describe():
                 built = began.build(gradient_checkpointing=network.gradient_checkpointing)
                 built.work_bytes = network.work_bytes

@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor
 
+from gfra_torch import __version__
 from gfra_torch.core.errors import require
 from gfra_torch.detection.architecture import Blueprint
 from gfra_torch.io.checkpoint import checkpoint_kind, read_checkpoint, write_checkpoint
@@ -65,6 +66,7 @@ class SavedRun:
     Attributes:
         settings, start: As `describe_run` and `describe_start` give them.
         epochs, weights: Those that have ended, and the model's weights after them.
+        probed_by, begun_by: The releases that saved it last, and that began it.
         num_optimised: How many tensors its optimisers hold.
     """
 
@@ -75,6 +77,7 @@ class SavedRun:
     weights: Mapping[str, Tensor] | None = None
     probe: Tensor | None = None
     probed_by: str | None = None
+    begun_by: str = __version__
     num_optimised: int = 0
     architecture: Blueprint | None = None
 
@@ -86,7 +89,8 @@ class SavedRun:
         found: Any = SafeCheckpointIO().load_checkpoint(path)
         with reading(path, "a training state of gfra.train"):
             later = {
-                name: found.get(name) for name in ("start", "max_epochs", "probe", "probed_by")
+                name: found.get(name)
+                for name in ("start", "max_epochs", "probe", "probed_by", "begun_by")
             }
             epochs = found.get("epoch", -1) + 1
             groups = [g for each in found.get("optimizer_states", ()) for g in each["param_groups"]]
@@ -96,7 +100,12 @@ class SavedRun:
 
     def identity(self) -> dict[str, object]:
         """What goes into each saved state, beside Lightning's own."""
-        return {"settings": self.settings, "start": self.start, "max_epochs": self.max_epochs}
+        return {
+            "settings": self.settings,
+            "start": self.start,
+            "max_epochs": self.max_epochs,
+            "begun_by": self.begun_by,
+        }
 
 
 class SafeCheckpointIO(CheckpointIO):

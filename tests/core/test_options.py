@@ -1,5 +1,6 @@
 """A limit that an option's type declares holds in Python, in a file and in a flag."""
 
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -46,3 +47,12 @@ def test_a_setting_reads_the_same_in_python_and_in_a_flag(cli):
     with pytest.raises(gfra.InputError, match="at most 40") as raised:
         gfra.Scenario(shadowing_db=41)
     assert cli("eval", "--scenario.shadowing_db=41", fails=True) == f"gfra eval: {raised.value}"
+
+
+def test_a_subclass_with_another_default_keeps_the_limits():
+    @dataclass(frozen=True, kw_only=True)
+    class Shadowed(gfra.Scenario):
+        shadowing_db: float = 8.0
+
+    with pytest.raises(gfra.InputError, match="shadowing_db must be at least 0"):
+        Shadowed(shadowing_db=-5)

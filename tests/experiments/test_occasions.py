@@ -76,7 +76,10 @@ def test_workers_count_the_same(cli):
 def test_a_released_state_opens_and_goes_on(cli, chunks):
     shutil.copytree(ROOT / "tests/released/v1.4/prach", "saved")
     state = "saved/prach-state/0"
-    assert gfra.load_results("saved").rows == gfra.load_results(state).rows
+    written = table("saved")
+    Path("saved/prach.csv").unlink()
+    cli("eval", "--redraw", "saved")
+    assert table("saved") == written
     assert "would be overwritten" in cli(*TEST, 2, "--out", "saved", fails=True)
     cli("eval", "prach", "--config", "saved/prach.yaml", "--out", state)
     assert not chunks

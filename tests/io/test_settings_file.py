@@ -7,9 +7,8 @@ import pytest
 import gfra_torch as gfra
 from gfra_torch.io.settings_file import read_settings, write_settings
 
-TEXT = (
-    "name: Mätning µ\nfalse_alarm: 1e-10\nseed:\t010 \nsweep:\n  max_power_mw: [1E2, 2.5e+1, 3]\n"
-)
+TEXT = "name: Mätning µ\nfalse_alarm: 1e-10\nseed:\t010 \n\t\n"
+TEXT += "sweep:\n  max_power_mw: [1E2, 2.5e+1, 3]\n"
 VALUES = {
     "name": "Mätning µ",
     "false_alarm": 1e-10,
@@ -69,3 +68,10 @@ def test_a_label_and_a_cases_name_stay_as_they_were_typed(cli, label):
 def test_a_typeset_minus_sign_is_a_sign_in_a_number(tmp_path):
     (tmp_path / "s.yaml").write_text("a: [−3, −2.5e−1, -.inf]", "utf-8")
     assert read_settings(tmp_path / "s.yaml") == {"a": [-3, -0.25, -math.inf]}
+
+
+def test_so_do_those_of_flags_that_add_to_a_list_or_set_one_value(cli):
+    added = "--receivers+", "{name: somp, label: 1.10}", "--cases.low-snr.num-aps", 2
+    cli("eval", "--receivers=correlator", *added, "--num-windows=1", "--figures=[]", "--out=o")
+    last = gfra.load_results("o").rows[-1]
+    assert (last["receiver"], last["case"]) == ("1.10", "low-snr")

@@ -92,7 +92,7 @@ def test_what_cannot_be_trained_is_refused(settings, words):
 
 
 @pytest.mark.filterwarnings("ignore:BlackBox reports nearly all")
-@may_warn("was planned for", "reports nearly all")
+@may_warn("was planned for", "reports nearly all", "trained for other sizes")
 def test_the_command_line_trains_a_class_on_a_recipe_and_sweeps_it(cli):
     shutil.copy(ROOT / "train/black_box.py", "black_box.py")
     flags = "--data.steps_per_epoch=2", "--data.validation_batches=1", "--data.batch_size=1"

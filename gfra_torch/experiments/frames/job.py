@@ -148,7 +148,7 @@ class UnsourcedJob(Job[ListErrors]):
 
     def run(self, point: int, chunk: int, wanted: list[int]) -> dict[int, ListErrors]:
         _, scenario, code, num_senders = self.points[point]
-        receiver = self.running.prepared(configured(UnsourcedReceiver(code), self.running.backend))
+        receiver = self._receiver(code)
         first = chunk * self.identity.chunk_windows
         counts = []
         for index in range(first, first + self.identity.chunk_size(point, chunk)):
@@ -170,7 +170,7 @@ class UnsourcedJob(Job[ListErrors]):
         small = UnsourcedCode(48, 400, usual_senders=4, num_antennas=8, delays=code.delays)
         array = Scenario(num_aps=1, num_antennas=8, power_control="target", target_snr_db=-8)
         _, frame = unsourced_frame(small, array, 4, Draw(0, "validation", 0))
-        receiver = self.running.prepared(UnsourcedReceiver(small))
+        receiver = self._receiver(small)
 
         def ask(way: int) -> Tensor:
             samples = probe.nudged_samples(frame, way).to(self.running.device)
@@ -181,3 +181,6 @@ class UnsourcedJob(Job[ListErrors]):
             return torch.cat([sums, decoded])[None]
 
         return ask
+
+    def _receiver(self, code: UnsourcedCode) -> UnsourcedReceiver:
+        return self.running.prepared(configured(UnsourcedReceiver(code), self.running.backend))

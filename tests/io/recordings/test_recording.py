@@ -239,3 +239,12 @@ def test_pilots_in_columns_are_named_as_such(tmp_path):
     save_mat(tmp_path / "r.mat", arrays | {"pilots": arrays["pilots"].T}, "5")
     with pytest.raises(gfra.InputError, match="column"):
         gfra.read_recording(tmp_path / "r.mat")
+
+
+def test_a_mat_file_that_ends_within_an_unread_variable_is_refused(tmp_path):
+    """An optional array may have come after it."""
+    arrays = {"received": np.ones((1, 2, 4, 2)), "pilots": np.eye(3, 4), "noise_power": 1.0}
+    scipy.io.savemat(tmp_path / "r.mat", arrays | {"raw": np.zeros(1000)})
+    (tmp_path / "r.mat").write_bytes((tmp_path / "r.mat").read_bytes()[:-2000])
+    with pytest.raises(gfra.InputError, match="cut short"):
+        gfra.read_recording(tmp_path / "r.mat", blind=True)
