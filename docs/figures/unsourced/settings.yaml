@@ -81,6 +81,7 @@ cases:
     area_side_m: 550
     ap_height_m: 13.35
     angular_spread_deg: 10
+    shadowing_distance_m: 9
     noise_density_dbm_hz: -144
     power_control: none
     num_frames: 24
@@ -93,6 +94,7 @@ cases:
     area_side_m: 550
     ap_height_m: 13.35
     angular_spread_deg: 10
+    shadowing_distance_m: 9
     noise_density_dbm_hz: -144
     power_control: none
     num_frames: 16
