@@ -34,7 +34,7 @@ _PROGRAMS = {
     "gfra detect, 16 windows": "assert not gfra.main('detect r.npz --out found.npz'.split())",
 }
 _SIMULATE = "assert not gfra.main('simulate --out r.npz --scenario.profile urban'.split())"
-_COMPILE = "from gfra_torch.runtime import compiler; compiler._WORTH_COMPILING = 0; "
+_COMPILE = "from gfra_torch.runtime import execution; execution._WORTH_COMPILING = 0; "
 
 
 def large_system() -> tuple[float, float | None]:
