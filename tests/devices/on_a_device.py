@@ -8,7 +8,7 @@ import pytest
 import torch
 from devices import second_device
 from devices.traffic import Traffic
-from helpers import DETECTORS, SIZES, SMALL, SMALL_FLAGS, counts, estimate, needs_codes
+from helpers import DETECTORS, SIZES, SMALL, SMALL_FLAGS, counts, estimate, may_warn, needs_codes
 from lightning.pytorch import Callback
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from oracles import prach_signal
@@ -54,6 +54,7 @@ def test_the_device_keeps_apart_from_the_host_and_its_traffic_is_seen():
 
 
 @pytest.mark.parametrize("name", DETECTORS)
+@may_warn("trained for other sizes")
 def test_a_receiver_gives_the_cpus_scores(name):
     batch = SMALL.replace(max_power_mw=2).sample(2, dtype=torch.complex128)
     receiver = gfra.receiver(name, backend="torch")
