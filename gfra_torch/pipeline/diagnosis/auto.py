@@ -18,7 +18,8 @@ from gfra_torch.detection.ep.spatial import CovarianceFit
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
 from gfra_torch.detection.neural.network import Neural
 from gfra_torch.detection.receiver import Receiver, as_helper
-from gfra_torch.pipeline.diagnosis.aps import sound_antennas, without_dc
+from gfra_torch.pipeline.diagnosis.antennas import sound_antennas
+from gfra_torch.pipeline.diagnosis.aps import without_dc
 from gfra_torch.pipeline.diagnosis.examination import diagnose
 from gfra_torch.pipeline.diagnosis.health import OF_ANTENNAS, ApHealth, Diagnosis
 from gfra_torch.pipeline.front_end import IgnoreAps

@@ -16,16 +16,16 @@ from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.ep.spatial import CovarianceFit, distrusted
 from gfra_torch.detection.receiver import as_helper
+from gfra_torch.detection.signals import Signals
 from gfra_torch.pipeline.diagnosis import samples
 from gfra_torch.pipeline.diagnosis.alignment import common_alignment
-from gfra_torch.pipeline.diagnosis.aps import (
-    ap_health,
+from gfra_torch.pipeline.diagnosis.antennas import (
     noisy_antennas,
     plain_antenna_faults,
-    sample_faults,
     sound_antennas,
 )
-from gfra_torch.pipeline.diagnosis.expected import Expected, Signals
+from gfra_torch.pipeline.diagnosis.aps import ap_health, sample_faults
+from gfra_torch.pipeline.diagnosis.expected import Expected
 from gfra_torch.pipeline.diagnosis.health import Diagnosis, Fault, samples_off
 from gfra_torch.pipeline.diagnosis.residual import Residual
 from gfra_torch.pipeline.front_end import IgnoreAps, without_covariance
