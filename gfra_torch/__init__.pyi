@@ -44,7 +44,9 @@ from .io.recordings.recording import RecordingParts, read_recording
 from .packets.decoder import PacketReceiver
 from .packets.format import PacketFormat
 from .pipeline.dc_offset import remove_dc
+from .pipeline.diagnosis.auto import examined
 from .pipeline.diagnosis.examination import check_fit, diagnose_aps
+from .pipeline.diagnosis.findings import Findings
 from .pipeline.diagnosis.health import ApHealth
 from .pipeline.diagnosis.noise import check_power, estimate_noise
 from .pipeline.stages import Pipeline

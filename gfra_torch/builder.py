@@ -144,7 +144,10 @@ class ReceiverEntry:
         return module if self.backend is None else configured(module, self.backend)
 
     def _front_end(self, detector: nn.Module | None) -> list[FrontEnd]:
-        steps: list[FrontEnd] = [remove_dc] if self.remove_dc else []
+        # Both of these go by the samples' power, and come before the examination of `auto`.
+        by_power = self.forward_bits or self.links_per_ap
+        removes_dc = self.remove_dc or (self.name == "auto" and by_power)
+        steps: list[FrontEnd] = [remove_dc] if removes_dc else []
         if self.ignore_covariance:
             steps.append(without_covariance)
         if self.forward_bits is not None:

@@ -1,6 +1,7 @@
 """From a frame to the list of its messages: `unknown-gains` and the joint decoder, on each slot."""
 
 import dataclasses
+import math
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -15,11 +16,16 @@ from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.options import Count, checked
 from gfra_torch.core.tensors import Numbers, numeric, power, require_finite
+from gfra_torch.core.windowed import collate
 from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.decision import UNHEARD
 from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
+from gfra_torch.detection.levels import Levels
 from gfra_torch.packets.decoder import PacketDecoder
+from gfra_torch.pipeline.diagnosis.examination import examine
+from gfra_torch.pipeline.diagnosis.findings import Findings
+from gfra_torch.pipeline.diagnosis.noise import noise_of
 from gfra_torch.runtime.execution import BackendName, require_backend
 from gfra_torch.runtime.threads import shared, thread_count
 
@@ -34,6 +40,7 @@ _SCHEDULE = Schedule(
 # The law on the levels is learned in this many passes, on the slots that hold this many senders.
 _LAW_PASSES, _LAW_SENDERS = 2, 12
 _AT_ONCE = 4
+_EXAMINED_SLOTS = 64
 # A frame is overloaded if this share of its senders, and this many, are left undecoded.
 _LEFT_SHARE, _LEFT = 0.25, 4
 # It is too, if the pilots lie this far above the noise, and this share of them is unexplained.
@@ -124,7 +131,8 @@ class UnsourcedReceiver(BaseModule):
     """Finds the messages in frames of an `UnsourcedCode`. It is told no gains and no count.
 
     Each slot is a window whose UEs are the pool's pilots. A pilot that has delivered a message is
-    open to a second sender. A frame in which many senders stay undecoded gets a warning.
+    open to a second sender. The frames of a call are examined together, for DC offsets, faulty
+    antennas and their noise power. A frame in which many senders stay undecoded gets a warning.
 
     Args:
         code: The senders'.
@@ -173,11 +181,12 @@ class UnsourcedReceiver(BaseModule):
         return configured(self, backend)
 
     @torch.no_grad()
-    def forward(self, received: Numbers, noise_power: Numbers = 1.0) -> list[Tensor]:
+    def forward(self, received: Numbers, noise_power: Numbers | None = None) -> list[Tensor]:
         """For each of the frames [frame, ap, symbol, antenna], its messages [message, bit].
 
         Args:
             noise_power: Of a sample, in the unit of |received|²: one number, or one for each AP.
+                It is fitted from the frames if it is not given, or if they rule it out.
         """
         frames = numeric("received", received)
         require(
@@ -186,21 +195,42 @@ class UnsourcedReceiver(BaseModule):
             f"{list(frames.shape)}",
         )
         require_finite("received", frames)
-        device = frames.device
-        noise = checks.checked_noise(numeric("noise_power", noise_power, device), frames.shape[1])
-        found = [self.messages_of(frame, noise) for frame in frames]
+        if not frames.any():
+            self.undecoded = [0] * len(frames)
+            return [frames.new_zeros(0, self.code.bits, dtype=torch.uint8) for _ in frames]
+        # Until it is fitted, any noise power of the samples' own order serves.
+        stated = frames.abs().double().square().mean() if noise_power is None else noise_power
+        noise = checks.checked_noise(numeric("noise_power", stated, frames.device), frames.shape[1])
+        findings = self._findings(frames, noise, is_stated=noise_power is not None)
+        found = [self._listed(findings(self._slots(frame, noise))) for frame in frames]
         self.undecoded = [each.undecoded for each in found]
         for number, each in enumerate(found):
             if signs := each.signs_of_overload():
                 warn(
-                    f"frame {number} is overloaded, its senders are too weak, or noise_power is "
-                    f"too low: {len(each.messages)} messages were decoded, but {signs}"
+                    f"frame {number} is overloaded, or its senders are too weak: "
+                    f"{len(each.messages)} messages were decoded, but {signs}"
                 )
         return [each.messages for each in found]
+
+    def _findings(self, frames: Tensor, noise: Tensor, is_stated: bool) -> Findings:
+        """From the slots of a few frames."""
+        count = max(1, _EXAMINED_SLOTS // self.code.layout.num_slots)
+        some = frames[:: math.ceil(len(frames) / count)]
+        slots = collate([self._slots(frame, noise) for frame in some])
+        if not is_stated:
+            slots = slots.with_noise(noise_of(slots, self.detector))
+        findings = examine(slots, self.detector, seeks_causes=False)
+        if not is_stated:
+            levels = Levels(findings.levels(slots).noise_power)
+            diagnosis = dataclasses.replace(findings.diagnosis, levels=None)
+            findings = dataclasses.replace(findings, levels=levels, diagnosis=diagnosis)
+        findings.say("the receiver", models_delays=True)
+        return findings
 
     def _slots(self, frame: Tensor, noise: Tensor) -> Observation:
         code = self.code
         layout = code.layout
+        self._pool = self._pool.to(frame.device)
         slots = frame[:, : layout.num_slots * code.slot_length].unflatten(1, (layout.num_slots, -1))
         slots = (slots.transpose(0, 1) / noise.sqrt()[:, None, None]).to(torch.complex64)
         block = slots.narrow(2, layout.pilot_length, code.packets.block_length)
@@ -212,16 +242,18 @@ class UnsourcedReceiver(BaseModule):
     @torch.no_grad()
     def messages_of(self, frame: Tensor, noise_power: Tensor) -> Listed:
         """For one frame [ap, symbol, antenna] and its noise [ap], with no checks and no warning."""
+        return self._listed(self._slots(frame, noise_power))
+
+    def _listed(self, slots: Observation) -> Listed:
         code = self.code
-        self._pool = self._pool.to(frame.device)
-        slots = self._slots(frame, noise_power)
-        law = self.detector.chosen(
+        device = slots.device
+        law = self.detector.with_law(
             slots[:: max(1, code.usual_senders // _LAW_SENDERS)], _LAW_PASSES
         )
         scores = torch.cat(
             [law(slots[first : first + _AT_ONCE]).score for first in range(0, len(slots), _AT_ONCE)]
         )
-        code.packets.prepare(frame.device)
+        code.packets.prepare(device)
 
         def decoded(slot: int) -> tuple[Tensor, int, float]:
             detector, observation = Seats.on_shortlist(
@@ -236,10 +268,10 @@ class UnsourcedReceiver(BaseModule):
             energy = float(power(state.rows[0, delivered]).sum())
             return found, int((state.score[0, ~delivered] > _SURE).sum()), energy
 
-        threads = thread_count(frame.device, law, self.decoder)
+        threads = thread_count(device, law, self.decoder)
         found, left, energies = zip(*shared(decoded, range(len(slots)), threads), strict=True)
         messages = torch.cat(found)
-        messages = messages.cpu().unique(dim=0).to(frame.device) if len(messages) else messages
+        messages = messages.cpu().unique(dim=0).to(device) if len(messages) else messages
         count = slots.received.numel()
         signal = float(power(slots.received).sum()) - count
         is_clear = signal > _ABOVE_NOISE * count + 6 * count**0.5

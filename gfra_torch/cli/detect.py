@@ -32,10 +32,12 @@ from gfra_torch.io.paths import atomic, existing, writable
 from gfra_torch.io.recordings.recording import read_recording, states_gains, states_noise_power
 from gfra_torch.io.recordings.result_file import SUFFIXES, ResultFile
 from gfra_torch.io.recordings.truth_file import read_truth
-from gfra_torch.pipeline.diagnosis.aps import without_dc
-from gfra_torch.pipeline.diagnosis.auto import examined
+from gfra_torch.pipeline.dc_offset import dc_offsets
+from gfra_torch.pipeline.diagnosis.aps import say_removed
+from gfra_torch.pipeline.diagnosis.auto import Auto, examined
+from gfra_torch.pipeline.diagnosis.examination import diagnose_aps
 from gfra_torch.pipeline.diagnosis.health import ApHealth
-from gfra_torch.pipeline.diagnosis.noise import estimate_noise, power_misfit
+from gfra_torch.pipeline.diagnosis.noise import estimate_noise
 from gfra_torch.pipeline.front_end import dropouts, ignore_dropouts
 from gfra_torch.pipeline.stages import Pipeline, as_pipeline
 from gfra_torch.planning.site.link_statistics import require_same_aps
@@ -63,7 +65,7 @@ def read_observation(settings: DetectSettings, site: Site | None, packets: bool)
     captures, grid = settings.opened_captures(site, with_gains=not blind, with_blocks=packets)
     if captures is not None:
         received, data = np.split(captures.whole(), [settings.window_length or 0], 2)
-    unstated = site is not None and not states_noise_power(path)
+    unstated = settings.noise_power is None and not states_noise_power(path)
     observation = read_recording(
         path,
         received=received,
@@ -77,11 +79,14 @@ def read_observation(settings: DetectSettings, site: Site | None, packets: bool)
         waveform=grid,
     )
     if not settings.keep_dc:
-        observation = without_dc(observation)
+        # Before the examination, as a site's checks and the choice of links go by the power.
+        offsets = dc_offsets(observation)
+        say_removed(offsets)
+        observation = offsets(observation)
     if site is not None and unstated:
         site.require_same(observation)
         observation = observation.with_noise(site.noise_power)
-    if settings.estimate_noise:
+    elif settings.estimate_noise or unstated:
         request = Request(settings.backend).for_helpers(settings.device)
         observation = estimate_noise(observation, request.backend)
         low, high = observation.noise_power.aminmax()
@@ -163,17 +168,17 @@ def run(words: list[str]) -> None:
     seen = pipeline.prepared(given)
     Pipeline(detector, decoder=pipeline.decoder).require_supported(seen[:1])
     scores = None if settings.truth is None else Scores(settings, given, seen)
-    detector, diagnosis, chosen, reason = examined(detector, seen, settings.device)
-    name = chosen or name
-    remarks = [f"auto chose it{f' for {reason}' if reason else ''}"] if chosen else []
-    rest = Pipeline(detector, decoder=pipeline.decoder)
-    on_the_host = request_of(rest).for_helpers(device).backend
-    if found := power_misfit(seen, rest.models_delays(), on_the_host):
-        warn(found)
+    rest, findings, remarks = Pipeline(detector, decoder=pipeline.decoder), None, []
+    if settings.examine:
+        rest = examined(rest, seen, device=settings.device, keep_dc=settings.keep_dc)
+        findings = rest.findings
+        if isinstance(detector, Auto):
+            name = str(detector.ran)
+            reason = "want of gains" if seen.snr is None else findings.not_flat
+            remarks.append(f"auto chose it{f' for {reason}' if reason else ''}")
     if settings.false_alarm is not None:
-        rest.threshold = _threshold(
-            Pipeline(detector, steps), given, settings.false_alarm, settings
-        )
+        whole = Pipeline(rest.detector, [*steps, *rest.front_end])
+        rest.threshold = _threshold(whole, given, settings.false_alarm, settings)
     result = ResultFile(out, seen)
     tracker = Tracker(rest) if settings.track else None
     remarks += _detect(
@@ -181,13 +186,15 @@ def run(words: list[str]) -> None:
     )
     if tracker is not None and (stay := tracker.stay_probability) is not None:
         remarks.append(f"tracked: senders stay with probability {stay:.2f}")
-    _check(diagnosis.message(rest.models_delays()), seen, result)
+    if findings is None or not findings.diagnosis.message(rest.models_delays()):
+        _warn_if_unsettled(seen, result)
     with ExitStack() as stack:  # the picture appears only if the result does
         if picture is not None:
             draft = stack.enter_context(atomic(picture))
             title = f"{name}, window {settings.plot_window}"
-            _draw(result, rest.threshold, title, settings.plot_window, diagnosis.health, draft)
-        result.write(rest.threshold, seen.noise_power.cpu().numpy())
+            health = diagnose_aps(seen, detector) if findings is None else findings.health
+            _draw(result, rest.threshold, title, settings.plot_window, health, draft)
+        result.write(rest.threshold, rest.prepared(seen[:1]).noise_power.cpu().numpy())
     found = f"{result.arrays['active'].sum()} detections"
     if "delivered" in result.arrays:
         found += f" and {result.arrays['delivered'].sum()} packets"
@@ -259,11 +266,7 @@ def _detect(
     return [*doubled, f"back end: {' and '.join(sorted(backends))}"]
 
 
-def _check(misfit: str | None, observation: Observation, result: ResultFile) -> None:
-    """Warn of a misfit, or else of many windows that did not converge."""
-    if misfit:
-        warn(misfit)
-        return
+def _warn_if_unsettled(observation: Observation, result: ResultFile) -> None:
     unsettled = np.flatnonzero(~result.arrays["settled"])
     if len(unsettled) > max(1, len(observation) / 10):
         warn(

@@ -26,6 +26,7 @@ class DetectSettings(RecordingSettings):
         site: What gfra fit wrote. The recording then needs only samples and pilots.
         decode: Deliver the packets that follow the windows.
         track: The windows are consecutive slots: learn how UEs stay active, and combine retries.
+        examine: Leave out faulty antennas and APs, fit wrong levels, and warn of a misfit.
         links_per_ap: Each AP keeps this many of its strongest UEs, and counts the rest as noise.
         threshold: On the score, in place of 0.
         false_alarm: Set the threshold for this rate, by simulating these pilots and gains.
@@ -58,6 +59,7 @@ class DetectSettings(RecordingSettings):
     work_mib: float | None = None
     truth: str | None = None
     track: bool = False
+    examine: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,6 +84,10 @@ class DetectSettings(RecordingSettings):
         require(
             not (self.keep_dc and self.name == "auto" and not self.blind),
             "auto always removes DC offsets; with keep_dc, name another receiver",
+        )
+        require(
+            self.examine or self.name != "auto" or self.blind,
+            "auto always examines the samples; without examine, name another receiver",
         )
         if self.track and self.false_alarm is not None:
             warn(

@@ -1,5 +1,6 @@
 """`gfra fit`."""
 
+import dataclasses
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -16,9 +17,10 @@ from gfra_torch.io.command_line import new_parser, parse
 from gfra_torch.io.paths import atomic, existing, writable
 from gfra_torch.io.recordings.recording import RecordingParts, states_noise_power
 from gfra_torch.pipeline.dc_offset import DcOffsets, dc_offsets
+from gfra_torch.pipeline.diagnosis.antennas import Selection
 from gfra_torch.pipeline.diagnosis.aps import say_removed
-from gfra_torch.pipeline.diagnosis.examination import diagnose
-from gfra_torch.pipeline.front_end import ignore_dropouts
+from gfra_torch.pipeline.diagnosis.examination import examine
+from gfra_torch.pipeline.diagnosis.noise import noise_of
 from gfra_torch.planning.site.fitting import NUM_PASSES, fit_site
 from gfra_torch.planning.site.model import Site
 from gfra_torch.planning.site.prior import SiteReceiver
@@ -53,12 +55,15 @@ class _Traffic:
     parts: RecordingParts
     device: str
     site: Site | None
-    offsets: DcOffsets | None = None
+    offsets: DcOffsets | None
+    antennas: Selection | None = None
 
     def __iter__(self) -> Iterator[Observation]:
         for part in self.parts:
             if self.offsets is not None:
-                part = self.offsets.removed(part)
+                part = self.offsets(part)
+            if self.antennas is not None:
+                part = self.antennas(part)
             if self.site is not None:
                 self.site.require_same(part)
                 part = part.with_noise(self.site.noise_power)
@@ -102,9 +107,17 @@ def run(words: list[str]) -> None:
     if offsets is not None:
         say_removed(offsets)
     traffic = _Traffic(parts, settings.device, start if unknown else None, offsets)
-    first = ignore_dropouts(next(iter(traffic)))
+    first = next(iter(traffic))
+    if unknown and start is None:
+        first = first.with_noise(noise_of(first, Robust().use_backend(settings.backend)))
     # A fitted site explains wrong pilots too, so the usual mistakes are looked for beforehand.
-    diagnosis = diagnose(first, Robust().use_backend(settings.backend).to(device))
+    findings = examine(first, Robust().use_backend(settings.backend).to(device), keep_dc=True)
+    if findings.diagnosis.levels and not unknown:
+        warn(f"{findings.diagnosis.levels}. The site learns the noise power too")
+        unknown = True
+    antennas = Selection(findings.sound_antennas, keeps_size=True)
+    traffic = dataclasses.replace(traffic, antennas=antennas)
+    diagnosis = dataclasses.replace(findings.diagnosis, levels=None)
     with progress_bar("windows, over all passes") as report:
         site = fit_site(
             traffic,
@@ -117,7 +130,7 @@ def run(words: list[str]) -> None:
     if not diagnosis.misfit:
         fitted = SiteReceiver(site).use_backend(settings.backend).to(device)
         first = first.with_noise(site.noise_power) if unknown else first
-        diagnosis = diagnose(first, fitted, num_windows=_CHECKED_WINDOWS)
+        diagnosis = examine(fitted.informed(first), fitted, num_windows=_CHECKED_WINDOWS).diagnosis
     if message := diagnosis.message(models_delays=True):
         warn(message)
     with ExitStack() as stack:  # the picture appears only if the site does

@@ -34,7 +34,7 @@ class RecordingSettings:
     Args:
         recording: A .npz, .mat or .h5 file; it may also be the first argument.
         noise_power: In place of the recording's.
-        estimate_noise: Estimate each AP's noise power from the samples.
+        estimate_noise: Estimate each AP's noise power from the samples, though one is stated.
         num_antennas: At each AP, for headerless captures that interleave them, and for a MATLAB
             shape that could be read two ways.
         offset_bits: Offsets carry data: search only those in use, and decode them.

@@ -58,6 +58,12 @@ class Signals(NamedTuple):
         signal = self.waveforms @ self.waveforms.mH / self.noise[..., None]
         return torch.linalg.cholesky(signal + identity_like(signal))
 
+    def spectra(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The eigenvectors and the eigenvalues [batch, ap, symbol] of A·Aᴴ, and the samples' power
+        along each, [batch, ap, symbol, antenna]."""
+        signal, directions = torch.linalg.eigh(self.waveforms @ self.waveforms.mH)
+        return directions, signal.clamp_min(0), power(directions.mH @ self.samples)
+
     def explained_nats(self, held: int) -> float:
         """The log-likelihood of all samples over that of white ones, each AP's at its likeliest
         level, less `naming`. It compares answers under different priors.

@@ -14,15 +14,17 @@ from gfra_torch.pipeline.front_end import dropouts, frame_of, with_frame
 _SURE = 20.0
 # Where many antennas show it, from this much.
 _SURE_OF_MANY = 2.0
+# An AP's antennas share one variance, unless a loud one makes it this many times an antenna's own.
+_LOUDER = 4.0
 # Numbers that are worked on at once.
 _AT_ONCE = 2**22
 
 
 class DcOffsets(NamedTuple):
-    """A recording's offsets.
+    """A recording's offsets, and the front-end step that subtracts them.
 
     Attributes:
-        values: [ap, antenna], in the unit of `received`; 0 at APs that show none.
+        values: [ap, antenna], in the recording's unit; 0 at APs that show none.
         share: [ap], their power over that of the rest.
     """
 
@@ -34,11 +36,17 @@ class DcOffsets(NamedTuple):
         """Those that have one."""
         return list(map(int, self.values.any(1).nonzero()[:, 0]))
 
-    def removed(self, observation: Observation) -> Observation:
+    def plus(self, other: "DcOffsets") -> "DcOffsets":
+        """With those that were found after these were taken out."""
+        values, share = (each.to(self.values.device) for each in other)
+        return DcOffsets(self.values + values, self.share.maximum(share))
+
+    def __call__(self, observation: Observation) -> Observation:
         """The windows, and any blocks of packets, without them."""
         if not self.aps:
             return observation
-        offset = self.values.to(observation.received)[:, None]
+        unit = observation.noise_power.sqrt()[:, None]
+        offset = (self.values.to(unit.device) / unit).to(observation.received)[:, None]
         offset = offset * ~dropouts(observation)[..., None, None]
         frame = frame_of(observation)
         frame = frame - observation.codebook.sent_on().from_time(offset.expand_as(frame), 2)
@@ -85,11 +93,16 @@ def dc_offsets(recording: Observation | Iterable[Observation]) -> DcOffsets:
     surprise = power(mean) / white.maximum(scatter / weight.square()).maximum(elsewhere)
 
     # Antennas that hear the same few senders are no more evidence than the windows are.
-    looks = heard[:, 0].clamp_max(mean.shape[1])
+    values = mean * shows_offset(surprise, heard[:, 0].clamp_max(mean.shape[1]))[:, None]
+    share = (power(values) * heard / sums.variance.clamp_min(1e-100)).mean(1)
+    return DcOffsets(values * observation.noise_power.sqrt()[:, None], share)
+
+
+def shows_offset(surprise: Tensor, looks: Tensor | int) -> Tensor:
+    """[ap], bool, from each mean's power over its variance [ap, antenna], of which so many `looks`
+    at each AP are independent."""
     found = (surprise.amax(1) > _SURE) | (surprise.mean(1) > _SURE_OF_MANY + _SURE / looks)
-    found |= surprise.mean(1).median() > _SURE_OF_MANY + _SURE / len(mean)
-    values = mean * found[:, None]
-    return DcOffsets(values, (power(values) * heard / sums.variance.clamp_min(1e-100)).mean(1))
+    return found | (surprise.mean(1).median() > _SURE_OF_MANY + _SURE / len(surprise))
 
 
 def remove_dc(observation: Observation) -> Observation:
@@ -104,16 +117,18 @@ def remove_dc(observation: Observation) -> Observation:
         True
     """
     require_observation(observation)
-    return dc_offsets(observation).removed(observation)
+    return dc_offsets(observation)(observation)
 
 
 def _sums(observation: Observation) -> _Sums:
     frame = observation.codebook.sent_on().in_time(frame_of(observation).to(torch.complex128), 2)
     mean = frame.mean(2)
-    variance = power(frame - mean[:, :, None]).mean((2, 3))[..., None]
+    own = power(frame - mean[:, :, None]).mean(2)
+    variance = own.mean(2, keepdim=True)
+    variance = variance.minimum(_LOUDER * own.where(own > 0, variance))
     weight = variance.reciprocal().where(variance > 0, 0)
     return _Sums(
-        frame=(frame * weight[..., None]).sum(0),
+        frame=(frame * weight[:, :, None]).sum(0),
         weight=weight.sum(0),
         squares=weight.square().sum(0),
         means=(weight.square() * mean).sum(0),

@@ -2,13 +2,14 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from gfra_torch.channel.quantiser import MAX_BITS, SCALE_BITS, quantised
 from gfra_torch.core.errors import require_count, require_number
+from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.options import Count, require_limits
 
@@ -20,6 +21,13 @@ class FrontEnd(Protocol):
     """A step acts on the whole frame, window and block, and adds its error to `extra_noise`."""
 
     def __call__(self, observation: Observation, /) -> Observation: ...
+
+
+@runtime_checkable
+class Restores(Protocol):
+    """A step that leaves antennas out, and puts them back into the estimate."""
+
+    def restored(self, estimate: Estimate) -> Estimate: ...
 
 
 @dataclass(frozen=True)

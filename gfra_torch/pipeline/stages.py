@@ -1,26 +1,28 @@
 """A front end, a detector and a decoder as one module."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Protocol, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
+from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.errors import require
-from gfra_torch.core.estimate import Delivery, Estimate, with_observation
+from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.links import local_columns
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.core.tensors import along
-from gfra_torch.core.windowed import distinct
 from gfra_torch.detection.chunked import configured, request_of
-from gfra_torch.detection.detector import chosen_for, declared, run
+from gfra_torch.detection.detector import Chooses, declared, run
 from gfra_torch.detection.receiver import Receiver
-from gfra_torch.pipeline.front_end import FrontEnd
+from gfra_torch.pipeline.dc_offset import DcOffsets, dc_offsets, remove_dc
+from gfra_torch.pipeline.front_end import FrontEnd, Restores
 from gfra_torch.pipeline.wrapper import Wrapper, require_memoryless
 from gfra_torch.runtime.execution import BackendName, require_backend
 
 P = TypeVar("P", bound="Pipeline")
+FindOffsets = Callable[[Observation], DcOffsets]
 
 
 def on_links(estimate: Estimate, made_on: Observation, wanted: Observation) -> Estimate:
@@ -162,27 +164,59 @@ class Pipeline(Wrapper, forwards=True):
     def stages(self) -> tuple[tuple[FrontEnd, ...], nn.Module]:
         """All front-end steps, those of a pipeline within too, and the detector behind them."""
         inner = self.detector
-        if type(inner) is Pipeline and inner.decoder is None:
+        if isinstance(inner, Pipeline) and is_ours(type(inner)) and inner.decoder is None:
             steps, detector = inner.stages()
             return (*self.front_end, *steps), detector
         return self.front_end, inner
 
     def prepared(self, observation: Observation) -> Observation:
         """The observation as the detector and the decoder see it."""
+        return self.fitted_steps(observation)[1]
+
+    def fitted_steps(
+        self, observation: Observation, offsets_of: FindOffsets = dc_offsets
+    ) -> tuple[list[FrontEnd], Observation]:
+        """The front end with these windows' offsets in place of `remove_dc`, and its output."""
         require_observation(observation)
         require(
             not declared(self.detector).reads_truth,
             "a genie or a bound is no detector for packets, and has no front end",
         )
         observation = self.informed(observation)
+        steps: list[FrontEnd] = []
         for step in self.stages()[0]:
             count = len(observation)
-            observation = step(observation)
+            steps.append(offsets_of(observation) if step is remove_dc else step)
+            observation = steps[-1](observation)
             require(
                 isinstance(observation, Observation) and len(observation) == count,
                 f"a front-end step must return an Observation of the same windows; {step} did not",
             )
-        return observation
+        return steps, observation
+
+    @property
+    def learns_from_batch(self) -> bool:
+        """Whether a stage of ours finds something out from all windows of a call together."""
+        steps, detector = self.stages()
+        return any(step is remove_dc for step in steps) or chooses(detector)
+
+    def fitted_to(
+        self, observation: Observation, offsets_of: FindOffsets = dc_offsets
+    ) -> "Pipeline":
+        """The same stages, with what they find out from a batch fixed by these windows."""
+        steps, detector, _ = self._fitted(observation, offsets_of)
+        return Pipeline(detector, steps, self.decoder)
+
+    def _fitted(
+        self, observation: Observation, offsets_of: FindOffsets = dc_offsets
+    ) -> tuple[list[FrontEnd], nn.Module, Observation]:
+        steps, seen = self.fitted_steps(observation, offsets_of)
+        detector = self.stages()[1]
+        if not chooses(detector):
+            return steps, detector, seen
+        choice = as_pipeline(cast(Chooses, detector).chosen(seen))  # it may bring steps of its own
+        own, seen = choice.fitted_steps(seen)
+        return steps + own, choice.detector, seen
 
     def require_supported(self, observation: Observation) -> None:
         """Refuse, before any work, windows that a stage cannot run on."""
@@ -194,78 +228,22 @@ class Pipeline(Wrapper, forwards=True):
     def forward(self, observation: Observation) -> Estimate:
         """The detector's estimate or, with a decoder, the packets too."""
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.decoder is None):
-            seen = self.prepared(observation)
-            detector = chosen_for(self.stages()[1], seen)
-            if detector is not self.stages()[1]:  # a choice may bring front-end steps of its own
-                seen = as_pipeline(detector).prepared(seen)
-                detector = as_pipeline(detector).stages()[1]
+            steps, detector, seen = self._fitted(observation)
             if self.decoder is None:
                 found = run(detector, seen)
             else:
                 self.decoder.require_supported(seen)
                 found = self.decoder(seen, run(detector, seen), detector)
+            for step in reversed(steps):
+                found = step.restored(found) if isinstance(step, Restores) else found
         return on_links(found, seen, observation).renormalised(seen, observation)
+
+
+def chooses(detector: nn.Module) -> bool:
+    """By its class, as a pipeline lends its detector's names."""
+    return issubclass(type(detector), Chooses)
 
 
 def as_pipeline(module: nn.Module) -> Pipeline:
     """A pipeline as it is, and a lone detector as one."""
     return module if isinstance(module, Pipeline) else Pipeline(module)
-
-
-class WithoutAntennas(Pipeline, forwards=True):
-    """The detector sees only the `sound` [ap, antenna] antennas. The others' channels are 0.
-
-    APs keep one size, so one with fewer antennas left is filled up with zeros, at its old power.
-    """
-
-    def __init__(self, detector: nn.Module, sound: Tensor) -> None:
-        super().__init__(detector)
-        self._choice = choice_of(sound)
-
-    def stages(self) -> tuple[tuple[FrontEnd, ...], nn.Module]:
-        """It is one detector to a pipeline around it, as the estimate has all antennas again."""
-        return (), self
-
-    def require_supported(self, observation: Observation) -> None:
-        declared(self.detector).require_supported(observation)
-
-    def forward(self, observation: Observation) -> Estimate:
-        found = run(self.detector, on_antennas(observation, self._choice))
-        choice = self._choice.to(found.mean)
-        back = choice.mT / choice.real.amax((1, 2), keepdim=True).square()
-        fields = found.channels, found.mean, found.mode_mean
-        channels, mean, mode_mean = (_times(each, back) for each in fields)
-        whole = dataclasses.replace(found, channels=channels, mean=mean, mode_mean=mode_mean)
-        return with_observation(whole, observation)
-
-
-def choice_of(sound: Tensor) -> Tensor:
-    """[ap, antenna, kept]: takes each AP's sound antennas to the front. One with none keeps all."""
-    sound = sound | ~sound.any(1, keepdim=True)
-    counts = sound.sum(1)
-    size = int(counts.max())
-    places = torch.arange(size, device=sound.device)
-    chosen = (sound.cumsum(1)[..., None] - 1 == places) & sound[..., None]
-    return chosen * (size / counts).sqrt()[:, None, None]
-
-
-def on_antennas(observation: Observation, choice: Tensor) -> Observation:
-    """The windows after such a choice, without any block of packets."""
-    choice = choice.to(observation.received)
-    covariance = observation.spatial_covariance
-    if covariance is not None:
-        own = choice.mT[:, None] @ distinct(covariance) @ choice[:, None]
-        own = own + 1e-9 * torch.eye(own.shape[-1]).to(own)
-        own = own / own.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None]
-        covariance = own.expand(len(covariance), *own.shape[1:])
-    return dataclasses.replace(
-        observation,
-        received=_times(observation.received, choice),
-        received_data=None,
-        spatial_covariance=covariance,
-    )
-
-
-def _times(values: Tensor, matrices: Tensor) -> Tensor:
-    """[batch, ap, ..., antenna] by each AP's matrix."""
-    return torch.einsum("bl...a,lak->bl...k", values, matrices).contiguous()

@@ -88,7 +88,6 @@ def test_flags_stand_in_for_what_the_user_does_not_know(cli, arrays):
     sent = np.load("r.truth.npz")["active"]
     np.savez("no_noise.npz", **{k: v for k, v in arrays.items() if k != "noise_power"})
     np.savez("no_gains.npz", **{k: v for k, v in arrays.items() if k != "gains"})
-    assert "--estimate-noise" in cli("detect", "no_noise.npz", "--out", "a.npz", fails=True)
     assert "--blind" in cli(
         "detect", "no_gains.npz", "--receiver=robust", "--out=b.npz", fails=True
     )
@@ -97,7 +96,7 @@ def test_flags_stand_in_for_what_the_user_does_not_know(cli, arrays):
     assert "needs gains" in cli(
         "detect", "no_gains.npz", "--blind", "--receiver", "evidence", "--out", "b.npz", fails=True
     )
-    cli("detect", "no_noise.npz", "--estimate-noise", "--out", "a.npz")
+    cli("detect", "no_noise.npz", "--out", "a.npz")
     cli("detect", "no_gains.npz", "--blind", "--threshold", 3, "--out", "b.npz")
     np.testing.assert_allclose(np.load("a.npz")["noise_power"], arrays["noise_power"], rtol=0.3)
     assert np.array_equal(np.load("a.npz")["active"], sent)
@@ -119,11 +118,12 @@ def test_an_input_named_from_the_home_folder_is_not_overwritten(cli, arrays, tmp
     assert "is also an input" in cli("detect", "~/r.npz", "--out", "r.npz", fails=True)
 
 
-@may_warn("do not fit the model", "power is far above")
-def test_a_wrong_unit_is_warned_of(cli, arrays, capsys):
+@may_warn("gains are stated")
+def test_a_wrong_unit_is_mended_with_a_warning(cli, arrays, capsys):
     np.savez("watts.npz", **arrays | {"gains": arrays["gains"] / 1e3})
     assert gfra.main(["detect", "watts.npz", "--out", "out.npz"]) == 0
-    assert "warning: the samples' power" in capsys.readouterr().err
+    assert "warning: the gains are stated 30 dB too low" in capsys.readouterr().err
+    assert np.array_equal(np.load("out.npz")["active"], np.load("r.truth.npz")["active"])
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def test_a_level_law_averages_the_likelihood_and_keeps_the_posterior_mean():
 def test_it_learns_the_one_level_of_an_array_under_power_control():
     batch = MOVING.replace(num_aps=1, num_antennas=32, num_active=8, pilot_length=24).sample(8)
     receiver = gfra.receiver("unknown-gains")
-    law = receiver.chosen(batch.observation.without_gains()).doubt
+    law = receiver.with_law(batch.observation.without_gains()).doubt
     level = float(batch.truth.snr.mean())
     assert law.levels[law.log_weights.argmax()] == pytest.approx(level, rel=0.25)
     found = receiver(batch.observation)

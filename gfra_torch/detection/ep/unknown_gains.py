@@ -27,6 +27,7 @@ from gfra_torch.detection.ep.level_law import BELIEVED, LevelLaw, LinkLevels
 from gfra_torch.detection.ep.robust import NUM_MODES
 from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.inference import Inference
+from gfra_torch.detection.levels import Levels, Senders
 from gfra_torch.detection.receiver import Receiver, as_helper
 from gfra_torch.detection.windows import Windows
 
@@ -40,8 +41,9 @@ class UnknownGains(Receiver):
     """Detects with no gains: for UEs that move, or that pick their pilots from a pool.
 
     All links share one law on their level ρ. A column's likelihood ratio at an AP is averaged over
-    that law, and the law is learned from up to eight windows of each call. It needs the noise
-    power, and ignores any gains. The estimate's `link_snr` has the levels that it infers.
+    that law, and the law is learned from up to eight windows of each call. So is the noise power,
+    if those windows rule out the stated one. It ignores any gains. The estimate's `link_snr` has
+    the levels that it infers.
 
     Args:
         delays: Whether to allow for delays, as `robust` does. By default the windows decide.
@@ -95,17 +97,24 @@ class UnknownGains(Receiver):
         return estimate.renormalised(informed, observation)
 
     @torch.no_grad()
-    def chosen(
+    def chosen(self, observation: Observation) -> nn.Module:
+        """`with_law`, at the noise power that these windows show."""
+        levels = Levels.of(spread_windows(observation, _WINDOWS).detach(), self.senders)
+        found = self.with_law(levels(observation))
+        found.levels = levels
+        return found
+
+    @torch.no_grad()
+    def with_law(
         self,
         observation: Observation,
         num_passes: int = _PASSES,
         device: torch.device | str | None = None,
-    ) -> nn.Module:
+    ) -> "_UnderLaw":
         """`evidence` under the law, and with the delays, that these windows show."""
         some = spread_windows(observation, _WINDOWS).detach().to(device)
-        energy = power(observation.received.detach()).mean(3).sum(2).max()
         size = some.received.shape[3]
-        law = LevelLaw.start(float(energy), size)
+        law = _first_law(observation)
         delays = self.delays is not False
         for done in range(num_passes):
             is_open = self.delays is None and not done
@@ -117,8 +126,21 @@ class UnknownGains(Receiver):
         found.decision = self.decision
         return found
 
-    def _under(self, law: LevelLaw, delays: bool, num_antennas: int) -> "_UnderLaw":
-        adapts = delays if self.adapt is None else self.adapt
+    @torch.no_grad()
+    def senders(self, observation: Observation) -> Senders:
+        """A first look, which fits each window's noise, and so does not trust the stated power. It
+        learns no law either: one would take noise that is stated too low for many faint links."""
+        size = observation.received.shape[3]
+        receiver = self._under(_first_law(observation), self.delays is not False, size, True)
+        receiver._warns = False
+        found = receiver.to(observation.device)(observation)
+        inferred = dataclasses.replace(observation, snr=found.link_snr)
+        return Senders(inferred, found.column_score, receiver.channel_prior)
+
+    def _under(
+        self, law: LevelLaw, delays: bool, num_antennas: int, adapts: bool = False
+    ) -> "_UnderLaw":
+        adapts = adapts or (delays if self.adapt is None else self.adapt)
         with torch.device("cpu"):
             prior = _AnyLinkDelays(self.expected, NUM_MODES) if delays else None
             receiver = _UnderLaw(
@@ -150,6 +172,10 @@ class _UnderLaw(Evidence):
     """`Evidence` whose gain uncertainty is a `LevelLaw`."""
 
     takes_links = uses_covariance = False
+    levels = Levels()
+
+    def informed(self, observation: Observation) -> Observation:
+        return self.levels(observation if observation.snr is None else observation.without_gains())
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
         found, _, outcome = self._fitted(_at_one(windows))
@@ -180,6 +206,11 @@ class _UnderLaw(Evidence):
             snr = snr * (1 + observation.extra_noise[..., None])
         details = super()._details(dataclasses.replace(observation, snr=snr), found, offset)
         return details | {"link_snr": snr}
+
+
+def _first_law(observation: Observation) -> LevelLaw:
+    energy = power(observation.received.detach()).mean(3).sum(2).max()
+    return LevelLaw.start(float(energy), observation.received.shape[3])
 
 
 def _at_one(windows: Windows) -> Windows:

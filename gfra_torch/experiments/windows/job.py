@@ -94,7 +94,8 @@ class Experiment(Study[Tally]):
             receiver's own threshold, or lost_packets.
         recordings: In place of scenario: files, each with its truth in it or beside it as
             NAME.truth.npz, or entries such as {recording: a.npz, truth: b.npz, label: hall, at:
-            {snr_db: 5}}. From Python, also a Batch, or an Observation and a Truth.
+            {snr_db: 5}}. From Python, also a Batch, or an Observation and a Truth. Each is
+            examined and mended, as by gfra detect, unless its entry says examine: false.
         style: Of the figures: screen, or ieee for one column of a journal.
         math: Draw what labels have between dollar signs as mathematics.
         dbm: Draw powers that are swept in mW on an axis in dBm.
@@ -232,6 +233,7 @@ class Experiment(Study[Tally]):
         recordings = [
             each.files
             or {"recording": store("recording", each), "label": each.label, "at": each.at}
+            | ({} if each.examine else {"examine": False})
             for each in self._recorded
         ]
         own = {"recordings": plain(recordings), "chunk_windows": self.windows_in_a_chunk}
@@ -267,7 +269,7 @@ class WindowJob(Job[Tally]):
             if (point, place) not in self._modules:  # fitting a site takes a while
                 entry = self._entry(point, place)
                 made = entry.at(scenario, experiment.seed, device)
-                self._modules[point, place] = self.running.prepared(made)
+                self._modules[point, place] = self._prepared(made, scenario)
             module = self._modules[point, place]
             self._warm_up(self.experiment.entries[point][place], module, batch, precisions)
             began = time.perf_counter()
@@ -285,7 +287,7 @@ class WindowJob(Job[Tally]):
         scenario = experiment.points[point].scenario
         count = min(PROBE_WINDOWS, experiment.windows_in_a_chunk)
         batch = scenario.sample(count, experiment.seed, split="validation", device=device)
-        module = self.running.prepared(copied(self._entry(point, place).module))
+        module = self._prepared(copied(self._entry(point, place).module), scenario)
         return lambda way: probe.answer_of(
             run(module, probe.nudged(batch.observation, way), batch.truth)
         )
@@ -319,6 +321,12 @@ class WindowJob(Job[Tally]):
         ours = self.identity.receivers[place].details
         return replace(
             saved, details=ours if is_same else {**ours, "settings or weights": "others"}
+        )
+
+    def _prepared(self, module: nn.Module, source: Scenario | Recorded) -> nn.Module:
+        module = self.running.prepared(module)
+        return (
+            source.prepared(module, self.running.device) if isinstance(source, Recorded) else module
         )
 
     def _entry(self, point: int, place: int) -> LabelledEntry:

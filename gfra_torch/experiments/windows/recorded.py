@@ -6,18 +6,22 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
+from torch import nn
 
-from gfra_torch.core.errors import InputError, require, require_choice
+from gfra_torch.core.errors import InputError, require, require_choice, require_flags
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Split
 from gfra_torch.core.truth import Batch, Truth, paired
 from gfra_torch.core.waveforms.stated import signature
 from gfra_torch.core.windowed import distinct
+from gfra_torch.detection.detector import declared
 from gfra_torch.io.identity import fingerprint
 from gfra_torch.io.paths import existing
-from gfra_torch.io.recordings.recording import read_recording
+from gfra_torch.io.recordings.recording import read_recording, states_noise_power
 from gfra_torch.io.recordings.truth_file import read_truth, truth_path
+from gfra_torch.pipeline.diagnosis.auto import examined
+from gfra_torch.pipeline.diagnosis.noise import estimate_noise
 
 _READING = ("noise_power", "blind", "num_antennas", "offset_bits")
 
@@ -29,6 +33,7 @@ class Recorded:
     Attributes:
         at: Where it lies on the figures' axes, such as {"snr_db": 5}.
         files: The entry with its files' names; None where it has arrays.
+        examine: Whether receivers get its windows behind the findings of an examination.
     """
 
     label: str
@@ -36,6 +41,7 @@ class Recorded:
     batch: Batch
     chunk_windows: int
     files: dict[str, object] | None
+    examine: bool
 
     @classmethod
     def parse(cls, entry: Untyped, chunk_windows: int) -> "Recorded":
@@ -45,11 +51,15 @@ class Recorded:
         given = dict(entry) if isinstance(entry, Mapping) else {"recording": entry}
         for key in given:
             require_choice(
-                "key of a recording", key, ("recording", "truth", "label", "at", *_READING)
+                "key of a recording",
+                key,
+                ("recording", "truth", "label", "at", "examine", *_READING),
             )
         at = plain(given.get("at", {}))
         require(isinstance(at, dict), "a recording's at must be names with values, as {snr_db: 5}")
         options = {key: given[key] for key in _READING if key in given}
+        examine = given.get("examine", True)
+        require_flags(examine=examine)
         source = given.get("recording")
         truth = given.get("truth")
         name = ""
@@ -59,7 +69,11 @@ class Recorded:
         if isinstance(source, str | os.PathLike):
             path = existing(source, "recording")
             name = path.stem
+            if options.get("noise_power") is None and not states_noise_power(path):
+                options["noise_power"] = "unknown"
             observation = called(partial(read_recording, path), options)
+            if isinstance(options.get("noise_power"), str):
+                observation = estimate_noise(observation)
             if truth is None:
                 truth = truth_path(path) if truth_path(path).exists() else path
         elif isinstance(source, Observation):
@@ -78,7 +92,7 @@ class Recorded:
             raise InputError("a recording needs its truth: a file or a gfra.Truth")
         label = str(given.get("label", "" if at else name))
         batch = paired(observation, truth.detach(), name or "the recording")
-        return cls(label, at, batch, chunk_windows, files)
+        return cls(label, at, batch, chunk_windows, files, bool(examine))
 
     @property
     def activity_rate(self) -> float:
@@ -98,6 +112,12 @@ class Recorded:
         first = index * self.chunk_windows
         return self.batch[first : first + num_windows].to(device)
 
+    def prepared(self, receiver: nn.Module, device: torch.device | str) -> nn.Module:
+        """A receiver behind the findings of the whole recording. Genies and bounds take none."""
+        if not self.examine or declared(receiver).reads_truth:
+            return receiver
+        return examined(receiver, self.batch.observation, device=device, source=self.label)
+
     def describe(self) -> dict[str, object]:
         """A digest of all that decides its counts, whether it came as files or as arrays."""
         observation = self.batch.observation.float()
@@ -113,7 +133,8 @@ class Recorded:
             codebook.waveform and signature(codebook.waveform, codebook.window_length),
             [truth.active, truth.offset, truth.channels, truth.payload],
         ]
-        return {"recording_sha256": fingerprint(numbers), "offset_bits": codebook.offset_bits}
+        described = {"recording_sha256": fingerprint(numbers), "offset_bits": codebook.offset_bits}
+        return described if self.examine else described | {"examine": False}
 
 
 def recorded(entries: object, chunk_windows: int) -> list[Recorded]:

@@ -36,7 +36,7 @@ _PACKETS = ("received_data", "payload_bits", "num_symbols")
 _IF_MISSING = {
     "received": "expected samples of shape [windows, APs, symbols, antennas]",
     "pilots": "expected one row for each UE, [UEs, symbols]",
-    "noise_power": "add it, give --noise-power, or estimate it with --estimate-noise",
+    "noise_power": 'add it, or pass noise_power: a number, or "unknown" for gfra.estimate_noise',
     "gains": "add gains or gains_db, learn them with gfra fit, or do without them with --blind",
     "received_data": "decoding needs the packets' samples, [windows, APs, block, antennas]",
 }

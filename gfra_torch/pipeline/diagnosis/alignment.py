@@ -13,8 +13,9 @@ from gfra_torch.core.tensors import power
 from gfra_torch.detection.channel_prior import Basis, ChannelPrior
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.receiver import as_helper
+from gfra_torch.detection.signals import Signals
 from gfra_torch.detection.windows import Windows
-from gfra_torch.pipeline.diagnosis.expected import Expected, Signals
+from gfra_torch.pipeline.diagnosis.expected import Expected
 from gfra_torch.runtime.execution import Request
 
 #: In cycles a symbol. A smaller carrier offset may be the UEs' own.

@@ -9,7 +9,7 @@ from torch import Tensor
 from gfra_torch.core.errors import COUNTED, warn
 from gfra_torch.core.observation import Observation
 from gfra_torch.core.tensors import power
-from gfra_torch.pipeline.dc_offset import DcOffsets, dc_offsets
+from gfra_torch.pipeline.dc_offset import DcOffsets, shows_offset
 from gfra_torch.pipeline.diagnosis import samples
 from gfra_torch.pipeline.diagnosis.alignment import LEAST_CARRIER, Match, matches
 from gfra_torch.pipeline.diagnosis.expected import Expected
@@ -31,6 +31,7 @@ _UNMATCHED = 0.3
 _FADES = 12
 # In dB: one jump of the level, its swings between windows, and a lasting error.
 _JUMP, _SWING, _WRONG_LEVEL = 3.0, 8.0, 7.0
+_OFFSET_STEPS = 2
 # Pilots whose square has a larger mean look like an imbalance by themselves.
 _REAL_PILOTS = 0.5
 
@@ -40,17 +41,37 @@ def dc_faults(offsets: DcOffsets) -> tuple[Fault, ...]:
     return tuple(Fault(ap, "dc offset", _decibels(offsets.share[ap])) for ap in offsets.aps)
 
 
-def say_removed(offsets: DcOffsets) -> None:
+def say_removed(offsets: DcOffsets, source: str = "") -> None:
     """Warn that these offsets were taken out, if there are any."""
     if faults := described(dc_faults(offsets), len(offsets.share)):
-        warn(f"removed each antenna's mean over the recording{COUNTED}: {faults}")
+        warn(f"removed each antenna's mean over {source or 'the recording'}{COUNTED}: {faults}")
 
 
-def without_dc(observation: Observation) -> Observation:
-    """`remove_dc`, with a word on what it removed."""
-    offsets = dc_offsets(observation)
-    say_removed(offsets)
-    return offsets.removed(observation)
+def offsets_beside(expected: Expected, observation: Observation, sound: Tensor) -> DcOffsets:
+    """The DC offsets that the senders do not explain, by generalised least squares.
+
+    They show in a single window, where a plain mean is mostly that of the senders. Each is held
+    against the same estimate at the other frequencies, which any misfit raises as well. The noise
+    is that of the `sound` [ap, antenna] antennas.
+    """
+    extra = 0 if observation.extra_noise is None else observation.extra_noise
+    unit = (observation.noise_power * (1 + extra)).sqrt()[..., None, None]
+    spectra = power(torch.fft.fft(expected.directions, dim=2))
+    values = torch.zeros_like(expected.samples[0, :, :1])
+    shares = (sound / sound.sum(1, keepdim=True).clamp_min(1)).to(spectra)[..., None]
+    for _ in range(_OFFSET_STEPS):  # an offset that is still there would pass for noise
+        rest = expected.samples - values / unit
+        noise = expected.likeliest_noise(power(expected.directions.mH @ rest) @ shares)
+        inverse = expected.hears[..., None] / (noise + expected.signal)
+        matched = (torch.fft.fft(expected.matrix(inverse) @ rest, dim=2) / unit).sum(0)
+        weight = (spectra @ inverse[..., None] / unit**2).sum(0) + 1e-300  # [ap, frequency, 1]
+        values = values + (matched / weight)[:, :1]
+    elsewhere = (power(matched) / weight)[:, 1:].mean(1).nan_to_num(torch.inf).clamp_min(1)
+    surprise = (power(values) * weight[:, :1])[:, 0] / elsewhere
+    looks = expected.hears.sum(0).clamp(1, surprise.shape[1])
+    values = values[:, 0] * shows_offset(surprise, looks)[:, None]
+    whole = (expected.energies.mean(-1) * unit[..., 0, 0] ** 2).mean(0)
+    return DcOffsets(values, power(values).mean(1) / whole.clamp_min(1e-300))
 
 
 def sample_faults(observation: Observation) -> tuple[Fault, ...]:
@@ -91,7 +112,7 @@ class _Judge:
         self.rim = rim
         self.num_antennas = expected.samples.shape[3]
         self.count = expected.hears.sum(0)
-        self.noise = expected.likeliest_noise()
+        self.noise = expected.likeliest_noise(expected.energies[..., None])[..., 0]
         stated = expected.noise[..., 0]
         self.log_noise = self._mean((self.noise / stated).log())
         usual = self._usual(self.log_noise).clamp_min(0)
@@ -109,6 +130,11 @@ class _Judge:
         )
         self.usual_match = float(self._usual(self.match.to(usual)).clamp_max(1))
         self.log_scale = expected.scale.clamp_min(1e-30).log()
+        # The model allows loud senders more of a spread than they may have, which makes the scale
+        # look low. A level that is truly wrong shows in the samples' whole power too.
+        self.log_power = self._mean(
+            (expected.energies.mean(-1) / expected.variances.mean(-1)).log()
+        )
         self.typical_scale = self.log_scale.where(expected.hears, torch.nan).nanmedian(0).values
         spectra = expected.tone_spectra(self.noise)
         toned, self.frequency = samples.steady_tone(spectra)
@@ -143,11 +169,10 @@ class _Judge:
         hears = self.expected.hears[:, ap]
         own = self.log_scale[hears, ap]
         wrong = float(self.typical_scale[ap] - self._usual(self.typical_scale))
+        least = _WRONG_LEVEL * _PER_DB + _ERRORS * self.chance / len(own) ** 0.5 + 1 / len(own)
         if jump := _step(own, self.chance) or _spread(own, self.chance):
             fault = Fault(ap, "level jump", jump / _PER_DB)
-        elif abs(wrong) > _WRONG_LEVEL * _PER_DB + _ERRORS * self.chance / len(
-            own
-        ) ** 0.5 + 1 / len(own):
+        elif abs(wrong) > least and self.log_power[ap] / wrong > 0.5:
             fault = Fault(ap, "level", wrong / _PER_DB)
         else:
             return None

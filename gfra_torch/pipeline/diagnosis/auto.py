@@ -1,16 +1,16 @@
-"""The receiver that picks `evidence` or the network by what the samples show."""
+"""A receiver behind the findings of an examination, and the one that they choose."""
 
 import inspect
-from typing import NamedTuple
+from typing import cast
 
 import torch
 from torch import nn
 
-from gfra_torch.core.errors import COUNTED, require, warn
+from gfra_torch.core.errors import require
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.core.plain import called
-from gfra_torch.detection.ep.ap_fit import MANY_ANTENNAS
+from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.fusion import EvidenceFusion
 from gfra_torch.detection.ep.robust import Robust
@@ -18,44 +18,39 @@ from gfra_torch.detection.ep.spatial import CovarianceFit
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
 from gfra_torch.detection.neural.network import Neural
 from gfra_torch.detection.receiver import Receiver, as_helper
-from gfra_torch.pipeline.diagnosis.antennas import sound_antennas
-from gfra_torch.pipeline.diagnosis.aps import without_dc
-from gfra_torch.pipeline.diagnosis.examination import diagnose
-from gfra_torch.pipeline.diagnosis.health import OF_ANTENNAS, ApHealth, Diagnosis
-from gfra_torch.pipeline.front_end import IgnoreAps
-from gfra_torch.pipeline.stages import Pipeline, WithoutAntennas
-from gfra_torch.pipeline.wrapper import Wrapper
+from gfra_torch.pipeline.dc_offset import DcOffsets
+from gfra_torch.pipeline.diagnosis.aps import say_removed
+from gfra_torch.pipeline.diagnosis.examination import examine
+from gfra_torch.pipeline.diagnosis.findings import Findings
+from gfra_torch.pipeline.stages import Pipeline, as_pipeline
+from gfra_torch.pipeline.wrapper import Wrapper, require_memoryless
 
 #: What it takes, and hands to both.
 OPTIONS = sorted(
     inspect.signature(Evidence).parameters.keys() & inspect.signature(Robust).parameters
 )
 _WITHOUT_GAINS = {"num_iterations", "tolerance", "threshold"}
-_LEAST_MATCH = 0.35
+Device = torch.device | str | None
 
 
-class Choice(NamedTuple):
-    """What to run on some windows, and the diagnosis that led to it.
+class Examined(Pipeline, forwards=True):
+    """A pipeline whose last front-end step is the `Findings` of an examination."""
 
-    Attributes:
-        module: The detector, behind a step that leaves faulty APs out if there are any.
-        name, reason: What `auto` chose, and why that is not `evidence`. None for other detectors.
-    """
-
-    module: nn.Module
-    diagnosis: Diagnosis
-    name: str | None = None
-    reason: str | None = None
+    @property
+    def findings(self) -> Findings:
+        """That step."""
+        findings = self.front_end[-1]
+        assert isinstance(findings, Findings)
+        return findings
 
 
 class Auto(Wrapper, Receiver, forwards=True):
     """`evidence` where the samples fit flat channels and no AP is faulty, and else the network.
     With no gains, it is `unknown-gains`.
 
-    It removes DC offsets first, leaves out faulty antennas and a faulty AP that hardly follows the
-    senders, and warns as `check_fit` does. The windows of one call share one choice, made on up to
-    24 of them. `robust` runs alone at sizes that the network was not trained for, and with a fusion
-    of your choice, as the layers need all samples.
+    Each call examines its windows, as `examined` does, and they share one choice. `robust` runs
+    alone at sizes that the network was not trained for, and with a fusion of your choice, as the
+    layers need all samples.
 
     Args:
         network: Its layers run behind this receiver's `robust`.
@@ -82,9 +77,7 @@ class Auto(Wrapper, Receiver, forwards=True):
         if network is not None and options.get("decision") is not None:
             network.decision = evidence.decision
 
-    def _for_real_signals(
-        self, observation: Observation, device: torch.device | str | None
-    ) -> tuple[str, Receiver]:
+    def _for_real_signals(self, observation: Observation, device: Device) -> tuple[str, Receiver]:
         network, fusion = self._network, self.robust.fusion
         if (
             network is None
@@ -115,69 +108,83 @@ class Auto(Wrapper, Receiver, forwards=True):
         return True
 
     def informed(self, observation: Observation) -> Observation:
-        """The observation without its DC offsets."""
-        return without_dc(self.evidence.informed(observation))
+        return self.evidence.informed(observation)
 
     def require_supported(self, observation: Observation) -> None:
         self.evidence.require_supported(observation)
 
-    def chosen(self, observation: Observation) -> nn.Module:
-        """The receiver for these informed windows."""
-        choice = examined(self, observation.detach())
-        if message := choice.diagnosis.message(models_delays=True):
-            warn(message)
-        return choice.module
+    def chosen(self, observation: Observation) -> Examined:
+        """The receiver for these informed windows, behind their findings."""
+        return examined(self, observation)
+
+    def _choice(self, observation: Observation, findings: Findings, device: Device) -> Receiver:
+        if observation.snr is None:
+            self.ran, receiver = "unknown-gains", cast(Receiver, self._without_gains())
+        elif findings.not_flat:
+            self.ran, receiver = self._for_real_signals(observation, device)
+        else:
+            self.ran, receiver = "evidence", self.evidence
+        for each in (receiver, self.robust):
+            each.threshold = self.threshold
+            each.work_bytes = self.work_bytes
+            each._compiler = self._compiler
+        return receiver
+
+    def _examined_for(self, observation: Observation) -> Receiver:
+        if observation.snr is None:
+            return self._without_gains()
+        self.evidence.work_bytes, self.evidence._compiler = self.work_bytes, self._compiler
+        return self.evidence
 
     def forward(self, observation: Observation) -> Estimate:
-        require_observation(observation)
-        informed = self.informed(observation)
-        estimate: Estimate = self.chosen(informed)(informed)
-        return estimate.renormalised(informed, observation)
+        return Pipeline(self).forward(observation)  # which runs what `chosen` returns
 
 
 def examined(
-    detector: nn.Module, observation: Observation, device: torch.device | str | None = None
-) -> Choice:
-    """Diagnose informed windows for a detector. This is the one place where `auto` chooses."""
-    if not isinstance(detector, Auto):
-        return Choice(detector, diagnose(observation, detector, device))
-    if observation.snr is None:
-        detector.ran = "unknown-gains"
-        blind = detector._without_gains().to(device).chosen(observation, device=device)
-        return Choice(blind, diagnose(observation, blind, device), detector.ran, "want of gains")
-    name, other = detector._for_real_signals(observation, device)
-    for each in (detector.evidence, detector.robust, other):
-        each.threshold = detector.threshold
-        each.work_bytes = detector.work_bytes
-        each._compiler = detector._compiler
-    diagnosis = diagnose(observation, detector.evidence, device)
-    health = diagnosis.health
-    _, num_aps, _, num_antennas = observation.received.shape
-    # What is left out is left out of all windows. The receivers cope with a shorter fault.
-    lasts = not diagnosis.misfit and 2 * len(health.windows or observation) > len(observation)
-    sound = sound_antennas(health.faults if lasts else (), num_aps, num_antennas)
-    reason = diagnosis.not_flat
-    # With as many antennas left at each AP, the samples are those of a sound system.
-    mended = OF_ANTENNAS if lasts and len(sound.sum(1).unique()) == 1 else ()
-    if diagnosis.misfit or any(fault.cause not in mended for fault in health.faults):
-        reason = "the misfit" if diagnosis.misfit else "the faulty samples"
-    detector.ran = name if reason else "evidence"
-    module: nn.Module = other if reason else detector.evidence
-    if not sound.all():
-        module = WithoutAntennas(module, sound)
-    if ignored := _useless(health, num_antennas) if lasts else ():
-        warn(f"auto leaves out {', '.join(f'AP {ap}' for ap in ignored)}{COUNTED}")
-        module = Pipeline(module, [IgnoreAps(ignored)])
-    return Choice(module, diagnosis, detector.ran, reason)
+    receiver: nn.Module,
+    observation: Observation,
+    *,
+    device: Device = None,
+    keep_dc: bool = False,
+    source: str = "",
+) -> Examined:
+    """Examine some windows once, and return the receiver behind what was found.
 
+    The result is a `Pipeline` for these and later windows of the same site, and examines nothing
+    itself. Its attribute `findings` holds the `Findings`. What `auto` chooses and what
+    `unknown-gains` learns stay fixed too. Each finding gets a warning.
 
-def _useless(health: ApHealth, num_antennas: int) -> tuple[int, ...]:
-    """Faulty APs that do more harm than good, if they are a minority. An array nulls a tone."""
-    if health.match is None:
-        return ()
-    mild = {"dc offset", "level", "level jump", *OF_ANTENNAS}
-    if num_antennas >= MANY_ANTENNAS:
-        mild.add("tone")
-    faulty = sorted({fault.ap for fault in health.faults if fault.cause not in mild})
-    useless = tuple(ap for ap in faulty if health.match[ap] < _LEAST_MATCH)
-    return useless if 2 * len(useless) < len(health.match) else ()
+    Args:
+        receiver: Any but a genie or a bound, with any stages around it.
+        device: Where the receiver runs, if the windows are elsewhere. Only a few go there.
+        keep_dc: Leave any DC offsets in the samples.
+        source: What the warnings call these windows.
+
+    Example:
+        >>> import torch
+        >>> import gfra_torch as gfra
+        >>> site = gfra.Scenario(num_aps=8, num_ues=40, num_active=4, pilot_seed=0)
+        >>> receiver = gfra.examined(gfra.receiver("auto"), site.sample(16).observation)
+        >>> later = site.sample(1, seed=1)
+        >>> torch.equal(receiver(later.observation).active, later.truth.active)
+        True
+    """
+    pipeline = as_pipeline(receiver)
+    require_memoryless(pipeline, "examined; put it around the result")
+    require_observation(observation)
+    steps, seen = pipeline.fitted_steps(observation)
+    for step in steps:
+        if isinstance(step, DcOffsets):
+            say_removed(step, source)
+    detector = pipeline.stages()[1]
+    declared(detector).require_supported(seen[:1])
+    auto = detector if isinstance(detector, Auto) else None
+    tried = detector if auto is None else auto._examined_for(seen)
+    findings = examine(seen.detach(), tried, device, keep_dc=keep_dc)
+    name = "the receiver" if auto is None else "auto"
+    findings.say(name, declared(detector).models_delays(), source)
+    if auto is not None:
+        detector = auto._choice(seen, findings, device)
+    if isinstance(detector, UnknownGains):
+        detector = detector.to(device).with_law(findings(seen), device=device)
+    return Examined(detector, [*steps, findings], pipeline.decoder)

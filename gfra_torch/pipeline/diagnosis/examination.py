@@ -6,12 +6,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from gfra_torch.core.base_module import has_own_code, parts_of
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.pipeline.dc_offset import dc_offsets
 from gfra_torch.pipeline.diagnosis.aps import dc_faults
+from gfra_torch.pipeline.diagnosis.findings import Findings
 from gfra_torch.pipeline.diagnosis.health import ApHealth, Diagnosis
 from gfra_torch.pipeline.diagnosis.model_fit import Examination
 from gfra_torch.pipeline.front_end import ignore_dropouts
@@ -23,6 +25,9 @@ _INSIDE, _OUTSIDE = 3, 3
 _HIGHER, _ERRORS = 0.15, 8.0
 # A window in which nobody sends shows nothing, so an edge is sought with this many at a time.
 _PROBED = 3
+
+# False senders explain a part of a DC offset, so it is taken out in up to this many rounds.
+_OFFSET_ROUNDS = 3
 
 #: Windows that the senders are sought in, and that the samples alone are tested on.
 WINDOWS, SAMPLE_WINDOWS = 24, 256
@@ -100,8 +105,8 @@ def check_fit(observation: Observation, receiver: nn.Module | None = None) -> st
     """Warn if the samples do not fit a receiver's model, and return that message.
 
     On up to 24 windows, it measures what `robust` leaves unexplained, and whether flat channels
-    will do. It tries the usual mistakes, and names the faults of `diagnose_aps`.
-    Without gains it finds only some of both.
+    will do. It tries the usual mistakes, fits the levels, and names the faults of `diagnose_aps`.
+    Without gains it finds only some of these. `examined` also mends what it finds.
 
     Args:
         receiver: Delays are a misfit unless this models them. By default, one that does not.
@@ -113,7 +118,7 @@ def check_fit(observation: Observation, receiver: nn.Module | None = None) -> st
     """
     require(isinstance(observation, Observation), "check_fit takes an Observation")
     adapts = receiver is not None and declared(receiver).models_delays()
-    message = diagnose(observation, receiver).message(adapts)
+    message = _of_receiver(observation, receiver).message(adapts)
     if message:
         warn(message)
     return message
@@ -132,32 +137,50 @@ def diagnose_aps(observation: Observation, receiver: nn.Module | None = None) ->
         [3]
     """
     require(isinstance(observation, Observation), "diagnose_aps takes an Observation")
-    return diagnose(observation, receiver).health
+    return _of_receiver(observation, receiver).health
+
+
+def _of_receiver(observation: Observation, receiver: nn.Module | None) -> Diagnosis:
+    pipeline = as_pipeline(Evidence() if receiver is None else receiver)
+    detector = pipeline.stages()[1]
+    seen = observation if declared(detector).reads_truth else pipeline.prepared(observation)
+    return examine(seen, detector).diagnosis
 
 
 @torch.no_grad()
-def diagnose(
+def examine(
     observation: Observation,
-    receiver: nn.Module | None = None,
+    detector: nn.Module,
     device: torch.device | str | None = None,
     num_windows: int = WINDOWS,
-) -> Diagnosis:
-    """Examine the windows as they reach the receiver's detector. Only a few go to the `device`."""
-    pipeline = as_pipeline(Evidence() if receiver is None else receiver)
+    keep_dc: bool = False,
+    seeks_causes: bool = True,
+) -> Findings:
+    """Examine the windows that reach a detector. Only a few go to the `device`.
+
+    Args:
+        seeks_causes: As for `Examination`.
+    """
     offsets = dc_offsets(observation)
 
     def seen(windows: Observation) -> Observation:
-        some = offsets.removed(windows).to(device)
-        reads_truth = declared(pipeline.stages()[1]).reads_truth
-        return ignore_dropouts(some if reads_truth else pipeline.prepared(some))
+        return ignore_dropouts(offsets(windows).to(device))
 
-    def examine(windows: Observation) -> tuple[Diagnosis, Examination]:
+    def look_at(windows: Observation) -> tuple[Diagnosis, Examination]:
         most = max(1, min(SAMPLE_WINDOWS, _NUMBERS // windows.received[0].numel()))
-        some = seen(windows[_runs(windows, num_windows)])
-        examination = Examination(some, pipeline.stages()[1])
-        return examination.diagnosis(offsets.removed(spread_windows(windows, most))), examination
+        examination = Examination(
+            seen(windows[_runs(windows, num_windows)]), detector, seeks_causes
+        )
+        return examination.diagnosis(offsets(spread_windows(windows, most))), examination
 
-    found, examination = examine(observation)
+    found, examination = look_at(observation)
+    for _ in range(_OFFSET_ROUNDS):
+        more = examination.search.offsets
+        if more is None or not more.aps:
+            break
+        offsets = offsets.plus(more)
+        found, examination = look_at(observation)
+    levels = examination.search.levels
     if examination.left is not None:
         worse = worse_windows(
             _runs(observation, num_windows),
@@ -168,10 +191,18 @@ def diagnose(
         if worse is not None:
             first, end = worse.start, worse.stop
             rest = slice(first) if first > len(observation) - end else slice(end, None)
-            there, elsewhere = (examine(observation[each])[0] for each in (slice(first, end), rest))
-            found = there.only_in(worse) if there.findings - elsewhere.findings else found
+            there = look_at(observation[first:end])[0]
+            elsewhere, sound = look_at(observation[rest])
+            if there.findings - elsewhere.findings:
+                found = dataclasses.replace(there.only_in(worse), levels=elsewhere.levels)
+                levels = sound.search.levels
     faults = *dc_faults(offsets), *found.health.faults
-    return dataclasses.replace(found, health=dataclasses.replace(found.health, faults=faults))
+    found = dataclasses.replace(found, health=dataclasses.replace(found.health, faults=faults))
+    if keep_dc:
+        offsets = offsets._replace(values=torch.zeros_like(offsets.values))
+    # A site, and perhaps a user's own code, goes by the number of antennas.
+    keeps_size = examination.search.knows_levels or has_own_code(parts_of(detector))
+    return Findings.of(found, offsets, levels, len(observation), keeps_size)
 
 
 def _runs(observation: Observation, most: int) -> list[int]:

@@ -6,7 +6,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gfra_torch.core.tensors import power
 from gfra_torch.detection.signals import Signals
 from gfra_torch.pipeline.diagnosis.samples import periodogram
 
@@ -21,34 +20,36 @@ class Expected:
     Attributes:
         samples: [batch, ap, symbol, antenna].
         directions, signal: [batch, ap, symbol, symbol] and [batch, ap, symbol].
+        by_antenna: [batch, ap, symbol, antenna], the samples' power along each direction.
         noise: [batch, ap, 1], with what the model leaves out.
     """
 
     samples: Tensor
     directions: Tensor
     signal: Tensor
+    by_antenna: Tensor
     noise: Tensor
 
     @classmethod
     def of(cls, signals: Signals) -> "Expected":
         """The same model, along its own directions."""
-        signal, directions = torch.linalg.eigh(signals.waveforms @ signals.waveforms.mH)
-        return cls(signals.samples, directions, signal.clamp_min(0), signals.noise)
-
-    @cached_property
-    def _by_antenna(self) -> Tensor:
-        return power(self.directions.mH @ self.samples)
+        return cls(signals.samples, *signals.spectra(), signals.noise)
 
     @cached_property
     def energies(self) -> Tensor:
-        """[batch, ap, symbol]: the samples' power along each direction."""
-        return self._by_antenna.mean(-1)
+        """[batch, ap, symbol]: the mean of `by_antenna` over the antennas."""
+        return self.by_antenna.mean(-1)
+
+    @cached_property
+    def variances(self) -> Tensor:
+        """[batch, ap, symbol]: C's eigenvalues."""
+        return self.noise + self.signal
 
     def gains_over_white(self) -> Tensor:
         """[batch, ap, antenna]: each one's log-likelihood over that of white samples, both at
         their likeliest level. It is 0 where there are none."""
-        variances = (self.noise + self.signal)[..., None]
-        before, after = self._by_antenna.mean(2), (self._by_antenna / variances).mean(2)
+        variances = self.variances[..., None]
+        before, after = self.by_antenna.mean(2), (self.by_antenna / variances).mean(2)
         gains = variances.shape[2] * (before / after).log() - variances.log().sum(2)
         return gains.where(before > 1e-9, 0)
 
@@ -60,17 +61,16 @@ class Expected:
     @cached_property
     def scale(self) -> Tensor:
         """[batch, ap]: the likeliest factor on all of C."""
-        return (self.energies / (self.noise + self.signal)).mean(-1)
+        return (self.energies / self.variances).mean(-1)
 
-    def likeliest_noise(self) -> Tensor:
-        """[batch, ap], with the signal as it is."""
-        energies = self.energies
-        noise = energies.mean(-1, keepdim=True).maximum(self.noise)
+    def likeliest_noise(self, energies: Tensor) -> Tensor:
+        """[batch, ap, n], for `energies` [batch, ap, symbol, n] and with the signal as it is."""
+        noise = energies.mean(2, keepdim=True).maximum(self.noise[..., None])
         for _ in range(_NOISE_STEPS):
-            inverse = (noise + self.signal).reciprocal()
-            ratio = (energies * inverse.square()).sum(-1) / inverse.sum(-1)
-            noise = (noise * ratio[..., None]).clamp_min(0.1)
-        return noise[..., 0]
+            inverse = (noise + self.signal[..., None]).reciprocal()
+            ratio = (energies * inverse.square()).sum(2) / inverse.sum(2)
+            noise = (noise * ratio[:, :, None]).clamp_min(0.1)
+        return noise[:, :, 0]
 
     def log_likelihood(self, noise: Tensor, gain: Tensor | float) -> Tensor:
         """[batch, ap], per antenna, for another noise and a factor on all of C, [batch, ap, 1]."""

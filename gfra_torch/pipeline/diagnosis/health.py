@@ -27,6 +27,8 @@ Cause = Literal[
 #: The causes that concern one antenna.
 OF_ANTENNAS = "dead antenna", "copied antenna", "noisy antenna"
 _NAMED = 6
+#: Levels that are further off than this are likely to be in another unit.
+OTHER_UNIT_DB = 6.0
 
 _DROPPED = ". Samples may have been dropped there, as in an overflow"
 
@@ -62,7 +64,7 @@ class Fault(NamedTuple):
             "unknown": "the samples do not fit the senders that the other APs hear",
             "dead antenna": f"antenna {size:.0f} is dead",
             "copied antenna": f"antenna {size:.0f} is a copy of another",
-            "noisy antenna": f"antenna {size:.0f} hears only noise",
+            "noisy antenna": f"antenna {size:.0f} hears only noise, or far more than the others",
         }[self.cause]
 
 
@@ -125,6 +127,19 @@ def samples_off(late: int) -> str:
     return f"{abs(late)} sample{'s' * (abs(late) != 1)} {'late' if late > 0 else 'early'}"
 
 
+def wrong_levels(noise_db: float, gains_db: float, least_db: float = 0.0) -> str | None:
+    """Words for fitted levels that lie this far above the stated ones, if beyond `least_db`."""
+    clauses = [
+        f"{name} stated {abs(size):.2g} dB too {'low' if size > 0 else 'high'}"
+        for name, size in (("noise_power is", noise_db), ("the gains are", gains_db))
+        if abs(size) > least_db
+    ]
+    if max(abs(noise_db), abs(gains_db)) > OTHER_UNIT_DB:
+        advice = "check that |received|², gains·|pilots|² and noise_power share one unit"
+        return f"{' and '.join(clauses)}; {advice}"
+    return " and ".join(clauses) or None
+
+
 @dataclass(frozen=True)
 class Diagnosis:
     """All that is wrong with some windows.
@@ -132,17 +147,20 @@ class Diagnosis:
     Attributes:
         misfit: The likely cause of a misfit at all APs, whatever the receiver.
         not_flat: Why a receiver for flat channels, and levels as stated, would go wrong.
+        levels: How the stated noise power or gains are off. The rest is said of the fitted ones.
     """
 
     health: ApHealth
     misfit: str | None = None
     not_flat: str | None = None
+    levels: str | None = None
 
     @property
     def findings(self) -> set[tuple[int, str]]:
-        """The APs and causes, with −1 for a misfit at all of them."""
+        """The APs and causes, with −1 for a misfit or wrong levels at all of them."""
         found: set[tuple[int, str]] = {(fault.ap, fault.cause) for fault in self.health.faults}
-        return found | ({(-1, "misfit")} if self.misfit else set())
+        at_all = {"misfit": self.misfit, "levels": self.levels}
+        return found | {(-1, name) for name, words in at_all.items() if words}
 
     def only_in(self, windows: range) -> "Diagnosis":
         """The same, said of some of a recording's windows. A wrong level is then a jump."""
@@ -150,20 +168,22 @@ class Diagnosis:
             Fault(each.ap, "level jump", abs(each.size)) if each.cause == "level" else each
             for each in self.health.faults
         )
-        return replace(self, health=replace(self.health, faults=faults, windows=windows))
+        health = replace(self.health, faults=faults, windows=windows)
+        jump = self.levels and "a level that jumps at all APs"
+        return replace(self, health=health, misfit=self.misfit or jump)
 
     def message(self, models_delays: bool) -> str | None:
         """What to tell the user of such a receiver, or of one that models delays."""
         cause, when = self.misfit, self.health.when
         if not (cause or models_delays) and self.not_flat:
             cause = f"{self.not_flat}; try --receiver robust"
-        parts = []
+        parts = [self.levels] if self.levels else []
         if cause:
             parts.append(
                 f"the samples do not fit the model{when}, so the result may be wrong. "
                 f"Likely: {cause}{_DROPPED if when and self.misfit else ''}"
             )
         if faults := described(self.health.faults, len(self.health.level_db)):
-            advice = "" if models_delays else ". Only robust and auto give such an AP less say"
+            advice = "" if models_delays else ". Robust and auto cope with that best"
             parts.append(f"faulty samples{when}{COUNTED}: {faults}{advice}")
         return ". Besides, ".join(parts) or None

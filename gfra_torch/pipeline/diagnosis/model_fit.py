@@ -8,28 +8,21 @@ from torch import Tensor, nn
 
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import InputError
-from gfra_torch.core.observation import Observation, is_directed, spread_windows
+from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.tensors import identity_like, power
-from gfra_torch.detection.chunked import request_of
-from gfra_torch.detection.detector import declared, prior_of
+from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.evidence import Evidence
-from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.detection.ep.spatial import CovarianceFit, distrusted
+from gfra_torch.detection.levels import Levels, Senders
 from gfra_torch.detection.receiver import as_helper
 from gfra_torch.detection.signals import Signals
 from gfra_torch.pipeline.diagnosis import samples
 from gfra_torch.pipeline.diagnosis.alignment import common_alignment
-from gfra_torch.pipeline.diagnosis.antennas import (
-    noisy_antennas,
-    plain_antenna_faults,
-    sound_antennas,
-)
 from gfra_torch.pipeline.diagnosis.aps import ap_health, sample_faults
 from gfra_torch.pipeline.diagnosis.expected import Expected
-from gfra_torch.pipeline.diagnosis.health import Diagnosis, Fault, samples_off
+from gfra_torch.pipeline.diagnosis.health import Diagnosis, Fault, samples_off, wrong_levels
 from gfra_torch.pipeline.diagnosis.residual import Residual
-from gfra_torch.pipeline.front_end import IgnoreAps, without_covariance
-from gfra_torch.pipeline.stages import choice_of, on_antennas
+from gfra_torch.pipeline.diagnosis.senders import Search
+from gfra_torch.pipeline.front_end import IgnoreAps
 from gfra_torch.runtime.precision import needs_double
 
 # What is tried beside flat channels: delays in samples, and carrier offsets in cycles a window.
@@ -43,6 +36,8 @@ _NOISE, _GAINS = (-0.35, 0.15), (-0.1, 0.9)
 _DELAYED, _SEVERAL_APS = 0.08, 4
 # With this share, a carrier offset at all APs is looked for.
 _TURNED = 0.22
+# Without gains, senders that are too faint to find may raise the fitted noise power by this much.
+_BLIND_DB = 3.0
 # Windows on which the flat model is tested.
 _FLAT_WINDOWS = 12
 _OTHER_CAUSES = (
@@ -121,63 +116,83 @@ def _changed(codebook: Codebook) -> tuple[Tensor, Tensor]:
 
 
 class Examination:
-    """Runs `robust` on a few windows, as they reach a detector.
+    """Judges a few windows, as they reach a detector, by the senders that a `Search` finds.
+
+    Args:
+        seeks_causes: False finds only what can be mended without gains, which is far quicker for
+            a large pool of pilots.
 
     Attributes:
         left: [window, ap], the power that its senders leave, once `diagnosis` has found some.
     """
 
-    def __init__(self, observation: Observation, detector: nn.Module) -> None:
-        self.given = observation
-        self.detector = detector
+    def __init__(
+        self, observation: Observation, detector: nn.Module, seeks_causes: bool = True
+    ) -> None:
+        self.search = Search(observation, detector)
+        self.receiver, self.request = self.search.robust, self.search.request
         self.blind = observation.snr is None
-        self.request = request_of(detector).for_helpers()
         self.adapts = declared(detector).models_delays()
+        self.seeks_causes = seeks_causes
         self.left: Tensor | None = None
-        self.antennas: tuple[Fault, ...] = ()
-        own = prior_of(detector) if self.adapts else None
-        with observation.device:
-            self.receiver = as_helper(Robust(channel_prior=own), self.request)
+        self._judged_at = Levels()
 
     def diagnosis(self, many: Observation) -> Diagnosis:
         """`many` are the windows for the tests that need no senders."""
-        if cause := _plain_cause(self.given):
+        search = self.search
+        if cause := _plain_cause(search.given):
             return Diagnosis(dataclasses.replace(ap_health(many, None), faults=()), misfit=cause)
-        if not self.blind:
-            needs_double(self.given)  # too loud a window is the user's to hear of
-        self.antennas = plain_antenna_faults(many.received)
-        found = self._by_senders(many)
-        faults = *self.antennas, *found.health.faults
+        if not search.knows_levels:
+            search.levels = Levels.guessed(search.given)
+        needs_double(search.levels(search.given))  # too loud a window is the user's to hear of
+        try:
+            found = self._at_fitted_levels(search.find_antennas(many), many)
+        except InputError:  # a system that only a lighter receiver has the memory for
+            search.levels = Levels()
+            found = Diagnosis(ap_health(search.mended(many), None))
+        faults = *search.antennas, *found.health.faults
         return dataclasses.replace(found, health=dataclasses.replace(found.health, faults=faults))
 
     def left_of(self, observation: Observation) -> Tensor:
         """`left` of other windows."""
-        return Residual.of(self.receiver, self._plain(observation)).powers[..., 1]
+        seen = self._judged_at(self.search.on_sound(observation))
+        return Residual.of(self.receiver, seen).powers[..., 1]
 
-    def _plain(self, observation: Observation) -> Observation:
-        """Without the faulty antennas, and without a covariance, which is tested apart."""
-        observation = without_covariance(observation)
-        if not self.antennas:
-            return observation
-        sound = sound_antennas(self.antennas, *observation.received.shape[1::2])
-        return on_antennas(observation, choice_of(sound))
+    def _at_fitted_levels(self, senders: Senders, many: Observation) -> Diagnosis:
+        """A mistake such as wrong pilots looks like more noise, so it is looked for first."""
+        search = self.search
+        given = search.on_sound(search.given)
+        self._judged_at = search.levels
+        found = self._by_senders(senders, many)
+        if search.knows_levels:
+            return found
+        if found.misfit and not found.misfit.startswith(_OTHER_CAUSES):
+            search.levels = Levels()
+            return found
+        fitted = Levels.of(given, search.senders, senders)
+        # An AP is judged without its own factors, which would hide its fault.
+        search.levels = fitted.common(given)
+        if not (search.levels.are_stated and self._judged_at.are_stated):
+            self._judged_at = search.levels
+            senders = search.senders(search.levels(given))
+            before, found = found, self._by_senders(senders, many)
+            if before.misfit and not senders.are_certain():
+                found = before
+        search.levels = fitted
+        words = wrong_levels(*fitted.in_db(given), least_db=_BLIND_DB if self.blind else 0.0)
+        return dataclasses.replace(found, levels=words)
 
-    def _by_senders(self, given_many: Observation) -> Diagnosis:
-        observation, many = self._plain(self.given), self._plain(given_many)
-        observation = _with_even_gains(observation) if self.blind else observation
-        try:
-            fit = Residual.of(self.receiver, observation)
-        except InputError:  # a system that only a lighter receiver has the memory for
-            return Diagnosis(ap_health(many, None))
+    def _by_senders(self, senders: Senders, many: Observation) -> Diagnosis:
+        observation, many = self.search.mended(self.search.given), self.search.mended(many)
         if self.blind:
-            cause = self._misaligned(observation, fit) if len(observation) >= 4 else None
+            cause = None
+            if self.seeks_causes and len(observation) >= 4:
+                observation = _with_even_gains(observation)
+                cause = self._misaligned(observation, Residual.of(self.receiver, observation))
             return Diagnosis(ap_health(many, None), misfit=cause)
-        expected = Expected.of(
-            Signals.of(observation, fit.column_score, self.receiver.channel_prior)
-        )
-        if not self.antennas and (noisy := noisy_antennas(expected)):
-            self.antennas = noisy
-            return self._by_senders(given_many)
+        fit = self.search.fit
+        assert fit is not None
+        expected = Expected.of(Signals.of(*senders))
         self.left = fit.powers[..., 1]
         health = ap_health(many, expected)
         num_aps = observation.received.shape[1]
@@ -227,17 +242,7 @@ class Examination:
         with some.device:
             flat = as_helper(Evidence(), self.request)
         signals = Signals.of(some, flat(some).column_score, flat.channel_prior)
-        return Departures.of(signals, some.codebook).cause() or self._wrong_covariance()
-
-    def _wrong_covariance(self) -> str | None:
-        """For `evidence` alone: the others that use a covariance test it for themselves."""
-        trusts = isinstance(self.detector, Evidence) and self.detector.covariance_fit is None
-        if not (trusts and is_directed(self.given)) or self.antennas:
-            return None
-        with self.given.device:
-            wary = as_helper(Evidence(covariance_fit=CovarianceFit()), self.request)
-        fits = not distrusted(wary(self.given).covariance_trust)
-        return None if fits else "a spatial_covariance that does not fit"
+        return Departures.of(signals, some.codebook).cause()
 
 
 def _plain_cause(observation: Observation) -> str | None:
@@ -249,6 +254,7 @@ def _plain_cause(observation: Observation) -> str | None:
     if received.numel() >= 64 and one_part > 0.98 * power(unit).mean() > 0:
         return "received holds the real part only, and not complex baseband"
     # Neighbouring samples may be as alike as the most sluggish pilot's symbols, but no more.
+    unit = unit - unit.mean(2, keepdim=True)  # a DC offset makes them alike too
     own = (matrix[1:] * matrix[:-1].conj()).sum(0).real
     alike = (unit[:, :, 1:] * unit[:, :, :-1].conj()).real.mean()
     most = max(0.35, float(own.mean()) + 0.35, float(own.max()) * (len(own) < 50))

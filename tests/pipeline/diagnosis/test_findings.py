@@ -1,0 +1,232 @@
+"""What the examination finds is mended, whichever way the samples come in."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from helpers import may_warn, needs_codes
+
+import gfra_torch as gfra
+from gfra_torch.pipeline.diagnosis import auto
+
+SITE = gfra.Scenario(
+    num_aps=6, num_ues=40, num_active=6, area_side_m=500, max_power_mw=60, pilot_seed=0
+)
+FINDINGS = may_warn("faulty samples", "removed each", "stated .* dB too", "leaves out")
+EVERYWHERE = {"faulty_aps": "all"}
+FAULTS = {
+    "dc": {"dc_offset_db": 0, **EVERYWHERE},
+    "faint dc": {"dc_offset_db": -10, **EVERYWHERE},
+    "antennas": {"last_antenna": "noise", **EVERYWHERE},
+    "noise": {"noise_error_db": -6},
+    "swap": {"swap_iq": True},
+}
+
+
+def wrong(found, batch):
+    return int((found.active != batch.truth.active).sum())
+
+
+def with_hiss(observation, level_db, aps, keeps_signal=False):
+    """White noise at the last antenna of some APs, in the window and in any block."""
+    generator = torch.Generator().manual_seed(0)
+
+    def changed(samples):
+        if samples is None:
+            return None
+        samples, last = samples.clone(), samples[:, aps, :, -1]
+        hiss = torch.randn(last.shape, dtype=last.dtype, generator=generator)
+        samples[:, aps, :, -1] = keeps_signal * last + 10 ** (level_db / 20) * hiss
+        return samples
+
+    return dataclasses.replace(
+        observation,
+        received=changed(observation.received),
+        received_data=changed(observation.received_data),
+    )
+
+
+def in_db(ratio):
+    return 10 * ratio.log10()
+
+
+@FINDINGS
+@pytest.mark.parametrize(
+    ("level_db", "aps", "keeps_signal", "blind"),
+    [
+        (-5, slice(None), False, False),
+        (8, slice(None), True, False),
+        (20, slice(None), False, False),
+        (50, slice(2, 3), False, False),
+        (14, slice(None), False, True),
+        (50, slice(2, 3), True, True),
+    ],
+)
+def test_a_noisy_antenna_is_found_at_any_level(level_db, aps, keeps_signal, blind):
+    batch = SITE.replace(num_antennas=4).sample(8)
+    observation = with_hiss(batch.observation, level_db, aps, keeps_signal)
+    observation = observation.without_gains() if blind else observation
+    receiver = gfra.examined(gfra.receiver("auto"), observation)
+    wanted = torch.ones(6, 4, dtype=torch.bool)
+    wanted[aps, -1] = False
+    assert torch.equal(receiver.findings.sound_antennas, wanted)
+    assert wrong(receiver(observation), batch) <= 1
+
+
+@FINDINGS
+@needs_codes
+def test_the_decoder_leaves_the_antenna_out_too():
+    batch = SITE.replace(num_antennas=3, payload_bits=24, num_symbols=48).sample(6)
+    observation = with_hiss(batch.observation, 35, slice(None))
+    found = gfra.receiver("auto", decode="joint")(observation)
+    assert torch.equal(found.payload.bool(), batch.truth.payload)
+    assert found.channels.shape == batch.truth.channels.shape
+
+
+def test_two_windows_of_few_loud_links_show_no_fault():
+    rng, table = np.random.default_rng(5), np.full((120, 30), np.nan)
+    for row in table:
+        row[rng.permutation(30)[:3]] = rng.uniform(-100, -50, 3)
+    for seed in range(3):
+        batch = gfra.Scenario(gain_table=table, num_ues=100).sample(2, seed=seed)
+        assert not gfra.diagnose_aps(batch.observation).faults
+
+
+@FINDINGS
+@pytest.mark.parametrize(
+    ("noise_db", "gains_db"), [(-3, 0), (4, 0), (0, 10), (60, 60), (-50, -50), (30, 0), (0, -30)]
+)
+def test_wrong_levels_are_fitted(noise_db, gains_db):
+    """The recording states levels that are this far above the true ones."""
+    batch = SITE.sample(8)
+    true = batch.observation
+    stated = dataclasses.replace(true, snr=true.snr * 10 ** (gains_db / 10))
+    stated = stated.with_noise(true.noise_power * 10 ** (noise_db / 10))
+    receiver = gfra.examined(gfra.receiver("evidence"), stated)
+    mended = receiver.findings(stated)
+    assert in_db(mended.noise_power / true.noise_power).abs().max() < 0.7
+    assert in_db(mended.snr / true.snr).abs().max() < 1.5
+    found, best = receiver(stated), gfra.receiver("evidence")(true)
+    assert torch.equal(found.active, best.active)
+    assert (found.channels - best.channels).norm() < 0.1 * best.channels.norm()
+
+
+@FINDINGS
+def test_an_ap_whose_amplifier_is_off_gets_its_own_levels():
+    true = SITE.sample(16).observation
+    gain = torch.tensor([1, 1, 1, 30, 1, 1.0])
+    louder = dataclasses.replace(true, received=true.received * gain.sqrt()[:, None, None])
+    findings = gfra.examined(gfra.receiver("evidence"), louder).findings
+    assert in_db(findings.noise_power / true.noise_power / gain).abs().max() < 1
+    assert in_db(findings.gain_factor / gain).abs().max() < 1
+
+
+@pytest.mark.parametrize(("num_active", "error_db"), [(0, -1), (0, -10), (6, -3), (6, 6)])
+def test_unknown_gains_fits_the_noise(num_active, error_db):
+    scenario = SITE.replace(num_aps=12, num_active=num_active, max_power_mw=5)
+    batch = scenario.replace(noise_error_db=error_db).sample(16)
+    told = scenario.sample(16).observation
+    receiver = gfra.receiver("unknown-gains")
+    assert wrong(receiver(batch.observation), batch) <= 1.5 * wrong(receiver(told), batch) + 3
+
+
+@FINDINGS
+@pytest.mark.parametrize(
+    ("fault", "options"),
+    [*((name, {}) for name in FAULTS), ("faint dc", {"remove_dc": True})],
+)
+def test_a_tracker_does_as_well_as_its_receiver_however_the_slots_are_split(fault, options):
+    batch = SITE.replace(**FAULTS[fault]).sample(24, seed=1)
+    receiver = gfra.receiver("evidence" if options else "auto", **options)
+    alone = wrong(receiver(batch.observation), batch)
+    tracker = gfra.Tracker(receiver)
+    parts = [batch[first:end] for first, end in ((0, 1), (1, 2), (2, 3), (3, 24))]
+    assert sum(wrong(tracker(part.observation), part) for part in parts) <= alone + 2
+
+
+@FINDINGS
+@may_warn("nearly all UEs")  # in the first try
+def test_a_tracker_notices_a_fault_in_the_slot_in_which_it_starts():
+    batch = SITE.sample(20, seed=1)
+    tracker = gfra.Tracker(gfra.receiver("auto"))
+    assert wrong(tracker(batch.observation[:16]), batch[:16]) <= 1
+    later = with_hiss(batch.observation[16:], 25, slice(None))
+    assert sum(wrong(tracker(later[n]), batch[16 + n]) for n in range(4)) <= 2
+
+
+def test_later_calls_do_not_examine_again(monkeypatch):
+    observation = SITE.sample(70).observation
+    tracker = gfra.Tracker(gfra.receiver("auto"))
+    tracker(observation[:64])
+    receiver = gfra.examined(gfra.receiver("auto"), observation[:16])
+    wanted = gfra.receiver("evidence")(observation[64:])
+    monkeypatch.setattr(auto, "examine", None)
+    assert torch.equal(receiver(observation[64:]).score, wanted.score)
+    for slot in range(64, 70):
+        assert torch.equal(tracker(observation[slot]).active, wanted.active[slot - 64, None])
+    with pytest.raises(gfra.InputError, match="examined windows had"):
+        receiver(SITE.replace(num_aps=5).sample(1).observation)
+
+
+@FINDINGS
+@may_warn("nearly all UEs")
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_sweep_mends_a_recording_unless_told_not_to(fault):
+    batch = SITE.replace(**FAULTS[fault]).sample(24, seed=1)
+    if fault == "antennas":
+        batch = dataclasses.replace(
+            batch, observation=with_hiss(batch.observation, 15, slice(None))
+        )
+    entries = [{"recording": batch, "label": "hall"}, {"recording": batch, "examine": False}]
+    experiment = gfra.Experiment(["evidence"], recordings=entries, chunk_windows=2)
+    mended, as_stated = (row["misses"] + row["false_alarms"] for row in experiment.run().rows)
+    assert as_stated == wrong(gfra.receiver("evidence")(batch.observation), batch)
+    assert mended <= 2 < as_stated
+
+
+@FINDINGS
+@pytest.mark.parametrize("receiver", ["evidence", "auto"])
+def test_detect_fits_a_noise_power_that_is_wrong_or_missing(cli, receiver):
+    batch = SITE.replace(num_antennas=3).sample(12)
+    observation = with_hiss(batch.observation, 20, slice(None))
+    book = observation.codebook
+    arrays = {
+        "received": 3 * observation.received.numpy(),
+        "pilots": book.pilots.numpy(),
+        "gains": (9 * observation.snr / book.pilot_energy).numpy(),
+    }
+    for stated in ({}, {"noise_power": 3.0}):
+        np.savez("in.npz", **arrays, **stated)
+        cli("detect", "in.npz", "--receiver", receiver, "--out", "out.npz")
+        result = dict(np.load("out.npz"))
+        np.testing.assert_allclose(result["noise_power"], 9, rtol=0.2)
+        assert (result["active"] != batch.truth.active.numpy()).sum() <= 1
+
+
+@FINDINGS
+def test_a_site_is_learned_and_used_without_its_faulty_antennas(cli):
+    scenario = SITE.replace(num_ues=20, num_active=4, num_antennas=3, deployment_seed=0)
+    for name, count, seed in (("traffic", 96, 0), ("later", 16, 1)):
+        batch = scenario.sample(count, seed=seed)
+        received = with_hiss(batch.observation, 25, slice(None)).received.numpy()
+        pilots = batch.observation.codebook.pilots.numpy()
+        np.savez(f"{name}.npz", received=received, pilots=pilots, noise_power=0.4)
+    cli("fit", "traffic.npz", "--out", "site.safetensors", "--plot", "false")
+    assert in_db(gfra.Site.load("site.safetensors").noise_power).abs().max() < 1.5
+    cli("detect", "later.npz", "--site", "site.safetensors", "--out", "out.npz")
+    assert (np.load("out.npz")["active"] != batch.truth.active.numpy()).sum() <= 1
+
+
+@FINDINGS
+@needs_codes
+@pytest.mark.parametrize("stated", [None, 0.4e-6, 1.0])
+def test_unsourced_frames_are_examined(stated):
+    code = gfra.UnsourcedCode(64, 512, usual_senders=4, num_antennas=8)
+    generator = torch.Generator().manual_seed(0)
+    bits = torch.randint(2, (4, 64), generator=generator)
+    channels, noise = (torch.randn(n, 8, dtype=torch.cfloat, generator=generator) for n in (4, 512))
+    noise[:, 5] *= 30
+    received = 1e-3 * (0.4 * code.encode(bits).T @ channels + noise + 2j)
+    (messages,) = gfra.UnsourcedReceiver(code)(received[None, None], noise_power=stated)
+    assert sorted(messages.tolist()) == sorted(bits.tolist())
