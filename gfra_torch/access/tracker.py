@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from gfra_torch.access.activity_chain import Chain
+from gfra_torch.access.watch import Watch, residual
+from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.errors import require
 from gfra_torch.core.estimate import Delivery, Estimate, with_observation
 from gfra_torch.core.observation import Observation, require_observation
@@ -165,7 +167,9 @@ class Tracker(OverSlots, forwards=True):
 
     It learns how UEs stay active, retry and repeat, and hands that to the receiver as each slot's
     `activity_probability`. With a decoder, it keeps the bits' log-odds of each packet that failed,
-    and adds them to those of a retry. The receiver's settings can be read and set here too.
+    and adds them to those of a retry. What `auto`, `unknown-gains` and `remove_dc` find out from a
+    batch, it finds out from the latest slots, and keeps. The receiver's settings can be read and
+    set here too.
 
     Args:
         receiver: One whose scores are log-odds and take a prior: `evidence`, `robust`, `auto`, a
@@ -192,6 +196,7 @@ class Tracker(OverSlots, forwards=True):
         require_memoryless(receiver, "another Tracker")
         self.receiver = receiver
         self._memory: Memory | None = None
+        self._watch = Watch()
         self._takes_prior = False
 
     def _within(self) -> tuple[str, ...]:
@@ -210,7 +215,7 @@ class Tracker(OverSlots, forwards=True):
 
     def reset(self) -> None:
         """Forget all slots."""
-        self._memory = None
+        self._memory, self._watch = None, Watch()
 
     def save(self, path: PathLike) -> None:
         """Write the memory, without the receiver, to a .safetensors file. `state_dict` has both."""
@@ -229,7 +234,7 @@ class Tracker(OverSlots, forwards=True):
         return {} if self._memory is None else self._memory.tensors()
 
     def set_extra_state(self, state: Mapping[str, Tensor]) -> None:
-        self._memory = Memory.parse(state) if state else None
+        self._memory, self._watch = Memory.parse(state) if state else None, Watch()
 
     def use_backend(self: T, backend: BackendName) -> T:
         """As for a `Receiver`."""
@@ -239,22 +244,41 @@ class Tracker(OverSlots, forwards=True):
     def forward(self, observation: Observation) -> Estimate:
         """The receiver's answer to each slot. A call that fails leaves the memory as it was."""
         require_observation(observation)
-        decodes = as_pipeline(self.receiver).decoder is not None
+        pipeline = as_pipeline(self.receiver)
+        decodes = pipeline.decoder is not None
         memory = (self._memory or Memory.empty(observation, decodes)).to(observation.device)
         memory.require_same(observation, decodes)
-        if not self._takes_prior:
-            self._require_prior_taken(observation[0])
+        watch = self._watch
         estimates = []
         for slot in range(len(observation)):
-            estimate, memory = self._slot(observation[slot], memory)
+            if pipeline.learns_from_batch and is_ours(type(pipeline)):
+                estimate, memory, watch = self._watched(pipeline, observation[slot:], memory, watch)
+            else:
+                estimate, memory = self._slot(self.receiver, observation[slot], memory)
             estimates.append(estimate)
-        self._memory = memory
+        self._memory, self._watch = memory, watch
         return with_observation(joined(estimates), observation)
 
-    def _slot(self, observation: Observation, memory: Memory) -> tuple[Estimate, Memory]:
+    def _watched(
+        self, pipeline: Pipeline, coming: Observation, memory: Memory, watch: Watch
+    ) -> tuple[Estimate, Memory, Watch]:
+        """The first of the `coming` slots."""
+        watch = watch.before(pipeline, coming)
+        assert watch.fitted is not None
+        found, later = self._slot(watch.fitted, coming[0], memory)
+        left = residual(coming[0], found)
+        if watch.jumps(left):
+            return self._watched(pipeline, coming, memory, Watch())
+        return found, later, watch.after(coming[0], left)
+
+    def _slot(
+        self, receiver: nn.Module, observation: Observation, memory: Memory
+    ) -> tuple[Estimate, Memory]:
+        if not self._takes_prior:
+            self._require_prior_taken(receiver, observation)
         like = observation.received.real
         # A site has each UE's usual rate.
-        given = declared(self.receiver).informed(observation).activity_probability
+        given = declared(receiver).informed(observation).activity_probability
         unknown = torch.full_like(memory.chain.belief[:, 0], torch.nan)
         stated = unknown if given is None else given[0].detach().to(unknown)
         prior = memory.chain.prior(stated)
@@ -263,7 +287,7 @@ class Tracker(OverSlots, forwards=True):
             activity_probability=None if prior.isnan().all() else prior[None].to(like),
             earlier_log_odds=memory.log_odds[None].to(like) if memory.sizes.coded_bits else None,
         )
-        found = run(self.receiver, told)
+        found = run(receiver, told)
 
         score = found.score[0].detach().to(prior)
         delivered, log_odds = torch.ones_like(found.active[0]), memory.log_odds
@@ -278,9 +302,9 @@ class Tracker(OverSlots, forwards=True):
         )
 
     @torch.no_grad()
-    def _require_prior_taken(self, slot: Observation) -> None:
+    def _require_prior_taken(self, receiver: nn.Module, slot: Observation) -> None:
         """By trying two, which serves for a user's own receiver too."""
-        steps, detector = as_pipeline(self.receiver).stages()
+        steps, detector = as_pipeline(receiver).stages()
         prior = slot.received.real.new_ones(1, slot.codebook.num_ues)
         low, high = (
             Pipeline(detector, steps)(
