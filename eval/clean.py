@@ -8,9 +8,12 @@ import sys
 import warnings
 from collections import Counter
 
+import numpy as np
+
 import gfra_torch as gfra
 
 ARRAYS = [(20, 2), (12, 2), (36, 1), (6, 4), (4, 16), (1, 64)]
+PROFILES = None, "urban", "unsynchronised", "cheap-oscillators"
 
 
 def recording(profile, rng):
@@ -27,19 +30,29 @@ def recording(profile, rng):
         deployment_seed=rng.choice([None, rng.randrange(2**30)]),
         profile=profile,
     )
-    return scenario.sample(rng.choice([4, 16, 32]), seed=rng.randrange(2**30)).observation
+    kind = rng.choice(["usual", "usual", "usual", "sparse", "blind"])
+    if kind == "sparse" and aps > 6:  # each UE reaches four APs
+        table = np.full((2 * ues, aps), np.nan)
+        for row in table:
+            row[rng.sample(range(aps), 4)] = [rng.uniform(-130, -70) for _ in range(4)]
+        kept = "num_antennas", "num_ues", "num_active", "max_power_mw", "power_control", "profile"
+        settings = {name: vars(scenario)[name] for name in kept}
+        untimed = {"travel_time": False} if profile else {}
+        scenario = gfra.Scenario(gain_table=table, **settings, **untimed)
+    batch = scenario.sample(rng.choice([1, 2, 4, 16, 32]), seed=rng.randrange(2**30))
+    return batch.observation.without_gains() if kind == "blind" else batch.observation
 
 
 if __name__ == "__main__":
     runs, seed = (*map(int, sys.argv[1:]), *(100, 35)[len(sys.argv) - 1 :])
     rng, auto = random.Random(seed), gfra.receiver("auto")
-    for profile in (None, "urban", "unsynchronised", "cheap-oscillators"):
+    for profile in PROFILES:
         chosen, warned = Counter(), 0
         for _ in range(runs):
             observation = recording(profile, rng)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", gfra.InputWarning)
-                auto(observation)
+                gfra.examined(auto, observation)
             chosen[auto.ran] += 1
             warned += bool(caught)
             for warning in caught:
