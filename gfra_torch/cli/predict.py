@@ -10,6 +10,7 @@ from gfra_torch.io.command_line import new_parser, parse
 from gfra_torch.io.paths import atomic, writable
 from gfra_torch.io.tables.csv_files import write_csv
 from gfra_torch.planning.prediction.dimensioning import Sought, dimension
+from gfra_torch.planning.prediction.interference import grant_free
 from gfra_torch.planning.prediction.prediction import Prediction, keeps_places, predict
 from gfra_torch.simulation.scenario import Scenario
 
@@ -26,7 +27,7 @@ class PredictSettings:
         of: The target is for the mean, the worst UE, or this percentage of the UEs.
         most: The largest value to try; by default 20 dB more power, or four times the count.
         map: Draw the coverage to this .png, .pdf or .svg file.
-        out: Write each UE's miss rate to this .csv file.
+        out: Write each grant-free UE's miss rate to this .csv file.
         num_draws: Of who else sends; by default 256, or 128 with delays or directions.
         seed: Of those draws, and of the site where one is needed and the scenario has none.
     """
@@ -97,7 +98,9 @@ def run(words: list[str]) -> None:
     print(_summary(found))
     figure = found.coverage_map() if picture else None
     if table:
-        write_csv(table, ["ue", "miss_rate"], map(list, enumerate(found.ue_miss_rates.tolist())))
+        ues = grant_free(found.scenario).nonzero()[:, 0]
+        rows = zip(ues.tolist(), found.ue_miss_rates[ues].tolist(), strict=True)
+        write_csv(table, ["ue", "miss_rate"], rows)
     if picture and figure is not None:
         with atomic(picture) as draft:
             figure.savefig(draft, dpi=150)

@@ -65,6 +65,12 @@ def test_energy_and_latency_are_those_of_the_tries():
     assert [(r["latency_slots"], r["late_rate"]) for r in report.tables["latency"]] == [(1, 0)]
 
 
+def test_scheduled_ues_are_not_among_the_senders_that_can_be_missed():
+    traffic = gfra.Traffic(load=3)
+    (row,) = experiment(["evidence"], SITE.replace(num_scheduled=4), traffic=traffic).run().rows
+    assert row["miss_rate"] == pytest.approx(row["misses"] / row["transmissions"]) != 0
+
+
 def test_a_burst_is_run_whole():
     traffic = gfra.Traffic(arrivals="beta", burst_slots=8, max_tries=3)
     row = experiment(traffic=traffic, warm_up_slots=None, run_slots=12).run().rows[1]

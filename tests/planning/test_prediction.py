@@ -72,6 +72,19 @@ def test_each_ues_rate_is_that_of_the_bound_at_the_predicted_threshold():
     assert float(reported[~sent].float().mean()) == pytest.approx(0.01, rel=0.3)
 
 
+def test_scheduled_ues_and_those_that_never_send_are_in_no_figure():
+    chance = [1.0] * 10 + [0.0] * 6 + [0.3] * 8
+    scenario = SITE.replace(num_active=20, activity_probability=chance)
+    found = gfra.predict(scenario, 0.02)
+    own = found.ue_miss_rates[16:]
+    assert found.miss_rate == pytest.approx(float(own.mean()))
+    assert found.percentile(50) == own.median() > 0
+    batch = scenario.sample(1000)
+    reported = estimate("detection-bound", batch, threshold=found.threshold).active[:, 16:]
+    silent = ~batch.truth.active[:, 16:]
+    assert float(reported[silent].float().mean()) == pytest.approx(0.02, rel=0.3)
+
+
 def test_a_ue_with_no_link_is_always_missed():
     plan = SITE.as_plan()
     plan.path_gains[:, 3] = 0

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.channel.delay_statistics import Profile
-from gfra_torch.core.errors import InputError, require, require_count, warn
+from gfra_torch.core.errors import InputError, require, require_count, require_number, warn
 from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.core.options import Rate, checked
 from gfra_torch.core.seeds import Draw
@@ -17,7 +17,7 @@ from gfra_torch.detection.detector import chosen_for, declared, run
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.receiver import as_helper
-from gfra_torch.experiments.metrics.tally import Histogram
+from gfra_torch.experiments.metrics.tally import Histogram, in_question
 from gfra_torch.pipeline.stages import as_pipeline
 from gfra_torch.pipeline.wrapper import require_memoryless
 from gfra_torch.simulation.likeness import windows_like
@@ -49,8 +49,9 @@ def calibrate_threshold(
     out are guessed.
 
     Args:
-        num_active: Senders in each simulated window. By default, as many as `evidence` or
-            `robust` finds in the observation's windows: the false-alarm rate depends on the load.
+        num_active: Senders in each simulated window, beside any scheduled ones. By default, as
+            many as `evidence` or `robust` finds in the observation's windows: the false-alarm rate
+            depends on the load.
         num_windows: How many to simulate. By default, enough for 150 false alarms.
         progress: Called with the windows done and their total.
         profile: Add this profile's delay spread, timing error and carrier offset. A single
@@ -73,13 +74,14 @@ def calibrate_threshold(
     observation = pipeline.informed(observation)
     if observation.snr is None:
         raise InputError(
-            "false_alarm simulates the gains, so it needs them; when blind, set threshold"
+            "false_alarm simulates the gains, so it needs them; without, set threshold instead"
         )
     detector = chosen_for(detector, pipeline.prepared(observation))
-    num_ues = observation.codebook.num_ues
     loads = _loads(detector, observation, num_active)
-    silent = num_ues - float(loads.double().mean())
-    require(silent > 0, "false_alarm needs silent UEs, but all are active; lower num_active")
+    may_send = observation.codebook.num_ues - _number_with_prior(observation, 0)
+    silent = may_send - float(loads.double().mean())
+    remedy = "set num_active" if num_active is None else "lower num_active"
+    require(silent > 0, f"false_alarm needs silent UEs, but all are active; {remedy}")
     if num_windows is None:
         num_windows = max(2 * _CHUNK, math.ceil(_EXPECTED_FALSE_ALARMS / (false_alarm * silent)))
         require(
@@ -88,9 +90,11 @@ def calibrate_threshold(
             f"limit of {_MAX_WINDOWS:,}; choose a higher rate",
         )
     require_count("num_windows", num_windows)
+    require_number("num_windows", num_windows, 1, _MAX_WINDOWS)
     require(
         num_windows * silent * false_alarm >= 1,
-        f"{num_windows} windows hold too few silent UEs for false_alarm {false_alarm:g}",
+        f"{num_windows} windows hold too few silent UEs for false_alarm {false_alarm:g}; leave "
+        "num_windows out",
     )
     scores = Histogram.empty()
     size = max(1, min(_CHUNK, _LINKS_AT_ONCE // observation.snr[0].numel()))
@@ -100,17 +104,24 @@ def calibrate_threshold(
         simulated, active = windows_like(observation, loads, count, draw, profile)
         for step in steps:
             simulated = step(simulated)
-        scores += Histogram.of(run(detector, simulated).score.cpu().numpy(), ~active.numpy(), False)
+        is_silent = in_question(active, simulated)[1].numpy()
+        scores += Histogram.of(run(detector, simulated).score.cpu().numpy(), is_silent, False)
         if progress is not None:
             progress(first + count, num_windows)
     return max(scores.threshold(false_alarm), UNHEARD / 2)
 
 
+def _number_with_prior(observation: Observation, probability: int) -> int:
+    """The most UEs that have this activity probability in one window."""
+    prior = observation.activity_probability
+    return 0 if prior is None else int((prior == probability).sum(1).max())
+
+
 def _loads(detector: nn.Module, observation: Observation, num_active: int | None) -> Tensor:
-    """Numbers of senders to draw from."""
+    """Numbers of senders to draw from, with the scheduled ones."""
     if num_active is not None:
         require_count("num_active", num_active, 0)
-        return torch.tensor([num_active], device="cpu")
+        return torch.tensor([num_active + _number_with_prior(observation, 1)], device="cpu")
     some = spread_windows(observation, _LOAD_WINDOWS)
     with some.received.device:
         counter = Robust() if declared(detector).models_delays() else Evidence()

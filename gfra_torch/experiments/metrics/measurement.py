@@ -13,10 +13,12 @@ def measure(estimate: Estimate, truth: Truth | Batch, false_alarm: Rate = 1e-3) 
     """Rates, NMSE and their 95 % intervals, under the names that they have in results.csv.
 
     What the truth or the estimate cannot support is left out, such as the NMSE without channels.
+    Scheduled UEs cannot be missed, and so are in no rate of detection.
 
     Args:
         truth: From `Truth.from_arrays` or the simulator. An estimate that you have built or
-            unpickled does not know its observation; for its NMSE, give `Batch(observation, truth)`.
+            unpickled does not know its observation, which the NMSE needs and which says who is
+            scheduled; give `Batch(observation, truth)` then.
         false_alarm: The rate at which `common_miss_rate` is taken.
 
     Example:
@@ -46,7 +48,7 @@ def measure(estimate: Estimate, truth: Truth | Batch, false_alarm: Rate = 1e-3) 
     if observation is not None:
         truth = paired(observation, truth, "the estimate").truth
     elif truth.has_channels and estimate.has_channels:
-        warn("the NMSE needs this estimate's observation: give Batch(observation, truth)")
+        warn("the NMSE needs this estimate's observation: give gfra.Batch(observation, truth)")
     tally = Tally.against(estimate, truth.to(estimate.device), observation)
     bits = observation is not None and observation.codebook.offset_bits
     row = summarise(tally, false_alarm, bits=bits)

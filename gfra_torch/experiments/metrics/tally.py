@@ -111,7 +111,7 @@ def _rounded(scores: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Tally:
-    """Sums over windows.
+    """Sums over windows. Decisions are counted only for the UEs of `in_question`.
 
     Attributes:
         products: [quantity, quantity], Σ of each pair's product. A window counts 1 for "windows",
@@ -153,9 +153,11 @@ class Tally:
         seconds: float = 0.0,
         fronthaul_bits: Tensor | None = None,
     ) -> "Tally":
-        """The same. Without the observation, no channels and no bits are counted."""
+        """The same. Without the observation, no channels and no bits are counted, and no UE is
+        known to be scheduled."""
+        sent, silent = in_question(truth.active, observation)
         # An offset that the receiver did not name, or the truth lacks, is neither right nor wrong.
-        detected = truth.active & estimate.active & estimate.has_offsets & (truth.offset >= 0)
+        detected = sent & estimate.active & estimate.has_offsets & (truth.offset >= 0)
         right = detected & (estimate.offset == truth.offset)
         bits = wrong_bits = torch.zeros_like(truth.offset)
         if observation is not None and (codebook := observation.codebook).offset_bits:
@@ -163,10 +165,10 @@ class Tally:
             bits = codebook.num_bits * detected
             wrong_bits = differ.sum(-1) * detected
         per_ue = (
-            truth.active,
-            ~truth.active,
-            truth.active & ~estimate.active,
-            estimate.active & ~truth.active,
+            sent,
+            silent,
+            sent & ~estimate.active,
+            silent & estimate.active,
             detected,
             detected & ~right,
             bits,
@@ -180,8 +182,10 @@ class Tally:
         columns = [torch.ones_like(energies[0]), *(x.sum(1) for x in per_ue), *energies]
         table = torch.stack([column.double() for column in columns], 1).cpu().numpy()
         score = estimate.score.detach().cpu().numpy()
-        active = truth.active.cpu().numpy()
-        scores = Histogram.of(score, active, True), Histogram.of(score, ~active, False)
+        scores = (
+            Histogram.of(score, sent.cpu().numpy(), low_is_error=True),
+            Histogram.of(score, silent.cpu().numpy(), low_is_error=False),
+        )
         pairs = _packet_counts(estimate, truth, observation)
         if truth.picks is not None:
             pairs["collision_rate"] = _collisions(truth.picks, truth.active.shape[1])
@@ -252,6 +256,18 @@ class Tally:
         if not self.silent.total:
             return round(self.sum("misses"))
         return int(self.active.up_to(self.silent.threshold(false_alarm))[0])
+
+
+def in_question(active: Tensor, observation: Observation | None) -> tuple[Tensor, Tensor]:
+    """[batch, ue]: the senders that can be missed, and the silent UEs that can be false alarms.
+
+    Receivers are told that a scheduled UE sends, and that one of probability 0 does not. To count
+    those would only dilute the rates. Where such a prior was wrong, the UE does count.
+    """
+    if observation is None or observation.activity_probability is None:
+        return active, ~active
+    prior = observation.activity_probability.to(active.device)
+    return active & (prior != 1), ~active & (prior != 0)
 
 
 def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:

@@ -51,7 +51,9 @@ class _Radio:
             claimed = found.delivered[0]
             is_right = is_right & (found.payload[0].bool() == truth.payload[0]).all(-1)
         self.wrong = int((claimed & ~is_right).sum())
-        self.tally = dataclasses.replace(Tally.against(found, truth, None), chunk_misses=None)
+        decisions = dataclasses.replace(truth, channels=truth.channels[..., :0], payload=None)
+        tally = Tally.against(found, decisions, batch.observation)
+        self.tally = dataclasses.replace(tally, chunk_misses=None)
         ues = self.site.first + sending.ues
         is_heard = claimed.numpy()[ues]
         return Delivered(

@@ -99,12 +99,15 @@ def crossing(power: np.ndarray, misses: np.ndarray, active: np.ndarray, miss_rat
 
 
 def carried_loads(rows: list[Row], loss: float = 0.01) -> list[str]:
-    """For a sweep of packets over `num_active`: the load at which receivers lose this share."""
+    """For a sweep of packets over `num_active`: the load at which receivers lose this share of
+    the grant-free packets."""
     curves: dict[tuple[str, str], list[tuple[float, float]]] = {}
     for row in rows:
         if "num_active" in row and row.get("packets_sent"):
+            has_own = row.get("grant_free_loss_rate") is not None
+            rate = number(row, "grant_free_loss_rate" if has_own else "packet_loss_rate")
             # Half a packet stands in for none, so that the logarithm exists.
-            rate = max(number(row, "packets_lost"), 0.5) / number(row, "packets_sent")
+            rate = max(rate, 0.5 / number(row, "packets_sent"))
             curves.setdefault((str(row.get("case", "")), str(row["receiver"])), []).append(
                 (number(row, "num_active"), rate)
             )

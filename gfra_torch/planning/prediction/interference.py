@@ -243,6 +243,11 @@ def activity_probabilities(scenario: Scenario) -> tuple[Tensor, Tensor]:
     return chance, odds
 
 
+def grant_free(scenario: Scenario) -> Tensor:
+    """[ue], bool: those of which receivers are not told whether they send."""
+    return activity_probabilities(scenario)[1].isfinite()
+
+
 def load_draws(
     scenario: Scenario, num_draws: int, seed: int, num_tested: int, most: int
 ) -> Iterator[tuple[Devices, Tensor, Interference]]:

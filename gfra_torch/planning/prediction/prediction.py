@@ -18,6 +18,7 @@ from gfra_torch.planning.prediction.interference import (
     Devices,
     Sinrs,
     activity_probabilities,
+    grant_free,
     has_parts,
     load_draws,
     require_modelled,
@@ -47,7 +48,7 @@ class Prediction:
     """What `predict` returns.
 
     Attributes:
-        miss_rate: The mean over the senders.
+        miss_rate: The mean over the grant-free senders.
         interval: Its 95 % limits, from the spread of the draws alone.
         threshold: The log-odds at which the bound has `false_alarm`, over all UEs.
 
@@ -72,7 +73,7 @@ class Prediction:
 
     @property
     def ue_miss_rates(self) -> Tensor:
-        """[ue]: each one's, when it sends."""
+        """[ue]: each one's, when it sends. It is 0 for a UE that is scheduled or never sends."""
         if not self.has_places:
             warn(
                 "each window of this scenario is a new drop, so its UEs differ by chance alone; "
@@ -86,9 +87,10 @@ class Prediction:
         return self.percentile(100)
 
     def percentile(self, percent: float) -> float:
-        """The miss rate that this percentage of the UEs does not exceed."""
+        """The miss rate that this percentage of the grant-free UEs does not exceed."""
         share = require_number("percent", percent, 0, 100) / 100
-        rates = self.ue_miss_rates.sort().values
+        with torch.device("cpu"):
+            rates = self.ue_miss_rates[grant_free(self.scenario)].sort().values
         return float(rates[max(0, math.ceil(round(share * len(rates), 9)) - 1)])
 
     def coverage_map(self) -> "Figure":
@@ -141,15 +143,22 @@ def predict(
     with torch.device("cpu"):
         pairs = _Pairs(*map(torch.cat, zip(*_pairs(scenario, num_draws, seed), strict=True)))
         chance, odds = activity_probabilities(scenario)
-        require((chance < 1).any(), "false_alarm needs silent UEs, but all are active")
+        is_counted = grant_free(scenario)
+        silence = (1 - chance) * is_counted
+        require(
+            silence.any(),
+            "false_alarm needs UEs that may be silent or send, but all are certain; lower "
+            "num_active, num_scheduled or activity_probability",
+        )
         # A score is the logarithm of the mean of exp(λ) over the offsets, plus the prior odds.
         shift = pairs.num_offsets.double().log() - odds[pairs.ues]
-        threshold = _threshold(pairs, shift, 1 - chance, false_alarm)
+        threshold = _threshold(pairs, shift, silence, false_alarm)
         misses = Sinrs(pairs.values, pairs.shapes).miss(threshold + shift.nan_to_num(0, 0, 0))
-        misses = misses.where(shift > -torch.inf, 0).where(pairs.values.any(1), 1)
+        misses = misses.where(pairs.values.any(1), 1).where(is_counted[pairs.ues], 0)
 
         counts = pairs.ues.bincount(minlength=scenario.num_ues)
-        weights = ((chance if chance.any() else 1 - chance) / counts)[pairs.ues]
+        sends = chance * is_counted
+        weights = ((sends if sends.any() else silence) / counts)[pairs.ues]
         weights = weights / weights.sum()
         mean = float(weights @ misses)
         by_draw = pairs.draws.bincount(weights * (misses - mean))
@@ -191,7 +200,7 @@ def _threshold(pairs: _Pairs, shift: Tensor, silence: Tensor, false_alarm: float
     some = _Pairs(*(each[::step] for each in pairs))
     shift = shift[::step]
     weights = silence[some.ues] / silence[some.ues].sum()
-    weights = weights * (shift.isfinite() & some.values.any(1))
+    weights = weights * some.values.any(1)
     sinrs = Sinrs(some.values, some.shapes)
 
     def excess(squeezed: float) -> float:

@@ -41,3 +41,13 @@ def test_the_rate_holds_where_aps_keep_only_some_links(known):
     fresh = site.sample(256, seed=1)
     rate = receiver(fresh.observation).active[~fresh.truth.active].float().mean()
     assert rate == pytest.approx(0.01, rel=0.3 if known else 0.7)
+
+
+def test_the_rate_is_that_of_the_grant_free_ues_beside_scheduled_ones():
+    chance = [1.0] * 6 + [0.0] * 9 + [1 / 3] * 9
+    site = SMALL.replace(max_power_mw=2, deployment_seed=0, pilot_seed=0, num_active=20)
+    batch = site.replace(activity_probability=chance).sample(400)
+    receiver = gfra.receiver("evidence", backend="torch")
+    receiver.threshold = gfra.calibrate_threshold(receiver, batch.observation, 0.05, num_active=3)
+    alarms = receiver(batch.observation).active[:, 15:][~batch.truth.active[:, 15:]]
+    assert float(alarms.float().mean()) == pytest.approx(0.05, rel=0.35)

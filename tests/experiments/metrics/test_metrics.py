@@ -52,6 +52,19 @@ def test_rates_equal_a_count_by_hand():
     assert 0.018 < row["common_false_alarm_rate"] <= 0.02
 
 
+def test_ues_whose_activity_is_told_dilute_no_rate():
+    chance = [1.0] * 8 + [0.0] * 6 + [0.3] * 10
+    batch = SMALL.replace(max_power_mw=0.5, num_active=20, activity_probability=chance).sample(60)
+    found = estimate("evidence", batch, threshold=-1)
+    reported, sent = found.active[:, 14:].numpy(), batch.truth.active[:, 14:].numpy()
+    row = summarise(Tally.of(found, batch), 0.02)
+    assert (row["active"], row["silent"]) == (sent.sum(), (~sent).sum())
+    assert row["miss_rate"] == pytest.approx(1 - reported[sent].mean()) != 0
+    assert row["false_alarm_rate"] == pytest.approx(reported[~sent].mean()) != 0
+    below = found.score[:, 14:].numpy()[sent] <= row["common_threshold"]
+    assert row["common_miss_rate"] == pytest.approx(below.mean())
+
+
 @may_warn("reports nearly all")
 def test_what_cannot_be_counted_is_absent():
     for num_active, absent in ((0, ["miss_rate", "nmse_db"]), (24, ["false_alarm_rate"])):
