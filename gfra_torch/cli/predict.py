@@ -9,7 +9,7 @@ from gfra_torch.core.plain import called
 from gfra_torch.io.command_line import new_parser, parse
 from gfra_torch.io.paths import atomic, writable
 from gfra_torch.io.tables.csv_files import write_csv
-from gfra_torch.planning.prediction.dimensioning import Sought, dimension
+from gfra_torch.planning.prediction.dimensioning import Sought, dimension, percentage_of
 from gfra_torch.planning.prediction.interference import grant_free
 from gfra_torch.planning.prediction.prediction import Prediction, keeps_places, predict
 from gfra_torch.simulation.scenario import Scenario
@@ -24,7 +24,7 @@ class PredictSettings:
         false_alarm: The rate at which misses are counted.
         target: A miss rate to meet. The least power that does is found, unless find says what.
         find: power, pilot_length or num_aps.
-        of: The target is for the mean, the worst UE, or this percentage of the UEs.
+        of: The target is for the mean, the worst UE, or a percentage of the UEs, such as 95.
         most: The largest value to try; by default 20 dB more power, or four times the count.
         map: Draw the coverage to this .png, .pdf or .svg file.
         out: Write each grant-free UE's miss rate to this .csv file.
@@ -64,7 +64,8 @@ def run(words: list[str]) -> None:
     scenario = settings.scenario
     say_tables([scenario])
     of = "mean" if settings.of is None else settings.of
-    if (picture or table or of != "mean") and not keeps_places(scenario):
+    percent = percentage_of(of)
+    if (picture or table or percent is not None) and not keeps_places(scenario):
         pilots = (
             {}
             if scenario.pilot_family is None or scenario.is_set("pilot_seed")
@@ -88,7 +89,7 @@ def run(words: list[str]) -> None:
         least = called(
             dimension, {"scenario": scenario, "target": settings.target, **sought, **common}
         )
-        whom = {"mean": "the mean", "worst": "the worst UE"}.get(str(of)) or f"{of:g} % of the UEs"
+        whom = {None: "the mean", 100.0: "the worst UE"}.get(percent) or f"{percent:g} % of the UEs"
         goal = f"a miss rate of {settings.target:g} for {whom}"
         if least.value is None:
             print(f"No {least.setting} up to {least.most:g} gives {goal}. At that limit:")

@@ -132,6 +132,16 @@ def test_the_least_power_meets_the_target_and_a_little_less_does_not(scenario, s
     assert gfra.predict(scenario.replace(**{setting: less}), **QUICK).percentile(90) > 1e-4
 
 
+def test_a_share_is_not_taken_for_a_percentage(cli):
+    with pytest.raises(gfra.InputError, match=r"percent is a percentage .* give 95$"):
+        gfra.predict(SITE, **QUICK).percentile(0.95)
+    with pytest.raises(gfra.InputError, match="give 100 or 1%"):
+        gfra.dimension(SITE, 1e-3, of=1)
+    words = "predict", *SMALL_FLAGS, "--num-draws=4", "--target=1e-4", "--most=1", "--of"
+    assert cli(*words, 0.95, fails=True).endswith("give 95")
+    assert "for 1 % of the UEs" in cli(*words, "1%")
+
+
 def test_the_least_counts_meet_the_target_and_one_less_does_not():
     found = gfra.dimension(SITE, 0.02, "pilot_length", **QUICK)
     scenario = found.prediction.scenario

@@ -1,6 +1,7 @@
 """The least power, pilot length or number of APs at which the bound meets a target."""
 
 import math
+import re
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Literal, NamedTuple, get_args
@@ -10,7 +11,12 @@ from scipy.optimize import brentq
 from gfra_torch.core.errors import require, require_choice, require_count, require_number
 from gfra_torch.core.options import Rate, checked
 from gfra_torch.planning.prediction.interference import require_modelled
-from gfra_torch.planning.prediction.prediction import Prediction, keeps_places, predict
+from gfra_torch.planning.prediction.prediction import (
+    Prediction,
+    keeps_places,
+    predict,
+    require_percentage,
+)
 from gfra_torch.simulation.power import PowerRule, powers_of
 from gfra_torch.simulation.scenario import Scenario
 
@@ -45,7 +51,7 @@ def dimension(
     target: Rate,
     find: Sought = "power",
     *,
-    of: Literal["mean", "worst"] | float = "mean",
+    of: str | float = "mean",
     most: float | None = None,
     false_alarm: float = 1e-3,
     num_draws: int | None = None,
@@ -59,7 +65,8 @@ def dimension(
         find: power varies the setting that rules the powers: max_power_mw, mean_power_mw or
             target_snr_db. pilot_length moves the longest pilot, and the shortest and the window
             with it. num_aps takes the first rows of any ap_positions.
-        of: The target is for the mean, the worst UE, or this percentage of the UEs.
+        of: The target is for the "mean", the "worst" UE, or a percentage of the UEs, such as 95 or
+            "95%". Only grant-free UEs count. A number up to 1 looks like a share, and is refused.
         most: The largest value to try; by default 20 dB more power, or four times the count.
         false_alarm, num_draws, seed: As for `predict`.
 
@@ -72,19 +79,14 @@ def dimension(
     """
     require_modelled(scenario)
     require_choice("quantity to find", find, get_args(Sought))
-    if isinstance(of, str):
-        require_choice("of (or give a percentage)", of, ("mean", "worst"))
-    else:
-        require_number("of", of, 0, 100)
+    percent = percentage_of(of)
     require(
-        of == "mean" or keeps_places(scenario),
+        percent is None or keeps_places(scenario),
         "a target for the worst UE or a percentile is for one site; set deployment_seed",
     )
 
     def rate(found: Prediction) -> float:
-        if isinstance(of, str):
-            return found.miss_rate if of == "mean" else found.worst_miss_rate
-        return found.percentile(of)
+        return found.miss_rate if percent is None else found.percentile(percent)
 
     predicted = partial(predict, false_alarm=false_alarm, num_draws=num_draws, seed=seed)
     if find == "power":
@@ -102,6 +104,17 @@ def dimension(
             return Dimensioned(find, count, most, rate(found), found)
     found = predicted(last)
     return Dimensioned(find, most if rate(found) <= target else None, most, rate(found), found)
+
+
+def percentage_of(of: str | float) -> float | None:
+    """The percentage of the UEs that must meet a target, or None where their mean must."""
+    if isinstance(of, str) and (written := re.fullmatch(r"(\d+\.?\d*) ?%", of)):
+        return require_percentage("of", float(written[1]))
+    if isinstance(of, str):
+        require_choice("of (or give a percentage)", of, ("mean", "worst"))
+        return None if of == "mean" else 100
+    require(require_number("of", of) != 1, "of is a percentage and not a share; give 100 or 1%")
+    return require_percentage("of", of)
 
 
 def _least_power(

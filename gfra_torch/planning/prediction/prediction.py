@@ -87,8 +87,9 @@ class Prediction:
         return self.percentile(100)
 
     def percentile(self, percent: float) -> float:
-        """The miss rate that this percentage of the grant-free UEs does not exceed."""
-        share = require_number("percent", percent, 0, 100) / 100
+        """The miss rate that this percentage of the grant-free UEs does not exceed. A number
+        between 0 and 1 looks like a share, and is refused."""
+        share = require_percentage("percent", percent) / 100
         with torch.device("cpu"):
             rates = self.ue_miss_rates[grant_free(self.scenario)].sort().values
         return float(rates[max(0, math.ceil(round(share * len(rates), 9)) - 1)])
@@ -166,6 +167,17 @@ def predict(
         interval = max(0.0, mean - width), min(1.0, mean + width)
         each = pairs.ues.bincount(misses) / counts
     return Prediction(scenario, false_alarm, threshold, mean, interval, each)
+
+
+def require_percentage(name: str, value: float) -> float:
+    """Require a number up to 100 that cannot have been meant as a share."""
+    percent = require_number(name, value, 0, 100)
+    require(
+        not 0 < percent < 1,
+        f"{name} is a percentage and not a share; for {100 * percent:g} % of the UEs, give "
+        f"{100 * percent:g}",
+    )
+    return percent
 
 
 def keeps_places(scenario: Scenario) -> bool:
