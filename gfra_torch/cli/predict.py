@@ -26,9 +26,11 @@ class PredictSettings:
         find: power, pilot_length or num_aps.
         of: The target is for the mean, the worst UE, or a percentage of the UEs, such as 95.
         most: The largest value to try; by default 20 dB more power, or four times the count.
+            A count may be up to 4,096.
         map: Draw the coverage to this .png, .pdf or .svg file.
         out: Write each grant-free UE's miss rate to this .csv file.
-        num_draws: Of who else sends; by default 256, or 128 with delays or directions.
+        num_draws: Of who else sends; by default 256, or 128 with delays or directions. The limit
+            is 100,000, or as many as fit in 4 GiB.
         seed: Of those draws, and of the site where one is needed and the scenario has none.
     """
 

@@ -142,6 +142,22 @@ def test_a_share_is_not_taken_for_a_percentage(cli):
     assert "for 1 % of the UEs" in cli(*words, "1%")
 
 
+@pytest.mark.parametrize(
+    ("sizes", "options", "words"),
+    [
+        ({}, {"num_draws": 10**9}, "num_draws must be at most 100,000"),
+        ({"num_ues": 2000}, {"num_draws": 10**5}, "lower num_draws"),
+        ({"window_length": 4000}, {}, "lower num_aps, num_ues or window_length"),
+        ({}, {"find": "num_aps", "most": 1e9}, "most must be at least 1 and at most 4096"),
+        ({}, {"find": "pilot_length", "most": 4000}, "pilot_length at 4000.*give a lower most"),
+        ({}, {"most": 1e30, **QUICK}, "max_power_mw at 1e.30.*give a lower most"),
+    ],
+)
+def test_what_is_too_large_is_refused_by_the_setting_that_helps(sizes, options, words):
+    with pytest.raises(gfra.InputError, match=words):
+        gfra.dimension(SITE.replace(**sizes), 1e-3, **options)
+
+
 def test_the_least_counts_meet_the_target_and_one_less_does_not():
     found = gfra.dimension(SITE, 0.02, "pilot_length", **QUICK)
     scenario = found.prediction.scenario

@@ -8,11 +8,18 @@ from typing import Literal, NamedTuple, get_args
 
 from scipy.optimize import brentq
 
-from gfra_torch.core.errors import require, require_choice, require_count, require_number
+from gfra_torch.core.errors import (
+    InputError,
+    require,
+    require_choice,
+    require_count,
+    require_number,
+)
 from gfra_torch.core.options import Rate, checked
 from gfra_torch.planning.prediction.interference import require_modelled
 from gfra_torch.planning.prediction.prediction import (
     Prediction,
+    draws_that_fit,
     keeps_places,
     predict,
     require_percentage,
@@ -25,6 +32,8 @@ Sought = Literal["power", "pilot_length", "num_aps"]
 _MORE_DB, _MORE_TIMES = 20, 4
 # A count is passed over if a few draws miss the target by this factor.
 _FEW_DRAWS, _HOPELESS = 16, 30
+# Each count is tried in turn, so this bounds a search's time.
+_MOST_COUNTS = 4096
 _LEAST_DB, _STEP_DB = -100, 0.01
 
 
@@ -68,6 +77,7 @@ def dimension(
         of: The target is for the "mean", the "worst" UE, or a percentage of the UEs, such as 95 or
             "95%". Only grant-free UEs count. A number up to 1 looks like a share, and is refused.
         most: The largest value to try; by default 20 dB more power, or four times the count.
+            A count may be up to 4,096, as far as `predict` takes it.
         false_alarm, num_draws, seed: As for `predict`.
 
     Example:
@@ -88,15 +98,21 @@ def dimension(
     def rate(found: Prediction) -> float:
         return found.miss_rate if percent is None else found.percentile(percent)
 
+    draws_that_fit(scenario, num_draws)
     predicted = partial(predict, false_alarm=false_alarm, num_draws=num_draws, seed=seed)
     if find == "power":
         return _least_power(scenario, target, most, predicted, rate)
     own, at = (_lengths if find == "pilot_length" else _aps)(scenario)
     if most is None:
-        most = own if find == "num_aps" and scenario.ap_positions is not None else _MORE_TIMES * own
-    most = int(most) if float(most).is_integer() else most
+        is_placed = find == "num_aps" and scenario.ap_positions is not None
+        most = min(own if is_placed else _MORE_TIMES * own, _MOST_COUNTS)
+    most = int(most) if require_number("most", most, 1, _MOST_COUNTS).is_integer() else most
     require_count("most", most)
-    last = at(int(most))
+    try:
+        last = at(int(most))
+        draws_that_fit(last, num_draws)
+    except InputError as error:
+        raise _beyond_reach(find, most, error) from error
     # A count draws other pilots or another layout than the next, so none is skipped unseen.
     for count in range(1, int(most)):
         is_near = rate(predicted(at(count), num_draws=_FEW_DRAWS)) < _HOPELESS * target
@@ -115,6 +131,12 @@ def percentage_of(of: str | float) -> float | None:
         return None if of == "mean" else 100
     require(require_number("of", of) != 1, "of is a percentage and not a share; give 100 or 1%")
     return require_percentage("of", of)
+
+
+def _beyond_reach(setting: str, most: float, error: InputError) -> InputError:
+    """The refusal of a search's largest value, with the advice that helps there."""
+    reason = str(error).partition(";")[0]
+    return InputError(f"with {setting} at {most:g}, {reason}; give a lower most")
 
 
 def _least_power(
@@ -140,6 +162,11 @@ def _least_power(
     if most is None:
         most = value(own_db + _MORE_DB)
     require_number("most", most, -math.inf if is_db else 0, strict=True)
+    try:
+        at(most)
+    except InputError as error:
+        predicted(scenario)  # what is wrong with the scenario itself comes first
+        raise _beyond_reach(setting, most, error) from error
     if rate(at(most)) > target:
         return Dimensioned(setting, None, most, rate(at(most)), at(most))
     high = most if is_db else 10 * math.log10(most)
@@ -199,7 +226,7 @@ def _aps(scenario: Scenario) -> tuple[int, Callable[[int], Scenario]]:
     def at(count: int) -> Scenario:
         if positions is None:
             return scenario.replace(num_aps=count)
-        require(count <= len(positions), f"most must be at most the {len(positions)} ap_positions")
+        require(count <= len(positions), f"there are only {len(positions)} ap_positions")
         own = angles[:count] if isinstance(angles, list) else angles
         return scenario.replace(ap_positions=positions[:count], array_orientation_deg=own)
 

@@ -216,11 +216,13 @@ def require_modelled(scenario: Scenario) -> None:
         require(not given, f"predict does not model {given}: {why}; a sweep can simulate that")
     require(
         scenario.power_control != "active",
-        "predict does not model power_control active: its powers depend on who sends",
+        "predict does not model power_control active: its powers depend on who sends; "
+        "choose another rule, or simulate it in a sweep",
     )
     require(
         scenario.spatial_covariance is not False or not scenario.has_directions,
-        "predict does not model spatial_covariance false: the bound is told the covariances",
+        "predict does not model spatial_covariance false: the bound is told the covariances; "
+        "leave it out",
     )
 
 
@@ -248,18 +250,41 @@ def grant_free(scenario: Scenario) -> Tensor:
     return activity_probabilities(scenario)[1].isfinite()
 
 
+def numbers_in_a_draw(scenario: Scenario, num_tested: int) -> int:
+    """The complex numbers that testing so many UEs takes. Too many are refused."""
+    parts = _parts_of_a_link(scenario)
+    rows = scenario.window_length * (scenario.num_antennas if scenario.has_directions else 1)
+    senders = round(scenario.activity_rate * scenario.num_ues)
+    numbers = scenario.num_aps * rows * (rows + parts * (num_tested + senders))
+    products = scenario.num_aps * num_tested * parts**2
+    offsets = scenario.window_length - scenario.pilot_length_range[0] + 1
+    dictionary = scenario.window_length * scenario.num_ues * offsets
+    sizes = ["num_aps", "num_ues", "window_length"]
+    sizes += ["num_antennas"] * scenario.has_directions
+    sizes += ["num_paths"] * bool(scenario.symbols("delay_spread_ns"))
+    require_memory(
+        "one draw of the prediction",
+        64 * (numbers + products) + 16 * dictionary + scenario.bytes_per_window,
+        f"lower {', '.join(sizes[:-1])} or {sizes[-1]}",
+    )
+    return numbers
+
+
+def sinrs_of_a_ue(scenario: Scenario) -> int:
+    """How many `Interference.sinrs` gives for each."""
+    return scenario.num_aps + min(scenario.num_aps, _EXACT_LINKS) * (_parts_of_a_link(scenario) - 1)
+
+
+def _parts_of_a_link(scenario: Scenario) -> int:
+    paths = scenario.num_paths if scenario.symbols("delay_spread_ns") else 1
+    return paths * (scenario.num_antennas if scenario.has_directions else 1)
+
+
 def load_draws(
     scenario: Scenario, num_draws: int, seed: int, num_tested: int, most: int
 ) -> Iterator[tuple[Devices, Tensor, Interference]]:
     """At `most` so many draws at a time: the UEs, which of them send [draw, ue], and their C."""
-    parts = scenario.num_paths if scenario.symbols("delay_spread_ns") else 1
-    rows = scenario.window_length
-    if scenario.has_directions:
-        parts, rows = parts * scenario.num_antennas, rows * scenario.num_antennas
-    senders = round(scenario.activity_rate * scenario.num_ues)
-    numbers = scenario.num_aps * rows * (rows + parts * (num_tested + senders))
-    require_memory("predicting one window", 64 * numbers, "use fewer APs, antennas or UEs")
-    size = max(1, min(_AT_ONCE, most, _NUMBERS // numbers))
+    size = max(1, min(_AT_ONCE, most, _NUMBERS // numbers_in_a_draw(scenario, num_tested)))
     for index, first in enumerate(range(0, num_draws, size)):
         draw = Draw(seed, "calibration", index)
         sampler = Sampler(scenario, scenario.inputs, min(size, num_draws - first), draw)
@@ -272,6 +297,7 @@ def load_draws(
         devices = Devices.of(scenario, sampler, draw)
         require(
             devices.snr.max() <= 10 ** (MAX_SNR_DB / 10),
-            f"a link lies more than {MAX_SNR_DB:.0f} dB over the noise; check the powers and gains",
+            f"a link lies more than {MAX_SNR_DB:.0f} dB over the noise; lower the power, or check "
+            "the gains and the noise",
         )
         yield devices, active, Interference(devices, active)

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from gfra_torch.core.errors import InputError, require, require_count, require_number, warn
+from gfra_torch.core.limits import require_memory
 from gfra_torch.core.options import Rate, checked
 from gfra_torch.core.seeds import Draw
 from gfra_torch.planning.prediction.interference import (
@@ -21,7 +22,9 @@ from gfra_torch.planning.prediction.interference import (
     grant_free,
     has_parts,
     load_draws,
+    numbers_in_a_draw,
     require_modelled,
+    sinrs_of_a_ue,
 )
 from gfra_torch.simulation.deployment import between
 from gfra_torch.simulation.path_delays import draw_delays
@@ -32,6 +35,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DRAWS, _DRAWS_WITH_PARTS = 256, 128
+_MOST_DRAWS = 100_000
+# The tails are worked out for this many SINRs at a time.
+_SINRS_AT_ONCE = 2**20
 # With delays or directions, a draw tests this share of the UEs.
 _SHARE_WITH_PARTS = 8
 # The threshold is set on about this many pairs of a draw and a UE.
@@ -131,6 +137,7 @@ def predict(
 
     Args:
         num_draws: By default 256, or 128 with delays or directions. More narrow the `interval`.
+            The limit is 100,000, or as many as fit in 4 GiB.
 
     Example:
         >>> import gfra_torch as gfra
@@ -138,9 +145,7 @@ def predict(
         True
     """
     require_modelled(scenario)
-    if num_draws is None:
-        num_draws = _DRAWS_WITH_PARTS if has_parts(scenario) else _DRAWS
-    require_count("num_draws", num_draws, 2)
+    num_draws = draws_that_fit(scenario, num_draws)
     with torch.device("cpu"):
         pairs = _Pairs(*map(torch.cat, zip(*_pairs(scenario, num_draws, seed), strict=True)))
         chance, odds = activity_probabilities(scenario)
@@ -154,7 +159,10 @@ def predict(
         # A score is the logarithm of the mean of exp(λ) over the offsets, plus the prior odds.
         shift = pairs.num_offsets.double().log() - odds[pairs.ues]
         threshold = _threshold(pairs, shift, silence, false_alarm)
-        misses = Sinrs(pairs.values, pairs.shapes).miss(threshold + shift.nan_to_num(0, 0, 0))
+        step = max(1, _SINRS_AT_ONCE // pairs.values.shape[1])
+        levels = threshold + shift.nan_to_num(0, 0, 0)
+        pieces = zip(*(x.split(step) for x in (pairs.values, pairs.shapes, levels)), strict=True)
+        misses = torch.cat([Sinrs(values, shapes).miss(level) for values, shapes, level in pieces])
         misses = misses.where(pairs.values.any(1), 1).where(is_counted[pairs.ues], 0)
 
         counts = pairs.ues.bincount(minlength=scenario.num_ues)
@@ -167,6 +175,20 @@ def predict(
         interval = max(0.0, mean - width), min(1.0, mean + width)
         each = pairs.ues.bincount(misses) / counts
     return Prediction(scenario, false_alarm, threshold, mean, interval, each)
+
+
+def draws_that_fit(scenario: Scenario, num_draws: int | None) -> int:
+    """`num_draws` or its default. A prediction that is too large is refused before any work."""
+    if num_draws is None:
+        num_draws = _DRAWS_WITH_PARTS if has_parts(scenario) else _DRAWS
+    require_count("num_draws", num_draws, 2)
+    require(num_draws <= _MOST_DRAWS, f"num_draws must be at most {_MOST_DRAWS:,}, got {num_draws}")
+    num_tested = _turns(scenario, num_draws)[1]
+    numbers_in_a_draw(scenario, num_tested)
+    # Each SINR is kept with its shape, in double precision, and copied once.
+    size = num_draws * num_tested * (32 * sinrs_of_a_ue(scenario) + 128)
+    require_memory(f"{num_draws} draws of the prediction", size, "lower num_draws")
+    return num_draws
 
 
 def require_percentage(name: str, value: float) -> float:
@@ -188,11 +210,15 @@ def keeps_places(scenario: Scenario) -> bool:
     return is_fixed or (is_placed and scenario.ap_positions is not None)
 
 
-def _pairs(scenario: Scenario, num_draws: int, seed: int) -> Iterator[_Pairs]:
-    """The UEs are tested in turns, so that each is at least once."""
-    num_ues = scenario.num_ues
+def _turns(scenario: Scenario, num_draws: int) -> tuple[int, int]:
+    """In how many turns the UEs are tested, so that each is at least once, and how many in each."""
     share = min(_SHARE_WITH_PARTS, num_draws) if has_parts(scenario) else 1
-    size = -(-num_ues // share)
+    return share, -(-scenario.num_ues // share)
+
+
+def _pairs(scenario: Scenario, num_draws: int, seed: int) -> Iterator[_Pairs]:
+    num_ues = scenario.num_ues
+    share, size = _turns(scenario, num_draws)
     first = 0
     draws = load_draws(scenario, num_draws, seed, size, most=num_draws // share)
     for turn, (devices, active, interference) in enumerate(draws):
@@ -266,12 +292,16 @@ def coverage(scenario: Scenario, threshold: float) -> Coverage:
 
         count = _PLACE_DRAWS_WITH_PARTS if has_parts(scenario) else _PLACE_DRAWS
         total = torch.zeros(_SIDE**2, dtype=torch.float64)
+        num_used = 0
         for index, (devices, active, interference) in enumerate(
             load_draws(scenario, count, 0, scenario.num_ues, most=1)
         ):
             generator = Draw(0, "calibration", index).generator("drops")
             # Only a silent UE's pilot is free to be borrowed.
             free = (~active[0]).nonzero()[:, 0]
+            if not len(free):
+                continue
+            num_used += 1
             for some in torch.randperm(_SIDE**2, generator=generator).split(len(free)):
                 borrowed = free[: len(some)]
                 moved = places[:, :1].repeat(1, scenario.num_ues)
@@ -280,7 +310,8 @@ def coverage(scenario: Scenario, threshold: float) -> Coverage:
                 sinrs = interference.sinrs(probes, borrowed, active[:, borrowed])
                 offsets = devices.codebook.num_offsets[borrowed].double()
                 total[some] += sinrs.miss(threshold + offsets.log() - odds)[0]
-    return Coverage(x, y, total.view(_SIDE, _SIDE) / count, aps[:2, 0], ues[:2, 0])
+    require(num_used, "a coverage map needs a silent UE's pilot; lower activity_probability")
+    return Coverage(x, y, total.view(_SIDE, _SIDE) / num_used, aps[:2, 0], ues[:2, 0])
 
 
 def _lines(scenario: Scenario, aps: Tensor, ues: Tensor) -> tuple[Tensor, Tensor]:
