@@ -14,18 +14,20 @@ from gfra_torch.core.windowed import Windowed
 
 @dataclass(frozen=True, repr=False)
 class Arrivals(Windowed):
-    """How the pilots reached the APs where they have delays. Times are in symbols.
+    """How the pilots reached the APs, where delays, carrier offsets or motion make a link more than
+    one coefficient. Times are in symbols.
 
     Attributes:
         delays, shares: [batch, ap, ue, path]: each path's delay after the UE's offset, and its
             share of the link's mean power. Silent UEs have them too.
         senders: [batch, ap, sender], places on the UE axis, filled up with silent UEs.
         taps: [batch, ap, sender, lag, antenna], normalised, for lags from 1 − W to W − 1. Only a
-            single carrier has them.
+            single carrier with delays has them.
         waveforms: [batch, ap, sender, symbol, antenna], each pilot without noise, in units of the
             true noise.
         roll_off: Of the raised-cosine pulse.
         amplitudes: [batch, ap, sender, path, antenna], normalised.
+        highest_doppler: Of Clarke's spectrum, in cycles a symbol; 0 where nothing moves.
     """
 
     delays: Tensor
@@ -35,6 +37,7 @@ class Arrivals(Windowed):
     waveforms: Tensor
     roll_off: float
     amplitudes: Tensor
+    highest_doppler: float = 0.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +69,7 @@ class Truth(Windowed):
         activity_rate: The probability that a UE is active.
         timing: [batch, ue], the offset plus the UE's timing error, in symbols; −1 where silent.
         carrier: [batch, ue], the carrier offset in cycles a symbol.
-        arrivals: Paths and waveforms, or None without delays.
+        arrivals: Paths and waveforms, or None where each link is one coefficient.
         payload: [batch, ue, bit], bool, or None without packets.
         spatial_covariance: The true one, as in the `Observation`, which may hold a flawed copy or
             none. None where the simulator has no model of directions.

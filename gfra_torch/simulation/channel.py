@@ -11,7 +11,7 @@ from gfra_torch.core.seeds import Draw, complex_normal, uniform
 from gfra_torch.core.tensors import along, first_marked, pick, root
 from gfra_torch.core.truth import Arrivals
 from gfra_torch.core.waveforms.waveform import Waveform, phasor
-from gfra_torch.simulation.fading import Links, sinusoids
+from gfra_torch.simulation.fading import Links, highest_doppler_hz, sinusoids
 from gfra_torch.simulation.settings.system import Settings
 
 # Numbers worked out at once: a city's would not fit in memory.
@@ -88,6 +88,8 @@ def transmit(
     delays = None if links.delays is None else along(links.delays.paths, senders)
     slots = (draw.slot or 0) + torch.arange(count, dtype=torch.float64)
     starts = settings.slot_s * slots[:, None, None]
+    highest_doppler = highest_doppler_hz(settings) / settings.bandwidth_hz
+    is_turning = bool(highest_doppler or carrier.any())
     total: tuple[Tensor, ...] = ()
     for paths, doppler in fading:
         paths = amplitude[..., None, None] * paths
@@ -97,19 +99,22 @@ def transmit(
             paths = paths * phasor(doppler * time_s)[..., None, None]
             own = turn._replace(carrier=turn.carrier + doppler / settings.bandwidth_hz)
         if delays is None:
-            part: tuple[Tensor, ...] = (own(streams[..., None])[..., 0].mT @ paths[:, :, :, 0],)
+            part = _flat(streams, own, paths, length if is_turning else 0)
         else:
             part = _delayed(streams, own, paths, delays, length)
         total = tuple(map(torch.add, total, (paths, *part))) if total else (paths, *part)
-    paths, received, *more = total
-    rows = paths[:, :, :, 0]
-    arrivals = None
-    if links.delays is not None:
-        taps, waveforms = more
+    paths, received, taps, waveforms = total
+    if links.delays is None:
+        rows = paths[:, :, :, 0]
+        lags, shares = (rows.real.new_tensor(x).expand(*links.snr.shape, 1) for x in (0, 1))
+    else:
         rows = (streams[..., :length, None].conj() * waveforms).sum(3)
+        lags, shares = links.delays[:2]
+    arrivals = None
+    if is_turning or links.delays is not None:
         everywhere = senders.expand(rows.shape[:3])
         arrivals = Arrivals(
-            *links.delays[:2], everywhere, taps, waveforms, settings.roll_off, amplitudes=paths
+            lags, shares, everywhere, taps, waveforms, settings.roll_off, paths, highest_doppler
         )
 
     noise = draw.generator("noise")
@@ -139,6 +144,15 @@ class _Turn(NamedTuple):
 
 def _at(aps: slice, values: Tensor) -> Tensor:
     return values if values.shape[1] == 1 else values[:, aps]
+
+
+def _flat(
+    streams: Tensor, turn: _Turn, paths: Tensor, length: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_delayed`, for one path with no delay. Waveforms have their first `length` symbols."""
+    turned = turn(streams[..., None])
+    received = turned[..., 0].mT @ paths[:, :, :, 0]
+    return received, paths[:, :, :, :0], turned[..., :length, :] * paths
 
 
 def _delayed(

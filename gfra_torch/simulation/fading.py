@@ -129,6 +129,11 @@ class Sinusoid(NamedTuple):
     doppler: Tensor | None = None
 
 
+def highest_doppler_hz(settings: Settings) -> float:
+    """That of a wave from straight ahead."""
+    return (settings.speed_m_per_s or 0) * settings.carrier_frequency_hz / LIGHT_M_PER_S
+
+
 def sinusoids(
     settings: Settings, links: Links, senders: Tensor, generator: torch.Generator
 ) -> Iterator[Sinusoid]:
@@ -137,8 +142,7 @@ def sinusoids(
     if settings.speed_m_per_s is None:
         parts = iter([Sinusoid(_fresh(settings, links, senders, generator))])
     else:
-        highest = settings.speed_m_per_s * settings.carrier_frequency_hz / LIGHT_M_PER_S
-        parts = _moving(settings, links, senders, generator, highest)
+        parts = _moving(settings, links, senders, generator, highest_doppler_hz(settings))
     if links.phases is None:
         return parts
     phases = links.phases[:, :, None, None]

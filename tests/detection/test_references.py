@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import oracles
 import pytest
+import scipy.special
 import torch
 from helpers import SMALL, estimate, relative_error
 
@@ -147,3 +148,46 @@ def test_the_bound_with_delays_refuses_what_would_not_fit_the_memory():
     batch = gfra.Scenario(profile="urban", num_antennas=96, num_active=1).sample(24)
     with pytest.raises(gfra.InputError, match="fewer windows"):
         gfra.receiver("air-bound")(batch.observation, batch.truth)
+
+
+TURNING = [{"frequency_offset_hz": 3e4}, {"speed_m_per_s": 300, "carrier_frequency_hz": 3e10}]
+
+
+@pytest.mark.parametrize("settings", TURNING, ids=str)
+def test_the_nmse_is_taken_on_the_waveform_that_arrived(settings):
+    """A lone loud sender's is the window itself."""
+    scenario = SMALL.replace(num_active=1, power_control="none", max_power_mw=1e4, **settings)
+    batch = scenario.sample(4)
+    found = estimate("vb-genie", batch, num_iterations=20)
+    arrived = found.normalised_waveforms(batch.observation).sum(2)
+    expected = 20 * np.log10(relative_error(arrived, batch.observation.received))
+    assert gfra.measure(found, batch)["nmse_db"] == pytest.approx(expected, abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["mmse-genie", "detection-bound"])
+def test_the_bounds_waveforms_are_the_posterior_under_delays_carrier_offsets_and_motion(name):
+    scenario = SMALL.replace(num_aps=1, timing_error_ns=400, **TURNING[0], **TURNING[1])
+    batch = scenario.sample(1, dtype=torch.complex128)
+    book, truth = batch.observation.codebook, batch.truth
+    lags = np.subtract.outer(np.arange(12), np.arange(12))
+    clarke = scipy.special.j0(2 * np.pi * 300 * 3e10 / 299_792_458 / 1e6 * lags)
+    covariances = []
+    for ue in truth.active[0].nonzero()[:, 0]:
+        pilot = book.matrix[:, book.first_column[ue] + truth.offset[0, ue]].numpy()
+        late = oracles.through_matched_filter(pilot, float(truth.arrivals.delays[0, 0, ue]), 0.25)
+        turn = np.exp(2j * np.pi * float(truth.carrier[0, ue]) * lags)
+        covariances.append(float(truth.snr[0, 0, ue]) * np.outer(late, late.conj()) * turn * clarke)
+    samples = batch.observation.received[0, 0].numpy()
+    expected = np.array(covariances) @ np.linalg.solve(np.eye(12) + sum(covariances), samples)
+    found = estimate(name, batch).normalised_waveforms(batch.observation)[0, 0, truth.active[0]]
+    assert relative_error(found, expected) < 1e-3
+
+
+@pytest.mark.parametrize("settings", [*TURNING, {"profile": "urban", "angular_spread_deg": 10}])
+def test_no_receiver_beats_the_nmse_bound_and_it_is_blank_where_it_is_none(settings):
+    scenario = SMALL.replace(**settings)
+    robust = {"name": "robust", "carrier_offset": 0.03, "backend": "torch"}
+    ours, bound = gfra.Experiment([robust, "mmse-genie"], scenario, num_windows=8).run().rows
+    assert bound["nmse_db"] < ours["nmse_db"]
+    batch = scenario.replace(links_per_ap=8).sample(1)
+    assert "nmse_db" not in gfra.measure(estimate("mmse-genie", batch), batch)

@@ -9,13 +9,19 @@ from torch import Tensor, nn
 from gfra_torch.channel.beams import is_white, with_floor
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.estimate import Estimate
+from gfra_torch.core.limits import require_memory
 from gfra_torch.core.observation import Observation, is_directed
 from gfra_torch.core.options import Share, checked
 from gfra_torch.core.tensors import along, power
-from gfra_torch.core.truth import Truth, paired
+from gfra_torch.core.truth import Batch, Truth, paired
 from gfra_torch.detection.activity_prior import CERTAIN, prior_log_odds
-from gfra_torch.detection.bounds.paths import evidence_in_space
+from gfra_torch.detection.bounds.paths import (
+    evidence_in_space,
+    evidence_of_window,
+    waveforms_of_window,
+)
 from gfra_torch.detection.decision import Decision
+from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.posterior.spatial import SpatialPosterior
 from gfra_torch.detection.receiver import Receiver
@@ -24,7 +30,9 @@ from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.detection.windows import Windows
 from gfra_torch.ops import formulas
 from gfra_torch.ops.backend import Task
+from gfra_torch.ops.choice import choose
 from gfra_torch.ops.pytorch.forms import covariance_factor
+from gfra_torch.runtime.precision import needs_double
 
 
 def with_true_levels(observation: Observation, truth: Truth) -> Observation:
@@ -69,9 +77,46 @@ class Genie(Receiver):
             return task._replace(operation=None, why_not=why_not)
         return task
 
+    def _over_paths(self, observation: Observation, truth: Truth) -> tuple[Windows, list[Batch]]:
+        """The windows in double precision and noise of power 1: together, and one by one."""
+        received = observation.received
+        size = received.nbytes * observation.codebook.num_columns  # a waveform for each column
+        require_memory(
+            f"the waveforms of {type(self).__name__} in {len(received)} windows",
+            2 * size,
+            "pass fewer windows at a time, as with chunk_windows",
+            self._space(observation),
+        )
+        needs_double(observation)  # refuses what is too loud even for that
+        windows = Windows.of(observation)
+        whitened = dataclasses.replace(observation, received=windows.received, snr=windows.ue_snr)
+        batch = Batch(whitened, truth)
+        return windows, [batch[window] for window in range(len(batch))]
+
+    def _with_waveforms(
+        self, observation: Observation, statistic: Tensor, windows: Sequence[Batch]
+    ) -> Estimate:
+        """The estimate whose modes are the window's symbols, which can hold any waveform."""
+        codebook = observation.codebook
+        received = observation.received
+        waveforms = torch.stack([waveforms_of_window(each).to(received) for each in windows])
+        if observation.extra_noise is not None:
+            waveforms = waveforms * (1 + observation.extra_noise).sqrt()[..., None, None, None]
+        mean = (codebook.matrix.mH.to(received)[:, None] @ waveforms)[..., 0, :]
+        in_double = received.new_ones(len(received), dtype=torch.bool)
+        answer = Inference(statistic.to(received.real), mean, in_double=in_double)
+        symbols = torch.eye(codebook.window_length).to(received)
+        modes = symbols.expand(codebook.num_columns, -1, -1)
+        estimate = self._decide(observation, answer)
+        return dataclasses.replace(estimate, modes=modes, mode_mean=waveforms)
+
 
 class MmseGenie(Genie):
-    """The posterior mean given the active columns and ρ: the floor for NMSE."""
+    """The posterior mean given the active columns and ρ: the lower bound on the NMSE.
+
+    It is told any delays, carrier offsets and Doppler spread too, and then estimates waveforms. If
+    the APs keep only some links, it cannot, and gives no channels in place of a false bound.
+    """
 
     takes_links = uses_covariance = True
 
@@ -83,6 +128,20 @@ class MmseGenie(Genie):
         if _is_directed(windows):
             return _true_statistic(windows), _mean_in_space(windows)
         return _true_statistic(windows), self.kernel(windows, _true_variance(windows)).mean()
+
+    def _aided(self, observation: Observation, truth: Truth) -> Estimate:
+        flat = super()._aided(observation, truth)
+        if truth.arrivals is None:
+            return flat
+        if observation.links is not None:
+            channels, mean, mode_mean = (
+                x[..., :0] for x in (flat.channels, flat.mean, flat.mode_mean)
+            )
+            return dataclasses.replace(flat, channels=channels, mean=mean, mode_mean=mode_mean)
+        _, windows = self._over_paths(observation, truth)
+        statistic = 2 * observation.codebook.support(truth.offset).float() - 1
+        found = self._with_waveforms(observation, statistic, windows)
+        return dataclasses.replace(found, compiled=flat.compiled)
 
 
 class VbGenie(Genie):
@@ -100,7 +159,9 @@ class DetectionBound(Genie):
     """Each UE's exact log-odds, given every other UE's activity and offset but not its fading.
 
     With independent activity, no receiver has fewer misses at the same false-alarm rate. Its
-    posterior mean is that of `MmseGenie`.
+    posterior mean is that of `MmseGenie`, and it is told the same of delays, carrier offsets and
+    motion. It is then a bound where paths fade independently, as the drawn ones do: at each
+    antenna, or with their link's spatial covariance.
 
     Args:
         activity_rate: The prior. A sweep fills in the scenario's. It shifts all scores alike.
@@ -133,10 +194,23 @@ class DetectionBound(Genie):
         return evidence, posterior.mean()
 
     def _aided(self, observation: Observation, truth: Truth) -> Estimate:
+        if truth.arrivals is not None:
+            return self._of_arrivals(observation, truth)
         if not is_directed(observation) or observation.received.dtype == torch.complex128:
             return super()._aided(observation, truth)
         # Taking a loud sender out of C cancels more digits than single precision has.
         return super()._aided(observation.double(), truth).to(observation.received)
+
+    def _of_arrivals(self, observation: Observation, truth: Truth) -> Estimate:
+        received = observation.received
+        self._require_links_taken(observation)
+        self._sizes(observation)
+        why_not = "the bound with delays, carrier offsets or motion has no compiled form"
+        choose(self._backend, Task(None, received.device, received.dtype, why_not=why_not))
+        together, windows = self._over_paths(observation, truth)
+        evidence = torch.stack([evidence_of_window(each) for each in windows])
+        prior = prior_log_odds(together, evidence.new_full((1,), self.activity_rate))
+        return self._with_waveforms(observation, evidence + prior, windows)
 
 
 def _is_directed(windows: Windows) -> bool:
@@ -157,7 +231,7 @@ def _in_space(windows: Windows) -> tuple[Tensor, Tensor]:
             return (snr.T[columns, :, None].sqrt() * pilots[columns, None])[..., None]
 
         used = support.nonzero()[:, 0]
-        found.append(evidence_in_space(received, covariance, windows.codebook, used, paths)[0])
+        found.append(evidence_in_space(received, covariance, windows.codebook, used, paths))
     return torch.stack(found), _mean_in_space(windows)
 
 

@@ -10,6 +10,7 @@ raises the log-likelihood by qᴴΔ·(I + S·Δ)⁻¹q − ln det(I + S·Δ). Fo
 takes out the column that it used and puts in this one, and a second Δ only takes that out.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -27,37 +28,30 @@ _NUMBERS = 2**21
 # Of a link's paths, the directions go that hold less than this share of the noise together with
 # all antennas, or this share of the link's energy.
 _FAINT, _ROUNDING = 1e-3, 1e-14
+# Clarke's spectrum is taken at no more Doppler shifts than the simulator gives a link.
+_MOST_DOPPLERS = 16
+
+#: Gives A of some columns, [column, ap, symbol, path].
+Paths = Callable[[Tensor], Tensor]
 
 
 def evidence_in_space(
-    received: Tensor,
-    covariance: Tensor,
-    codebook: Codebook,
-    used: Tensor,
-    paths: Callable[[Tensor], Tensor],
-) -> tuple[Tensor, Tensor]:
-    """For one window: Σλ [column], and the senders' mean waveforms [ap, column, symbol, antenna].
+    received: Tensor, covariance: Tensor, codebook: Codebook, used: Tensor, paths: Paths
+) -> Tensor:
+    """For one window: Σλ [column].
 
     Args:
         received: [ap, symbol, antenna], in noise of power 1.
         covariance: [ap, ue, antenna, antenna].
         used: The senders' columns.
-        paths: Gives A of some columns, [column, ap, symbol, path].
     """
     num_aps, length, size = received.shape
     spatial = with_floor(covariance.to(received))[None]
-
-    def shapes(columns: Tensor) -> Tensor:
-        return _fewest(paths(columns), size).permute(1, 0, 3, 2)[None]
-
     # With no sender, a column of no energy stands in.
     held = used if len(used) else used.new_zeros(1)
-    own = shapes(held) * bool(len(used))
+    own = _shapes(paths(held), size) * bool(len(used))
     of_senders = spatial[:, :, codebook.column_ue[held]]
     posterior = SpatialPosterior.of(received[None], own, _unit(own), of_senders)
-    matched = posterior.matched(own).view(*own.shape[:4], size)
-    waveforms = received.new_zeros(num_aps, codebook.num_columns, length, size)
-    waveforms[:, held] = (own.mT @ matched @ of_senders.mT)[0]
 
     place = torch.full_like(codebook.num_offsets, -1)
     place[codebook.column_ue[used]] = torch.arange(len(used), device=used.device)
@@ -67,14 +61,15 @@ def evidence_in_space(
     for sending in (False, True):
         chosen = ((sender >= 0) == sending).nonzero()[:, 0]
         for columns in chosen.split(step) if len(chosen) else ():
-            new, directions = shapes(columns), spatial[:, :, codebook.column_ue[columns]]
+            new = _shapes(paths(columns), size)
+            directions = spatial[:, :, codebook.column_ue[columns]]
             if sending:
                 old = own[:, :, sender[columns]]
                 both = _rise(posterior, torch.cat([old, new], 3), directions, old.shape[3])
                 evidence[columns] = both - _rise(posterior, old, directions, old.shape[3])
             else:
                 evidence[columns] = _rise(posterior, new, directions, 0)
-    return evidence, waveforms
+    return evidence
 
 
 def _rise(posterior: SpatialPosterior, shapes: Tensor, spatial: Tensor, leaving: int) -> Tensor:
@@ -94,6 +89,11 @@ def _unit(shapes: Tensor) -> Tensor:
     return torch.eye(shapes.shape[3]).to(shapes)
 
 
+def _shapes(paths: Tensor, num_antennas: int) -> Tensor:
+    """Aᵀ as a `SpatialPosterior` takes it."""
+    return _fewest(paths, num_antennas).permute(1, 0, 3, 2)[None]
+
+
 def _fewest(paths: Tensor, num_antennas: int) -> Tensor:
     """The same A·Aᴴ from fewer paths, where many lie close together."""
     if paths.shape[-1] == 1:
@@ -104,15 +104,37 @@ def _fewest(paths: Tensor, num_antennas: int) -> Tensor:
     return paths @ directions[..., -count:]
 
 
-def evidence_of_window(batch: Batch) -> tuple[Tensor, Tensor]:
-    """Σλ [column], and the senders' posterior mean waveforms [ap, column, symbol, antenna]."""
+def waveforms_of_window(batch: Batch) -> Tensor:
+    """The senders' posterior mean waveforms [ap, column, symbol, antenna]."""
+    codebook = batch.observation.codebook
+    received = batch.observation.received[0]
+    waveforms = received.new_zeros(len(received), codebook.num_columns, *received.shape[1:])
+    senders, used = _senders(batch)
+    if not len(senders):
+        return waveforms
+    paths = _paths(batch, used)
+    if (covariance := _directions(batch)) is None:
+        own = paths @ paths.mH
+        factor = torch.linalg.cholesky(identity_like(own) + own.sum(0))
+        waveforms[:, used] = (own @ torch.cholesky_solve(received, factor)).transpose(0, 1)
+        return waveforms
+    size = received.shape[-1]
+    shapes = _shapes(paths, size)
+    spatial = with_floor(covariance[None, :, senders].to(received))
+    posterior = SpatialPosterior.of(received[None], shapes, _unit(shapes), spatial)
+    matched = posterior.matched(shapes).view(*shapes.shape[:4], size)
+    waveforms[:, used] = (shapes.mT @ matched @ spatial.mT)[0]
+    return waveforms
+
+
+def evidence_of_window(batch: Batch) -> Tensor:
+    """Σλ [column]."""
     codebook = batch.observation.codebook
     truth = batch.truth
     received = batch.observation.received[0]
-    senders = truth.active[0].nonzero()[:, 0]
-    used = codebook.first_column[senders] + truth.offset[0, senders]
-    if (spatial := batch.observation.spatial_covariance) is not None and not is_white(spatial):
-        return evidence_in_space(received, spatial[0], codebook, used, partial(_paths, batch))
+    senders, used = _senders(batch)
+    if (spatial := _directions(batch)) is not None:
+        return evidence_in_space(received, spatial, codebook, used, partial(_paths, batch))
     paths = _paths(batch, used)
     own = paths @ paths.mH
     identity = torch.eye(codebook.window_length).to(received)
@@ -135,29 +157,52 @@ def evidence_of_window(batch: Batch) -> tuple[Tensor, Tensor]:
             columns = codebook.first_column[ues] + offset
             white = torch.einsum("klst,kltp->klsp", inverse, _paths(batch, columns))
             evidence[columns] = _ratios(white, inverse @ received).sum(1)
-    waveforms = received.new_zeros(len(received), codebook.num_columns, *received.shape[1:])
-    waveforms[:, used] = (own @ (whitener.mH @ (whitener @ received))).transpose(0, 1)
-    return evidence, waveforms
+    return evidence
+
+
+def _senders(batch: Batch) -> tuple[Tensor, Tensor]:
+    """One window's, and their columns."""
+    senders = batch.truth.active[0].nonzero()[:, 0]
+    first_column = batch.observation.codebook.first_column
+    return senders, first_column[senders] + batch.truth.offset[0, senders]
+
+
+def _directions(batch: Batch) -> Tensor | None:
+    """One window's spatial covariance, unless its antennas fade independently."""
+    covariance = batch.observation.spatial_covariance
+    return None if covariance is None or is_white(covariance) else covariance[0]
 
 
 def _paths(batch: Batch, columns: Tensor) -> Tensor:
-    """A of these columns: [column, ap, symbol, path]."""
+    """A of these columns: [column, ap, symbol, path]. Each Doppler shift counts as a path."""
     codebook = batch.observation.codebook
     snr, carrier, arrivals = batch.observation.snr, batch.truth.carrier, batch.truth.arrivals
-    assert snr is not None and carrier is not None
+    assert snr is not None and carrier is not None and arrivals is not None
     ues = codebook.column_ue[columns]
     pilots = codebook.matrix.T[columns]
-    amplitude = snr[0].T[ues].sqrt()[..., None]  # [column, ap, path]
-    waveform = codebook.sent_on()
-    copies = pilots[:, None]
-    if arrivals is not None:
-        waveform = codebook.sent_on(arrivals.roll_off)
-        delays, shares = (x[0].transpose(0, 1)[ues] for x in (arrivals.delays, arrivals.shares))
-        amplitude = amplitude * shares.sqrt()
-        copies = waveform.copies(pilots, delays.flatten(1)).mT
-    if carrier[0, ues].any():
-        copies = waveform.turned(copies, carrier[0, ues, None].double())
-    return (copies * amplitude.flatten(1)[..., None]).unflatten(1, amplitude.shape[1:]).mT
+    waveform = codebook.sent_on(arrivals.roll_off)
+    delays, shares = (x[0].transpose(0, 1)[ues] for x in (arrivals.delays, arrivals.shares))
+    copies = waveform.copies(pilots, delays.flatten(1)).mT if delays.any() else pilots[:, None]
+    dopplers = _dopplers(arrivals.highest_doppler, codebook.window_length)
+    amplitude = (snr[0].T[ues][..., None] * shares / len(dopplers)).sqrt()  # [column, ap, path]
+    found = []
+    for doppler in dopplers:
+        shift = carrier[0, ues, None].double() + doppler
+        turned = waveform.turned(copies, shift) if shift.any() else copies
+        found.append((turned * amplitude.flatten(1)[..., None]).unflatten(1, amplitude.shape[1:]))
+    return torch.cat(found, 2).mT
+
+
+def _dopplers(highest: float, length: int) -> list[float]:
+    """Shifts of equal power whose correlation over a window is Clarke's J₀, to within rounding.
+
+    They are Gauss and Chebyshev's nodes. With n of them, the error at a lag t is 2·J₂ₙ(2π·f·t).
+    """
+    half = math.pi * highest * length
+    count = 1
+    while count < _MOST_DOPPLERS and half ** (2 * count) > _ROUNDING * math.factorial(2 * count):
+        count += 1
+    return [highest * math.cos(math.pi * (node + 0.5) / count) for node in range(count)]
 
 
 def _ratios(paths: Tensor, samples: Tensor) -> Tensor:

@@ -273,9 +273,10 @@ def in_question(active: Tensor, observation: Observation | None) -> tuple[Tensor
 def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
     """The error's energy and the truth's in each window, over all APs and UEs.
 
-    These are ‖Ĝ − G‖² and ‖G‖². With delays, or modes, a link has no one coefficient, and they
-    are taken on each UE's waveform. Both are 0 where the estimate or the truth has no channels.
-    A sender whose offset the truth lacks is taken to have the estimate's likeliest.
+    These are ‖Ĝ − G‖² and ‖G‖². With delays, carrier offsets, motion or modes, a link has no one
+    coefficient, and they are taken on each UE's waveform. Both are 0 where the estimate or the
+    truth has no channels. A sender whose offset the truth lacks is taken to have the
+    estimate's likeliest.
     """
     if not (estimate.has_channels and batch.truth.has_channels):
         return (torch.zeros_like(estimate.score[:, 0]),) * 2

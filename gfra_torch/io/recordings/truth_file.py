@@ -38,7 +38,7 @@ def read_truth(path: PathLike, observation: Observation, is_recording: bool = Fa
     newest = None if is_recording else FORMAT_VERSION
     optional = [*list(_NUM_AXES)[1:], "timing"]
     arrays = named_arrays(source, ["active"], optional, newest, "a truth")
-    if arrays.pop("timing", None) is not None:  # with delays, one tap is not the channel
+    if arrays.pop("timing", None) is not None:  # one tap is then not all of the channel
         arrays.pop("channels", None)
     if source.suffix.lower() == ".mat":
         arrays = {k: _restored(v, _NUM_AXES[k], len(observation)) for k, v in arrays.items()}
