@@ -126,6 +126,27 @@ def upgraded_probe(job: str, answer: np.ndarray | None) -> np.ndarray | None:
     return None if answer is None or (job == "unsourced" and answer.shape == (3, 2)) else answer
 
 
+def is_counted_otherwise(job: str, settings: Mapping[str, object]) -> bool:
+    """Whether a point's counts had another meaning up to version 4, so that none may be added.
+
+    Traffic left out the packets that were still waiting. Scheduled UEs counted as senders, as a
+    recording's may have. The NMSE ignored carrier offsets and motion.
+    """
+    changed = "num_scheduled", "frequency_offset_hz", "speed_m_per_s", "recording_sha256"
+    priors = settings.get("activity_probability")
+    has_certain = isinstance(priors, list) and not {0, 1}.isdisjoint(priors)
+    return job == "traffic" or (
+        job == "windows" and (has_certain or any(map(settings.get, changed)))
+    )
+
+
+def upgraded_traffic_products(products: np.ndarray, quantities: Sequence[str]) -> np.ndarray:
+    """Up to version 4, a run counted the packets that ended in its slots, and no others."""
+    was = {"carried": "delivered", "followed": "ended", "undelivered": "lost"}
+    places = [quantities.index(was.get(name, name)) for name in quantities]
+    return products if len(products) == len(quantities) else products[np.ix_(places, places)]
+
+
 def is_saved_receiver(
     saved: Mapping[str, Untyped], name: object, options: Mapping[str, object], detector: nn.Module
 ) -> bool:

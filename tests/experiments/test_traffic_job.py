@@ -1,4 +1,5 @@
 import dataclasses
+import math
 import shutil
 
 import numpy as np
@@ -71,6 +72,36 @@ def test_scheduled_ues_are_not_among_the_senders_that_can_be_missed():
     assert row["miss_rate"] == pytest.approx(row["misses"] / row["transmissions"]) != 0
 
 
+def test_latency_percentiles_count_the_lost_packets_too():
+    """With one try, slotted ALOHA delivers e^(−load) of the packets, and nearly all at once."""
+    traffic = gfra.Traffic(load=0.4)
+    results = experiment(["aloha"], gfra.Scenario(), traffic=traffic, num_slots=2000, run_slots=500)
+    results = results.run()
+    (row,) = results.rows
+    assert row["loss_rate_low"] < 1 - math.exp(-0.4) < row["loss_rate_high"]
+    assert [row[f"latency_{percent}_slots"] for percent in (50, 95, 99)] == [1, math.inf, math.inf]
+    assert "never" in str(results)
+
+
+def test_short_runs_follow_their_slowest_packets_to_the_end():
+    """A packet that is alone waits for the next frame, and then for a random slot of that."""
+    traffic = gfra.Traffic(arrivals="periodic", load=1, frame_slots=8)
+    alone = {"name": "aloha", "num_channels": 10**6}
+    (row,) = experiment([alone], traffic=traffic, warm_up_slots=0, num_slots=800).run().rows
+    assert row["delivered"] == row["arrived"] > 700
+    assert row["mean_latency_slots"] == pytest.approx(3.5 + 4.5, abs=0.3)
+
+
+def test_a_backlog_counts_against_the_loss_and_the_latency():
+    traffic = gfra.Traffic(load=2, max_tries=1000, queue_length=1000, backoff_slots=20)
+    results = experiment(["aloha"], traffic=traffic, num_slots=64, run_slots=64).run()
+    (row,) = results.rows
+    assert row["lost"] == 0 < row["delivered"] == row["arrived"] - row["still_waiting"]
+    assert row["loss_rate"] == row["still_waiting"] / row["arrived"] > 0.5
+    assert row["latency_50_slots"] == math.inf and "still waiting" in str(results)
+    assert results.tables["latency"][-1]["late_rate"] == pytest.approx(row["loss_rate"])
+
+
 def test_a_burst_is_run_whole():
     traffic = gfra.Traffic(arrivals="beta", burst_slots=8, max_tries=3)
     row = experiment(traffic=traffic, warm_up_slots=None, run_slots=12).run().rows[1]
@@ -126,10 +157,33 @@ def test_the_shipped_experiments_run(cli, name):
     )
 
 
-def test_a_released_sweep_goes_on(tmp_path):
+def test_a_released_sweep_opens_and_is_counted_anew_where_it_grows(tmp_path):
     folder = shutil.copytree(ROOT / "tests/released/v1.4/traffic", tmp_path / "traffic")
     longer = dataclasses.replace(experiment(), num_slots=32)
-    assert [row["slots"] for row in longer.run(folder).rows] == [32, 32]
+    saved = gfra.load_results(folder).rows
+    written = np.loadtxt(
+        folder / "results.csv", delimiter=",", skiprows=1, usecols=(1,), quotechar='"'
+    )
+    assert [row["loss_rate"] for row in saved] == pytest.approx(written)
+    assert counts(longer.run(folder)) == counts(longer.run())  # the old counts meant something else
+
+
+def test_a_sweep_of_1_5_keeps_its_counts_as_it_grows(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/released/v1.5/traffic", tmp_path / "traffic")
+    (saved,) = gfra.load_results(folder).tallies[0].values()
+    (grown,) = experiment(["aloha"], num_slots=32).run(folder).tallies[0].values()
+    assert (saved.num_windows, grown.num_windows) == (24, 32) and grown.seconds > saved.seconds
+
+
+def test_old_counts_with_scheduled_ues_are_not_added_to(tmp_path):
+    """A point of format 4 differs from one of today only by its lack of a version."""
+    sweep = gfra.Experiment(["correlator"], SMALL.replace(num_scheduled=2), figures=[])
+    sweep = dataclasses.replace(sweep, num_windows=2, chunk_windows=2)
+    sweep.run(tmp_path)
+    path = tmp_path / "state/point-0000.npz"
+    np.savez(path, **{k: v for k, v in np.load(path).items() if k != "format_version"})
+    with pytest.warns(gfra.InputWarning, match="finished counts stay"):
+        sweep.run(tmp_path)
 
 
 def test_its_results_are_those_of_any_job(tmp_path):

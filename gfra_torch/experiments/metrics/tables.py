@@ -34,7 +34,7 @@ _TITLES = {
     "fronthaul_bits": "Fronthaul (bits)",
     "throughput": "Packets delivered a slot",
     "loss_rate": r"Packets lost (\%)",
-    "mean_latency_slots": "Mean latency (slots)",
+    "mean_latency_slots": "Deliveries' mean latency (slots)",
     "energy_per_packet_uj": r"Energy a packet ($\mu$J)",
     "error_rate": r"Misses and false messages (\%)",
     "windows": "Windows",

@@ -14,16 +14,11 @@ from gfra_torch.detection.detector import run
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.slots.results import LATENCIES, TrafficCounts
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.traffic.queues import (
-    Aloha,
-    CollisionChannel,
-    Delivered,
-    Losses,
-    Queues,
-    Sending,
-)
+from gfra_torch.simulation.traffic.queues import Aloha, CollisionChannel, Delivered, Queues, Sending
 from gfra_torch.simulation.traffic.settings import Traffic, arrivals
 from gfra_torch.simulation.traffic.site_slots import SiteSlots
+
+_LEAST_RUN_OUT = 32
 
 
 class _Radio:
@@ -71,39 +66,48 @@ def run_slots(
 ) -> TrafficCounts:
     """Start with empty queues at slot 0, and count what happens in the slots `counted`.
 
-    All receivers get the same site, arrivals and noise from one `draw`.
+    The run then goes on under the same traffic, until each packet that arrived in those slots is
+    delivered or lost: to stop sooner would leave out the slowest. It goes on for at most as many
+    slots again, or `_LEAST_RUN_OUT`. All receivers get the same site, arrivals and noise from one
+    `draw`.
     """
     site = SiteSlots(scenario, draw)
-    queues = Queues(traffic, site.num_ues, draw.numpy("protocol"))
+    queues = Queues(traffic, site.num_ues, draw.numpy("protocol"), counted)
     new_packets = arrivals(traffic, site.num_ues, draw.numpy("activity"))
     link: CollisionChannel | _Radio
     if isinstance(receiver, Aloha):
         link = CollisionChannel(receiver, traffic.frame_slots, draw.numpy("fading"))
     else:
         link = _Radio(receiver, site, device)
-    for slot in range(counted.start):
-        queues.end(link(slot, queues.begin(next(new_packets))))
-
-    queues.losses = losses = Losses()
     sums: dict[str, float] = defaultdict(float, runs=1, slots=len(counted))
     histogram = np.zeros(len(LATENCIES), np.int64)
     tally: Tally | None = None
-    began = time.perf_counter()
-    for slot in counted:
+    seconds = 0.0
+    losses = queues.losses
+    for slot in range(counted.stop + max(len(counted), _LEAST_RUN_OUT)):
+        if slot >= counted.stop and sums["delivered"] + losses.total == sums["arrived"]:
+            break
+        began = time.perf_counter()
         new = next(new_packets)
         sending = queues.begin(new)
         latencies = queues.end(link(slot, sending))
-        np.add.at(histogram, np.searchsorted(LATENCIES, latencies), 1)
+        followed = latencies[queues.is_counted(slot + 1 - latencies)]
+        np.add.at(histogram, np.searchsorted(LATENCIES, followed), 1)
+        sums["delivered"] += len(followed)
+        sums["latency"] += followed.sum()
+        if slot not in counted:
+            continue
         sums["arrived"] += len(new)
-        sums["delivered"] += len(latencies)
-        sums["latency"] += latencies.sum()
+        sums["carried"] += len(latencies)
         sums["transmissions"] += len(sending.ues)
         sums["energy_uj"] += site.energy_uj(sending)
         sums["waiting"] += queues.num_waiting
         if isinstance(link, _Radio) and link.tally is not None:
             sums["wrong_packets"] += link.wrong
             tally = link.tally if tally is None else tally + link.tally
-    lost = losses.overflowed + losses.expired + losses.given_up
-    sums.update(lost=lost, overflowed=losses.overflowed, expired=losses.expired)
-    sums["ended"] = lost + sums["delivered"]
-    return TrafficCounts.of_run(sums, histogram, time.perf_counter() - began, tally)
+        seconds += time.perf_counter() - began
+    sums.update(lost=losses.total, overflowed=losses.overflowed, expired=losses.expired)
+    sums["ended"] = sums["lost"] + sums["delivered"]
+    sums["followed"] = sums["arrived"]
+    sums["undelivered"] = sums["arrived"] - sums["delivered"]
+    return TrafficCounts.of_run(sums, histogram, seconds, tally)

@@ -40,19 +40,34 @@ class Losses:
     expired: int = 0
     given_up: int = 0
 
+    @property
+    def total(self) -> int:
+        """Of all three kinds."""
+        return self.overflowed + self.expired + self.given_up
+
 
 class Queues:
     """Each slot is one `begin` and one `end`.
 
+    Args:
+        counted: The slots whose new packets are followed; by default all.
+
     Attributes:
-        losses: So far.
+        losses: Of those packets, so far.
     """
 
-    def __init__(self, traffic: Traffic, num_ues: int, random: np.random.Generator) -> None:
-        size = 8 * num_ues * traffic.queue_length
-        require_memory("the queues", size, "use fewer UEs or a smaller queue_length")
+    def __init__(
+        self,
+        traffic: Traffic,
+        num_ues: int,
+        random: np.random.Generator,
+        counted: range = range(_NEVER),
+    ) -> None:
+        size = 8 * num_ues * (traffic.queue_length + 6)
+        require_memory("the queues", size, "lower num_ues or queue_length")
         self.traffic = traffic
         self.random = random
+        self.counted = counted
         self.losses = Losses()
         self.slot = 0
         self._arrived = np.zeros((num_ues, traffic.queue_length), np.int64)
@@ -71,11 +86,15 @@ class Queues:
         """Packets that are neither delivered nor lost."""
         return int(self._length.sum() - self._is_delivered.sum())
 
+    def is_counted(self, arrived: np.ndarray) -> np.ndarray:
+        """Whether the packets that arrived in these slots are followed."""
+        return (arrived >= self.counted.start) & (arrived < self.counted.stop)
+
     def begin(self, arrivals: np.ndarray) -> Sending:
         """Take in new packets at these UEs, and say who sends."""
         for ue in arrivals:
             if self._length[ue] == self.traffic.queue_length:
-                self.losses.overflowed += 1
+                self.losses.overflowed += self.slot in self.counted
             else:
                 self._arrived[ue, self._length[ue]] = self.slot
                 self._length[ue] += 1
@@ -128,8 +147,8 @@ class Queues:
         self._is_acknowledged[again] = False
 
     def _drop_first(self, ues: np.ndarray) -> int:
-        """Returns how many of those packets were never delivered."""
-        lost = int((~self._is_delivered[ues]).sum())
+        """Returns how many of those packets were followed, and never delivered."""
+        lost = int((~self._is_delivered[ues] & self.is_counted(self._arrived[ues, 0])).sum())
         self._arrived[ues, :-1] = self._arrived[ues, 1:]
         self._length[ues] -= 1
         self._packet[ues] += 1

@@ -1,0 +1,63 @@
+format_version: 1
+job: traffic
+receivers:
+- aloha
+scenario:
+  num_ues: 24
+  num_active: 20
+  activity_probability: null
+  window_length: 12
+  min_pilot_length: 9
+  max_pilot_length: 12
+  pilot_length: null
+  pilot_energy: per-symbol
+  pilot_seed: null
+  offset_bits: false
+  max_power_mw: 1
+  power_control: all
+  target_snr_db: null
+  noise_density_dbm_hz: -169.0
+  bandwidth_hz: 1000000.0
+  area_side_m: 400.0
+  ap_height_m: 10.0
+  wrap_around: true
+  gain_at_1km_db: -140.6
+  path_loss_exponent: 3.67
+  shadowing_db: 4.0
+  deployment_seed: null
+  gain_table: null
+  table_columns: null
+  table_unit: gain-db
+  table_variable: null
+  table_header: null
+  table_decimal: null
+  gain_error_db: 0.0
+  gain_bias_db: 0.0
+  noise_error_db: 0.0
+  rician_factor: 0.0
+  antenna_correlation: 0.0
+  frequency_offset_hz: 0.0
+  num_aps: 5
+  num_antennas: 2
+traffic:
+  arrivals: poisson
+  load: 3
+  stay_probability: 0.9
+  burst_slots: 2000
+  queue_length: 8
+  max_tries: 2
+  ack_slots: 0
+  ack_loss: 0.0
+  backoff_slots: 0
+  backoff_factor: 1.0
+  frame_slots: 1
+  copies: 1
+  deadline_slots: null
+sweep: {}
+cases: {}
+num_slots: 24
+run_slots: 8
+warm_up_slots: 2
+false_alarm: 0.001
+seed: 0
+style: screen
