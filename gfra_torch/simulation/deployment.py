@@ -125,7 +125,7 @@ def between(
         shadowing = correlated(
             shadowing, places.movedim(0, -1), distance_m, side if wraps else None
         )
-    gains = from_db(gains_db + settings.shadowing_db * shadowing)
+    gains = _passive(gains_db + settings.shadowing_db * shadowing)
     far = None if neighbours is None else _far_gain(settings, squared[..., -1])
     site = Deployment(gains, squared.sqrt(), None, neighbours, far, positions=(aps, ues))
     if not settings.has_directions:
@@ -177,6 +177,11 @@ def _mean_gain_db(settings: Settings, squared_m: Tensor) -> Tensor:
     return settings.gain_at_1km_db - 5 * settings.path_loss_exponent * (squared_m / 1e6).log10()
 
 
+def _passive(gains_db: Tensor) -> Tensor:
+    """Linear, and at most 1: close to an AP, the law would deliver more power than was sent."""
+    return from_db(gains_db.clamp_max(0))
+
+
 def _nearest(aps: Tensor, ues: Tensor, count: int, side: float) -> Tensor:
     """[batch, ap, count]: the nearest UEs on the torus, nearest first."""
     drops = zip(aps.permute(1, 2, 0).numpy(), ues.permute(1, 2, 0).numpy(), strict=True)
@@ -191,5 +196,5 @@ def _far_gain(settings: Settings, inner_squared_m: Tensor) -> Tensor:
     width = (area / math.pi / inner_squared_m).log().clamp_min(0)[..., None]
     rings = inner_squared_m[..., None] * (width * (torch.arange(32) + 0.5) / 32).exp()
     shadowing = math.exp((settings.shadowing_db * math.log(10) / 10) ** 2 / 2)
-    mean = (math.pi * rings * width * from_db(_mean_gain_db(settings, rings))).mean(-1)
+    mean = (math.pi * rings * width * _passive(_mean_gain_db(settings, rings))).mean(-1)
     return settings.num_ues / area * shadowing * mean

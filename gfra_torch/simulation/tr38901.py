@@ -24,6 +24,8 @@ _AP_HEIGHTS_M = {"umi": 10.0, "uma": 25.0, "rma": 35.0, "inf-sh": 8.0, "inf-dh":
 _STRAYS = 0.02
 # A height that is within this of its range is in it.
 _TOLERANCE_M = 1e-3
+# Path loss falls without limit as a link gets shorter, so no link is shorter than this.
+_SHORTEST_M = 1.0
 
 #: The most paths that a link has.
 NUM_PATHS = 29
@@ -109,11 +111,12 @@ def beyond_the_model(settings: Settings, inputs: Inputs) -> list[str]:
     else:
         near, far = _strays(settings, aps, ues, float(rise.mean()), ranges.distance_m)
         names, allowed = "area_side_m puts about", _STRAYS
-    for share, where in ((near, "nearer to"), (far, "farther from")):
+    shortest = f", and a link under {_SHORTEST_M:g} m counts as {_SHORTEST_M:g} m"
+    for share, where in ((near, f"nearer to an AP{shortest}"), (far, "farther from an AP")):
         if share > allowed:
             found.append(
                 f"{model} is for distances of {_span(nearest, farthest)} m, but {names} "
-                f"{100 * share:.3g} % of the UEs {where} an AP"
+                f"{100 * share:.3g} % of the UEs {where}"
             )
     return [f"{words}; its formulas are used all the same" for words in found]
 
@@ -241,6 +244,7 @@ def _links(tr38901: ModuleType, drop: _Drop, some: slice) -> tuple[Tensor, Tenso
     apart = aps[:, None] - ues
     if drop.wraps:  # each UE sees the nearest image of each AP
         apart[..., :2] -= drop.side_m * (apart[..., :2] / drop.side_m).round()
+    apart = _not_too_close(apart)
     indoors = torch.tensor([drop.indoors[some]]) | (drop.model in HALL_SIDES_M)
     bearings = torch.tensor(drop.orientations_deg, dtype=torch.float32).deg2rad()
     model = _model(tr38901, drop)
@@ -256,9 +260,19 @@ def _links(tr38901: ModuleType, drop: _Drop, some: slice) -> tuple[Tensor, Tenso
     )
     a, tau = model(1, 1.0)
     a = a[0, :, :, :, 0, :, 0].permute(2, 0, 1, 3)
+    gains = Paths(a, None).gains[..., None, None]
+    a = a / gains.clamp_min(1).sqrt()  # not even shadowing delivers more power than was sent
     # Sionna counts from the first path, and gives the clusters that a link lacks a whole second.
     tau = tau[0].double() + drop.travels * apart.double().norm(dim=-1, keepdim=True) / LIGHT_M_PER_S
     return a.contiguous(), tau.transpose(0, 1).where(a.any(2), 0)
+
+
+def _not_too_close(apart: Tensor) -> Tensor:
+    """Links [..., coordinate], with those that are too short stretched along the ground."""
+    ground_m = (_SHORTEST_M**2 - apart[..., 2] ** 2).clamp_min(0).sqrt()
+    bearing = apart[..., 1].atan2(apart[..., 0])
+    moved = torch.stack([ground_m * bearing.cos(), ground_m * bearing.sin(), apart[..., 2]], -1)
+    return moved.where(apart.norm(dim=-1, keepdim=True) < _SHORTEST_M, apart)
 
 
 def _model(tr38901: ModuleType, drop: _Drop) -> Untyped:

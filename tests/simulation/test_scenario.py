@@ -171,3 +171,9 @@ def test_a_carrier_offset_turns_the_phase_at_a_steady_rate():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(gfra.InputError, match=message):
         gfra.Scenario(**settings)
+
+
+def test_no_path_delivers_more_power_than_was_sent():
+    steep = gfra.Scenario(area_side_m=20, ap_height_m=0.1, path_loss_exponent=5, shadowing_db=12)
+    gains = steep.as_plan().path_gains
+    assert gains.max() == 1 > gains.median()

@@ -112,3 +112,15 @@ def test_a_direction_that_does_not_show_is_settled_by_num_aps_or_refused():
     assert gfra.Scenario(paths=(a, tau), num_active=1, num_aps=6).num_ues == 3
     with pytest.raises(gfra.InputError, match="which are the APs"):
         gfra.Scenario(paths=(a[:, :3], tau[:, :3]))
+
+
+@needs_codes
+@pytest.mark.filterwarnings("ignore:.*nearer to an AP")
+def test_a_ue_at_an_aps_place_has_the_gain_of_one_metre():
+    places = np.c_[50 * np.arange(12.0), np.zeros(12)]
+    hall = gfra.Scenario(
+        channel_model="inf-sl", ap_positions=places, ue_positions=places, num_active=1
+    )
+    gains_db = 10 * hall.as_plan().path_gains.diagonal().log10()
+    # Table 7.4.1-1, with a line of sight and 4.3 dB of shadowing.
+    assert gains_db.mean() == pytest.approx(-(31.84 + 19 * np.log10(3.5)), abs=4)
