@@ -7,7 +7,14 @@ from typing import Protocol, get_args
 
 import numpy as np
 
-from gfra_torch.core.errors import require, require_choice, require_count, require_number, warn
+from gfra_torch.core.errors import (
+    require,
+    require_choice,
+    require_count,
+    require_flags,
+    require_number,
+    warn,
+)
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.options import Count, Flag, checked
 from gfra_torch.io.paths import PathLike, existing
@@ -132,7 +139,8 @@ def read_captures(
     first_subcarrier: float | None = None,
     phase_compensation_hz: float | None = None,
     subcarrier_spacing_hz: float | None = None,
-) -> np.ndarray:
+    with_numbers: bool = False,
+) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
     """Samples [window, ap, symbol, antenna] from captures. Integers have a full scale of 1.
 
     Args:
@@ -157,6 +165,8 @@ def read_captures(
             the grid lies around that centre. For LTE's uplink it ends in .5.
         phase_compensation_hz: Undo NR's phase of each OFDM symbol for this carrier frequency.
         subcarrier_spacing_hz: For that, where the captures state no sample rate.
+        with_numbers: Return a pair: the samples, and each window's number [window]. Window n starts
+            at first_sample + n·window_step. One that a capture lacks samples of is left out.
 
     Example:
         >>> import numpy as np
@@ -170,7 +180,8 @@ def read_captures(
         subcarrier_spacing_hz is None or phase_compensation_hz is not None,
         "subcarrier_spacing_hz has no effect without phase_compensation_hz",
     )
-    return Captures(
+    require_flags(with_numbers=with_numbers)
+    captures = Captures(
         paths,
         window_length,
         first_sample=first_sample,
@@ -188,7 +199,8 @@ def read_captures(
             num_subcarriers, fft_size, prefix_length, first_subcarrier, phase_compensation_hz
         ),
         subcarrier_spacing_hz=subcarrier_spacing_hz,
-    ).whole()
+    )
+    return (captures.whole(), captures.numbers) if with_numbers else captures.whole()
 
 
 @checked
@@ -215,6 +227,9 @@ class Captures:
 
     Args:
         gap: Symbols between one window and the next, unless `window_step` is given.
+
+    Attributes:
+        numbers, times: [window]: each one's number, in which gaps count too, and its first sample.
     """
 
     @checked
@@ -270,7 +285,8 @@ class Captures:
             self.filter = MatchedFilter(ratio, roll_off)
         self.frequency_hz = common_frequency(captures, oversampling, roll_off)
         self.lines = timelines(captures, ignore_times)
-        self.times = self._whole_windows(first_sample, step, num_windows)
+        self.numbers = self._whole_windows(first_sample, step, num_windows)
+        self.times = first_sample + step * self.numbers
         antennas = len(self.by_ap[0]) * captures[0].num_channels
         self.shape = len(self.times), len(self.by_ap), window_length, antennas
 
@@ -315,7 +331,7 @@ class Captures:
         return self.filter.symbols(samples, times - first, self.length)
 
     def _whole_windows(self, first: float, step: float, count: int | None) -> np.ndarray:
-        """The times of the windows that every capture holds."""
+        """The numbers of the windows that every capture holds."""
         if count is not None:
             require_count("num_windows", count)
         span = self.span
@@ -328,23 +344,23 @@ class Captures:
         times = first + step * numbers
         whole = np.all([line.holds(times, times + span - 1e-6) for line in self.lines], 0)
         numbers = numbers[whole][:count]
-        times = times[whole][:count]
         require(
-            len(times) >= (count or 1),
-            f"{shortest.capture.name} holds {len(times)} whole windows of {self.length} symbols "
+            len(numbers) >= (count or 1),
+            f"{shortest.capture.name} holds {len(numbers)} whole windows of {self.length} symbols "
             f"from sample {first}, beside the others; expected at least {count or 1}",
         )
         if missing := int(numbers[-1]) + 1 - len(numbers):
             warn(
                 f"{missing} windows are left out where a capture has no samples, the first being "
-                f"window {np.argmax(numbers != np.arange(len(numbers)))}; the rest move up"
+                f"window {np.argmax(numbers != np.arange(len(numbers)))}; a result names each "
+                "other window by its own number, as read_captures does with with_numbers=True"
             )
         if count is None and min(ends) < max(ends):
             warn(
                 f"{shortest.capture.name} ends after {min(ends)} windows, so the rest of the "
                 "others is left out"
             )
-        return times
+        return numbers
 
 
 def _ratio(captures: list[Capture], ratio: float | None, symbol_rate_hz: float | None) -> float:

@@ -22,15 +22,21 @@ class ResultFile:
 
     It holds what the estimates have: channels, fine timing and packets only where there are any.
     With no path, it keeps as little as for a .csv, and writes nothing.
+
+    Args:
+        numbers: [window], each one's number in its captures, which may have gaps.
     """
 
-    def __init__(self, path: Path | None, observation: Observation) -> None:
+    def __init__(
+        self, path: Path | None, observation: Observation, numbers: np.ndarray | None = None
+    ) -> None:
         self.path = path
         self.suffix = ".csv" if path is None else path.suffix.lower()
         self.codebook = observation.codebook.to("cpu")
         self.observation = observation
         self.links = observation.links
         self.num_windows = len(observation)
+        self.numbers = np.arange(self.num_windows) if numbers is None else numbers
         self.arrays: dict[str, np.ndarray] = {}
 
     def add(self, first: int, estimate: Estimate) -> None:
@@ -72,7 +78,7 @@ class ResultFile:
         if self.suffix == ".csv":
             self._write_detections(self.path)
             return
-        arrays = dict(self.arrays)
+        arrays = self.arrays | {"window": self.numbers}
         if arrays["settled"].all():
             del arrays["settled"]
         if self.links is not None:
@@ -80,15 +86,14 @@ class ResultFile:
         if self.codebook.offset_bits:
             arrays["bits"] = self.codebook.decode(torch.from_numpy(arrays["offset"])).numpy()
         if self.suffix == ".mat":  # MATLAB's integers do not mix with its doubles
-            arrays |= {
-                k: arrays[k].astype(float) for k in ("offset", "bits", "links") if k in arrays
-            }
+            whole = "window", "offset", "bits", "links"
+            arrays |= {name: arrays[name].astype(float) for name in whole if name in arrays}
         used = {"threshold": threshold, "noise_power": noise_power}
         write_arrays(self.path, {**arrays, **used, "format_version": FORMAT_VERSION})
 
     def _write_detections(self, path: Path) -> None:
         at = self.arrays["active"].nonzero()
-        columns: dict[str, Iterable[object]] = {"window": at[0], "ue": at[1]}
+        columns: dict[str, Iterable[object]] = {"window": self.numbers[at[0]], "ue": at[1]}
         columns |= {name: self.arrays[name][at] for name in ("offset", "score")}
         if "delivered" in self.arrays:
             delivered = self.arrays["delivered"][at]

@@ -27,11 +27,18 @@ def truth_path(recording: Path) -> Path:
     return recording.with_suffix(f".truth{recording.suffix}")
 
 
-def read_truth(path: PathLike, observation: Observation, is_recording: bool = False) -> Truth:
+def read_truth(
+    path: PathLike,
+    observation: Observation,
+    is_recording: bool = False,
+    numbers: np.ndarray | None = None,
+) -> Truth:
     """The arrays of `Truth.from_arrays`, with channels for all UEs, checked against the windows.
 
     Args:
         is_recording: The file holds the samples too, and so has a recording's version.
+        numbers: [window], each one's number in its captures. What was sent knows nothing of the
+            radios' gaps, so the file has a row for each window in those too.
     """
     source = existing(path, "truth")
     require(source.suffix.lower() in READABLE, f"truth {source} must be a .npz, .mat or .h5 file")
@@ -40,8 +47,16 @@ def read_truth(path: PathLike, observation: Observation, is_recording: bool = Fa
     arrays = named_arrays(source, ["active"], optional, newest, "a truth")
     if arrays.pop("timing", None) is not None:  # one tap is then not all of the channel
         arrays.pop("channels", None)
+    count = len(observation) if numbers is None else int(numbers[-1]) + 1
     if source.suffix.lower() == ".mat":
-        arrays = {k: _restored(v, _NUM_AXES[k], len(observation)) for k, v in arrays.items()}
+        arrays = {k: _restored(v, _NUM_AXES[k], count) for k, v in arrays.items()}
+    if numbers is not None and count > len(numbers):
+        require(
+            all(each.ndim == _NUM_AXES[k] and len(each) >= count for k, each in arrays.items()),
+            f"{source} must have a row for each of {count} windows, also for those "
+            "that the captures lack",
+        )
+        arrays = {name: values[numbers] for name, values in arrays.items()}
     if "channels" in arrays:
         arrays["channels"] = _for_all_ues(arrays["channels"], observation)
     try:

@@ -7,7 +7,8 @@ import warnings
 import numpy as np
 import oracles
 import pytest
-from helpers import relative_error
+from helpers import gaussian, relative_error
+from scipy.io import loadmat
 from scipy.signal import resample
 
 import gfra_torch as gfra
@@ -57,6 +58,29 @@ def test_a_gap_at_one_ap_drops_its_windows_and_shifts_none(tmp_path, stamps):
     paths = [save(tmp_path, "a", [RAMP]), save(tmp_path, "b", [RAMP[:20], RAMP[26:]], segments)]
     with pytest.warns(gfra.InputWarning, match="2 windows are left out"):
         assert firsts(paths, 8) == [[n, n] for n in (0, 8, 32, 40, 48, 56)]
+        assert gfra.read_captures(paths, 8, with_numbers=True)[1].tolist() == [0, 1, 4, 5, 6, 7]
+
+
+@pytest.mark.filterwarnings("ignore:3 windows are left out")
+@pytest.mark.parametrize("suffix", ["csv", "npz", "mat"])
+def test_detections_keep_their_time_across_a_gap(cli, tmp_path, suffix):
+    """UE n sends in window n, and the radio drops windows 2 to 4."""
+    pilots = np.exp(2j * np.pi * np.random.default_rng(0).random((8, 16)))
+    samples = 10 * pilots + gaussian(np.random.default_rng(1), 8, 16)
+    segments = [{"global_index": 0}, {"sample_start": 32, "global_index": 80}]
+    capture = save(tmp_path, "a", [samples[:2], samples[5:]], segments)
+    np.savez("site.npz", pilots=pilots, gains=np.full((1, 8), 100.0), noise_power=1.0)
+    np.savez("truth.npz", active=np.eye(8))
+    words = "site.npz", "--captures", capture, "--window-length=16", "--receiver=evidence"
+    printed = cli("detect", *words, "--backend=torch", "--truth=truth.npz", f"--out=found.{suffix}")
+    if suffix == "csv":
+        windows, ues = np.loadtxt("found.csv", delimiter=",", skiprows=1, usecols=(0, 1)).T
+    else:
+        found = np.load("found.npz") if suffix == "npz" else loadmat("found.mat")
+        rows, ues = found["active"].nonzero()
+        windows = found["window"].ravel()[rows]
+    assert windows.tolist() == ues.tolist() == [0, 1, 5, 6, 7]
+    assert printed.splitlines()[-2].split()[1].startswith("<")  # no miss
 
 
 def test_captures_are_lined_up_by_their_start_times(tmp_path):
