@@ -2,7 +2,7 @@
 
 import html
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar, Generic
@@ -11,7 +11,7 @@ import numpy as np
 
 from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.plain import Untyped
-from gfra_torch.experiments.engine.ledger import C, Header, Identity
+from gfra_torch.experiments.engine.ledger import C, Header, Identity, PointIdentity
 from gfra_torch.experiments.metrics.rates import Row
 from gfra_torch.experiments.metrics.tables import latex_table
 from gfra_torch.experiments.plots import Look, StyleName
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS_IN_A_NOTEBOOK = 20
+#: Goes before the name of a swept setting, where the results have a column of that name already.
+RENAMED = "swept."
 
 
 @dataclass(repr=False)
@@ -198,13 +200,23 @@ class Results(ABC, Generic[C]):
             require(not value or name in self.looks, f"the results of {self.kind} take no {name}")
         return Look.parse(self.header.look, changes)
 
-    def _where(self, point: int) -> Row:
-        """A row's first columns: the case and the swept settings."""
+    def _where(self, point: int, taken: Collection[str] = ()) -> Row:
+        """A row's first columns: the case and the swept settings.
+
+        Args:
+            taken: The row's other columns. A user may have given a setting the name of one.
+        """
         places = self.header.identity.points
-        swept = dict.fromkeys(name for each in places for name in each.swept)
-        swept |= places[point].swept
-        cells = {name: str(v) if isinstance(v, list) else v for name, v in swept.items()}
-        return ({"case": places[point].case} if places[point].case else {}) | cells
+        cells: Row = {"case": places[point].case} if any(each.case for each in places) else {}
+        for name in dict.fromkeys(name for each in places for name in each.swept):
+            is_taken = name.lower() in ("case", self.label_column, *taken)
+            cells[RENAMED + name if is_taken else name] = self._setting(places[point], name)
+        return cells
+
+    def _setting(self, point: PointIdentity, name: str) -> object:
+        """Its value at a point, for a cell."""
+        value = point.swept.get(name)
+        return str(value) if isinstance(value, list) else value
 
 
 def place_of(row: Row) -> Row:

@@ -107,6 +107,22 @@ def test_recordings_give_the_counts_of_the_scenario_that_made_them():
         assert known(ours) == pytest.approx(known(theirs), rel=1e-4)
 
 
+@pytest.mark.parametrize("name", ["active", "Windows", "receiver", "case"])
+def test_a_users_name_for_an_axis_overwrites_no_column(name, tmp_path):
+    entries = [
+        {"recording": WEAK.sample(2, seed), "at": {name: 100 + seed}, "label": "hall" * seed}
+        for seed in range(2)
+    ]
+    results = gfra.Experiment(["correlator"], recordings=entries, figures=[]).run(tmp_path)
+    for rows in (results.rows, WindowResults.read(tmp_path).rows):
+        rows = [{key.lower(): value for key, value in row.items()} for row in rows]
+        assert [row[f"swept.{name.lower()}"] for row in rows] == [100, 101]
+        own = [[row[key] for key in ("case", "receiver", "windows", "active")] for row in rows]
+        assert own == [[case, "correlator", 2, 2 * WEAK.num_active] for case in ("", "hall")]
+    assert "hall" in str(results)
+    assert WindowResults.read(tmp_path).header.identity.points[1].swept == {name: 101}
+
+
 def test_a_sweep_over_recordings_resumes_from_its_settings_and_notices_other_data(cli, tmp_path):
     def experiment(seed):
         entries = [

@@ -209,10 +209,10 @@ class TrafficResults(Results[TrafficCounts]):
         rows: list[Row] = []
         for point, tallies in enumerate(self.tallies):
             for place, counts in sorted(tallies.items()):
-                start = self._where(point) | {"receiver": identity.receivers[place].label}
+                label = {"receiver": identity.receivers[place].label}
                 is_main = name == "results"
                 own = [counts.columns(identity.false_alarm)] if is_main else counts.late_shares()
-                rows += [{**start, **each} for each in own]
+                rows += [{**self._where(point, each), **label, **each} for each in own]
         return rows
 
     def _text(self, rows: list[Row]) -> str:

@@ -19,7 +19,7 @@ from gfra_torch.experiments.metrics.rates import Interval, Row, number, reliabil
 from gfra_torch.experiments.metrics.tables import results_table
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.plots import FIGURES, Look, Plotted
-from gfra_torch.experiments.results import Results
+from gfra_torch.experiments.results import RENAMED, Results
 from gfra_torch.io.paths import reading
 from gfra_torch.io.settings_file import read_settings
 
@@ -217,15 +217,18 @@ class WindowResults(Results[Tally]):
                 if identity.receivers[place].detects
                 for values in self.curve(name, point, place).tolist()
             ]
-        swept = dict.fromkeys(setting for point in identity.points for setting in point.swept)
-        rows = []
-        for (index, place), metrics in self._cells.items():
-            point = identity.points[index]
-            where: Row = {"case": point.case} if point.case else {}
-            where |= {setting: point.scenario[setting] for setting in swept}
-            rows.append({**where, "receiver": identity.receivers[place].label, **metrics})
-        blank = dict.fromkeys(column for row in rows for column in row)
-        return [blank | row for row in rows]
+        blank = dict.fromkeys(column for metrics in self._cells.values() for column in metrics)
+        places = [self._where(point, blank) for point in range(len(identity.points))]
+        return [
+            places[point] | {"receiver": identity.receivers[place].label} | blank | metrics
+            for (point, place), metrics in self._cells.items()
+        ]
+
+    def _setting(self, point: PointIdentity, name: str) -> object:
+        """A point has a value even for a setting that only other cases sweep."""
+        if "recording_sha256" in point.scenario and name in point.swept:
+            return point.swept[name]
+        return point.scenario[name]
 
     def _text(self, rows: list[Row]) -> str:
         return results_table(rows, self.header.identity.false_alarm)
@@ -249,6 +252,9 @@ def _points_of(rows: Sequence[Row], folder: Path) -> list[PointIdentity]:
 
 
 def _point_of(row: Row, settings: Untyped) -> PointIdentity:
+    def cell(name: str) -> object:
+        return row[RENAMED + name.lower() if RENAMED + name.lower() in row else name.lower()]
+
     case = str(row.get("case", ""))
     cases = {str(name): changes for name, changes in settings["cases"].items()}
     own = (changes for name, changes in cases.items() if case == name or case.endswith(f", {name}"))
@@ -256,6 +262,6 @@ def _point_of(row: Row, settings: Untyped) -> PointIdentity:
     axes = [names_of(axis) for axis in sweep]
     if settings.get("recordings"):  # their own axes come first
         at = (name for each in settings["recordings"] for name in each.get("at", {}))
-        axes = [[name] for name in dict.fromkeys(at) if row[name.lower()] is not None] + axes
-    swept = {name: row[name.lower()] for name in itertools.chain(*axes)}
+        axes = [[name] for name in dict.fromkeys(at) if cell(name) is not None] + axes
+    swept = {name: cell(name) for name in itertools.chain(*axes)}
     return PointIdentity(case, swept, linked=axes[0][1:] if axes else None)
