@@ -37,7 +37,7 @@ def correlated(normals: Tensor, places: Tensor, distance_m: float, side_m: float
     require_memory(
         f"the shadowing of {count} UEs",
         32 * count**2,
-        "leave shadowing_distance_m out, or use fewer UEs",
+        "set shadowing_distance_m to 0, or lower num_ues",
     )
     if side_m is not None:
         turn = 2 * math.pi / side_m

@@ -232,8 +232,8 @@ def _drawn(drop: _Drop) -> tuple[Tensor, Tensor]:
         a, tau = map(torch.cat, zip(*parts, strict=True))
     require(
         a.isfinite().all() and tau.isfinite().all(),
-        f"channel_model {drop.model} has no value for these positions; check the heights, and that "
-        "no UE stands at an AP",
+        f"channel_model {drop.model} has no value for these positions; keep the heights and "
+        "distances within its ranges",
     )
     return a, tau
 

@@ -110,8 +110,12 @@ def test_what_is_not_modelled_is_refused_by_name(settings):
 
 
 def test_no_ue_is_the_worst_where_every_window_is_a_new_drop():
+    found = gfra.predict(SMALL, **QUICK)
     with pytest.warns(gfra.InputWarning, match="deployment_seed"):
-        _ = gfra.predict(SMALL, **QUICK).worst_miss_rate
+        _ = found.ue_miss_rates
+    with pytest.raises(gfra.InputError, match="set deployment_seed"):
+        _ = found.worst_miss_rate
+    assert gfra.predict(SMALL.replace(deployment_seed=0), **QUICK).worst_miss_rate > 0
     with pytest.raises(gfra.InputError, match="one site"):
         gfra.dimension(SMALL, 1e-3, of="worst")
 

@@ -84,7 +84,9 @@ class Genie(Receiver):
         require_memory(
             f"the waveforms of {type(self).__name__} in {len(received)} windows",
             2 * size,
-            "pass fewer windows at a time, as with chunk_windows",
+            "pass fewer windows at a time, as with chunk_windows"
+            if len(received) > 1
+            else "lower num_aps, num_ues, num_antennas or window_length",
             self._space(observation),
         )
         needs_double(observation)  # refuses what is too loud even for that

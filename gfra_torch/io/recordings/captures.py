@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Protocol, get_args
 
 import numpy as np
@@ -68,6 +69,8 @@ def arranged(
         for capture in group or [open_raw(file, sample_type, num_channels)]
     ]
     _require_alike(captures)
+    rate = next((capture.rate for capture in captures if capture.rate), None)
+    captures = [replace(capture, rate=rate) for capture in captures]  # they all have the same
     found = per_ap * captures[0].num_channels
     require(
         num_antennas in (None, found),
@@ -257,7 +260,7 @@ class Captures:
         captures = [capture for own in self.by_ap for capture in own]
         ratio = oversampling = _ratio(captures, samples_per_symbol, symbol_rate_hz)
         self.length = window_length
-        self.rate_hz = next((capture.rate for capture in captures if capture.rate), None)
+        self.rate_hz = captures[0].rate
         self.span = (window_length - 1) * ratio + 1
         self.filter: _ToSymbols | None = demodulator
         frame = window_length + gap
@@ -347,7 +350,8 @@ class Captures:
         require(
             len(numbers) >= (count or 1),
             f"{shortest.capture.name} holds {len(numbers)} whole windows of {self.length} symbols "
-            f"from sample {first}, beside the others; expected at least {count or 1}",
+            f"from sample {first}, beside the others; expected at least {count or 1}; lower "
+            + ("num_windows" if len(numbers) else "first_sample or window_length"),
         )
         if missing := int(numbers[-1]) + 1 - len(numbers):
             warn(
@@ -367,8 +371,11 @@ def _ratio(captures: list[Capture], ratio: float | None, symbol_rate_hz: float |
     if symbol_rate_hz is not None:
         require(ratio is None, "give samples_per_symbol or symbol_rate_hz, not both")
         require_number("symbol_rate_hz", symbol_rate_hz, 0, strict=True)
-        rates = [capture.rate for capture in captures if capture.rate]
-        require(rates, "the captures state no core:sample_rate; give samples_per_symbol")
-        ratio = rates[0] / symbol_rate_hz
+        require(
+            captures[0].rate,
+            "the captures state no core:sample_rate; give samples_per_symbol in place of "
+            "symbol_rate_hz",
+        )
+        ratio = (captures[0].rate or 0) / symbol_rate_hz
     require_number("samples_per_symbol", 1 if ratio is None else ratio, 1, 256)
     return ratio or 1

@@ -109,8 +109,11 @@ def _apart(capture: Capture, one: Segment, other: Segment, expected: int) -> int
     if one.time is None or other.time is None or (one.time == other.time and not expected):
         return 0
     if not capture.rate:
-        if not expected:
-            warn(f"{capture.name} starts at another time, but has no core:sample_rate to place it")
+        if one.time != other.time:
+            warn(
+                f"{capture.name} has time stamps but no core:sample_rate to place them by, so any "
+                f"gap or late start goes unseen; state the rate in its metadata, or {_IF_WRONG}"
+            )
         return 0
     rate = Fraction(capture.rate)
     excess = (other.time - one.time) * rate - expected
@@ -149,7 +152,7 @@ def common_frequency(
             f"{capture.name} has core:frequency {frequency_hz:.12g} Hz, but most samples have "
             f"{common:.12g}"
         )
-        require(capture.rate, f"{finding}, and without core:sample_rate that cannot be corrected")
+        require(capture.rate, f"{finding}; to have that corrected, state core:sample_rate")
         require(
             abs(frequency_hz - common) <= room * (capture.rate or 0) / samples_per_symbol,
             f"{finding}, so it does not hold the signal's whole band",

@@ -20,9 +20,9 @@ from gfra_torch.planning.prediction.interference import require_modelled
 from gfra_torch.planning.prediction.prediction import (
     Prediction,
     draws_that_fit,
-    keeps_places,
     predict,
     require_percentage,
+    require_places,
 )
 from gfra_torch.simulation.power import PowerRule, powers_of
 from gfra_torch.simulation.scenario import Scenario
@@ -90,10 +90,8 @@ def dimension(
     require_modelled(scenario)
     require_choice("quantity to find", find, get_args(Sought))
     percent = percentage_of(of)
-    require(
-        percent is None or keeps_places(scenario),
-        "a target for the worst UE or a percentile is for one site; set deployment_seed",
-    )
+    if percent is not None:
+        require_places(scenario, "a target for the worst UE or a percentile")
 
     def rate(found: Prediction) -> float:
         return found.miss_rate if percent is None else found.percentile(percent)
@@ -172,7 +170,7 @@ def _least_power(
     high = most if is_db else 10 * math.log10(most)
     low = min(own_db, high - 10)
     while excess(low) <= 0:
-        require(low > _LEAST_DB, f"any power meets the target {target:g}; choose a lower one")
+        require(low > _LEAST_DB, f"any power meets the target {target:g}; give a lower target")
         low, high = low - 10, low
     least = brentq(excess, low, high, xtol=_STEP_DB) if excess(high) < 0 else high
     while excess(least) > 0 and value(least) < most:
@@ -194,7 +192,7 @@ def _power_setting(scenario: Scenario) -> tuple[str, float]:
 def _lengths(scenario: Scenario) -> tuple[int, Callable[[int], Scenario]]:
     require(
         scenario.pilot_family is not None and scenario.plan is None,
-        "pilot_length cannot be sought with your own pilots or plan",
+        "pilot_length cannot be sought with your own pilots or plan; leave those out",
     )
     require(
         scenario.stated_waveform is None,
@@ -220,7 +218,8 @@ def _aps(scenario: Scenario) -> tuple[int, Callable[[int], Scenario]]:
     angles = scenario.array_orientation_deg
     require(
         positions is not None or not isinstance(angles, list),
-        "num_aps cannot be sought with an array_orientation_deg for each AP, but no ap_positions",
+        "num_aps cannot be sought with an array_orientation_deg for each AP, but no ap_positions; "
+        "give those, or one angle for all",
     )
 
     def at(count: int) -> Scenario:

@@ -83,7 +83,7 @@ class Prediction:
         if not self.has_places:
             warn(
                 "each window of this scenario is a new drop, so its UEs differ by chance alone; "
-                "for one site's, set deployment_seed and pilot_seed"
+                "for one site's, set deployment_seed"
             )
         return self._ue_miss_rates
 
@@ -96,6 +96,7 @@ class Prediction:
         """The miss rate that this percentage of the grant-free UEs does not exceed. A number
         between 0 and 1 looks like a share, and is refused."""
         share = require_percentage("percent", percent) / 100
+        require_places(self.scenario, "the worst UE or a percentile")
         with torch.device("cpu"):
             rates = self.ue_miss_rates[grant_free(self.scenario)].sort().values
         return float(rates[max(0, math.ceil(round(share * len(rates), 9)) - 1)])
@@ -175,6 +176,11 @@ def predict(
         interval = max(0.0, mean - width), min(1.0, mean + width)
         each = pairs.ues.bincount(misses) / counts
     return Prediction(scenario, false_alarm, threshold, mean, interval, each)
+
+
+def require_places(scenario: Scenario, what: str) -> None:
+    """Over new drops, every UE has the mean rate, which would pass for the worst one's."""
+    require(keeps_places(scenario), f"{what} is for one site; set deployment_seed")
 
 
 def draws_that_fit(scenario: Scenario, num_draws: int | None) -> int:
@@ -278,10 +284,7 @@ def coverage(scenario: Scenario, threshold: float) -> Coverage:
         sampler = Sampler(scenario, scenario.inputs, 1, Draw(0))
         if sampler.site.positions is None:
             raise InputError(f"a coverage map needs positions, and {scenario.gain_source} has none")
-        require(
-            scenario.deployment_seed is not None or scenario.ap_positions is not None,
-            "a coverage map is of one site; set deployment_seed",
-        )
+        require_places(scenario, "a coverage map")
         aps, ues = sampler.site.positions
         x, y = _lines(scenario, aps[:2, 0], ues[:2, 0])
         places = torch.cartesian_prod(y, x).T.flip(0)

@@ -89,6 +89,9 @@ def test_captures_are_lined_up_by_their_start_times(tmp_path):
     with pytest.warns(gfra.InputWarning, match="3 samples apart"):
         assert firsts([early, late], 8, first_sample=3, num_windows=2) == [[3, 3], [11, 11]]
     assert firsts([early, late], 8, num_windows=1, ignore_times=True) == [[0, 3]]
+    late = save(tmp_path, "b", [RAMP[3:]], [{"datetime": f"{START}.000003000Z"}], sample_rate=None)
+    with pytest.warns(gfra.InputWarning, match="3 samples apart"):  # at the other's rate
+        assert firsts([early, late], 8, first_sample=3, num_windows=1) == [[3, 3]]
 
 
 def test_each_ap_gets_its_own_samples_from_a_glob_an_archive_or_a_collection(tmp_path):
