@@ -74,7 +74,7 @@ def calibrate_threshold(
     observation = pipeline.informed(observation)
     if observation.snr is None:
         raise InputError(
-            "false_alarm simulates the gains, so it needs them; without, set threshold instead"
+            "false_alarm simulates the gains, so it needs them; when blind, set threshold"
         )
     detector = chosen_for(detector, pipeline.prepared(observation))
     loads = _loads(detector, observation, num_active)

@@ -37,7 +37,7 @@ class ResultFile:
         self.links = observation.links
         self.num_windows = len(observation)
         self.numbers = np.arange(self.num_windows) if numbers is None else numbers
-        self.arrays: dict[str, np.ndarray] = {}
+        self.arrays: dict[str, np.ndarray] = {} if numbers is None else {"window": numbers}
 
     def add(self, first: int, estimate: Estimate) -> None:
         """Keep the estimate of the windows from `first` on."""
@@ -78,7 +78,7 @@ class ResultFile:
         if self.suffix == ".csv":
             self._write_detections(self.path)
             return
-        arrays = self.arrays | {"window": self.numbers}
+        arrays = dict(self.arrays)
         if arrays["settled"].all():
             del arrays["settled"]
         if self.links is not None:
