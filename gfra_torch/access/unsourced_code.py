@@ -6,14 +6,26 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Annotated, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gfra_torch.core.errors import require, require_count, require_flags, require_number
-from gfra_torch.core.options import Whole, checks_names, require_limits
+from gfra_torch.core.errors import require
+from gfra_torch.core.limits import require_memory
+from gfra_torch.core.options import (
+    Flag,
+    Length,
+    Limits,
+    NumAntennas,
+    NumAps,
+    NumUes,
+    Rate,
+    Whole,
+    checks_names,
+    require_limits,
+)
 from gfra_torch.core.plain import called, fields_of
 from gfra_torch.core.tensors import Numbers, numeric
 from gfra_torch.core.waveforms.single_carrier import SingleCarrier
@@ -85,10 +97,8 @@ def laid_out(purpose: Purpose, chosen: Mapping[str, object]) -> Layout:
     _require_feasible(purpose)
     bits, symbols, senders, num_aps, _, delays = purpose
 
-    def count(name: str, usual: int, least: int = 1) -> int:
-        value = usual if chosen[name] is None else chosen[name]
-        require_count(name, value, least)
-        return cast(int, value)
+    def count(name: str, usual: int) -> int:
+        return usual if chosen[name] is None else cast(int, chosen[name])
 
     # Over many APs, shorter slots lose nothing and take less time.
     wanted = min(_SYMBOLS_A_BIT * bits, _LONGEST_SLOT) / (1 if num_aps == 1 else 2)
@@ -113,14 +123,8 @@ def laid_out(purpose: Purpose, chosen: Mapping[str, object]) -> Layout:
         count("pool_size", _power_of_two(min(pool, most))),
         pilot_length,
         data_symbols,
-        require_number(
-            "pilot_share",
-            _PILOT_SHARE if chosen["pilot_share"] is None else chosen["pilot_share"],
-            0,
-            1,
-            strict=True,
-        ),
-        count("check_bits", _CHECK_BITS, POLAR_CRC_BITS),
+        cast(float, chosen["pilot_share"] or _PILOT_SHARE),
+        count("check_bits", _CHECK_BITS),
         count("list_size", _LIST_SIZE),
     )
     for name in ("num_slots", "pool_size", "list_size"):
@@ -141,15 +145,15 @@ def laid_out(purpose: Purpose, chosen: Mapping[str, object]) -> Layout:
         f"{data_symbols} data_symbols cannot carry {payload} bits and their check: a codeword "
         f"takes from {-(-(payload + layout.check_bits) // 2)} to {MAX_POLAR_LENGTH // 2} in QPSK",
     )
+    require_memory(
+        f"a pool of {layout.pool_size} pilots of {pilot_length} symbols",
+        48 * layout.pool_size * pilot_length,
+        "lower pool_size or pilot_length",
+    )
     return layout
 
 
 def _require_feasible(purpose: Purpose) -> None:
-    require_count("bits", purpose.bits, _LEAST_PAYLOAD + 4)
-    require_count("symbols", purpose.symbols, 32)
-    for name in ("usual_senders", "num_aps", "num_antennas"):
-        require_count(name, purpose._asdict()[name])
-    require_flags(delays=purpose.delays)
     antennas = purpose.num_aps * purpose.num_antennas
     most = max(1, antennas * purpose.symbols // purpose.bits)
     require(
@@ -229,20 +233,20 @@ class UnsourcedCode:
         (torch.Size([2, 3200]), 3200)
     """
 
-    bits: int = 100
-    symbols: int = 3200
-    usual_senders: int = 100
-    num_aps: int = 1
-    num_antennas: int = 50
+    bits: Annotated[int, Limits(_LEAST_PAYLOAD + 4, 1100)] = 100
+    symbols: Annotated[int, Limits(32, 10**7)] = 3200
+    usual_senders: NumUes = 100
+    num_aps: NumAps = 1
+    num_antennas: NumAntennas = 50
     _: dataclasses.KW_ONLY
-    delays: bool = False
-    num_slots: int | None = None
-    pool_size: int | None = None
-    pilot_length: int | None = None
-    data_symbols: int | None = None
-    pilot_share: float | None = None
-    check_bits: int | None = None
-    list_size: int | None = None
+    delays: Flag = False
+    num_slots: Length | None = None
+    pool_size: NumUes | None = None
+    pilot_length: Length | None = None
+    data_symbols: Annotated[int, Limits(1, MAX_POLAR_LENGTH // 2)] | None = None
+    pilot_share: Rate | None = None
+    check_bits: Annotated[int, Limits(POLAR_CRC_BITS, 256)] | None = None
+    list_size: Annotated[int, Limits(1, 4096)] | None = None
     seed: Whole = 0
 
     def __post_init__(self) -> None:
@@ -293,6 +297,11 @@ class UnsourcedCode:
         require(((messages == 0) | (messages == 1)).all(), "bits must be 0 or 1")
         flat = messages.flatten(0, -2) == 1
         layout = self.layout
+        require_memory(
+            f"{len(flat)} codewords of {self.symbols} symbols",
+            torch.complex64.itemsize * len(flat) * self.symbols,
+            "encode fewer messages at a time, or lower symbols",
+        )
         codewords = torch.zeros(len(flat), self.symbols, dtype=torch.complex64, device=flat.device)
         if len(flat):
             slot, pilot = self.places(flat)

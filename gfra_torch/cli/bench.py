@@ -9,7 +9,8 @@ import torch
 from gfra_torch.builder import receiver
 from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core.devices import usable_device
-from gfra_torch.core.errors import require, require_choice, require_count
+from gfra_torch.core.errors import require, require_choice
+from gfra_torch.core.options import Count, Rounds, require_as
 from gfra_torch.experiments.bench import backends, processes, receivers
 from gfra_torch.experiments.bench.iteration import FLOOR, TUNED, iteration_seconds
 from gfra_torch.experiments.bench.processes import first_use_seconds
@@ -74,8 +75,8 @@ def run(words: list[str]) -> None:
     usual_count = _CPU_WINDOWS if on_cpu else _GPU_WINDOWS
     count = usual_count if settings.num_windows is None else settings.num_windows
     repeats = settings.repeats
-    require_count("num_windows", count)
-    require_count("repeats", repeats)
+    require_as(Count, num_windows=count)
+    require_as(Rounds, repeats=repeats)
     for part in settings.parts:
         require_choice("part", part, _PARTS)
     require(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gfra_torch.core.errors import require
 from gfra_torch.core.limits import require_memory
-from gfra_torch.core.options import Count, checked
+from gfra_torch.core.options import Length, checked
 from gfra_torch.core.tensors import Numbers, differentiated, numeric, power, require_finite
 from gfra_torch.core.waveforms.single_carrier import SingleCarrier, shifted
 from gfra_torch.core.waveforms.stated import require_waveform
@@ -46,7 +46,7 @@ class Codebook:
     def __init__(
         self,
         pilots: Numbers,
-        window_length: Count,
+        window_length: Length,
         pilot_lengths: Numbers | None = None,
         offset_bits: bool = False,
         waveform: Waveform | None = None,

@@ -81,13 +81,12 @@ def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
         raise InputError(f"unknown {what} '{value}'{hint}; expected one of: {', '.join(known)}")
 
 
-def require_count(name: str, value: object, least: int = 1) -> None:
-    """Require a whole number of at least `least`."""
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    require(
-        whole and value >= least,  # type: ignore[operator]
-        f"{name} must be a whole number of at least {least}, got {value!r}",
-    )
+def require_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
+    """Require a whole number from `least` to `most`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    if int(value) > most:
+        raise InputError(f"{name} must be at least {least} and at most {most:,}, got {value:,}")
 
 
 def require_number(

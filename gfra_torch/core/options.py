@@ -41,12 +41,17 @@ class Limits:
         """As the manual's reference shows it."""
         words = ("above", "below") if self.strict else ("at least", "at most")
         ends = zip(words, (self.low, self.high), strict=True)
-        return " and ".join(f"{word} {end:g}" for word, end in ends if math.isfinite(end)) or "any"
+        parts = (
+            f"{word} {end:{',' if isinstance(end, int) else 'g'}}"
+            for word, end in ends
+            if math.isfinite(end)
+        )
+        return " and ".join(parts) or "any"
 
 
 #: True or False, and no text: "no" would count as true.
 Flag = Annotated[bool, Limits()]
-Count = Annotated[int, Limits(1)]
+#: A seed or an index. It is no size, and so has no upper limit.
 Whole = Annotated[int, Limits(0)]
 Real = Annotated[float, Limits()]
 NonNegative = Annotated[float, Limits(0)]
@@ -54,6 +59,22 @@ Positive = Annotated[float, Limits(0, strict=True)]
 #: A probability that can be neither 0 nor 1, such as a false-alarm rate.
 Rate = Annotated[float, Limits(0, 1, strict=True)]
 Share = Annotated[float, Limits(0, 1)]
+
+# Sizes. Each limit lies far above real use, and stops a slip of the keyboard by its name. What
+# several sizes take together is for `limits.require_memory` to refuse.
+NumAps = Annotated[int, Limits(1, 10**5)]
+NumAntennas = Annotated[int, Limits(1, 10**5)]
+#: UEs, senders, or the pilots of a pool.
+NumUes = Annotated[int, Limits(1, 10**7)]
+#: Symbols, subcarriers, slots or packets that are held at once.
+Length = Annotated[int, Limits(1, 10**6)]
+#: Iterations, passes, steps or repeats of work that cannot stop and resume.
+Rounds = Annotated[int, Limits(1, 10**6)]
+NumLayers = Annotated[int, Limits(1, 10**4)]
+MAX_WORKERS = 1024
+#: Any other size, such as the windows of a sweep.
+Count = Annotated[int, Limits(1, 10**9)]
+CountOrZero = Annotated[int, Limits(0, 10**9)]
 
 
 class _Declared(NamedTuple):
@@ -69,8 +90,8 @@ class _Declared(NamedTuple):
             require_flags(**{name: value})
             return
         if self.kind is int:
-            require_count(name, value, int(low))
-        if self.kind is float or high < math.inf:
+            require_count(name, value, int(low), high)
+        else:
             require_number(name, value, low, high, strict)
 
 
@@ -115,6 +136,12 @@ def require_limits(instance: "DataclassInstance") -> None:
     """Hold a dataclass's fields to their limits."""
     for name, declared in _declared_fields(cast(type, type(instance))).items():
         declared.require(name, getattr(instance, name))
+
+
+def require_as(kind: object, **values: object) -> None:
+    """Hold values that no signature declares to the limits of a type, such as `Count`."""
+    for name, declared in _declared(dict.fromkeys(values, kind)).items():
+        declared.require(name, values[name])
 
 
 def whole_numbers(kind: type) -> set[str]:

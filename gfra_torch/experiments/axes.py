@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -59,6 +60,10 @@ def grid(sweep: object) -> list[Step]:
 def _axis(names: list[str], given: object) -> list[list[object]]:
     """A row of values for each step. With several settings, a lone value stands for all of them."""
     title = ", ".join(names)
+    require(
+        operator.length_hint(given) <= _MAX_POINTS,
+        f"sweep: {title} has more values than the limit of {_MAX_POINTS} points",
+    )
     values = plain(given.tolist() if isinstance(given, np.ndarray) and names[1:] else given)
     require(
         isinstance(values, list) and values,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Generic, TypeVar
 
 from gfra_torch.catalog import RECEIVERS
 from gfra_torch.core.errors import require, warn
-from gfra_torch.core.options import Count, Limits, checked
+from gfra_torch.core.options import MAX_WORKERS, Limits, checked
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.experiments.axes import as_stored, grid
 from gfra_torch.experiments.engine.job import Job, Running
@@ -164,7 +164,7 @@ def evaluate(
     out: PathLike | None = None,
     *,
     device: str = "cpu",
-    workers: Count | None = None,
+    workers: Annotated[int, Limits(1, MAX_WORKERS)] | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
     backend: BackendName = "auto",

@@ -20,6 +20,9 @@ from gfra_torch.packets.codes import LIST_SIZE, LdpcCode, PolarCode, channel_cod
 
 Modulation = Literal["qpsk", "16qam"]
 Code = Literal["auto", "polar", "ldpc"]
+# The codes hold fewer. `PacketFormat` says how many, for each code and modulation.
+PayloadBits = Annotated[int, Limits(12, 10**6)]
+NumSymbols = Annotated[int, Limits(16, 10**6)]
 PREFIX, SUFFIX = 3, 1
 # The polar code brings a CRC of 11 bits, and the LDPC code none.
 _CHECK_BITS = {"polar": 8, "ldpc": 24}
@@ -69,8 +72,8 @@ class PacketFormat:
         ('polar', torch.Size([3, 100]))
     """
 
-    payload_bits: Annotated[int, Limits(12)] = 80
-    num_symbols: Annotated[int, Limits(16)] = 96
+    payload_bits: PayloadBits = 80
+    num_symbols: NumSymbols = 96
     modulation: Modulation = "qpsk"
     code: Code = "auto"
     cyclic: Flag = True

@@ -11,9 +11,18 @@ from gfra_torch.channel.basis_expansion import some_modes
 from gfra_torch.channel.delay_statistics import Profile, expectation_of, link_classes
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.devices import cuda_left_alone, usable_device
-from gfra_torch.core.errors import require, require_count
+from gfra_torch.core.errors import require
 from gfra_torch.core.limits import MAX_SNR_DB, require_memory
-from gfra_torch.core.options import Flag, Positive, checked
+from gfra_torch.core.options import (
+    Flag,
+    Length,
+    NumAntennas,
+    NumUes,
+    Positive,
+    Rounds,
+    Whole,
+    checked,
+)
 from gfra_torch.core.seeds import Draw, uniform
 from gfra_torch.core.tensors import power
 from gfra_torch.core.waveforms.stated import grid_of
@@ -112,17 +121,17 @@ def _log_confusion(codebook: Codebook, columns: Tensor, sinr: Tensor, num_antenn
 @checked
 def design_pilots(
     plan: Plan | PathLike,
-    num_active: int,
+    num_active: NumUes,
     *,
-    num_antennas: int = 2,
+    num_antennas: NumAntennas = 2,
     max_power_mw: Positive | None = None,
     constant_modulus: Flag = False,
     keep_pilots: Flag = False,
     profile: Profile | None = None,
-    num_steps: int = 300,
-    seed: int = 0,
+    num_steps: Rounds = 300,
+    seed: Whole = 0,
     progress: Callable[[int, int], None] | None = None,
-    num_subcarriers: int | None = None,
+    num_subcarriers: Length | None = None,
     subcarrier_spacing_hz: float | None = None,
     device: str | torch.device = "cpu",
 ) -> Plan:
@@ -157,12 +166,6 @@ def design_pilots(
         plan = dataclasses.replace(plan, waveform=grid)
     (num_aps, num_ues) = plan.path_gains.shape
     length = plan.window_length
-    for name, count in (
-        ("num_active", num_active),
-        ("num_antennas", num_antennas),
-        ("num_steps", num_steps),
-    ):
-        require_count(name, count)
     require(
         num_active <= num_ues,
         f"num_active must be at most the plan's {num_ues} UEs, got {num_active}",
@@ -170,10 +173,11 @@ def design_pilots(
     require(
         not (constant_modulus and keep_pilots), "give constant_modulus or keep_pilots, not both"
     )
+    num_offsets = length + 1 - int(plan.pilot_lengths.min())
     require_memory(
-        "designing for this plan",
-        400 * _WINDOWS * num_aps * (num_ues + length**2),
-        "design for a part of the site",
+        f"designing for a plan of {num_aps} APs, {num_ues} UEs and a window_length of {length}",
+        _WINDOWS * num_aps * (400 * (num_ues + length**2) + 16 * num_ues * num_offsets),
+        "design for a part of the site, or for a shorter window",
     )
     unit = plan.path_gains * plan.pilot_lengths / plan.noise_power[:, None]
     loudest = 10 * math.log10(float(unit.max()) * plan.energy / float(plan.pilot_lengths.sum()))

@@ -1,13 +1,13 @@
 """A cell's PRACH settings, the standard's tables for them, and the 64 preambles that follow."""
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
 
-from gfra_torch.core.errors import require, require_choice, require_count, require_number
-from gfra_torch.core.options import Count, Whole, checks_names
+from gfra_torch.core.errors import require, require_choice, require_count
+from gfra_torch.core.options import Limits, Whole, checks_names
 from gfra_torch.core.tensors import Numbers
 from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.prach.demodulation import Layout, demodulate
@@ -120,7 +120,7 @@ class PrachCell:
         zero_correlation_zone: int | None = None,
         restricted_set: str = "unrestricted",
         length: int | None = None,
-        num_preambles: Count = NUM_PREAMBLES,
+        num_preambles: Annotated[int, Limits(1, NUM_PREAMBLES)] = NUM_PREAMBLES,
     ) -> None:
         self.format = str(format).upper()
         require_choice("format", self.format, FORMATS)
@@ -140,8 +140,7 @@ class PrachCell:
             f"format {self.format} needs a subcarrier_spacing_hz of "
             f"{' or '.join(f'{each:g}' for each in spacings)}, got {subcarrier_spacing_hz}",
         )
-        require_number("root_index", root_index, 0, own.length - 2)
-        require_number("num_preambles", num_preambles, 1, NUM_PREAMBLES)
+        require_count("root_index", root_index, 0, own.length - 2)
         self.num_preambles = num_preambles
         self.subcarrier_spacing_hz = float(spacing_hz or 0)
         self.root_index = root_index
@@ -218,8 +217,7 @@ class PrachCell:
 def _cyclic_shift(format: str, given: int | None, zone: int | None) -> int:
     known = CYCLIC_SHIFTS[FORMATS[format].spacing_hz]
     if zone is not None:
-        require_count("zero_correlation_zone", zone, 0)
-        require_number("zero_correlation_zone", zone, 0, len(known) - 1)
+        require_count("zero_correlation_zone", zone, 0, len(known) - 1)
         require(
             given in (None, known[zone]),
             f"zero_correlation_zone {zone} means cyclic_shift {known[zone]}, not {given}",

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import require, warn
-from gfra_torch.core.options import Flag, checks_names, require_limits
+from gfra_torch.core.options import Flag, NumAntennas, NumAps, checks_names, require_limits
 from gfra_torch.io.paths import PathLike
 from gfra_torch.io.recordings.captures import arranged
 from gfra_torch.io.recordings.stream import Capture, RawType
@@ -137,8 +137,8 @@ class PrachFinder(Timetable):
 
     cell: PrachCell | PrachConfiguration
     false_alarm: float = 1e-3
-    num_aps: int | None = None
-    num_antennas: int | None = None
+    num_aps: NumAps | None = None
+    num_antennas: NumAntennas | None = None
     sample_type: RawType | None = None
     keep_order: Flag = False
     device: str = "cpu"

@@ -1,5 +1,6 @@
 """The simulator's public face, and how a settings file holds it."""
 
+import copy
 import dataclasses
 import hashlib
 import os
@@ -13,7 +14,7 @@ import torch
 
 from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import require, require_choice, require_number, warn
-from gfra_torch.core.limits import require_memory
+from gfra_torch.core.limits import MAX_BYTES, require_memory
 from gfra_torch.core.options import Count, checked, checks_names
 from gfra_torch.core.plain import FileOrArray, called, fields_of
 from gfra_torch.core.seeds import Draw, Split
@@ -66,6 +67,10 @@ OPTIONAL = {
     ),
     *("num_scheduled", "power_exponent", "mean_power_mw", "table_no_link", "pilot_pool", *IN_MW),
 } - {"frequency_offset_hz"}
+
+# Beside the four usual ones, these decide how much memory a window takes.
+_FURTHER_SIZES = ("pilot_pool", "links_per_ap", "num_paths", "num_symbols")
+_USUAL_LINKS = 128
 
 #: Is called with a setting that is an array, and returns what stands for it.
 Store = Callable[[str, FileOrArray], object]
@@ -132,12 +137,12 @@ class Scenario(Settings):
         for units in IN_MW.items():  # a power replaces that in the other unit
             if changes.keys() & units:
                 values.update({name: self.default(name) for name in units})
-        copy = object.__new__(type(self))
+        other = object.__new__(type(self))
         stale = {"gain_table" if name in TABLE_SETTINGS else name for name in changes}
-        object.__setattr__(copy, "_read", {k: v for k, v in self.inputs.items() if k not in stale})
+        object.__setattr__(other, "_read", {k: v for k, v in self.inputs.items() if k not in stale})
         values.update(changes)
-        called(copy.__init__, values)  # type: ignore[misc]
-        return copy
+        called(other.__init__, values)  # type: ignore[misc]
+        return other
 
     def given(self) -> dict[str, object]:
         """The arguments that make this scenario: without what it took from other settings."""
@@ -201,13 +206,7 @@ class Scenario(Settings):
             dtype in (torch.complex64, torch.complex128),
             f"dtype must be complex64 or complex128, got {dtype}",
         )
-        require_memory(
-            f"a batch of {num_windows} windows",
-            num_windows * self.bytes_per_window
-            + 64 * (self.pilot_pool or self.num_ues) * self.window_length
-            + self._covariance_bytes,
-            "draw fewer windows at a time, use fewer APs or UEs, or set links_per_ap",
-        )
+        require_drawable(self, num_windows)
         with torch.device("cpu"):
             batch = Sampler(self, self.inputs, num_windows, Draw(seed, split, index)).batch(dtype)
         if str(device) == "cpu":
@@ -222,6 +221,7 @@ class Scenario(Settings):
             drawn_links(self) == self.num_ues, "a plan holds every link; leave links_per_ap out"
         )
         require(self.pilot_pool is None, "a plan gives each UE a pilot; leave pilot_pool out")
+        require_drawable(self, needs_all_links=True)
         drawn = Sampler(self, self.inputs, 1, Draw(seed))
         book = drawn.codebook
         power_mw = drawn.power_mw[0] * book.pilot_energy / book.pilot_lengths
@@ -259,7 +259,13 @@ class Scenario(Settings):
             )
         shares = self.deployment_seed is not None or self.speed_m_per_s is not None
         size += self._covariance_bytes * (min(1, 2 * self.activity_rate) if shares else 1)
+        size += 32 * self.num_aps * (self.pilot_pool or 0) * antennas
         return size + 48 * self.num_ues * length
+
+    def _bytes_of(self, num_windows: int) -> float:
+        """The same of a batch, with what its windows share."""
+        pilots = 64 * (self.pilot_pool or self.num_ues) * self.window_length
+        return num_windows * self.bytes_per_window + pilots + self._covariance_bytes
 
     @property
     def _covariance_bytes(self) -> float:
@@ -326,6 +332,26 @@ class Scenario(Settings):
 def _tensor(value: object) -> torch.Tensor:
     exact = torch.float64 if isinstance(value, float) else None
     return torch.as_tensor(value, dtype=exact).detach().cpu().contiguous()
+
+
+def require_drawable(
+    scenario: Scenario, num_windows: int = 1, needs_all_links: bool = False
+) -> None:
+    """Refuse a batch that is too large, before any of it is drawn, with advice that would help."""
+    if scenario._bytes_of(1) <= MAX_BYTES:
+        advice = "draw fewer at a time: lower num_windows, a sweep's chunk_windows or batch_size"
+        require_memory(f"a batch of {num_windows} windows", scenario._bytes_of(num_windows), advice)
+        return
+    names = ["num_aps", "num_antennas", "num_ues", "window_length"]
+    names += [name for name in _FURTHER_SIZES if scenario.is_set(name)]
+    sizes = ", ".join(f"{name} {scenario.setting(name)}" for name in names)
+    advice = "lower one of these"
+    if not needs_all_links and scenario.pilot_pool is None:
+        sparse = copy.copy(scenario)
+        object.__setattr__(sparse, "links_per_ap", _USUAL_LINKS)
+        if sparse._bytes_of(1) <= MAX_BYTES:
+            advice += f", or set links_per_ap to {_USUAL_LINKS}"
+    require_memory(f"one window with {sizes}", scenario._bytes_of(1), advice)
 
 
 def require_varied(name: str, scenarios: Sequence[Scenario]) -> None:

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from gfra_torch.access.unsourced_code import UnsourcedCode
 from gfra_torch.core.errors import require
+from gfra_torch.core.limits import require_memory
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
 from gfra_torch.core.waveforms.single_carrier import pulse_taps, shifted
 from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.simulation.fading import Links, sinusoids
 from gfra_torch.simulation.sampling import Sampler
-from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.simulation.scenario import Scenario, require_drawable
 from gfra_torch.simulation.settings.radios import FaultSettings, WaveformSettings
 from gfra_torch.simulation.settings.ues import ActivitySettings, PacketSettings, PilotSettings
 
@@ -35,6 +36,19 @@ def require_for_frames(scenario: Scenario) -> None:
         )
     for name in _NOT_SIMULATED:
         require(not scenario.is_set(name), f"{name} is not simulated for unsourced frames")
+
+
+def require_frame_fits(code: UnsourcedCode, scenario: Scenario, num_senders: int) -> None:
+    """Refuse a frame that is too large, before any of it is drawn."""
+    num_aps, num_antennas = scenario.num_aps, scenario.num_antennas
+    require_memory(
+        f"one frame with num_senders {num_senders}, symbols {code.symbols}, num_aps {num_aps}, "
+        f"num_antennas {num_antennas}",
+        32 * code.symbols * (num_senders + num_aps * num_antennas),
+        "lower one of these",
+    )
+    crowd = scenario.replace(num_ues=num_senders, num_active=num_senders)
+    require_drawable(crowd, needs_all_links=True)
 
 
 @torch.no_grad()
@@ -65,7 +79,13 @@ def unsourced_frame(
         lags = torch.zeros(1, dtype=torch.long)
         if links.delays is not None:
             delays = links.delays.paths[0]
-            lags = torch.arange(int(delays.min()) - _TAILS, int(delays.max()) + _TAILS + 1)
+            first, last = int(delays.min()) - _TAILS, int(delays.max()) + _TAILS
+            require_memory(
+                f"one frame whose paths lie up to {last - first} symbols apart",
+                (last - first) * (16 * codewords.numel() + 32 * taps.numel()),
+                "lower num_senders or symbols, or shorten the delays, as with area_side_m",
+            )
+            lags = torch.arange(first, last + 1)
             taps = pulse_taps(delays, lags, scenario.roll_off).to(taps) @ taps
         arrived = torch.einsum("ksg,lkga->lsa", shifted(codewords, lags), taps)
         return messages, arrived + complex_normal(draw.generator("noise"), *arrived.shape).to(

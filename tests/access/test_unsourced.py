@@ -101,7 +101,7 @@ def test_a_saved_code_and_a_seed_give_the_same_words_in_every_release(tmp_path):
     ("settings", "words"),
     [
         ({"usual_senders": 500}, "room for 66 at most"),
-        ({"bits": 2000, "symbols": 20_000}, "one polar codeword"),
+        ({"bits": 1100, "symbols": 20_000}, "one polar codeword"),
         ({"symbols": 32, "usual_senders": 1}, "cannot carry"),
         ({"num_slots": 3}, "power of two"),
         ({"pilot_length": 150, "data_symbols": 150}, "a slot has 200 symbols"),

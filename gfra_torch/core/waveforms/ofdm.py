@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gfra_torch.core.errors import require, require_number
-from gfra_torch.core.options import Count, Limits, checks_names, require_limits
+from gfra_torch.core.options import Length, Limits, checks_names, require_limits
 from gfra_torch.core.waveforms.waveform import PacketWaveform, phasor
 
 #: The normal prefix of 4G and 5G, as a share of the symbol.
@@ -36,7 +36,7 @@ class Ofdm(PacketWaveform):
         360000.0
     """
 
-    num_subcarriers: Count
+    num_subcarriers: Length
     subcarrier_spacing_hz: Annotated[float, Limits(1, 1e9)]
     cyclic_prefix: float = NORMAL_PREFIX
     sample_rate_hz: float = field(init=False, repr=False)

@@ -12,8 +12,16 @@ from torch import Tensor
 
 from gfra_torch.access.unsourced_code import UnsourcedCode
 from gfra_torch.access.unsourced_receiver import UnsourcedReceiver
-from gfra_torch.core.errors import require, require_choice, require_count, require_number
-from gfra_torch.core.options import Count, Rate, Whole, checks_names, require_limits
+from gfra_torch.core.errors import require, require_choice, require_number
+from gfra_torch.core.options import (
+    Count,
+    NumUes,
+    Rate,
+    Whole,
+    checks_names,
+    require_as,
+    require_limits,
+)
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.chunked import configured
@@ -24,7 +32,11 @@ from gfra_torch.experiments.plots import Look, StyleName
 from gfra_torch.experiments.study import Study, changes_of
 from gfra_torch.io import probe
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.simulation.unsourced_frames import require_for_frames, unsourced_frame
+from gfra_torch.simulation.unsourced_frames import (
+    require_for_frames,
+    require_frame_fits,
+    unsourced_frame,
+)
 
 _OWN = ("num_senders", "eb_n0_db", "num_frames")
 _OF_THE_CODE = [
@@ -78,12 +90,12 @@ class UnsourcedExperiment(Study[ListErrors]):
     unit = "frames"
 
     scenario: Scenario = field(default_factory=Scenario)
-    num_senders: int = 100
+    num_senders: NumUes = 100
     eb_n0_db: float | None = None
     code: dict[str, Untyped] = field(default_factory=dict)
     sweep: dict[str, list[Untyped]] = field(default_factory=dict)
     cases: dict[str, dict[str, Untyped]] = field(default_factory=dict)
-    num_frames: int = 16
+    num_frames: Count = 16
     chunk_frames: Count = 1
     target: Rate = 0.05
     seed: Whole = 0
@@ -117,14 +129,15 @@ class UnsourcedExperiment(Study[ListErrors]):
         for name in changes:
             require_choice("setting", name, [*_OWN, *_OF_THE_CODE, *of_scenario])
         num_senders, eb_n0_db, num_frames = (changes.get(n, fields_of(self)[n]) for n in _OWN)
-        require_count("num_senders", num_senders)
-        require_count("num_frames", num_frames)
+        require_as(NumUes, num_senders=num_senders)
+        require_as(Count, num_frames=num_frames)
         scenario = self.scenario.replace(**{k: v for k, v in changes.items() if k in of_scenario})
         require_for_frames(scenario)
         usual = {"usual_senders": num_senders, "delays": scenario.has_delays}
         sizes = {"num_aps": scenario.num_aps, "num_antennas": scenario.num_antennas}
         own = {k: v for k, v in changes.items() if k in _OF_THE_CODE}
         code = called(UnsourcedCode, usual | sizes | self.code | own)
+        require_frame_fits(code, scenario, num_senders)
         if eb_n0_db is not None:
             for name in _OF_POWER:
                 require(not scenario.is_set(name), f"{name} has no effect with eb_n0_db")

@@ -10,7 +10,7 @@ import torch
 from scipy.signal import upfirdn
 
 from gfra_torch.core.errors import require, require_count, require_number
-from gfra_torch.core.options import Count, Real, checked
+from gfra_torch.core.options import Length, Real, checked
 from gfra_torch.core.waveforms.ofdm import ADVANCE
 from gfra_torch.core.waveforms.single_carrier import root_raised_cosine
 
@@ -36,8 +36,8 @@ class Demodulator:
     @checked
     def __init__(
         self,
-        num_subcarriers: Count,
-        fft_size: int,
+        num_subcarriers: Length,
+        fft_size: Length,
         prefix_length: int | Sequence[int],
         first_subcarrier: float | None = None,
         phase_compensation_hz: Real | None = None,
@@ -46,8 +46,7 @@ class Demodulator:
         self.prefixes: list[int] = np.ravel(prefix_length).tolist()
         require(self.prefixes, "prefix_length is empty")
         for length in self.prefixes:
-            require_count("prefix_length", length, 0)
-            require_number("prefix_length", length, 0, fft_size)
+            require_count("prefix_length", length, 0, fft_size)
         first = -(num_subcarriers // 2) if first_subcarrier is None else first_subcarrier
         require_number("first_subcarrier", first, -fft_size, fft_size - 1)
         require(2 * first % 1 == 0, f"first_subcarrier must be whole or end in .5, got {first}")

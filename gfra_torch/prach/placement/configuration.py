@@ -7,7 +7,8 @@ from itertools import product
 from typing import NamedTuple
 
 from gfra_torch.core.errors import require, require_choice, require_count, require_number
-from gfra_torch.core.options import Whole, checked, checks_names
+from gfra_torch.core.limits import require_memory
+from gfra_torch.core.options import CountOrZero, Length, Whole, checked, checks_names
 from gfra_torch.prach.cell import FORMATS, LONG, NUM_PREAMBLES, PrachCell
 
 FRAME_S, NUM_FRAMES = 0.01, 1024
@@ -17,6 +18,8 @@ _SUBFRAME, _SYMBOL, _LONGER = 30720, 2048 + 144, 16
 #: N_TA,offset where a cell of FR1 does not state it (TS 38.133, 7.1.2).
 USUAL_OFFSET_S = 400 * _UNIT_S
 _MOST_RBS, _SLOTS_IN_RNTI = 275, 80
+# What Python takes for one occasion in a list.
+_OCCASION_BYTES = 256
 
 #: N_RB^RA and k̄, by the preamble's subcarrier spacing and the uplink's.
 BLOCKS_AND_GUARD = {
@@ -188,7 +191,7 @@ class PrachConfiguration:
         self.duplex = str(duplex).lower()
         require_choice("duplex", self.duplex, DUPLEX)
         rows = rows_of(self.duplex)
-        require_number("configuration_index", configuration_index, 0, len(rows) - 1)
+        require_count("configuration_index", configuration_index, 0, len(rows) - 1)
         self.configuration_index = configuration_index
         self._row = rows[configuration_index]
         self.format, self.period_frames = self._row.format, self._row.period
@@ -218,11 +221,17 @@ class PrachConfiguration:
 
     @checked
     def occasions(
-        self, num_frames: int | None = None, first_frame: Whole = 0
+        self, num_frames: Length | None = None, first_frame: CountOrZero = 0
     ) -> list[PrachOccasion]:
         """Those of so many frames, by time and then by frequency; by default, of one period."""
         num_frames = self.period_frames if num_frames is None else num_frames
-        require_count("num_frames", num_frames)
+        times = list(self._within_frame())
+        count = -(-num_frames // self.period_frames) * len(times) * len(self.centres_hz)
+        require_memory(
+            f"a list of {count:,} occasions",
+            _OCCASION_BYTES * count,
+            "lower num_frames, and go on with first_frame",
+        )
         return [
             PrachOccasion(
                 frame=frame % NUM_FRAMES,
@@ -236,7 +245,7 @@ class PrachConfiguration:
             )
             for frame in range(first_frame, first_frame + num_frames)
             if frame % self.period_frames == self._row.frame
-            for slot, symbol, name, start in self._within_frame()
+            for slot, symbol, name, start in times
             for index, centre_hz in enumerate(self.centres_hz)
         ]
 
@@ -256,8 +265,7 @@ class PrachConfiguration:
             yield subframe * per_subframe + slot, symbol, name, subframe * _SUBFRAME + start
 
     def _centres(self, carrier_rbs: int, first: int, fdm: int) -> list[float]:
-        require_count("carrier_rbs", carrier_rbs)
-        require_number("carrier_rbs", carrier_rbs, 1, _MOST_RBS)
+        require_count("carrier_rbs", carrier_rbs, 1, _MOST_RBS)
         require_count("frequency_start", first, 0)
         require_count("fdm", fdm)
         require(fdm in (1, 2, 4, 8), f"fdm must be 1, 2, 4 or 8, got {fdm}")

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from gfra_torch.core.errors import require, require_count, require_number
-from gfra_torch.core.options import Count, Flag, Whole, require_limits
+from gfra_torch.core.options import Count, Flag, Length, Limits, require_limits
 from gfra_torch.io.recordings.stream import Capture
 from gfra_torch.prach.cell import FORMATS, LONG, SHORT_SPACINGS_HZ, PrachCell
 from gfra_torch.prach.demodulation import Layout
@@ -62,12 +62,12 @@ class Timetable:
     sample_rate_hz: float | None = None
     centre_hz: float | list[float] = 0.0
     first_sample: float | list[float] = 0.0
-    first_frame: Whole = 0
+    first_frame: Annotated[int, Limits(0, NUM_FRAMES - 1)] = 0
     period_s: float | None = None
     num_occasions: Count | None = None
     search: Flag = False
     uplink_spacing_hz: float | None = None
-    subcarriers_per_symbol: int | None = None
+    subcarriers_per_symbol: Length | None = None
     first_subcarrier: int | None = None
     ignore_times: Flag = False
 
@@ -77,7 +77,6 @@ class Timetable:
             self.uplink_spacing_hz in (None, *SHORT_SPACINGS_HZ),
             f"uplink_spacing_hz must be 15, 30, 60 or 120 kHz, got {self.uplink_spacing_hz}",
         )
-        require_number("first_frame", self.first_frame, 0, NUM_FRAMES - 1)
         if self.subcarriers_per_symbol is None:
             _refuse(
                 "without subcarriers_per_symbol", first_subcarrier=self.first_subcarrier is not None
@@ -185,8 +184,7 @@ class Timetable:
                 "resource blocks; give first_subcarrier",
             )
             first = guard * (width > cell.length)
-        require_count("first_subcarrier", first, 0)
-        require_number("first_subcarrier", first, 0, width - cell.length)
+        require_count("first_subcarrier", first, 0, width - cell.length)
         layouts = [
             Layout(cell.length, cell.num_repetitions, 0, size, first + place * width)
             for place in range(count)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated, Literal, get_args
 
 from gfra_torch.core.errors import require, require_choice, require_number
-from gfra_torch.core.options import Count, Flag, Limits, Share, Whole
+from gfra_torch.core.options import Flag, Limits, NumUes, Rounds, Share, Whole
 from gfra_torch.core.plain import FileOrArray
 from gfra_torch.simulation.settings.subject import Subject
 
@@ -107,7 +107,7 @@ class SourceSettings(Subject):
     paths: FileOrArray = None
     plan: FileOrArray = None
     power_mw: FileOrArray = None
-    links_per_ap: Count | None = None
+    links_per_ap: NumUes | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +126,7 @@ class ChannelModelSettings(Subject):
     channel_model: ChannelModel | None = None
     carrier_frequency_hz: float = 3.5e9
     indoor_share: Share = 0.0
-    num_drops: Count = 8
+    num_drops: Rounds = 8
 
     def _check_channel_model(self, moves: bool) -> None:
         if self.channel_model is None:

@@ -6,8 +6,8 @@ from typing import Annotated, Literal, cast, get_args
 
 from gfra_torch.channel.delay_statistics import PROFILES, Profile
 from gfra_torch.channel.quantiser import MAX_BITS
-from gfra_torch.core.errors import require, require_choice, require_count, require_number
-from gfra_torch.core.options import Flag, Limits, Share
+from gfra_torch.core.errors import require, require_choice, require_count
+from gfra_torch.core.options import Flag, Length, Limits, Share
 from gfra_torch.core.plain import Untyped
 from gfra_torch.core.waveforms.stated import grid_of, require_waveform
 from gfra_torch.core.waveforms.waveform import Waveform
@@ -71,7 +71,7 @@ class WaveformSettings(Subject):
         waveform: From Python: your own Waveform.
     """
 
-    num_subcarriers: int | None = None
+    num_subcarriers: Length | None = None
     subcarrier_spacing_hz: float | None = None
     cyclic_prefix: float | None = None
     waveform: Untyped = None
@@ -117,7 +117,7 @@ class FaultSettings(Subject):
     clip_db: _Level | None = None
     wrap_db: _Level | None = None
     swap_iq: Flag = False
-    late_samples: Annotated[int, Limits(-(10**9))] = 0
+    late_samples: Annotated[int, Limits(-(10**9), 10**9)] = 0
     last_antenna: AntennaFault | None = None
     lose_aps: Flag = False
 
@@ -144,5 +144,4 @@ class FaultSettings(Subject):
                 f"faulty_aps must be a list of APs, or all; got {aps!r}",
             )
             for ap in aps:
-                require_count("each of faulty_aps", ap, 0)
-                require_number("each of faulty_aps, counted from 0,", ap, 0, num_aps - 1)
+                require_count("each of faulty_aps, counted from 0,", ap, 0, num_aps - 1)

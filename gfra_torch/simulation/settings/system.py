@@ -5,7 +5,7 @@ from typing import cast
 
 from gfra_torch.channel.delay_statistics import has_delays
 from gfra_torch.core.errors import require
-from gfra_torch.core.options import Count, require_limits
+from gfra_torch.core.options import NumAntennas, NumAps, require_limits
 from gfra_torch.packets.format import PacketFormat
 from gfra_torch.simulation.settings.propagation import (
     BOOK,
@@ -71,8 +71,8 @@ class Settings(
         num_antennas: Antennas at each AP.
     """
 
-    num_aps: Count = 20
-    num_antennas: Count = 2
+    num_aps: NumAps = 20
+    num_antennas: NumAntennas = 2
 
     def __post_init__(self) -> None:
         require_limits(self)

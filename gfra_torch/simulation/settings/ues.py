@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Annotated, Literal, get_args
 
 from gfra_torch.core.errors import require, require_choice, require_number
-from gfra_torch.core.options import Count, Flag, Limits, Share, Whole
+from gfra_torch.core.options import CountOrZero, Flag, Length, Limits, NumUes, Share, Whole
 from gfra_torch.core.waveforms.waveform import Waveform
-from gfra_torch.packets.format import Code, Modulation, PacketFormat
+from gfra_torch.packets.format import Code, Modulation, NumSymbols, PacketFormat, PayloadBits
 from gfra_torch.simulation.settings.subject import Subject
 
 PilotEnergy = Literal["per-symbol", "per-pilot"]
@@ -34,14 +34,14 @@ class PilotSettings(Subject):
             which pilots were used, and are told no gains.
     """
 
-    window_length: Count = 24
-    min_pilot_length: Count = 20
-    max_pilot_length: Count = 24
-    pilot_length: Count | None = None
+    window_length: Length = 24
+    min_pilot_length: Length = 20
+    max_pilot_length: Length = 24
+    pilot_length: Length | None = None
     pilot_energy: PilotEnergy = "per-symbol"
     pilot_seed: Whole | None = None
     offset_bits: Flag = False
-    pilot_pool: Count | None = None
+    pilot_pool: NumUes | None = None
 
     @property
     def pilot_length_range(self) -> tuple[int, int]:
@@ -86,10 +86,10 @@ class ActivitySettings(Subject):
             know it. num_active and activity_probability are for the others.
     """
 
-    num_ues: Count = 200
-    num_active: Whole = 20
+    num_ues: NumUes = 200
+    num_active: CountOrZero = 20
     activity_probability: float | list[float] | None = None
-    num_scheduled: Whole = 0
+    num_scheduled: CountOrZero = 0
 
     @property
     def activity_rate(self) -> float:
@@ -183,8 +183,8 @@ class PacketSettings(Subject):
         code: The channel code. By default polar for short packets, and LDPC for long ones.
     """
 
-    payload_bits: int | None = None
-    num_symbols: int = 96
+    payload_bits: PayloadBits | None = None
+    num_symbols: NumSymbols = 96
     modulation: Modulation = "qpsk"
     code: Code = "auto"
 

@@ -7,8 +7,17 @@ from typing import Annotated, Literal, get_args
 
 import numpy as np
 
-from gfra_torch.core.errors import require, require_choice, require_count, require_number
-from gfra_torch.core.options import Count, Limits, Share, Whole, checks_names, require_limits
+from gfra_torch.core.errors import require, require_choice, require_number
+from gfra_torch.core.options import (
+    Count,
+    CountOrZero,
+    Length,
+    Limits,
+    Share,
+    checks_names,
+    require_as,
+    require_limits,
+)
 from gfra_torch.simulation.settings.subject import Subject
 
 Arrivals = Literal["poisson", "bursty", "periodic", "beta"]
@@ -55,13 +64,13 @@ class Traffic(Subject):
     load: Annotated[float, Limits(0, 1e6, strict=True)] | None = None
     stay_probability: Annotated[float, Limits(0, 1 - 1e-6)] = 0.9
     burst_slots: Count = 2000
-    queue_length: Count = 8
+    queue_length: Length = 8
     max_tries: Count = 1
-    ack_slots: Whole = 0
+    ack_slots: CountOrZero = 0
     ack_loss: Share = 0.0
-    backoff_slots: Whole = 0
+    backoff_slots: CountOrZero = 0
     backoff_factor: Annotated[float, Limits(1, 100)] = 1.0
-    frame_slots: Count = 1
+    frame_slots: Length = 1
     copies: int | list[float] = 1
     deadline_slots: Count | None = None
 
@@ -107,7 +116,7 @@ class Traffic(Subject):
             total = sum(require_number("copies", share, 0, 1) for share in self.copies)
             require(abs(total - 1) < 1e-6, f"a list of copies must add up to 1, got {total:g}")
         else:
-            require_count("copies", self.copies)
+            require_as(Length, copies=self.copies)
         most = len(self.copies) if isinstance(self.copies, list) else self.copies
         require(
             most <= self.frame_slots,

@@ -7,7 +7,7 @@ from gfra_torch.core.errors import require
 from gfra_torch.core.seeds import Draw
 from gfra_torch.core.truth import Batch
 from gfra_torch.simulation.sampling import Sampler
-from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.simulation.scenario import Scenario, require_drawable
 from gfra_torch.simulation.traffic.queues import Sending
 
 _REFUSED = {
@@ -24,6 +24,7 @@ def require_for_traffic(scenario: Scenario) -> None:
     for name, why in _REFUSED.items():
         require(not scenario.is_set(name), f"{name} has no effect with traffic: {why}")
     require(scenario.num_scheduled < scenario.num_ues, "all UEs are scheduled, so none has traffic")
+    require_drawable(scenario)
 
 
 class SiteSlots:
