@@ -19,6 +19,8 @@ from gfra_torch.simulation.settings.ues import PILOT_FAMILIES
 
 #: The inputs to which the simulator passes gradients.
 LEARNABLE = ("pilots", "power_mw")
+# A handset has up to this many antennas, so only a larger array must be an AP's.
+_MOST_UE_ANTENNAS = 4
 
 
 class Pilots(NamedTuple):
@@ -79,7 +81,7 @@ def read_input(settings: Settings, name: str) -> Any:
         return Pilots(arrays[name], None if lengths is None else lengths.reshape(-1))
     if name == "paths":
         num_aps = settings.num_aps if settings.is_set("num_aps") else None
-        return _paths(num_aps, **_arrays(source, name, ["a", "tau"]))
+        return _paths(num_aps, **_arrays(source, name, ["a", "tau"], ["uplink"]))
     values = _arrays(source, name, [name])[name]
     if name == "channels":
         return _channels(values)
@@ -133,38 +135,77 @@ def _channels(values: Tensor) -> Paths:
     return _checked(Paths(amplitudes.where(~amplitudes.isnan(), 0), None), "channels")
 
 
-def _from_sionna(a: Tensor, tau: Tensor, num_aps: int | None, given: str) -> tuple[Tensor, Tensor]:
+class _Side(NamedTuple):
+    """The receivers or the transmitters of Sionna's paths."""
+
+    count: int
+    num_antennas: int
+
+
+def _from_sionna(
+    a: Tensor, tau: Tensor, uplink: Tensor | None, num_aps: int | None, given: str
+) -> tuple[Tensor, Tensor]:
     """Of [batch, receiver, its antenna, transmitter, its antenna, path, time], or of Sionna RT's,
-    which has no batch. The first time counts, and each batch entry brings further positions."""
+    which has no batch. The first time counts, and each batch entry brings further positions. A UE
+    with several antennas sends from its first."""
     traced = a.ndim == 6
     a, tau = (a[None], tau[None]) if traced else (a, tau)
     tau = tau[:, :, 0, :, 0] if tau.ndim == 6 else tau
-    _, receivers, receiving, transmitters, sending, _, _ = a.shape
+    receivers, transmitters = _Side(*a.shape[1:3]), _Side(*a.shape[3:5])
     require(
-        a.numel() and tau.shape == (len(a), receivers, transmitters, a.shape[5]),
+        a.numel() and tau.shape == (len(a), receivers.count, transmitters.count, a.shape[5]),
         f"paths from Sionna need a tau of shape [batch, receivers, transmitters, paths], {given}",
     )
-    require(1 in (receiving, sending), f"paths from Sionna need UEs of one antenna, {given}")
-    if receiving != sending:
-        uplink = receiving > 1
-    elif receivers != transmitters and num_aps in (receivers, transmitters):
-        uplink = num_aps == receivers
+    if uplink is None:
+        is_uplink = _looks_like_uplink(receivers, transmitters, num_aps, traced)
     else:
-        require(
-            traced or receivers != transmitters,
-            f"paths has as many receivers as transmitters, all of one antenna, so it does not show "
-            f"which are the APs; give a as [positions, APs, antennas, paths], {given}",
-        )
-        uplink = not traced and receivers < transmitters
-    if uplink:
+        is_flag = uplink.numel() == 1 and uplink.item() in (0, 1)
+        require(is_flag, "the uplink of paths must be a single 0 or 1")
+        is_uplink = bool(uplink)
+    if is_uplink:
         a, tau = a.permute(0, 3, 4, 1, 2, 5, 6), tau.transpose(1, 2)
     return a[:, :, 0, ..., 0].flatten(0, 1), tau.flatten(0, 1)
 
 
-def _paths(num_aps: int | None, a: Tensor, tau: Tensor) -> Paths:
+def _looks_like_uplink(
+    receivers: _Side, transmitters: _Side, num_aps: int | None, traced: bool
+) -> bool:
+    """Whether the receivers are the APs. Where the signs disagree, it refuses to guess: UEs may
+    have more antennas than APs, and there may be more APs than UEs."""
+    sides = (
+        f"paths has {receivers.count} receiver(s) of {receivers.num_antennas} antenna(s) and "
+        f"{transmitters.count} transmitter(s) of {transmitters.num_antennas}"
+    )
+    counts = receivers.count, transmitters.count
+    antennas = receivers.num_antennas, transmitters.num_antennas
+    require(num_aps in (None, *counts), f"num_aps is {num_aps}, but {sides}; leave num_aps out")
+
+    def having(count: int | None) -> set[bool]:
+        return {count == receivers.count} if counts.count(count) == 1 else set()
+
+    # A sign is true if it speaks for the uplink. num_aps and a large array are the strong ones.
+    by_antennas = set() if antennas[0] == antennas[1] else {antennas[0] > antennas[1]}
+    signs = having(num_aps) | (by_antennas if max(antennas) > _MOST_UE_ANTENNAS else set())
+    # At its default, num_aps cannot be told from one that was never set, and so is a weak sign.
+    usual = Settings.num_aps
+    if not signs:
+        signs = by_antennas | having(min(counts)) | having(usual)
+        signs |= {False} if traced else set()  # a scene's base stations are usually transmitters
+    can_tell = num_aps is None and len({*counts, usual}) == 3
+    require(
+        len(signs) == 1,
+        f"{sides}, which does not show which are the APs; {'set num_aps, or ' * can_tell}put "
+        "uplink beside a and tau, in their file or dictionary: 1 if the APs receive, and else 0",
+    )
+    return signs.pop()
+
+
+def _paths(num_aps: int | None, a: Tensor, tau: Tensor, uplink: Tensor | None = None) -> Paths:
     given = f"got {list(a.shape)} and {list(tau.shape)}"
     if a.ndim in (6, 7):
-        a, tau = _from_sionna(a, tau, num_aps, given)
+        a, tau = _from_sionna(a, tau, uplink, num_aps, given)
+    else:
+        require(uplink is None, "uplink has no effect on paths that are not in Sionna's shapes")
     if tau.ndim == 2 and a.ndim in (2, 3):  # one path, whose axis MATLAB has dropped
         a = a[..., None]
         tau = tau[..., None]

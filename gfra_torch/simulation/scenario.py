@@ -287,7 +287,9 @@ class Scenario(Settings):
             f"{name} is {given}, but {source} has {value}{' APs' * (name == 'num_aps')}; "
             f"leave {name} out" + ", or choose APs with table_columns" * (source == "gain_table"),
         )
-        self._taken.add(name)
+        # The user's num_aps may be what tells the APs of paths from the UEs, so copies keep it.
+        if not (name == "num_aps" and source == "paths" and self.is_set(name)):
+            self._taken.add(name)
         object.__setattr__(self, name, value)
 
     def _sizes(self) -> list[tuple[str, object, str]]:

@@ -106,6 +106,55 @@ def test_sionnas_shapes_are_read_in_either_direction(antennas, uplink):
     assert torch.equal(found, expected)
 
 
+def traced_site(num_aps, ap_antennas, num_ues, ue_antennas, uplink):
+    """Sionna RT's arrays, and ours, [position, ap, antenna, path], of a UE's first antenna."""
+    rng = np.random.default_rng(0)
+    a = 1e-6 * rng.normal(size=(num_ues, ue_antennas, num_aps, ap_antennas, 2, 2)).view(complex)
+    tau = 1e-7 * rng.random((num_ues, num_aps, 2))
+    theirs = (a.transpose(2, 3, 0, 1, 4, 5), tau.swapaxes(0, 1)) if uplink else (a, tau)
+    return dict(zip(("a", "tau"), theirs, strict=True)), (a[:, 0, ..., 0], tau)
+
+
+@pytest.mark.parametrize("uplink", [True, False])
+@pytest.mark.parametrize("ue_antennas", [1, 2, 4])
+@pytest.mark.parametrize("ap_antennas", [1, 2, 8])
+@pytest.mark.parametrize(("num_aps", "num_ues"), [(4, 12), (20, 30), (20, 8), (12, 4), (6, 6)])
+def test_traced_paths_are_read_rightly_or_refused_with_advice_that_works(
+    num_aps, num_ues, ap_antennas, ue_antennas, uplink
+):
+    theirs, ours = traced_site(num_aps, ap_antennas, num_ues, ue_antennas, uplink)
+    expected = gfra.Scenario(paths=ours, num_active=1).arrays("paths")
+    ways = [{"paths": theirs | {"uplink": uplink}}]
+    # Shapes cannot show an uplink that is a usual downlink's mirror image.
+    is_mirrored = uplink and num_ues <= num_aps != 20 and ap_antennas <= ue_antennas
+    if is_mirrored and num_aps != num_ues:
+        ways.append({"paths": theirs, "num_aps": num_aps})
+    elif not is_mirrored:
+        try:
+            gfra.Scenario(paths=theirs, num_active=1)
+            ways.append({"paths": theirs})
+        except gfra.InputError as error:
+            ways += [{"paths": theirs, "num_aps": num_aps}] * ("set num_aps" in str(error))
+    for way in ways:
+        found = gfra.Scenario(**way, num_active=1).arrays("paths")
+        assert all(torch.equal(found[name], expected[name]) for name in expected)
+
+
+def test_num_aps_does_not_make_aps_of_the_ues_beside_a_large_array():
+    theirs, _ = traced_site(4, 8, 12, 1, uplink=False)
+    with pytest.raises(gfra.InputError, match="which are the APs; put uplink"):
+        gfra.Scenario(paths=theirs, num_aps=12, num_active=1)
+
+
+@pytest.mark.parametrize("is_stated", [True, False])
+def test_a_sweeps_saved_settings_keep_which_side_is_the_aps(cli, is_stated):
+    theirs, _ = traced_site(12, 1, 4, 2, uplink=True)
+    way = {"paths": theirs | {"uplink": True}} if is_stated else {"paths": theirs, "num_aps": 12}
+    scenario = gfra.Scenario(**way, num_active=1)
+    gfra.Experiment(["mmse-genie"], scenario, num_windows=1, figures=[]).run("first")
+    assert gfra.Experiment.load("first/settings.yaml").scenario.num_aps == 12
+
+
 def test_a_direction_that_does_not_show_is_settled_by_num_aps_or_refused():
     a, tau = np.full((1, 6, 1, 3, 1, 2, 1), 1e-6 + 0j), np.zeros((1, 6, 3, 2))
     assert gfra.Scenario(paths=(a, tau), num_active=1).num_aps == 3

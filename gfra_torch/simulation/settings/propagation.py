@@ -94,7 +94,8 @@ class SourceSettings(Subject):
             antennas, without the transmit power.
         paths: Ray-traced paths in place of the drop: a file with the amplitudes a (positions by
             APs by antennas by paths) and the delays tau in seconds, or the pair of arrays.
-            The shapes of Sionna RT and Sionna PHY serve as they are.
+            The shapes of Sionna RT and Sionna PHY serve as they are. Where they do not show which
+            side is the APs, num_aps says so, or a third array uplink.
         plan: A plan or a design, which sets the gains, distances, pilots, powers, window and noise.
         power_mw: Each UE's transmit power, in place of power control.
         links_per_ap: Each AP keeps this many of its strongest UEs, and counts the rest as noise.
