@@ -18,6 +18,8 @@ _NUMBERS_AT_ONCE = 2**21
 _TAP_FILTERS = 4
 # The modes should hold this much of the power of a UE's best link.
 _ENOUGH = 0.8
+#: The most modes that a receiver takes.
+MAX_MODES = 8
 
 # Delays are tried this many to a symbol.
 _STEPS = 8
@@ -151,11 +153,20 @@ def warn_of_misfit(codebook: Codebook, expected: Expectation, num_modes: int) ->
         return
     if expected.roll_off != Expectation.roll_off:
         warn("the receiver's roll_off has no effect where the waveform is stated")
-    held = float(_expansion_for(codebook, expected).strengths[:num_modes].sum())
+    strengths = _expansion_for(codebook, expected).strengths
+    held = float(strengths[:num_modes].sum())
     if held < _ENOUGH and not expected.stated:
+        needed = 1 + int((strengths.cumsum(0) < _ENOUGH).sum())
+        advice = f"use robust with num_modes {needed}"
+        if needed > MAX_MODES:
+            most = float(strengths[:MAX_MODES].sum())
+            advice = (
+                f"use a narrower grid: robust's largest num_modes, {MAX_MODES}, holds {most:.0%}"
+            )
         warn(
             f"on so wide a band, {num_modes} modes hold only {held:.0%} of a link's power under "
-            "the usual delays; give robust more num_modes, or state smaller delays"
+            f"the usual delays; {advice}. If your delays are smaller, give robust their "
+            "delay_spread and timing_error"
         )
 
 

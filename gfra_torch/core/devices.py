@@ -23,7 +23,8 @@ def usable_device(name: str | torch.device) -> torch.device:
         torch.ones(1, dtype=torch.complex128, device=device).cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         why = reason(error).split(". ")[0]
-        raise InputError(f"device '{name}' cannot be used ({why}); try cpu or cuda") from error
+        others = "cpu" if str(name) == "cuda" else "cpu or cuda"
+        raise InputError(f"device '{name}' cannot be used ({why}); try {others}") from error
     return device
 
 

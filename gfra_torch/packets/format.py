@@ -1,6 +1,8 @@
 """What a sender transmits after the window."""
 
+import copy
 import hashlib
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,9 +22,10 @@ from gfra_torch.packets.codes import LIST_SIZE, LdpcCode, PolarCode, channel_cod
 
 Modulation = Literal["qpsk", "16qam"]
 Code = Literal["auto", "polar", "ldpc"]
+_FEWEST_SYMBOLS = 16
 # The codes hold fewer. `PacketFormat` says how many, for each code and modulation.
 PayloadBits = Annotated[int, Limits(12, 10**6)]
-NumSymbols = Annotated[int, Limits(16, 10**6)]
+NumSymbols = Annotated[int, Limits(_FEWEST_SYMBOLS, 10**6)]
 PREFIX, SUFFIX = 3, 1
 # The polar code brings a CRC of 11 bits, and the LDPC code none.
 _CHECK_BITS = {"polar": 8, "ldpc": 24}
@@ -82,29 +85,40 @@ class PacketFormat:
         require_limits(self)
         require_choice("modulation", self.modulation, get_args(Modulation))
         require_choice("code", self.code, get_args(Code))
+        if not self._is_carried:
+            raise InputError(
+                f"the {self.code_name} code cannot carry {self.payload_bits} payload_bits in "
+                f"{self.num_symbols} {self.modulation} symbols; {self._nearest_that_works()}"
+            )
+
+    @property
+    def _is_carried(self) -> bool:
         length = self.coded_bits
         size = self._size
         if self.code_name == "polar":
-            least = size + POLAR_CRC_BITS
-            most = MAX_POLAR_LENGTH
-            fits = size <= _MAX_POLAR_BITS
-        else:
-            thin = size <= _MAX_THIN_LDPC_BITS or (size <= _MAX_GRAPH_2_BITS and length >= 4 * size)
-            least = math.ceil(size / _HIGHEST_LDPC_RATE)
-            most = (5 if thin else 3) * size
-            fits = size <= _MAX_LDPC_BITS
-        low = -(-least // self.bits_per_symbol)
-        high = most // self.bits_per_symbol
-        require(
-            fits and least <= length <= most,
-            f"the {self.code_name} code cannot carry {self.payload_bits} payload_bits in "
-            f"{self.num_symbols} {self.modulation} symbols; with its checks it "
-            + (
-                f"needs num_symbols from {low} to {high}"
-                if fits and low <= high
-                else "holds fewer bits"
-            ),
-        )
+            return size <= _MAX_POLAR_BITS and size + POLAR_CRC_BITS <= length <= MAX_POLAR_LENGTH
+        thin = size <= _MAX_THIN_LDPC_BITS or (size <= _MAX_GRAPH_2_BITS and length >= 4 * size)
+        least = math.ceil(size / _HIGHEST_LDPC_RATE)
+        return size <= _MAX_LDPC_BITS and least <= length <= (5 if thin else 3) * size
+
+    def _nearest_that_works(self) -> str:
+        """The run of num_symbols nearest to this one. They are tried one by one, because auto
+        changes its code with the length, and LDPC its base graph, which leaves gaps."""
+        other = copy.copy(self)
+
+        def works(num_symbols: int) -> bool:
+            object.__setattr__(other, "num_symbols", num_symbols)
+            return other._is_carried
+
+        longest = max(MAX_POLAR_LENGTH, 5 * min(self._size + _CHECK_BITS["ldpc"], _MAX_LDPC_BITS))
+        tried = range(_FEWEST_SYMBOLS, longest // self.bits_per_symbol + 1)
+        runs = [list(run) for is_good, run in itertools.groupby(tried, works) if is_good]
+        if not runs:
+            name = "polar" if self.code == "polar" else "ldpc"
+            most = (_MAX_POLAR_BITS if name == "polar" else _MAX_LDPC_BITS) - _CHECK_BITS[name]
+            return f"{name} holds at most {most} payload_bits, in any number of symbols"
+        run = min(runs, key=lambda run: min(abs(each - self.num_symbols) for each in run))
+        return f"with its checks, that payload needs num_symbols from {run[0]} to {run[-1]}"
 
     @property
     def bits_per_symbol(self) -> int:

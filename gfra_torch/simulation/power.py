@@ -99,7 +99,8 @@ def powers_of(settings: Settings, inputs: Inputs) -> Powers:
         if settings.is_set("max_power_mw"):
             require(
                 _follows_the_papers_rule(plan),
-                f"max_power_mw would replace the plan's own powers; {_OTHER_WAYS}",
+                "max_power_mw would replace the plan's own powers; leave it out, and "
+                + _OTHER_WAYS,
             )
         else:
             powers = GivenPowers(plan.power_mw)

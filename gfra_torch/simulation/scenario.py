@@ -276,20 +276,25 @@ class Scenario(Settings):
         )
 
     @cached_property
-    def _taken(self) -> set[str]:
-        """The sizes that were taken from the user's arrays."""
-        return set()
+    def _taken(self) -> dict[str, str]:
+        """The sizes that were taken from the user's arrays, and the source of each."""
+        return {}
 
     def _take(self, name: str, value: object, source: str) -> None:
         given = self.setting(name)
+        other = self._taken.get(name)
         require(
-            given == value or not (self.is_set(name) or name in self._taken),
+            given == value or other is None,
+            f"{other} and {source} must agree on {name}, but have {given} and {value}",
+        )
+        require(
+            given == value or not self.is_set(name),
             f"{name} is {given}, but {source} has {value}{' APs' * (name == 'num_aps')}; "
             f"leave {name} out" + ", or choose APs with table_columns" * (source == "gain_table"),
         )
         # The user's num_aps may be what tells the APs of paths from the UEs, so copies keep it.
         if not (name == "num_aps" and source == "paths" and self.is_set(name)):
-            self._taken.add(name)
+            self._taken[name] = source
         object.__setattr__(self, name, value)
 
     def _sizes(self) -> list[tuple[str, object, str]]:

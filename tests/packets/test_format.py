@@ -69,7 +69,7 @@ def test_the_longest_ldpc_word_that_is_accepted_works(payload_bits):
 
 
 def test_no_rate_between_the_ldpc_base_graphs_is_accepted():
-    with pytest.raises(gfra.InputError, match="to 5737"):
+    with pytest.raises(gfra.InputError, match="from 7650 to 9562"):
         gfra.PacketFormat(3801, 7000)
 
 

@@ -134,8 +134,9 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator["Client"]:
             yield client
         except distributed.KilledWorker as error:
             raise InputError(
-                "one chunk killed every worker that tried it, as running out of memory does; lower "
-                "chunk_windows. Finished chunks are saved"
+                "one chunk killed every worker that tried it, as running out of memory does. "
+                "Finished chunks are saved, so go on with fewer workers; a smaller system or "
+                "chunk_windows needs another folder"
             ) from error
         except Exception as error:
             lost = CancelledError, ConnectionError, TimeoutError, distributed.comm.CommClosedError

@@ -130,7 +130,8 @@ def _takers(name: str, values: list[object], receivers: Sequence[LabelledEntry])
     for entry in receivers:
         require(
             name not in entry.settings,
-            f"{entry.label} sets {name}, which is also swept; name a receiver, as LABEL.{name}",
+            f"{entry.label} sets {name}, which is also swept; leave it out of that entry, or sweep "
+            f"it for another receiver alone, as LABEL.{name}",
         )
         reasons = [_refusal(entry, name, value) for value in values]
         if all(reasons):
