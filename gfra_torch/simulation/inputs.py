@@ -138,7 +138,7 @@ def _channels(values: Tensor) -> Paths:
 class _Side(NamedTuple):
     """The receivers or the transmitters of Sionna's paths."""
 
-    count: int
+    num_nodes: int
     num_antennas: int
 
 
@@ -153,7 +153,8 @@ def _from_sionna(
     tau = tau[:, :, 0, :, 0] if tau.ndim == 6 else tau
     receivers, transmitters = _Side(*a.shape[1:3]), _Side(*a.shape[3:5])
     require(
-        a.numel() and tau.shape == (len(a), receivers.count, transmitters.count, a.shape[5]),
+        a.numel()
+        and tau.shape == (len(a), receivers.num_nodes, transmitters.num_nodes, a.shape[5]),
         f"paths from Sionna need a tau of shape [batch, receivers, transmitters, paths], {given}",
     )
     if uplink is None:
@@ -173,15 +174,15 @@ def _looks_like_uplink(
     """Whether the receivers are the APs. Where the signs disagree, it refuses to guess: UEs may
     have more antennas than APs, and there may be more APs than UEs."""
     sides = (
-        f"paths has {receivers.count} receiver(s) of {receivers.num_antennas} antenna(s) and "
-        f"{transmitters.count} transmitter(s) of {transmitters.num_antennas}"
+        f"paths has {receivers.num_nodes} receiver(s) of {receivers.num_antennas} antenna(s) and "
+        f"{transmitters.num_nodes} transmitter(s) of {transmitters.num_antennas}"
     )
-    counts = receivers.count, transmitters.count
+    counts = receivers.num_nodes, transmitters.num_nodes
     antennas = receivers.num_antennas, transmitters.num_antennas
     require(num_aps in (None, *counts), f"num_aps is {num_aps}, but {sides}; leave num_aps out")
 
     def having(count: int | None) -> set[bool]:
-        return {count == receivers.count} if counts.count(count) == 1 else set()
+        return {count == receivers.num_nodes} if counts.count(count) == 1 else set()
 
     # A sign is true if it speaks for the uplink. num_aps and a large array are the strong ones.
     by_antennas = set() if antennas[0] == antennas[1] else {antennas[0] > antennas[1]}
