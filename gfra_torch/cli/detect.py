@@ -53,8 +53,11 @@ _CALIBRATION_WINDOWS = 1024
 _AP_WINDOWS_AT_ONCE = 2**12
 
 
-def read_observation(settings: DetectSettings, site: Site | None, packets: bool) -> Observation:
-    """The samples, with gains and a noise power unless a site knows them."""
+def read_observation(
+    settings: DetectSettings, site: Site | None, packets: bool
+) -> tuple[Observation, np.ndarray | None]:
+    """The samples, with gains and a noise power unless a site knows them; and the windows' numbers
+    in any captures."""
     path = str(settings.recording)
     given = fields_of(settings)
     for name in ("blind", "estimate_noise", "noise_power"):
@@ -91,7 +94,7 @@ def read_observation(settings: DetectSettings, site: Site | None, packets: bool)
         observation = estimate_noise(observation, request.backend)
         low, high = observation.noise_power.aminmax()
         print(f"estimated noise_power: {low:.3g} to {high:.3g} over the APs", file=sys.stderr)
-    return observation
+    return observation, None if captures is None else captures.numbers
 
 
 def without_dropouts(observation: Observation) -> Observation:
@@ -112,9 +115,15 @@ class Scores:
         given, seen: The recording before the receiver's front end, and after it.
     """
 
-    def __init__(self, settings: DetectSettings, given: Observation, seen: Observation) -> None:
+    def __init__(
+        self,
+        settings: DetectSettings,
+        given: Observation,
+        seen: Observation,
+        numbers: np.ndarray | None,
+    ) -> None:
         path = existing(str(settings.truth), "truth")
-        truth = read_truth(path, given, path.samefile(str(settings.recording)))
+        truth = read_truth(path, given, path.samefile(str(settings.recording)), numbers)
         self.batch = paired(seen, truth)
         self.false_alarm = settings.false_alarm or _FALSE_ALARM
         self.tally: Tally | None = None
@@ -159,7 +168,7 @@ def run(words: list[str]) -> None:
     device = usable_device(settings.device)
     pipeline = configured(as_pipeline(module).to(device), None, settings.work_mib, Compiler())
     steps, detector = pipeline.stages()
-    given = _informed(pipeline, settings)
+    given, numbers = _informed(pipeline, settings)
     require(
         settings.plot_window < len(given),
         f"plot_window must be below the recording's {len(given)} windows",
@@ -167,7 +176,7 @@ def run(words: list[str]) -> None:
     # The front end runs once, here: the result then holds only the links that it keeps.
     seen = pipeline.prepared(given)
     Pipeline(detector, decoder=pipeline.decoder).require_supported(seen[:1])
-    scores = None if settings.truth is None else Scores(settings, given, seen)
+    scores = None if settings.truth is None else Scores(settings, given, seen, numbers)
     rest, findings, remarks = Pipeline(detector, decoder=pipeline.decoder), None, []
     if settings.examine:
         rest = examined(rest, seen, device=settings.device, keep_dc=settings.keep_dc)
@@ -179,7 +188,7 @@ def run(words: list[str]) -> None:
     if settings.false_alarm is not None:
         whole = Pipeline(rest.detector, [*steps, *rest.front_end])
         rest.threshold = _threshold(whole, given, settings.false_alarm, settings)
-    result = ResultFile(out, seen)
+    result = ResultFile(out, seen, numbers)
     tracker = Tracker(rest) if settings.track else None
     remarks += _detect(
         rest if tracker is None else Pipeline(tracker), seen, settings, result, scores
@@ -191,7 +200,7 @@ def run(words: list[str]) -> None:
     with ExitStack() as stack:  # the picture appears only if the result does
         if picture is not None:
             draft = stack.enter_context(atomic(picture))
-            title = f"{name}, window {settings.plot_window}"
+            title = f"{name}, window {result.numbers[settings.plot_window]}"
             health = diagnose_aps(seen, detector) if findings is None else findings.health
             _draw(result, rest.threshold, title, settings.plot_window, health, draft)
         result.write(rest.threshold, rest.prepared(seen[:1]).noise_power.cpu().numpy())
@@ -205,15 +214,17 @@ def run(words: list[str]) -> None:
         print(scores.table(name))
 
 
-def _informed(pipeline: Pipeline, settings: DetectSettings) -> Observation:
+def _informed(
+    pipeline: Pipeline, settings: DetectSettings
+) -> tuple[Observation, np.ndarray | None]:
     detector = pipeline.stages()[1]
     site = site_of(detector)
-    observation = read_observation(settings, site, packets=pipeline.decoder is not None)
+    observation, numbers = read_observation(settings, site, packets=pipeline.decoder is not None)
     informed = without_dropouts(pipeline.informed(observation))
     if site is not None:
         checker = as_helper(SiteReceiver(site), request_of(detector)).to(settings.device)
         require_same_aps(checker, informed)
-    return informed
+    return informed, numbers
 
 
 def _threshold(
@@ -271,7 +282,7 @@ def _warn_if_unsettled(observation: Observation, result: ResultFile) -> None:
     if len(unsettled) > max(1, len(observation) / 10):
         warn(
             f"{len(unsettled)} of {len(observation)} windows did not settle, the first being "
-            f"window {unsettled[0]}; their decisions are less sure"
+            f"window {result.numbers[unsettled[0]]}; their decisions are less sure"
         )
 
 
