@@ -14,7 +14,7 @@ from torch import Tensor
 from gfra_torch import __version__
 from gfra_torch.core.errors import require
 from gfra_torch.core.plain import Untyped, fields_of, plain
-from gfra_torch.io.migrations import upgraded_probe, upgraded_sweep
+from gfra_torch.io.migrations import is_counted_otherwise, upgraded_probe, upgraded_sweep
 from gfra_torch.io.named_arrays import read_arrays, write_arrays
 from gfra_torch.io.paths import MARKS, atomic, reading, require_version
 from gfra_torch.io.settings_file import read_settings
@@ -230,6 +230,7 @@ class Ledger(Generic[C]):
         """Write all receivers' cells at one point, atomically."""
         slots = self.header.receiver_slots
         arrays: dict[str, object] = {"receivers": [slots[place] for place in self.cells[point]]}
+        arrays["format_version"] = FORMAT_VERSION  # the header's is renewed while points are not
         for place, cell in self.cells[point].items():
             for prefix, counts in (("", cell.whole), ("tail.", cell.tail)):
                 own = {} if counts is None else counts.arrays()
@@ -260,7 +261,8 @@ def load_ledger(
     header = load_header(folder)
     require(header.job == kind, f"{folder} holds a sweep of {header.job}, not of {kind}")
     paths = [_point_path(folder, slot) for slot in header.point_slots]
-    return Ledger(header, [_load_point(path, header, counts_of) for path in paths])
+    points = zip(paths, header.identity.points, strict=True)
+    return Ledger(header, [_load_point(path, point, header, counts_of) for path, point in points])
 
 
 def _sum(first: C | None, second: C) -> C:
@@ -272,7 +274,10 @@ def _point_path(folder: Path, slot: int) -> Path:
 
 
 def _load_point(
-    path: Path, header: Header, counts_of: Callable[[Mapping[str, np.ndarray]], C]
+    path: Path,
+    point: PointIdentity,
+    header: Header,
+    counts_of: Callable[[Mapping[str, np.ndarray]], C],
 ) -> dict[int, Cell[C]]:
     if not path.exists():
         return {}
@@ -286,6 +291,8 @@ def _load_point(
     with reading(path, "a sweep's saved point"):
         for slot in np.ravel(arrays["receivers"]).tolist():
             answer = upgraded_probe(header.job, arrays.pop(f"{slot}.probe", None))
+            if "format_version" not in arrays and is_counted_otherwise(header.job, point.scenario):
+                answer = None  # nothing is added to counts that have no probe
             tail = taken(f"{slot}.tail.")
             whole = taken(f"{slot}.")
             if whole is not None and whole.num_windows % header.identity.chunk_windows:
