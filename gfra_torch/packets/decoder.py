@@ -206,4 +206,8 @@ class PacketGenie(PacketReceiver, forwards=True):
         self.require_supported(observation)
         first = self.detector(observation, truth)
         assert truth is not None  # or the detector would have refused
-        return self.decoder(with_true_levels(observation, truth), first, self.detector, truth)
+        found = self.decoder(with_true_levels(observation, truth), first, self.detector, truth)
+        # Its channels are from the pilots alone. A joint decoder beats them, so they are no bound.
+        return dataclasses.replace(
+            found, channels=found.channels[..., :0], mean=found.mean[..., :0]
+        )
