@@ -1,6 +1,6 @@
 """The joint between a detector and all that runs one: decoders, sweeps and the command line."""
 
-from typing import Protocol, cast, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 from torch import Tensor, nn
 
@@ -35,24 +35,9 @@ class Detector(Protocol):
     def require_supported(self, observation: Observation) -> None: ...
 
 
-@runtime_checkable
-class Chooses(Protocol):
-    """A detector that stands for one of several, and picks it by the samples."""
-
-    def chosen(self, observation: Observation) -> nn.Module: ...
-
-
 def prior_of(detector: nn.Module) -> ChannelPrior | None:
     """The channel prior of `evidence`, `robust` or a network; None for other detectors."""
     return detector.channel_prior if isinstance(detector, Evidence | Neural) else None
-
-
-def chosen_for(module: nn.Module, observation: Observation) -> nn.Module:
-    """The detector itself, or its choice for these windows: for work that runs it many times."""
-    chooses = issubclass(
-        type(module), Chooses
-    )  # by its class: a pipeline lends its detector's names
-    return cast(Chooses, module).chosen(observation) if chooses else module
 
 
 class _Adopted:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Protocol, TypeVar, cast
+from typing import Protocol, TypeVar, cast, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,7 @@ from gfra_torch.core.links import local_columns
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.core.tensors import along
 from gfra_torch.detection.chunked import configured, request_of
-from gfra_torch.detection.detector import Chooses, declared, run
+from gfra_torch.detection.detector import declared, run
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.pipeline.dc_offset import DcOffsets, dc_offsets, remove_dc
 from gfra_torch.pipeline.front_end import FrontEnd, Restores
@@ -65,6 +65,13 @@ class Decoder(Protocol):
     def __call__(
         self, observation: Observation, estimate: Estimate, detector: nn.Module, /
     ) -> Delivery: ...
+
+
+@runtime_checkable
+class Chooses(Protocol):
+    """A detector that stands for one of several, and picks it by the samples."""
+
+    def chosen(self, observation: Observation) -> nn.Module: ...
 
 
 class Pipeline(Wrapper, forwards=True):

@@ -13,11 +13,13 @@ from gfra_torch.core.options import Rate, checked
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.decision import UNHEARD
-from gfra_torch.detection.detector import chosen_for, declared, run
+from gfra_torch.detection.detector import declared, run
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.receiver import as_helper
 from gfra_torch.experiments.metrics.tally import Histogram, in_question
+from gfra_torch.pipeline.dc_offset import DcOffsets
+from gfra_torch.pipeline.diagnosis.findings import Findings
 from gfra_torch.pipeline.stages import as_pipeline
 from gfra_torch.pipeline.wrapper import require_memoryless
 from gfra_torch.simulation.likeness import windows_like
@@ -68,7 +70,6 @@ def calibrate_threshold(
     require(not declared(receiver).reads_truth, "a genie or a bound has no threshold to set")
     require_memoryless(receiver, "a calibration; set the threshold of its receiver")
     pipeline = as_pipeline(receiver)
-    steps, detector = pipeline.stages()
     if pipeline.decoder is not None:
         warn("false_alarm simulates no packets, so it holds for the detector before decoding")
     observation = pipeline.informed(observation)
@@ -76,7 +77,12 @@ def calibrate_threshold(
         raise InputError(
             "false_alarm simulates the gains, so it needs them; when blind, set threshold"
         )
-    detector = chosen_for(detector, pipeline.prepared(observation))
+    # The simulated radios are sound, so they are made like the mended ones, and need no mending.
+    all_steps, detector = pipeline.fitted_to(observation).stages()
+    steps = [step for step in all_steps if not isinstance(step, Findings | DcOffsets)]
+    for step in all_steps:
+        observation = step(observation) if isinstance(step, Findings | DcOffsets) else observation
+    assert observation.snr is not None
     loads = _loads(detector, observation, num_active)
     may_send = observation.codebook.num_ues - _number_with_prior(observation, 0)
     silent = may_send - float(loads.double().mean())

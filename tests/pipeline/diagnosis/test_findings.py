@@ -230,3 +230,16 @@ def test_unsourced_frames_are_examined(stated):
     received = 1e-3 * (0.4 * code.encode(bits).T @ channels + noise + 2j)
     (messages,) = gfra.UnsourcedReceiver(code)(received[None, None], noise_power=stated)
     assert sorted(messages.tolist()) == sorted(bits.tolist())
+
+
+@FINDINGS
+def test_a_threshold_is_set_for_the_mended_samples():
+    clean = SITE.replace(max_power_mw=5)
+    faulty = clean.replace(dc_offset_db=5, noise_error_db=-6, **EVERYWHERE)
+    found, wanted = (
+        gfra.calibrate_threshold(
+            gfra.receiver(name), each.sample(16).observation, 0.02, num_active=6
+        )
+        for name, each in (("auto", faulty), ("evidence", clean))
+    )
+    assert found == pytest.approx(wanted, abs=0.3)
