@@ -21,9 +21,12 @@ _REFUSED = {
 
 def require_for_traffic(scenario: Scenario) -> None:
     """Refuse the settings that slots cannot follow."""
+    num_free = scenario.num_ues - scenario.num_scheduled
     for name, why in _REFUSED.items():
-        require(not scenario.is_set(name), f"{name} has no effect with traffic: {why}")
-    require(scenario.num_scheduled < scenario.num_ues, "all UEs are scheduled, so none has traffic")
+        # A site with fewer UEs than the default num_active cannot be made without lowering that.
+        is_forced = name == "num_active" and num_free < Scenario.num_active
+        require(is_forced or not scenario.is_set(name), f"{name} has no effect with traffic: {why}")
+    require(num_free, "all UEs are scheduled, so none has traffic")
     require_drawable(scenario)
 
 
