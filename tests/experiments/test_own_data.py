@@ -172,3 +172,11 @@ def test_channels_are_in_the_recordings_own_units():
     observation = gfra.Observation.from_arrays(received, pilots, 1e-14, torch.full((2, 6), 1e-10))
     truth = gfra.Truth.from_arrays(active, channels=channels)
     assert gfra.measure(gfra.receiver("evidence")(observation), truth)["nmse_db"] < -50
+
+
+def test_a_baseline_is_told_the_rate_of_the_grant_free_ues():
+    scenario = gfra.Scenario(num_aps=4, num_ues=40, num_active=3, num_scheduled=10)
+    entries = ["detection-bound", {"name": "detection-bound", "activity_rate": 0.1}]
+    for source in ({"scenario": scenario}, {"recordings": [scenario.sample(8)]}):
+        filled, told = gfra.Experiment(entries, num_windows=8, **source).run().rows
+        assert filled["common_threshold"] == pytest.approx(told["common_threshold"])

@@ -130,9 +130,19 @@ class LabelledEntry:
                 yield scenario.sample(size, seed, split="train", index=index).observation.to(device)
 
         if isinstance(entry.name, str) and catalog.takes_activity_rate(entry.name):
-            options = {"activity_rate": scenario.activity_rate, **entry.options}
+            options = {"activity_rate": _grant_free_rate(scenario), **entry.options}
             return dataclasses.replace(entry, options=options).build().eval()
         return entry.build(traffic).eval() if entry.site_windows else self.module
+
+
+def _grant_free_rate(source: Scenario | Recorded) -> float:
+    """The activity rate of the UEs that are not scheduled."""
+    if isinstance(source, Scenario):
+        scheduled = source.num_scheduled / source.num_ues
+    else:
+        prior = source.batch.observation.activity_probability
+        scheduled = 0 if prior is None else float((prior == 1).double().mean())
+    return max(0.0, source.activity_rate - scheduled) / (1 - scheduled) if scheduled < 1 else 1.0
 
 
 def require_one_site(scenario: Scenario, what: str) -> None:
