@@ -253,6 +253,8 @@ class Scenario(Settings):
             or self.profile
             or self.timing_error_ns
             or self.delay_spread_ns
+            or self.frequency_offset_hz
+            or self.speed_m_per_s
         ):
             size += links * (
                 32 * self.num_paths + 96 * self.activity_rate * self.window_length * antennas

@@ -78,6 +78,8 @@ def _with_settings(point: Point, settings: Mapping[str, object]) -> Point:
         simulated = ", ".join([*changes, *["design"] * (point.design is not None)])
         require(not simulated, f"{simulated} has no effect on recordings")
         case = ", ".join(filter(None, [source.label, point.case]))
+        both = ", ".join(source.at.keys() & point.swept.keys())
+        require(not both, f"a recording's at sets {both}, which is also swept")
         linked = [] if source.at else point.linked
         return Point(case, source.at | point.swept, source, None, options, linked)
     scenario = source.replace(**changes)

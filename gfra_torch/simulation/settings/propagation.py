@@ -65,7 +65,7 @@ class GeometrySettings(Subject):
     area_side_m: Annotated[float, Limits(1e-3, 1e7)] = 1000.0
     ap_height_m: Annotated[float, Limits(1e-3, 1e7)] = 10.0
     wrap_around: Flag = True
-    gain_at_1km_db: Annotated[float, Limits(-400, 100)] = -140.6
+    gain_at_1km_db: Annotated[float, Limits(-400, 0)] = -140.6
     path_loss_exponent: Annotated[float, Limits(0, 10)] = 3.67
     shadowing_db: Annotated[float, Limits(0, 40)] = 4.0
     deployment_seed: Whole | None = None
