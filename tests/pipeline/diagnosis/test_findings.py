@@ -87,8 +87,8 @@ def test_the_decoder_leaves_the_antenna_out_too():
 def test_two_windows_of_few_loud_links_show_no_fault():
     rng, table = np.random.default_rng(5), np.full((120, 30), np.nan)
     for row in table:
-        row[rng.permutation(30)[:3]] = rng.uniform(-100, -50, 3)
-    for seed in range(3):
+        row[rng.permutation(30)[:4]] = rng.uniform(-80, -45, 4)
+    for seed in range(4):
         batch = gfra.Scenario(gain_table=table, num_ues=100).sample(2, seed=seed)
         assert not gfra.diagnose_aps(batch.observation).faults
 
