@@ -20,12 +20,15 @@ from gfra_torch.pipeline.dc_offset import DcOffsets, dc_offsets
 from gfra_torch.pipeline.diagnosis.antennas import Selection
 from gfra_torch.pipeline.diagnosis.aps import say_removed
 from gfra_torch.pipeline.diagnosis.examination import examine
+from gfra_torch.pipeline.diagnosis.health import wrong_levels
 from gfra_torch.pipeline.diagnosis.noise import noise_of
 from gfra_torch.planning.site.fitting import NUM_PASSES, fit_site
 from gfra_torch.planning.site.model import Site
 from gfra_torch.planning.site.prior import SiteReceiver
 
 _NAMED = 20
+# A site's receivers adapt to a stated noise power that is no further off than this.
+_TOLERATED_DB = 2.5
 # A faulty AP's learned gains say little, so it takes more windows to see what it does hear.
 _CHECKED_WINDOWS = 128
 
@@ -112,8 +115,8 @@ def run(words: list[str]) -> None:
         first = first.with_noise(noise_of(first, Robust().use_backend(settings.backend)))
     # A fitted site explains wrong pilots too, so the usual mistakes are looked for beforehand.
     findings = examine(first, Robust().use_backend(settings.backend).to(device), keep_dc=True)
-    if findings.diagnosis.levels and not unknown:
-        warn(f"{findings.diagnosis.levels}. The site learns the noise power too")
+    if not unknown and (words := wrong_levels(*findings.levels.in_db(first), _TOLERATED_DB)):
+        warn(f"{words}. The site learns the noise power too")
         unknown = True
     antennas = Selection(findings.sound_antennas, keeps_size=True)
     traffic = dataclasses.replace(traffic, antennas=antennas)

@@ -39,6 +39,8 @@ _BLIND_NOISE = 0.75, 1.0
 _FLAT_LEAK, _BLIND_LEAK, _DELAYED_LEAK = 1e-4, 0.003, 0.1
 # Noise that is less than this share of what may leak cannot be measured.
 _LEAST_OF_SLACK = 0.01
+# Senders that were not found may be up to this share of what looks like noise.
+_MOST_MISSED = 0.9
 # The share by which a window's extra noise may be off.
 _EXTRA_ERROR = 0.5
 # The gains' level can be told from this many senders, if their mean probability is this high.
@@ -176,7 +178,7 @@ class Levels(NamedTuple):
             else:
                 wanted = fit.times(noise, gains).decided(is_certain)
             before, levels, found = levels.in_db(observation), self._by(observation, *wanted), None
-            if math.dist(before, levels.in_db(observation)) < _SETTLED_DB:
+            if levels.are_stated or math.dist(before, levels.in_db(observation)) < _SETTLED_DB:
                 break
         return levels, is_certain
 
@@ -256,7 +258,7 @@ class _Fit(NamedTuple):
         leaked = leak * gains * (signal * hears).mean(2).sum(0)
         unsure = leaked + _EXTRA_ERROR * (hears - thermal).sum((0, 2))
         slack = unsure / thermal.sum((0, 2)).clamp_min(1e-30)
-        slack = slack + noise * ((scatter - 1) / size).clamp_max(1)
+        slack = slack + noise * ((scatter - 1) / size).clamp_max(_MOST_MISSED)
         return cls(noise, noise * noise_error, slack, gains if fits_gains else None, gains_error)
 
     def median(self, values: Tensor) -> float:
@@ -290,7 +292,7 @@ class _Fit(NamedTuple):
 
         def may_be(factor: float) -> bool:
             low, high = _BLIND_NOISE if self.gains is None else _NOISE
-            return low * factor - margin < fitted < min(high * factor + margin, _FAR * factor)
+            return low * factor - margin < fitted < high * factor + margin
 
         # Under loud senders any low noise power may be right. It then shares the gains' unit.
         unit = 1.0 if self.gains is None else _median(self.gains, self.gains_error**-2)

@@ -27,7 +27,7 @@ _NATS = 25.0
 # Or it has this many times the noise of its AP's quieter antennas, with this many standard errors
 # beyond, and the excess is this share of its power, on flat channels and with delays. What the
 # model misses of a loud sender is a smaller share, but in a single window it can be this much more.
-_NOISIER, _ERRORS = 1.5, 4.0
+_NOISIER, _ERRORS, _MOST_FADING = 1.5, 4.0, 10.0
 _FLAT_SHARE, _SHARE, _SHARE_IN_ONE = 0.02, 0.1, 0.6
 # One that gains this share of the best one's nats from the senders is sound in any case.
 _FOLLOWS = 0.8
@@ -68,7 +68,9 @@ def noisy_antennas(expected: Expected, known: Iterable[Fault], is_flat: bool) ->
     usual = usual.clamp_min(1)
     count = hears.sum(0).clamp_min(1)
     chance = (_ERRORS * (2 / (length * count)).sqrt()).exp()
-    loud = noise > _NOISIER * chance * usual
+    # Far above the stated noise, what is left is the model's misfit, which fades like its sender.
+    fading = 1 if is_flat else usual.sqrt().clamp_max(_MOST_FADING)
+    loud = noise > _NOISIER * chance * fading * usual
     share = _FLAT_SHARE + _SHARE_IN_ONE / count**2 if is_flat else _SHARE + _SHARE_IN_ONE / count
     loud &= noise - usual > share * level
     loud &= (gains < _FOLLOWS * best) | (best < _NATS)

@@ -29,6 +29,8 @@ _MATCHED, _BETTER = 8.0, 6.0
 _UNMATCHED = 0.3
 # That takes this many windows times antennas: with fewer, its loudest sender may have faded.
 _FADES = 12
+# The most that fading lowers the logarithm of one antenna's power in one window.
+_FADING = 6.0
 # In dB: one jump of the level, its swings between windows, and a lasting error.
 _JUMP, _SWING, _WRONG_LEVEL = 3.0, 8.0, 7.0
 _OFFSET_STEPS = 2
@@ -170,9 +172,12 @@ class _Judge:
         own = self.log_scale[hears, ap]
         wrong = float(self.typical_scale[ap] - self._usual(self.typical_scale))
         least = _WRONG_LEVEL * _PER_DB + _ERRORS * self.chance / len(own) ** 0.5 + 1 / len(own)
+        # The strongest sender may have faded in every one of a few windows.
+        fade = _FADING / (len(own) * self.num_antennas) ** 0.5
+        shows = wrong > 0 or self.log_power[ap] < min(wrong / 2, -fade)
         if jump := _step(own, self.chance) or _spread(own, self.chance):
             fault = Fault(ap, "level jump", jump / _PER_DB)
-        elif abs(wrong) > least and self.log_power[ap] / wrong > 0.5:
+        elif abs(wrong) > least and shows:
             fault = Fault(ap, "level", wrong / _PER_DB)
         else:
             return None

@@ -19,7 +19,13 @@ from gfra_torch.pipeline.diagnosis import samples
 from gfra_torch.pipeline.diagnosis.alignment import common_alignment
 from gfra_torch.pipeline.diagnosis.aps import ap_health, sample_faults
 from gfra_torch.pipeline.diagnosis.expected import Expected
-from gfra_torch.pipeline.diagnosis.health import Diagnosis, Fault, samples_off, wrong_levels
+from gfra_torch.pipeline.diagnosis.health import (
+    OTHER_UNIT_DB,
+    Diagnosis,
+    Fault,
+    samples_off,
+    wrong_levels,
+)
 from gfra_torch.pipeline.diagnosis.residual import Residual
 from gfra_torch.pipeline.diagnosis.senders import Search
 from gfra_torch.pipeline.front_end import IgnoreAps
@@ -36,8 +42,6 @@ _NOISE, _GAINS = (-0.35, 0.15), (-0.1, 0.9)
 _DELAYED, _SEVERAL_APS = 0.08, 4
 # With this share, a carrier offset at all APs is looked for.
 _TURNED = 0.22
-# Without gains, senders that are too faint to find may raise the fitted noise power by this much.
-_BLIND_DB = 3.0
 # Windows on which the flat model is tested.
 _FLAT_WINDOWS = 12
 _OTHER_CAUSES = (
@@ -179,7 +183,8 @@ class Examination:
             if before.misfit and not senders.are_certain():
                 found = before
         search.levels = fitted
-        words = wrong_levels(*fitted.in_db(given), least_db=_BLIND_DB if self.blind else 0.0)
+        # Without gains, senders that were not found may raise the fitted noise power by a few dB.
+        words = wrong_levels(*fitted.in_db(given), least_db=OTHER_UNIT_DB if self.blind else 0.0)
         return dataclasses.replace(found, levels=words)
 
     def _by_senders(self, senders: Senders, many: Observation) -> Diagnosis:
