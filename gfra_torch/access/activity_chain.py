@@ -4,6 +4,8 @@ A UE's state is how many slots ago it last sent, and whether that packet was del
 has a hazard, the probability of sending next, which all UEs share. So the chain can learn bursts,
 retries after a back-off, and periods. A hazard stays at the usual rate until its counts speak
 against that: it is the posterior mean under a spike at that rate and a Jeffreys slab.
+
+No past foretells an alarm or an outage. So each slot is also asked whether it bears its prior out.
 """
 
 import math
@@ -25,6 +27,11 @@ _LEAST_SHARE, _MOST = 0.05, 0.95
 _ALIKE = 1.3
 # Old counts fade by this factor a slot, and as soon as a state has seen this many senders.
 _FADING, _MOST_SENDERS = 0.999, 500.0
+# A slot overrules its prior where another one makes it this many nats likelier. By Wilks's theorem,
+# chance does that in about one slot of seventy.
+_SURPRISE = 3.0
+# The shifts of the prior's log-odds that are tried: up to this far each way, in this many steps.
+_WIDEST_SHIFT, _NUM_SHIFTS = 10.0, 41
 
 
 class Chain(NamedTuple):
@@ -57,10 +64,38 @@ class Chain(NamedTuple):
         where they leave the rate to the receiver."""
         usual = self._usual(stated)
         prior = (self.belief * self._hazards(usual)).sum(1)
+        least = _least(stated)
+        prior, usual = prior.maximum(least), usual.maximum(least)
         differs = (
             (prior > _ALIKE * usual) | (_ALIKE * prior < usual) | (_ALIKE * (1 - prior) < 1 - usual)
         )
         return prior.where(differs & _is_free(stated), stated)
+
+    def revised(self, stated: Tensor, active: Tensor) -> Tensor | None:
+        """[ue]: the prior to run a slot again with, or None if the slot bears out its `prior`.
+
+        The UEs that the chain spoke for form three groups: those less likely to send than usual,
+        those more likely, and those expected to. Each group's log-odds move by the one shift that
+        makes the slot likeliest. With a UE's posterior a = `active` under the prior p, the slot is
+        a·q/p + (1 − a)·(1 − q)/(1 − p) times as likely under the prior q.
+        """
+        prior = self.prior(stated)
+        is_own = ~prior.isnan() & (prior != stated)
+        is_raised = prior > self._usual(stated)
+        groups = torch.stack([~is_raised, is_raised & (prior <= 0.5), is_raised & (prior > 0.5)])
+        groups = (groups & is_own).to(prior)  # [group, ue]
+
+        before = prior.where(is_own, 0.5)
+        shifts = torch.linspace(-_WIDEST_SHIFT, _WIDEST_SHIFT, _NUM_SHIFTS, device=prior.device)
+        tried = (before.logit() + shifts[:, None]).sigmoid()  # [shift, ue]
+        least = _least(stated).maximum(_LEAST_SHARE * stated.nan_to_num(0))
+        tried = tried.clamp(least.minimum(before), before.clamp_min(_MOST))
+        ratios = active * tried / before + (1 - active) * (1 - tried) / (1 - before)
+        gain, best = (groups @ ratios.log().T).max(1)
+        overruled = groups * (gain > _SURPRISE)[:, None]
+        if not overruled.any():
+            return None
+        return (overruled * tried[best]).sum(0).where(overruled.any(0), prior)
 
     def after(self, stated: Tensor, active: Tensor, delivered: Tensor) -> "Chain":
         """One slot later, given each UE's posterior probability `active` [ue]."""
@@ -113,3 +148,10 @@ class Chain(NamedTuple):
 def _is_free(stated: Tensor) -> Tensor:
     """Neither scheduled nor ruled out."""
     return (stated != 0) & (stated != 1)
+
+
+def _least(stated: Tensor) -> Tensor:
+    """[ue]: where no rate is stated, the one that a receiver counts in an empty slot; else 0. A
+    lower prior would save hardly a false alarm, and lose the first sender after a long silence."""
+    is_unstated = stated.isnan().to(stated)
+    return is_unstated / (is_unstated.sum() + 2)
