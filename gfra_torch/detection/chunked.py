@@ -148,10 +148,12 @@ class ChunkedModule(BaseModule):
             numbers = num_antennas * numbers // 2 + num_aps * numbers_in_space(
                 width, length, num_antennas, modes
             )
+        steps = (part for part in parts_of(self) if isinstance(part, BaseModule))
         require_memory(
             "the work on one window",
             8 * numbers,
-            "use fewer APs, UEs or offsets, or set links_per_ap",
+            "use fewer APs, antennas, UEs, offsets or symbols"
+            + ", or set a lower links_per_ap" * all(step.takes_links for step in steps),
             self._space(observation),
         )
         return width, numbers

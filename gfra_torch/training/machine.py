@@ -16,7 +16,7 @@ from gfra_torch.detection.architecture import Network
 from gfra_torch.training.data import SimulatedData
 from gfra_torch.training.model import UnfoldedModel
 
-_ADVICE = "set gradient_checkpointing, or lower batch_size or num_layers"
+_SMALLER = "lower batch_size, or train on a smaller scenario"
 
 
 class OneSlurmTask(SLURMEnvironment):
@@ -59,7 +59,9 @@ def require_room(model: UnfoldedModel, data: SimulatedData) -> None:
         require(
             needed <= free,
             f"training {network.num_iterations} layers on {data.batch_size} windows takes at least "
-            f"{needed / 2**30:.1f} GiB, and {free / 2**30:.1f} GiB are free; {_ADVICE}",
+            f"{needed / 2**30:.1f} GiB, and {free / 2**30:.1f} GiB are free; {_SMALLER}"
+            + ", or set gradient_checkpointing"
+            * (layers > 2),
         )
 
 
@@ -100,7 +102,7 @@ def plain_endings(folder: Path) -> Iterator[None]:
         if not is_out_of_memory(error):
             raise
         raise InputError(
-            f"training ran out of memory; {_ADVICE}. Saved checkpoints are intact"
+            f"training ran out of memory; {_SMALLER}. Saved checkpoints are intact"
         ) from None
     finally:
         threading.excepthook = hook
