@@ -33,10 +33,11 @@ from gfra_torch.detection.decision import UNHEARD
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
+from gfra_torch.detection.neural.network import Neural
 from gfra_torch.detection.posterior.gamp import GampKernel
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
-from gfra_torch.io.networks import load_network
+from gfra_torch.io.networks import Description, load_network
 from gfra_torch.io.paths import PathLike, as_path, shipped
 from gfra_torch.pipeline.diagnosis import auto
 from gfra_torch.planning.site.model import Site
@@ -71,14 +72,13 @@ _FIXED = {
     "detection-bound": _Fixed(DetectionBound),
     "air-bound": _Fixed(AirBound),
 }
-#: The shipped networks, and whether each hands what it leaves unsettled to its fixed algorithm.
-_TRAINED = {
-    "unfolded-paper": False,
-    "unfolded-vb": False,
-    "unfolded-evidence": True,
-    "unfolded-robust": True,
-    "unfolded-neural": False,
-}
+_TRAINED = (
+    "unfolded-paper",
+    "unfolded-vb",
+    "unfolded-evidence",
+    "unfolded-robust",
+    "unfolded-neural",
+)
 _FALLBACKS = {"evidence": Evidence, "robust": Robust}
 RECEIVERS = (*_FIXED, *_TRAINED)
 #: Those that run on recordings.
@@ -168,10 +168,9 @@ def _checked(name: str, options: Options, known: list[str]) -> dict[str, object]
 
 def _trained(name: str, options: Options) -> Receiver:
     threshold = options.get("threshold")
-    fallback = options.get("fallback", _TRAINED.get(name, False))
     untrained = options.get("untrained", False)
     steps = {key: step for key, step in options.items() if isinstance(step, nn.Module)}
-    require_flags(fallback=fallback, untrained=untrained)
+    require_flags(fallback=options.get("fallback", False), untrained=untrained)
     require(not (untrained and steps), "untrained goes with the built-in steps only")
     require_prior(options.get("channel_prior"))
     prior = cast(ChannelPrior | None, options.get("channel_prior"))
@@ -183,11 +182,32 @@ def _trained(name: str, options: Options) -> Receiver:
         network._trained_sizes = description.trained_sizes
     if threshold is not None:
         network.threshold = require_number("threshold", threshold, UNHEARD / 2)
-    if fallback:
-        if not isinstance(network, Evidence) or architecture.algorithm not in _FALLBACKS:
-            raise InputError("only evidence and robust networks have a fallback")
-        network.set_fallback(_FALLBACKS[architecture.algorithm](channel_prior=prior))
+    if "fallback" in options or name in _TRAINED:
+        _set_fallback(network, description, prior, bool(options.get("fallback", True)))
     return network.requires_grad_(False).eval()
+
+
+def _set_fallback(
+    network: Receiver, description: Description, prior: ChannelPrior | None, is_wanted: bool
+) -> None:
+    algorithm = description.architecture.algorithm
+    if isinstance(network, Neural) and network._guarded:  # its own front is its fixed algorithm
+        network._falls_back = is_wanted
+    elif not is_wanted:
+        return
+    elif algorithm == "vb":
+        require(
+            "decision" not in description.own_steps,
+            "vb cannot stand in for a network with your own decision; leave fallback out",
+        )
+        network.set_fallback(VariationalBayes())
+    elif algorithm in _FALLBACKS:
+        network.set_fallback(_FALLBACKS[algorithm](channel_prior=prior))
+    else:
+        raise InputError(
+            "only networks of vb, evidence and robust, and guarded neural ones, have a fallback; "
+            "leave fallback out"
+        )
 
 
 def own_module(name: str, options: Options) -> nn.Module:

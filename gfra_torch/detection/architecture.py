@@ -63,7 +63,7 @@ class Architecture:
         any_array: Add what arrays of many antennas need: a step that grows with them for vb's fast
             update, and else robust's fit_aps. By default, for robust; neural always has it.
         guarded: For neural: start from the noise and the gains that robust has fitted, and keep its
-            answer for a window that the layers explain worse. The shipped network has it.
+            answer for a window in which the layers' is in doubt. The shipped network has it.
 
     Example:
         >>> import gfra_torch as gfra

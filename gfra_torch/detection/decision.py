@@ -55,6 +55,10 @@ class Decision(BaseModule):
         best, offset = by_ue.max(-1)
         return column_score, by_ue.logsumexp(-1) if self.log_odds else best, offset
 
+    def statistic_of(self, column_score: Tensor) -> Tensor:
+        """The statistic that gets these column scores."""
+        return column_score / self.log_scale().exp() + self.level()
+
 
 def require_finite_answer(receiver: str, found: Inference) -> None:
     """Refuse the answer of a receiver that has diverged."""
@@ -128,5 +132,6 @@ def warn_if_impossible(receiver: str, observation: Observation, estimate: Estima
     if (unexpected.sum(1) > most).any():
         warn(
             f"{receiver} reports nearly all UEs as active in a window, which can hardly be true; "
-            "check that the pilots, gains and noise_power describe the samples, or use robust"
+            "check that the pilots, gains and noise_power describe the samples. For delays or "
+            "wrong levels, use robust with its default options"
         )

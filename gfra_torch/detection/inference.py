@@ -117,6 +117,10 @@ class Inference(tuple[Tensor, Tensor]):
             )
         )
 
+    def with_statistic(self, statistic: Tensor) -> "Inference":
+        """The same with another statistic."""
+        return Inference(statistic, self[1], *self._tensors()[2:])
+
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Inference":
         """`change` of each tensor."""
         return combined(lambda alone: change(alone[0]), [self])

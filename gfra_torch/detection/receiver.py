@@ -60,6 +60,8 @@ class Receiver(ChunkedModule):
     detects = True
     #: Whether it runs where each AP keeps only some links.
     takes_links = False
+    #: An unfolded network's fixed algorithm, which takes over the windows that its guard doubts.
+    fallback: "Receiver | None" = None
     #: The least and the most of each size in a network's training, where that is known.
     _trained_sizes: Mapping[str, Sequence[int]] = {}
     #: The sizes that its weights may not carry over to.
@@ -84,6 +86,10 @@ class Receiver(ChunkedModule):
     def forward(self, observation: Observation) -> Estimate:
         """Who sent, when and over which channels, in the observation's precision and device."""
         return self._estimate(observation, None)
+
+    def set_fallback(self, receiver: "Receiver | None") -> None:
+        """Not as a submodule: it has nothing learned, and stays out of the `state_dict`."""
+        object.__setattr__(self, "fallback", receiver)
 
     def models_delays(self) -> bool:
         """Whether it explains delayed pilots, and so is no misfit where there are some."""
@@ -150,10 +156,14 @@ class Receiver(ChunkedModule):
             if name in self._sized_by and not low <= sizes[name] <= high
         ]
 
+    def _has_guard(self) -> bool:
+        return self.fallback is not None
+
     def _note_sizes(self, observation: Observation) -> None:
-        if outside := self._untrained_sizes(observation):
+        if not self._has_guard() and (outside := self._untrained_sizes(observation)):
             warn(
-                f"this network was trained for other sizes, and may do badly: {'; '.join(outside)}"
+                f"this network was trained for other sizes, and has no fallback, so it may do "
+                f"badly: {'; '.join(outside)}"
             )
 
     def _decide(self, observation: Observation, found: Inference) -> Estimate:

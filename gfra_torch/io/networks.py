@@ -29,8 +29,8 @@ _MOST_TYPED = 8
 
 FORMAT_VERSION = 6
 Steps = Mapping[str, nn.Module | None]
-# Of a module's attributes, these change nothing that it computes.
-_IDLE = ("training", "gradient_checkpointing", "work_bytes")
+# Of a module's attributes, these change nothing that its layers compute.
+_IDLE = ("training", "gradient_checkpointing", "work_bytes", "fallback")
 
 
 def require_savable(

@@ -8,7 +8,7 @@ from gfra_torch import __version__
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation, require_observation
 from gfra_torch.detection.architecture import blueprint_for
-from gfra_torch.detection.ep.evidence import Evidence
+from gfra_torch.detection.receiver import Receiver
 from gfra_torch.io.networks import Description, require_savable, save_network
 from gfra_torch.io.paths import PathLike, as_path
 from gfra_torch.io.probe import PROBE_WINDOWS
@@ -46,7 +46,7 @@ def save_receiver(
     if observation is None:
         observation = Scenario().sample(PROBE_WINDOWS, split="validation").observation
     require_observation(observation)
-    if isinstance(receiver, Evidence) and receiver.fallback is not None:  # an option of loading
+    if isinstance(receiver, Receiver) and receiver.fallback is not None:  # an option of loading
         receiver = copy.copy(receiver)
         receiver.set_fallback(None)
     blueprint = blueprint_for(receiver)

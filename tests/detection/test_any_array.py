@@ -72,12 +72,13 @@ def test_ues_that_were_said_to_be_likely_may_all_be_active():
         assert estimate("evidence", batch).active.float().mean() > 0.9
 
 
-def test_a_network_names_the_size_that_it_was_not_trained_for():
+def test_only_a_network_without_a_fallback_names_the_size_that_it_was_not_trained_for():
     with pytest.warns(gfra.InputWarning, match="num_aps is 48, not 1 to 40"):
-        estimate("unfolded-vb", SMALL.replace(num_aps=48).sample(1))
+        estimate("unfolded-vb", SMALL.replace(num_aps=48).sample(1), fallback=False)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        estimate("unfolded-vb", SMALL.replace(num_aps=40).sample(1))
+        estimate("unfolded-vb", SMALL.replace(num_aps=40).sample(1), fallback=False)
+        estimate("unfolded-vb", SMALL.replace(num_aps=48).sample(1))
 
 
 @pytest.mark.parametrize("num_antennas", [2, 16])

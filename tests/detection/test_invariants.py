@@ -43,7 +43,7 @@ def assert_sound(found, batch):
 
 
 @pytest.mark.parametrize("edge", EDGES)
-@may_warn("reports nearly all", "trained for other sizes")
+@may_warn("reports nearly all")
 def test_edge_cases_give_sound_estimates(edge):
     batch = SMALL.replace(**EDGES[edge]).sample(3)
     for name in gfra.RECEIVERS:
@@ -51,7 +51,6 @@ def test_edge_cases_give_sound_estimates(edge):
 
 
 @pytest.mark.parametrize("control", ["all", "none"])
-@may_warn("trained for other sizes")
 def test_measured_gains_give_sound_estimates(control):
     batch = campus().replace(power_control=control, max_power_mw=1000).sample(1)
     for name in gfra.RECEIVERS:
@@ -60,7 +59,6 @@ def test_measured_gains_give_sound_estimates(control):
 
 # unknown-gains learns its law from the windows of a call.
 @pytest.mark.parametrize("name", [name for name in gfra.RECEIVERS if name != "unknown-gains"])
-@may_warn("trained for other sizes")
 def test_a_window_does_not_depend_on_its_batch(name):
     batch = SMALL.replace(power_control="none", max_power_mw=0.02).sample(12)
     assert 0 < needs_double(batch.observation).sum() < 12
@@ -75,7 +73,6 @@ def test_a_window_does_not_depend_on_its_batch(name):
 
 
 @pytest.mark.parametrize("name", DETECTORS)
-@may_warn("trained for other sizes")
 def test_order_and_units_do_not_matter(name):
     observation = SMALL.sample(3, dtype=torch.complex128).observation
     book, receiver = observation.codebook, gfra.receiver(name)
@@ -93,7 +90,7 @@ def test_order_and_units_do_not_matter(name):
 
 
 @pytest.mark.parametrize("name", [name for name in DETECTORS if name != "unknown-gains"])
-@may_warn("do not fit the model", "reports nearly all", "trained for other sizes")
+@may_warn("do not fit the model", "reports nearly all")
 def test_a_ue_without_links_is_never_reported(name):
     batch = SMALL.sample(4)
     snr = batch.observation.snr * ~batch.truth.active[:, None]
@@ -104,7 +101,6 @@ def test_a_ue_without_links_is_never_reported(name):
 
 
 @pytest.mark.parametrize("name", DETECTORS)
-@may_warn("trained for other sizes")
 def test_silence_is_finite_and_reports_nobody(name):
     observation = SMALL.sample(1).observation
     found = gfra.receiver(name)(dataclasses.replace(observation, received=0 * observation.received))
@@ -130,7 +126,6 @@ def test_no_tensor_strays_from_the_inputs_device(name):
 
 
 @pytest.mark.parametrize("name", gfra.RECEIVERS)
-@may_warn("trained for other sizes")
 def test_no_tensor_is_made_on_the_default_device(name):
     """The reverse: with meta as the default, a tensor made without the input's device raises."""
     batch, receiver = SMALL.sample(3), gfra.receiver(name)

@@ -11,7 +11,7 @@ from helpers import ALGORITHMS, DETECTORS, SMALL, estimate, may_warn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gfra_torch as gfra
-from gfra_torch.detection import iteration
+from gfra_torch.detection import guard, iteration
 
 TINY = SMALL.replace(num_aps=2, num_ues=5, num_active=2, max_power_mw=1)
 
@@ -156,6 +156,7 @@ def test_a_gpu_would_be_waited_for_once_in_eight_rounds_and_never_for_each_windo
     name, monkeypatch
 ):
     monkeypatch.setattr(iteration, "steps_per_wait", lambda _: 8)
+    monkeypatch.setattr(guard, "_SPARE", np.inf)  # so that no window falls back
     tolist = torch.Tensor.tolist
 
     def waits(num_windows, rounds):
@@ -166,7 +167,7 @@ def test_a_gpu_would_be_waited_for_once_in_eight_rounds_and_never_for_each_windo
         receiver.num_iterations = rounds
         if getattr(receiver, "tolerance", 0):
             receiver.tolerance = 1e-30
-        if getattr(receiver, "fallback", None):
+        if isinstance(receiver.fallback, gfra.Evidence):
             receiver.schedule = receiver.schedule._replace(undecided=np.inf)
         receiver(tracked)  # builds what a codebook keeps
         with Waits() as counted, monkeypatch.context() as patch:
@@ -175,7 +176,7 @@ def test_a_gpu_would_be_waited_for_once_in_eight_rounds_and_never_for_each_windo
         return counted.count
 
     few = waits(1, 2)
-    assert 0 < few <= 3
+    assert 0 < few <= 3 + name.startswith("unfolded")  # a guard asks which windows to check
     assert waits(6, 2) == few
     assert waits(1, 18) <= few + 2
 

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 import torch
-from helpers import ROOT, SIZES, SMALL, SMALL_FLAGS, may_warn
+from helpers import ROOT, SIZES, SMALL, SMALL_FLAGS
 
 import gfra_torch as gfra
 
@@ -33,7 +33,6 @@ def test_each_pass_is_the_epoch_that_lightning_would_draw():
 
 
 @pytest.mark.parametrize("name", [name for name in gfra.RECEIVERS if name.startswith("unfolded")])
-@may_warn("trained for other sizes")
 def test_a_network_that_was_tuned_by_hand_loads_by_its_path(name, tmp_path):
     network = gfra.receiver(name).requires_grad_()
     before = network(OBSERVATION).score
@@ -42,8 +41,7 @@ def test_a_network_that_was_tuned_by_hand_loads_by_its_path(name, tmp_path):
     optimiser.step()
     network.threshold = 1.5
     gfra.save_receiver(network, tmp_path / "new/n.safetensors")
-    fallback = name in ("unfolded-evidence", "unfolded-robust")
-    loaded = gfra.receiver(tmp_path / "new/n.safetensors", fallback=fallback)
+    loaded = gfra.receiver(tmp_path / "new/n.safetensors", fallback=True)
     scores = [each.requires_grad_(False)(OBSERVATION).score for each in (loaded, network)]
     torch.testing.assert_close(*scores)
     assert not torch.allclose(scores[0], before)

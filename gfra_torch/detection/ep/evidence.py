@@ -29,7 +29,8 @@ from gfra_torch.detection.ep.fusion import EvidenceFusion
 from gfra_torch.detection.ep.rounds import Loop
 from gfra_torch.detection.ep.schedule import Schedule
 from gfra_torch.detection.ep.spatial import CovarianceFit, run_in_space, warn_of_distrust
-from gfra_torch.detection.inference import Inference, combined
+from gfra_torch.detection.guard import guarded
+from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.posterior.kernel import Kernel
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
@@ -65,7 +66,7 @@ class Evidence(Receiver):
         schedule: The active set and the annealing. By default there are none without a tolerance.
         log_factors: A `Constant` of 2 + modes values, from which the adaptation's factors start.
         heat, cooling: A `Constant` each, to train the schedule's two numbers of the annealing.
-        fallback: Takes over the windows in which this receiver does not converge.
+        fallback: Takes over the windows that do not converge, or whose answer fails a check.
         covariance_fit: A `CovarianceFit`. Without one, a spatial covariance is trusted.
 
     Example:
@@ -137,7 +138,6 @@ class Evidence(Receiver):
         self.tolerance = tolerance
         self.gradient_checkpointing = gradient_checkpointing
         self.schedule = schedule or (_SCHEDULE if tolerance else Schedule())
-        self.fallback: Evidence | None
         self.set_fallback(fallback)
         self.schedule.require_valid()
         require(
@@ -150,10 +150,6 @@ class Evidence(Receiver):
             and (type(adaptation) is not Adaptation or len(adaptation.steps) == count),
             f"adaptation and log_factors must be for the channel prior's {count - 2} mode(s)",
         )
-
-    def set_fallback(self, receiver: "Evidence | None") -> None:
-        """Not as a submodule: it has nothing learned, and stays out of the `state_dict`."""
-        object.__setattr__(self, "fallback", receiver)
 
     def models_delays(self) -> bool:
         return self.channel_prior.expected is not None
@@ -169,13 +165,7 @@ class Evidence(Receiver):
         return self._informed_estimate(observation)
 
     def infer(self, windows: Windows) -> tuple[Tensor, Tensor]:
-        found = self._fitted(windows)[0]
-        assert found.settled is not None
-        if self.fallback is None or not len(again := (~found.settled).nonzero()[:, 0]):
-            return found
-        some = windows.select(again)
-        better = Inference.checked(self.fallback.to(again.device).infer(some), some, "fallback")
-        return combined(lambda both: both[0].index_put((again,), both[1]), [found, better])
+        return guarded(self, windows, self._fitted(windows)[0], self.channel_prior)
 
     def _fitted(self, windows: Windows) -> tuple[Inference, Loop, Outcome]:
         """The answer without the fallback, and what gave it."""

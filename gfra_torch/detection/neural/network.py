@@ -17,7 +17,8 @@ from gfra_torch.detection.delay_prior import DelayPrior
 from gfra_torch.detection.ep.fitted_links import FittedLinks
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.ep.rounds import Loop, Outcome
-from gfra_torch.detection.inference import Inference, combined
+from gfra_torch.detection.guard import handed_over, regret
+from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.iteration import advanced
 from gfra_torch.detection.neural.layer import WIDTH, Layer
 from gfra_torch.detection.neural.path_grid import CARRIERS, WIDE_CARRIERS, Grid, tap_powers
@@ -35,6 +36,11 @@ _FITTED_SHARE = 0.75
 _PRIOR_LINKS = 0.3
 # The layers fit more than `robust` does, so they must win this many nats for each sender.
 _MARGIN = 0.25
+# Their decisions may cost this much by `robust`'s own odds for each of its senders, and in all.
+_REGRET_PER_SENDER, _MOST_REGRET = 0.2, 3.0
+# Channels are flat where no later mode has this share of the first one's factor. The layers then
+# have no delays to infer, and may overturn only what `robust` left open.
+_FLAT, _FLAT_REGRET = 1 / 3, 0.5
 
 # A decoder's prior is this much of the inferred one, as it may yet move a sender's offset.
 _TRUST = 0.8
@@ -50,6 +56,7 @@ class Guard(NamedTuple):
         answer, shapes: What it found, and its modes [column, mode, symbol].
         noise, gain: [batch, ap] and [batch], the factors on the stated noise power and gains.
         to_beat: [batch], the log-likelihood that the layers' model must reach.
+        is_flat: [batch], bool: it found the channels far flatter than it expected.
     """
 
     answer: Inference
@@ -57,6 +64,7 @@ class Guard(NamedTuple):
     noise: Tensor
     gain: Tensor
     to_beat: Tensor
+    is_flat: Tensor
 
     @classmethod
     def of(cls, windows: Windows, answer: Inference, loop: Loop, outcome: Outcome) -> "Guard":
@@ -75,35 +83,40 @@ class Guard(NamedTuple):
         )
         senders = links.belief.amax(1).sum(1)
         to_beat = posterior.log_likelihood(links.noise / noise) + _MARGIN * senders
-        return cls(answer, loop.basis.shapes, noise, gain, to_beat.detach())
+        first, later = outcome.factors[:, 2:3], outcome.factors[:, 3:]
+        is_flat = (later < _FLAT * first).all(1) & (loop.num_modes > 1)
+        return cls(answer, loop.basis.shapes, noise, gain, to_beat.detach(), is_flat)
 
     def levelled(self, windows: Windows) -> Windows:
         """The windows in the fitted noise, with the fitted gains."""
         return windows.with_snr(windows.ue_snr * self.gain[:, None, None]).in_noise(self.noise)
 
-    def kept(self, windows: Windows, found: Inference, fit: Tensor, shapes: Tensor) -> Inference:
-        """`found`, on the modes `shapes`, but the front's where its `fit` [batch] is worse."""
-        stands = ~(fit >= self.to_beat)
-        if not stands.any():
-            return found
+    def accepts(
+        self, windows: Windows, decision: nn.Module, log_odds: Tensor, fit: Tensor
+    ) -> Tensor:
+        """[batch], bool: the layers' log-likelihood `fit` beats the front's, and their decisions
+        overturn few of its own. The front's answer is a fixed point, and so is itself the check."""
+        score = windows.codebook.per_ue(self.answer[0].detach()).logsumexp(-1)
+        allowed = (_REGRET_PER_SENDER * (score > 0).sum(1)).clamp_max(_MOST_REGRET)
+        allowed = allowed.clamp_max(_FLAT_REGRET).where(self.is_flat, allowed)
+        is_near = regret(windows, score.sigmoid(), decision, log_odds) <= allowed
+        return is_near & (fit >= self.to_beat)
+
+    def on_modes(self, windows: Windows, shapes: Tensor, like: Inference) -> Inference:
+        """The front's answer in the form of the layers', whose modes are `shapes`."""
         first = self.answer
         rows = first[1][:, :, :, None] if first.mode_mean is None else first.mode_mean
         change = shapes.conj() @ self.shapes.mT
         change = change if windows.columns is None else change[windows.columns]
-        assert found.tap_shares is not None
-        fixed = Inference(
+        assert like.tap_shares is not None
+        return Inference(
             *first,
-            found.settled,
+            first.settled,
             change @ rows,
-            found.compiled,
-            tap_shares=torch.zeros_like(found.tap_shares),
-            covariance_trust=found.covariance_trust,
+            first.compiled,
+            tap_shares=torch.zeros_like(like.tap_shares),
+            covariance_trust=first.covariance_trust,
         )
-
-        def chosen(both: list[Tensor]) -> Tensor:
-            return both[0].where(stands.view(-1, *[1] * (both[0].ndim - 1)), both[1])
-
-        return combined(chosen, [fixed, found])
 
 
 class Neural(Receiver):
@@ -117,7 +130,8 @@ class Neural(Receiver):
             noise power and activity that the prior knows. They infer the delays anew.
         guarded: The layers start from the noise and the gains' level that the front has fitted,
             look only at columns that it leaves in doubt, and allow for larger carrier offsets.
-            Out of training, a window that they explain worse keeps the front's answer.
+            Out of training, a window keeps the front's answer if they explain it worse, or if they
+            overturn many of the front's decisions.
 
     Attributes:
         front: The fixed receiver that chooses the candidates. Nothing in it is trained.
@@ -127,6 +141,7 @@ class Neural(Receiver):
 
     takes_links = uses_covariance = True
     _guarded = False
+    _falls_back = True
     _sized_by = ("num_antennas", "window_length")
 
     def __init__(
@@ -186,9 +201,14 @@ class Neural(Receiver):
         found = Inference(
             log_odds, mean, first.settled, rows, first.compiled, taps, covariance_trust=trust
         )
-        if guard is None or self.training:
+        if guard is None or self.training or not self._falls_back:
             return found
-        return guard.kept(windows, found, fit, basis.shapes)
+        if not len(
+            worse := (~guard.accepts(windows, self.decision, log_odds, fit)).nonzero()[:, 0]
+        ):
+            return found
+        fixed = guard.on_modes(windows, basis.shapes, found).mapped(lambda values: values[worse])
+        return handed_over(windows, found, self.decision, worse, fixed, self.front.decision)
 
     def refined(self, windows: Windows) -> tuple[Refinement, list[State], Tensor | None]:
         """The work on some windows, its state at the start and after each layer, and whether the
@@ -216,6 +236,9 @@ class Neural(Receiver):
         for layer in range(self.num_iterations):
             states.append(advanced(step, windows, states[-1], layer, recompute))
         return refinement, states, first, guard
+
+    def _has_guard(self) -> bool:
+        return self._guarded and self._falls_back
 
     def _prior(self, windows: Windows | Observation) -> DelayPrior:
         return DelayPrior(Grid.of(windows.codebook).expected, self.num_modes)

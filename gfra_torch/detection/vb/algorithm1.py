@@ -14,6 +14,7 @@ Steps 7 and 8 run five times between two fusions. The steps hand each other the 
 as a column that is left out has γ = 0. Step 7 is the `Kernel` that all receivers share.
 """
 
+import copy
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
@@ -25,7 +26,9 @@ from gfra_torch.core.observation import Observation
 from gfra_torch.core.options import Count, Flag, NonNegative, Positive, Whole, checked
 from gfra_torch.core.seeds import Draw
 from gfra_torch.core.tensors import TINY
+from gfra_torch.detection.channel_prior import FlatPrior
 from gfra_torch.detection.constant import Constant
+from gfra_torch.detection.guard import guarded
 from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.iteration import iterate
 from gfra_torch.detection.posterior.kernel import Kernel, Moments
@@ -40,6 +43,8 @@ MAX_STEP = 4.0
 _LOW_SNR = 30.0
 # Unused columns fade for ever. A window has not converged only while some γ still moves by half.
 _CONVERGED = 0.5
+# Gains whose level lies further than this from the fitted variances, in nepers, are only ratios.
+_FAR_OFF = 2.3
 _BLIND_LINKS = "links_per_ap chooses links by their gains, so it cannot be run blind"
 
 
@@ -158,7 +163,25 @@ class VariationalBayes(Receiver):
         variance = state.variance if self.fused_channels else state.unfused
         final = self.kernel(windows, _allowed(windows, variance), *state.carry)
         converged = (change < _CONVERGED) | (not self.tolerance)
-        return Inference(statistic, final.mean(), settled=converged)
+        found = Inference(statistic, final.mean(), settled=converged)
+        if self.fallback is None:
+            return found
+        return guarded(self, self._for_guard(windows, statistic), found, FlatPrior(), is_vb=True)
+
+    def _for_guard(self, windows: Windows, statistic: Tensor) -> Windows:
+        """The windows without activity rates, which `vb` does not read; and with gains at the level
+        of the senders' variances, if it needs only their ratios and they are no more than that."""
+        windows = copy.copy(windows)
+        if (stated := windows.activity_probability) is not None:
+            windows.activity_probability = stated.where((stated == 0) | (stated == 1), torch.nan)
+        if self.relative or windows.blind:
+            return windows
+        score = self.decision(windows.codebook, statistic)[0]
+        senders = (score > 0) | (score == score.amax(1, keepdim=True))
+        excess = statistic.detach() - windows.masters(windows.log_snr)
+        level = (excess * senders).sum(1) / senders.sum(1)
+        factor = level.where(level.abs() > _FAR_OFF, 0).exp()
+        return windows.with_snr(windows.ue_snr * factor[:, None, None])
 
     def _iteration(self, windows: Windows, state: _State, layer: int) -> _State:
         posterior = self.kernel(windows, _allowed(windows, state.variance), *state.carry)  # step 7

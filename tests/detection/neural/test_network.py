@@ -161,4 +161,4 @@ def test_the_shipped_file_is_small_and_settings_that_do_not_apply_are_refused():
     with pytest.raises(gfra.InputError, match="unknown step of neural"):
         gfra.UnfoldedModel(gfra.Architecture("neural"), fusion=gfra.EvidenceFusion())
     with pytest.raises(gfra.InputError, match="have a fallback"):
-        gfra.receiver(NAME, fallback=True)
+        gfra.receiver(UNGUARDED, fallback=True)
