@@ -34,6 +34,13 @@ from gfra_torch.detection.windows import Windows
 _SHARE, _SPARE = 0.3, 0.7
 # With few antennas, an answer that expects at most this many errors of itself is not checked.
 _DECIDED = 1.0
+# That holds only with this many antennas at all APs together: with fewer, a deep fade is common.
+_DIVERSITY = 16
+# The check starts from the network's answer, and favours it. So it cannot speak for one that has
+# under this share of the fixed algorithm's senders.
+_LEAST_SHARE = 1 / 3
+# Noise alone gives a window's power to within this many standard errors.
+_CHANCE = 4.0
 # A column that is believed less than this is left out of the check's covariance.
 _NEGLIGIBLE = 1e-3
 
@@ -65,14 +72,18 @@ def guarded(
         probability = probability.index_put((unsure,), checked)
     ours = regret(windows, probability, network.decision, found[0])
     is_sound = found.settled & (ours <= _SHARE * _fewest_errors(probability) + _SPARE)
-    is_sound = is_sound & (not windows.blind)  # without gains there is no telling
+    # Silence is a fixed point even where it is wrong, and without gains there is no telling.
+    reported = (score > 0).sum(1)
+    is_sound = is_sound & ((reported > 0) | _is_noise(windows)) & (not windows.blind)
     if not len(again := (~is_sound).nonzero()[:, 0]):
         return found
 
     some = windows.select(again)
     answer = Inference.checked(fixed.to(again.device).infer(some), some, "fallback")
     if is_vb and not windows.blind:
-        stands = ~(ours[again] < regret(some, probability[again], fixed.decision, answer[0]))
+        theirs = regret(some, probability[again], fixed.decision, answer[0])
+        fixed_reported = (fixed.decision(codebook, answer[0])[1] > 0).sum(1)
+        stands = ~(ours[again] < theirs) | (reported[again] < _LEAST_SHARE * fixed_reported)
         again, answer = again[stands], answer.mapped(lambda values: values[stands])
     return handed_over(windows, found, network.decision, again, answer, fixed.decision)
 
@@ -120,7 +131,15 @@ def _needs_check(windows: Windows, probability: Tensor) -> Tensor:
     A model's error in a likelihood ratio grows with the antennas. With few of them, layers that go
     wrong are also undecided.
     """
-    return ~(_fewest_errors(probability) <= _DECIDED) | (windows.num_antennas >= MANY_ANTENNAS)
+    _, num_aps, _, num_antennas = windows.received.shape
+    is_ordinary = num_antennas < MANY_ANTENNAS and num_aps * num_antennas >= _DIVERSITY
+    return ~(_fewest_errors(probability) <= _DECIDED) | (not is_ordinary)
+
+
+def _is_noise(windows: Windows) -> Tensor:
+    """[batch], bool: the window has no more power than its noise."""
+    excess = windows.energy.mean((1, 2)) / windows.codebook.window_length - 1
+    return excess <= _CHANCE * windows.received.shape[1:].numel() ** -0.5
 
 
 def _checked_activity(windows: Windows, prior: ChannelPrior, column_score: Tensor) -> Tensor:

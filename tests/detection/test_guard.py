@@ -107,6 +107,21 @@ def test_the_papers_network_is_guarded_with_only_the_gains_ratios_or_none(factor
     assert wrong("unfolded-paper", batch) <= 1.5 * wrong("vb", batch) + 3
 
 
+@pytest.mark.parametrize(
+    ("network", "scenario"),
+    [
+        ("unfolded-paper", FAINT.replace(num_aps=1, num_active=20, target_snr_db=-12)),
+        (
+            "unfolded-robust",
+            CROWD.replace(num_aps=12, num_antennas=9, num_active=3, gain_bias_db=7),
+        ),
+    ],
+)
+def test_an_answer_of_silence_does_not_stand_in_a_window_with_power(network, scenario):
+    batch = scenario.sample(6)
+    assert wrong(network, batch) <= wrong(FIXED[network], batch) + 3
+
+
 def test_the_neural_layers_may_not_overturn_many_of_robusts_decisions():
     batch = SMALL.replace(profile="urban", num_active=6).sample(3)
     network = gfra.receiver("unfolded-neural")
