@@ -281,15 +281,19 @@ class Tracker(OverSlots, forwards=True):
         given = declared(receiver).informed(observation).activity_probability
         unknown = torch.full_like(memory.chain.belief[:, 0], torch.nan)
         stated = unknown if given is None else given[0].detach().to(unknown)
-        prior = memory.chain.prior(stated)
-        told = dataclasses.replace(
-            observation,
-            activity_probability=None if prior.isnan().all() else prior[None].to(like),
-            earlier_log_odds=memory.log_odds[None].to(like) if memory.sizes.coded_bits else None,
-        )
-        found = run(receiver, told)
+        earlier = memory.log_odds[None].to(like) if memory.sizes.coded_bits else None
 
-        score = found.score[0].detach().to(prior)
+        def answer(prior: Tensor) -> tuple[Estimate, Tensor]:
+            own = None if prior.isnan().all() else prior[None].to(like)
+            told = replace(observation, activity_probability=own, earlier_log_odds=earlier)
+            found = run(receiver, told)
+            return found, found.score[0].detach().to(prior)
+
+        found, score = answer(memory.chain.prior(stated))
+        revised = memory.chain.revised(stated, score.sigmoid())
+        if revised is not None:
+            found, score = answer(revised)
+
         delivered, log_odds = torch.ones_like(found.active[0]), memory.log_odds
         if isinstance(found, Delivery):
             delivered = found.delivered[0]

@@ -203,9 +203,8 @@ class Neural(Receiver):
         )
         if guard is None or self.training or not self._falls_back:
             return found
-        if not len(
-            worse := (~guard.accepts(windows, self.decision, log_odds, fit)).nonzero()[:, 0]
-        ):
+        worse = (~guard.accepts(windows, self.decision, log_odds, fit)).nonzero()[:, 0]
+        if not len(worse):
             return found
         fixed = guard.on_modes(windows, basis.shapes, found).mapped(lambda values: values[worse])
         return handed_over(windows, found, self.decision, worse, fixed, self.front.decision)
