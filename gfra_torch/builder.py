@@ -9,16 +9,9 @@ from typing import Literal, cast, get_args
 from torch import nn
 
 from gfra_torch import catalog
-from gfra_torch.core.errors import (
-    InputError,
-    plain_number,
-    require,
-    require_choice,
-    require_count,
-    require_flags,
-)
+from gfra_torch.core.errors import InputError, plain_number, require, require_choice, require_flags
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.options import Flag, require_limits
+from gfra_torch.core.options import Count, Flag, NumUes, require_as, require_limits
 from gfra_torch.core.plain import fields_of
 from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import declared
@@ -76,7 +69,7 @@ class ReceiverEntry:
     def __post_init__(self) -> None:
         for key, value in self.stage_settings.items():
             if key not in ("decode", "site", "backend", "remove_dc", "ignore_covariance"):
-                require_count(key, value)
+                require_as(NumUes if key == "links_per_ap" else Count, **{key: value})
         if self.remove_dc is not None:
             require_flags(remove_dc=self.remove_dc)
             require(self.remove_dc or self.name != "auto", "auto always removes DC offsets")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, TypeVar
+from typing import Annotated, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,7 @@ from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.options import Count, checked
+from gfra_torch.core.options import Limits, checked
 from gfra_torch.core.tensors import Numbers, numeric, power, require_finite
 from gfra_torch.core.windowed import collate
 from gfra_torch.detection.chunked import configured
@@ -156,7 +156,10 @@ class UnsourcedReceiver(BaseModule):
 
     @checked
     def __init__(
-        self, code: UnsourcedCode, num_passes: int = 24, senders_per_pilot: Count = 2
+        self,
+        code: UnsourcedCode,
+        num_passes: int = 24,
+        senders_per_pilot: Annotated[int, Limits(1, 64)] = 2,
     ) -> None:
         super().__init__()
         require(isinstance(code, UnsourcedCode), f"code must be an UnsourcedCode, got {code!r}")

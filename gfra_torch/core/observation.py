@@ -14,7 +14,7 @@ from gfra_torch.core.checks import checked_covariance, require_trace
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.errors import InputError, require
 from gfra_torch.core.links import best_link, unlinked_noise
-from gfra_torch.core.options import Count, checked
+from gfra_torch.core.options import NumUes, checked
 from gfra_torch.core.tensors import Numbers, along, numeric, require_finite
 from gfra_torch.core.waveforms.stated import grid_of
 from gfra_torch.core.waveforms.waveform import PacketWaveform, Waveform
@@ -296,7 +296,7 @@ class Observation(Windowed):
         )
 
     @checked
-    def strongest(self, links_per_ap: Count) -> "Observation":
+    def strongest(self, links_per_ap: NumUes) -> "Observation":
         """The same samples, with each AP keeping this many UEs and counting the rest as noise."""
         if self.snr is None:
             raise InputError(

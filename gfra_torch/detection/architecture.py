@@ -7,7 +7,7 @@ from typing import Literal, cast, get_args
 from torch import nn
 
 from gfra_torch.core.errors import InputError, require, require_choice, require_flags
-from gfra_torch.core.options import Count, checks_names, require_limits
+from gfra_torch.core.options import Count, NumLayers, checks_names, require_limits
 from gfra_torch.core.plain import called
 from gfra_torch.detection.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.constant import Constant
@@ -73,7 +73,7 @@ class Architecture:
     """
 
     algorithm: Algorithm = "vb"
-    num_layers: Count = 8
+    num_layers: NumLayers = 8
     update: Update = "fast"
     fusion: Fusion = "squashed"
     fuse_every: Count | None = None
@@ -88,9 +88,6 @@ class Architecture:
         require_choice("fusion", self.fusion, get_args(Fusion))
         require_limits(self)
         require_flags(shared=self.shared, any_array=self.for_any_array, guarded=self.guarded)
-        require(
-            self.num_layers <= 10_000, f"num_layers must be at most 10000, got {self.num_layers}"
-        )
         require(not isinstance(self.trainable, str), "trainable must be a list of names")
         for name in self.trainable:
             require_choice("trainable constant", name, TRAINABLE)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from gfra_torch.core.base_module import BaseModule
 from gfra_torch.core.errors import require_number
-from gfra_torch.core.options import Count, checked
+from gfra_torch.core.options import NumLayers, checked
 from gfra_torch.core.plain import Untyped
 
 
@@ -33,7 +33,7 @@ class Constant(BaseModule):
     _fixed = 0, 0, 0.0
 
     @checked
-    def __init__(self, value: float, num_layers: Count = 1, below: float | None = None) -> None:
+    def __init__(self, value: float, num_layers: NumLayers = 1, below: float | None = None) -> None:
         super().__init__()
         require_number("a constant", value)
         self.below = below

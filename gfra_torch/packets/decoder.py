@@ -12,7 +12,7 @@ from gfra_torch.core.errors import warn
 from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.observation import Observation, require_observation
-from gfra_torch.core.options import Count, Flag, checked
+from gfra_torch.core.options import Flag, Rounds, checked
 from gfra_torch.core.plain import Untyped
 from gfra_torch.core.truth import Truth
 from gfra_torch.detection.bounds.genies import MmseGenie, with_true_levels
@@ -49,7 +49,7 @@ class PacketDecoder(BaseModule):
     """The `Decoder` of a `PacketReceiver`, which has the method and the arguments."""
 
     @checked
-    def __init__(self, joint: Flag = True, num_passes: Count = NUM_PASSES) -> None:
+    def __init__(self, joint: Flag = True, num_passes: Rounds = NUM_PASSES) -> None:
         super().__init__()
         self.joint = joint
         self.num_passes = num_passes if joint else 1

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from functools import partial
-from typing import Protocol, cast
+from typing import Annotated, Protocol, cast
 
 import torch
 from lightning.pytorch import Callback, LightningDataModule, Trainer
@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from gfra_torch.core.errors import plain_number, require, require_number
 from gfra_torch.core.observation import SIZES
-from gfra_torch.core.options import Count, Whole, checks_names, whole_numbers
+from gfra_torch.core.options import MAX_WORKERS, Count, Limits, Whole, checks_names, whole_numbers
 from gfra_torch.core.plain import Untyped
 from gfra_torch.core.seeds import Draw, Split, uniform
 from gfra_torch.core.truth import Batch
@@ -139,7 +139,7 @@ class SimulatedData(LightningDataModule):
         steps_per_epoch: Count = 50,
         validation_batches: Count = 8,
         seed: Whole = 0,
-        num_workers: Whole | None = None,
+        num_workers: Annotated[int, Limits(0, MAX_WORKERS)] | None = None,
     ) -> None:
         super().__init__()
         self.mixture = Mixture(scenario, ranges or {}, cases if cases else [dict[str, object]()])

@@ -28,13 +28,6 @@ MADE_BY_US = {"FoundPreamble", "PrachOccasion", "Results", "Site"}
 NO_SIZE = re.compile(r"(\w+_)?seed|index|format")
 #: Methods with a size. The others take a layer's number, or what a checked caller hands on.
 METHODS = [gfra.Scenario.sample, gfra.Observation.strongest, gfra.PrachConfiguration.occasions]
-STILL_OPEN = """Adaptation-num_modes CovarianceMl-num_iterations ReceiverEntry-site_windows
-ReceiverEntry-forward_bits ReceiverEntry-send_columns ReceiverEntry-links_per_ap
-ReceiverEntry-send_bits ShortFusion-num_columns SimulatedData-num_workers
-TrafficExperiment-warm_up_slots VariationalBayes-fuse_every VbGenie-fuse_every
-calibrate_threshold-num_windows calibrate_threshold-num_active dimension-num_draws predict-num_draws
-read_captures-num_windows read_captures-num_aps CovarianceMl-cluster_size
-ShortFusion-bits""".split()  # noqa: SIM905
 
 SMALL = gfra.Scenario(num_aps=2, num_ues=4, num_active=1)
 PLAN = SMALL.as_plan()
@@ -121,8 +114,7 @@ def sizes():
         ).parameters.items():
             if takes_a_whole_number(each.annotation) and not NO_SIZE.fullmatch(name):
                 title = owner.__qualname__
-                if f"{title}-{name}" not in STILL_OPEN:
-                    yield pytest.param(CALLS.get(title, owner), name, id=f"{title}-{name}")
+                yield pytest.param(CALLS.get(title, owner), name, id=f"{title}-{name}")
 
 
 @pytest.mark.parametrize(("call", "name"), list(sizes()))

@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple, get_args
 import torch
 from torch import Tensor
 
-from gfra_torch.core.errors import require, require_choice, require_count
+from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, require_observation
-from gfra_torch.core.options import NonNegative, checked
+from gfra_torch.core.options import NonNegative, NumAps, Rounds, checked
 from gfra_torch.core.tensors import TINY, power
 from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.iteration import iterate
@@ -122,21 +122,19 @@ class CovarianceMl(Receiver):
     def __init__(
         self,
         *,
-        num_iterations: int | None = None,
+        num_iterations: Rounds | None = None,
         tolerance: NonNegative = 1e-3,
         threshold: float = 0.0,
         solver: Solver = "multiplicative",
-        cluster_size: int | None = None,
+        cluster_size: NumAps | None = None,
     ) -> None:
         super().__init__(threshold=threshold)
         require_choice("solver", solver, get_args(Solver))
         if solver == "coordinate-descent":
             self.cluster_size = _CLUSTER_SIZE if cluster_size is None else cluster_size
-            require_count("cluster_size", self.cluster_size)
         else:
             require(cluster_size is None, "cluster_size goes with the solver coordinate-descent")
         self.num_iterations = _ITERATIONS[solver] if num_iterations is None else num_iterations
-        require_count("num_iterations", self.num_iterations)
         self.kernel = Kernel()
         self.tolerance = tolerance
 

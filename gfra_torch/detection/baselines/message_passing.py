@@ -4,7 +4,7 @@ from typing import Annotated, NamedTuple
 
 from torch import Tensor
 
-from gfra_torch.core.options import Count, Flag, Limits, Share, checked
+from gfra_torch.core.options import Flag, Limits, Rounds, Share, checked
 from gfra_torch.core.tensors import TINY, power
 from gfra_torch.detection.activity_prior import prior_log_odds, probabilities
 from gfra_torch.detection.decision import Decision
@@ -90,7 +90,7 @@ class Amp(Receiver):
         *,
         central: Flag = False,
         activity_rate: Share = 0.1,
-        num_iterations: Count = 10,
+        num_iterations: Rounds = 10,
         threshold: float = 0.0,
     ) -> None:
         super().__init__(Decision(log_odds=True), threshold)
@@ -172,7 +172,7 @@ class OrthogonalAmp(Receiver):
         self,
         *,
         activity_rate: Share = 0.1,
-        num_iterations: Count = 20,
+        num_iterations: Rounds = 20,
         step: Annotated[float, Limits(1e-3, 1)] = 0.5,
         threshold: float = 0.0,
     ) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfra_torch.core.options import Count, checked
+from gfra_torch.core.options import Rounds, checked
 from gfra_torch.core.tensors import TINY, power
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.windows import Windows
@@ -39,7 +39,7 @@ class SimultaneousOmp(Receiver):
     """
 
     @checked
-    def __init__(self, *, num_iterations: Count = 1000, threshold: float = 0.0) -> None:
+    def __init__(self, *, num_iterations: Rounds = 1000, threshold: float = 0.0) -> None:
         super().__init__(threshold=threshold)
         self.num_iterations = num_iterations
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.core.base_module import BaseModule
-from gfra_torch.core.errors import require_number
+from gfra_torch.core.errors import require_count, require_number
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.posterior.kernel import Posterior
 from gfra_torch.ops import formulas
@@ -86,6 +86,7 @@ class Adaptation(BaseModule):
 
     def __init__(self, num_modes: int, num_layers: int = 1) -> None:
         super().__init__()
+        require_count("num_modes", num_modes, 0, 1024)
         count = num_modes + 2
         self.steps = nn.ModuleList(
             Constant(_STEPS[min(place, 3)], num_layers, below=2.0) for place in range(count)

@@ -10,7 +10,7 @@ from gfra_torch.core.base_module import is_ours, parts_of, require_fits
 from gfra_torch.core.errors import require, require_kind, require_number
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, is_directed
-from gfra_torch.core.options import Count, NonNegative, Rate, checked
+from gfra_torch.core.options import NonNegative, Rate, Rounds, checked
 from gfra_torch.detection.activity_prior import probabilities
 from gfra_torch.detection.channel_prior import (
     ChannelPrior,
@@ -88,7 +88,7 @@ class Evidence(Receiver):
         kernel: nn.Module | None = None,
         fusion: nn.Module | None = None,
         decision: nn.Module | None = None,
-        num_iterations: Count = 60,
+        num_iterations: Rounds = 60,
         tolerance: NonNegative = 0.01,
         step: float | Constant = 0.5,
         matching: float | Constant = 1.0,

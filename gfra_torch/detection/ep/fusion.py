@@ -7,8 +7,8 @@ from torch import Tensor
 
 from gfra_torch.channel.quantiser import MAX_BITS, SCALE_BITS
 from gfra_torch.core.base_module import BaseModule
-from gfra_torch.core.errors import require_count, require_number
-from gfra_torch.core.options import checked
+from gfra_torch.core.errors import require_count
+from gfra_torch.core.options import Count, checked
 from gfra_torch.core.tensors import TINY
 from gfra_torch.detection.constant import Constant
 from gfra_torch.detection.windows import Windows
@@ -90,11 +90,9 @@ class ShortFusion(BaseModule):
     _works_on = "likelihood ratios"
 
     @checked
-    def __init__(self, num_columns: int = 8, bits: int = 4) -> None:
+    def __init__(self, num_columns: Count = 8, bits: Count = 4) -> None:
         super().__init__()
-        require_count("send_columns", num_columns)
-        require_count("send_bits", bits)
-        require_number("send_bits", bits, 1, MAX_BITS)
+        require_count("send_bits", bits, 1, MAX_BITS)
         self.num_columns = num_columns
         self.bits = bits
 

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from torch import nn
 
+from gfra_torch.channel.basis_expansion import MAX_MODES
 from gfra_torch.channel.delay_statistics import Expectation, Profile, expectation_of
 from gfra_torch.core.errors import require, require_flags, require_kind, warn
 from gfra_torch.core.options import Limits, NonNegative, checked
@@ -76,7 +77,7 @@ class Robust(Evidence):
         travel_time: float | None = None,
         link_delays: Numbers | None = None,
         roll_off: float = _ROLL_OFF,
-        num_modes: Annotated[int, Limits(1, 8)] = NUM_MODES,
+        num_modes: Annotated[int, Limits(1, MAX_MODES)] = NUM_MODES,
         gain_error_db: NonNegative = _GAIN_ERROR_DB,
         adapt: bool = True,
         kernel: nn.Module | None = None,

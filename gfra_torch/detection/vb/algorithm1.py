@@ -23,7 +23,7 @@ from torch import Tensor, nn
 from gfra_torch.core.base_module import BaseModule, is_ours, require_fits
 from gfra_torch.core.errors import require
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.options import Count, Flag, NonNegative, Positive, Whole, checked
+from gfra_torch.core.options import CountOrZero, Flag, NonNegative, Positive, Rounds, checked
 from gfra_torch.core.seeds import Draw
 from gfra_torch.core.tensors import TINY
 from gfra_torch.detection.channel_prior import FlatPrior
@@ -104,8 +104,8 @@ class VariationalBayes(Receiver):
         start: nn.Module | None = None,
         decision: nn.Module | None = None,
         start_seed: int | None = None,
-        num_iterations: Count = 250,
-        fuse_every: Whole = 5,
+        num_iterations: Rounds = 250,
+        fuse_every: CountOrZero = 5,
         tolerance: NonNegative = 1e-4,
         relative: Flag = False,
         fused_channels: Flag = False,

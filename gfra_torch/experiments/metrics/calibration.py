@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.channel.delay_statistics import Profile
-from gfra_torch.core.errors import InputError, require, require_count, require_number, warn
+from gfra_torch.core.errors import InputError, require, require_count, warn
 from gfra_torch.core.observation import Observation, spread_windows
-from gfra_torch.core.options import Rate, checked
+from gfra_torch.core.options import CountOrZero, Rate, checked
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.decision import UNHEARD
@@ -38,7 +38,7 @@ def calibrate_threshold(
     observation: Observation,
     false_alarm: Rate,
     *,
-    num_active: int | None = None,
+    num_active: CountOrZero | None = None,
     num_windows: int | None = None,
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
@@ -95,8 +95,7 @@ def calibrate_threshold(
             f"false_alarm {false_alarm:g} would take {num_windows:,} simulated windows, above the "
             f"limit of {_MAX_WINDOWS:,}; choose a higher rate",
         )
-    require_count("num_windows", num_windows)
-    require_number("num_windows", num_windows, 1, _MAX_WINDOWS)
+    require_count("num_windows", num_windows, 1, _MAX_WINDOWS)
     require(
         num_windows * silent * false_alarm >= 1,
         f"{num_windows} windows hold too few silent UEs for false_alarm {false_alarm:g}; leave "

@@ -11,7 +11,7 @@ from torch import nn
 
 from gfra_torch.access.tracker import Tracker
 from gfra_torch.core.errors import require, require_choice, require_flags
-from gfra_torch.core.options import Count, Rate, Whole, checks_names, require_limits
+from gfra_torch.core.options import Count, CountOrZero, Rate, Whole, checks_names, require_limits
 from gfra_torch.core.plain import Untyped, called, fields_of, plain
 from gfra_torch.core.seeds import Draw
 from gfra_torch.detection.detector import declared, run
@@ -145,7 +145,7 @@ class TrafficExperiment(Study[TrafficCounts]):
     cases: dict[str, dict[str, Untyped]] = field(default_factory=dict)
     num_slots: Count = 1024
     run_slots: Count = 128
-    warm_up_slots: Whole | None = None
+    warm_up_slots: CountOrZero | None = None
     false_alarm: Rate = 1e-3
     seed: Whole = 0
     style: StyleName = "screen"

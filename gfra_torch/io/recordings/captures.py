@@ -17,7 +17,7 @@ from gfra_torch.core.errors import (
     warn,
 )
 from gfra_torch.core.limits import require_memory
-from gfra_torch.core.options import Count, Flag, checked
+from gfra_torch.core.options import Count, Flag, Length, NumAps, checked, require_as
 from gfra_torch.io.paths import PathLike, existing
 from gfra_torch.io.recordings import sigmf_files
 from gfra_torch.io.recordings.sigmf_files import natural
@@ -40,7 +40,7 @@ def arranged(
     require(listed, "captures must name one file for each AP, or for each antenna")
     for name, count in (("num_aps", num_aps), ("num_antennas", num_antennas)):
         if count is not None:
-            require_count(name, count)
+            require_as(NumAps, **{name: count})
     if sample_type is not None:
         require_choice("sample_type", sample_type, get_args(RawType))
     files = [existing(path, "capture") for path in _in_order(listed, keep_order)]
@@ -239,7 +239,7 @@ class Captures:
     def __init__(
         self,
         paths: Sequence[PathLike] | PathLike,
-        window_length: Count,
+        window_length: Length,
         *,
         gap: int = 0,
         first_sample: float = 0,
@@ -336,7 +336,7 @@ class Captures:
     def _whole_windows(self, first: float, step: float, count: int | None) -> np.ndarray:
         """The numbers of the windows that every capture holds."""
         if count is not None:
-            require_count("num_windows", count)
+            require_as(Count, num_windows=count)
         span = self.span
         shortest = min(self.lines, key=lambda line: line.ends[-1])
         ends = [math.floor((line.ends[-1] - first - span) / step + 1e-9) + 1 for line in self.lines]

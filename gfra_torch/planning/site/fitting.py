@@ -12,7 +12,7 @@ from gfra_torch.channel.basis_expansion import codebook_modes
 from gfra_torch.channel.delay_statistics import link_classes
 from gfra_torch.core.errors import COUNTED, InputError, require, warn
 from gfra_torch.core.observation import Observation
-from gfra_torch.core.options import Count, Flag, checked
+from gfra_torch.core.options import Flag, Rounds, checked
 from gfra_torch.core.tensors import power
 from gfra_torch.detection.ep.robust import SCHEDULE
 from gfra_torch.detection.receiver import as_helper
@@ -152,7 +152,7 @@ def fit_site(
     *,
     start: Site | None = None,
     estimate_noise: Flag = False,
-    num_passes: Count = NUM_PASSES,
+    num_passes: Rounds = NUM_PASSES,
     progress: Callable[[int, int], None] | None = None,
     backend: BackendName = "auto",
 ) -> Site:
