@@ -152,7 +152,7 @@ class ChunkedModule(BaseModule):
         require_memory(
             "the work on one window",
             8 * numbers,
-            "use fewer APs, antennas, UEs, offsets or symbols"
+            "use fewer APs, antennas, UEs, offsets or symbols, or raise work_mib"
             + ", or set a lower links_per_ap" * all(step.takes_links for step in steps),
             self._space(observation),
         )

@@ -16,7 +16,7 @@ from gfra_torch.detection.architecture import Network
 from gfra_torch.training.data import SimulatedData
 from gfra_torch.training.model import UnfoldedModel
 
-_SMALLER = "lower batch_size, or train on a smaller scenario"
+_SMALLER = "lower batch_size or the scenario's sizes, in another folder if the run has begun"
 
 
 class OneSlurmTask(SLURMEnvironment):

@@ -359,7 +359,8 @@ class UnfoldedModel(LightningModule):
         require(
             scaled or not gradients or torch.stack([g.isfinite().all() for g in gradients]).all(),
             f"a gradient became NaN or infinite at step {self.global_step}; lower learning_rate, "
-            "or check your fusion where a link's gain is 0. Saved checkpoints are intact",
+            "in another folder, or check your fusion where a link's gain is 0. Saved checkpoints "
+            "are intact",
         )
 
     def configure_optimizers(self) -> OptimizerLRScheduler:

@@ -196,7 +196,8 @@ class TrafficExperiment(Study[TrafficCounts]):
         for name in place.swept:
             base = self.traffic if name in of_traffic else self.scenario
             require(
-                not base.is_set(name), f"{name} is set and swept; use --sweep.{name} for one value"
+                not base.is_set(name),
+                f"{name} is set and swept; give it in the sweep alone, even for one value",
             )
         traffic = called(
             Traffic, of_traffic | {k: v for k, v in changes.items() if k in of_traffic}

@@ -150,7 +150,8 @@ def require_one_site(scenario: Scenario, what: str) -> None:
     fixed = scenario.deployment_seed is not None or scenario.plan is not None
     require(
         fixed and (scenario.pilot_seed is not None or scenario.pilot_family is None),
-        f"{what} needs one site in all windows: set deployment_seed and pilot_seed, or a plan",
+        f"{what} needs one site in all windows: set deployment_seed or a plan, and pilot_seed "
+        "where the pilots are drawn",
     )
 
 
