@@ -115,8 +115,9 @@ def run(words: list[str]) -> None:
         first = first.with_noise(noise_of(first, Robust().use_backend(settings.backend)))
     # A fitted site explains wrong pilots too, so the usual mistakes are looked for beforehand.
     findings = examine(first, Robust().use_backend(settings.backend).to(device), keep_dc=True)
-    if not unknown and (words := wrong_levels(*findings.levels.in_db(first), _TOLERATED_DB)):
-        warn(f"{words}. The site learns the noise power too")
+    levels = wrong_levels(*findings.levels.in_db(first), _TOLERATED_DB)
+    if levels and not unknown:
+        warn(f"{levels}. The site learns the noise power too")
         unknown = True
     antennas = Selection(findings.sound_antennas, keeps_size=True)
     traffic = dataclasses.replace(traffic, antennas=antennas)
