@@ -26,7 +26,6 @@ from gfra_torch.detection.architecture import STEPS
 from gfra_torch.detection.baselines.covariance_ml import CovarianceMl
 from gfra_torch.detection.baselines.message_passing import Amp, Correlator, OrthogonalAmp
 from gfra_torch.detection.baselines.somp import SimultaneousOmp
-from gfra_torch.detection.bounds.delays import AirBound
 from gfra_torch.detection.bounds.genies import DetectionBound, MmseGenie, VbGenie
 from gfra_torch.detection.channel_prior import ChannelPrior, require_prior
 from gfra_torch.detection.decision import UNHEARD
@@ -70,7 +69,7 @@ _FIXED = {
     "vb-genie": _Fixed(VbGenie),
     "mmse-genie": _Fixed(MmseGenie),
     "detection-bound": _Fixed(DetectionBound),
-    "air-bound": _Fixed(AirBound),
+    "air-bound": _Fixed(DetectionBound),
 }
 _TRAINED = (
     "unfolded-paper",
