@@ -184,15 +184,29 @@ def test_gradients_reach_the_covariance_and_the_samples():
     assert all(each.grad.isfinite().all() and each.grad.any() for each in given)
 
 
-def test_a_covariance_that_does_not_fit_is_named_and_costs_robust_nothing():
+@pytest.mark.parametrize("name", ["evidence", "robust", "unfolded-evidence"])
+def test_a_covariance_that_does_not_fit_is_named_and_costs_nothing(name):
     batch = FAINT.replace(phase_error_deg=180, target_snr_db=-3).sample(32)
     with pytest.warns(gfra.InputWarning, match="spatial_covariance does not fit .* AP 0, AP 1"):
-        found = estimate("robust", batch, backend="torch")
-    plain = estimate("robust", batch, backend="torch", ignore_covariance=True)
+        found = estimate(name, batch, backend="torch")
+    plain = estimate(name, batch, backend="torch", ignore_covariance=True)
     assert wrong(found, batch) <= wrong(plain, batch) + 2
     assert found.covariance_trust.mean() < 0.3
     assert plain.covariance_trust.shape == (32, 0)
-    with pytest.warns(gfra.InputWarning, match="a spatial_covariance that does not fit"):
+
+
+def test_a_covariance_is_taken_as_stated_only_on_request():
+    batch = FAINT.replace(phase_error_deg=180, target_snr_db=-3).sample(32)
+    trusting = estimate("evidence", batch, covariance_fit=None)
+    assert (trusting.covariance_trust == 1).all()
+    assert wrong(trusting, batch) > 2 * wrong(
+        estimate("evidence", batch, ignore_covariance=True), batch
+    )
+
+
+def test_check_fit_tests_the_covariance_too():
+    batch = FAINT.replace(phase_error_deg=180, target_snr_db=-3).sample(32)
+    with pytest.warns(gfra.InputWarning, match="spatial_covariance does not fit"):
         gfra.check_fit(batch.observation)
     assert gfra.check_fit(FAINT.sample(16).observation) is None
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from gfra_torch.channel.basis_expansion import warn_of_misfit
 from gfra_torch.core.base_module import is_ours, parts_of, require_fits
-from gfra_torch.core.errors import require, require_kind, require_number
+from gfra_torch.core.errors import require, require_kind, require_number, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, is_directed
 from gfra_torch.core.options import NonNegative, Rate, Rounds, checked
@@ -28,7 +28,7 @@ from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.fusion import EvidenceFusion
 from gfra_torch.detection.ep.rounds import Loop
 from gfra_torch.detection.ep.schedule import Schedule
-from gfra_torch.detection.ep.spatial import CovarianceFit, run_in_space, warn_of_distrust
+from gfra_torch.detection.ep.spatial import CovarianceFit, distrust_message, run_in_space
 from gfra_torch.detection.guard import guarded
 from gfra_torch.detection.inference import Inference
 from gfra_torch.detection.posterior.kernel import Kernel
@@ -40,6 +40,7 @@ from gfra_torch.ops.rounds import Outcome
 _SCHEDULE = Schedule(silent_below=-7.0, full_rounds=0, look_every=5, annealing_start=0.05)
 # At a fixed depth, a window's indecision is measured against its senders plus this many.
 _SPARE_SENDERS = 10
+_COVARIANCE_FIT = CovarianceFit()
 
 
 class Evidence(Receiver):
@@ -67,7 +68,7 @@ class Evidence(Receiver):
         log_factors: A `Constant` of 2 + modes values, from which the adaptation's factors start.
         heat, cooling: A `Constant` each, to train the schedule's two numbers of the annealing.
         fallback: Takes over the windows that do not converge, or whose answer fails a check.
-        covariance_fit: A `CovarianceFit`. Without one, a spatial covariance is trusted.
+        covariance_fit: Infers how far a spatial covariance fits. None takes it as stated.
 
     Example:
         >>> import torch
@@ -79,7 +80,6 @@ class Evidence(Receiver):
     """
 
     takes_links = uses_covariance = True
-    covariance_fit: CovarianceFit | None = None
 
     @checked
     def __init__(
@@ -104,7 +104,7 @@ class Evidence(Receiver):
         heat: Constant | None = None,
         cooling: Constant | None = None,
         fallback: "Evidence | None" = None,
-        covariance_fit: CovarianceFit | None = None,
+        covariance_fit: CovarianceFit | None = _COVARIANCE_FIT,
     ) -> None:
         super().__init__(Decision(log_odds=True) if decision is None else decision, threshold)
         if not isinstance(step, Constant):
@@ -249,8 +249,9 @@ class Evidence(Receiver):
         return mode_details(self.channel_prior, observation, found.mode_mean, offset)
 
     def _warn_of_misfit(self, observation: Observation, found: Inference) -> None:
-        if found.covariance_trust is not None:
-            warn_of_distrust(found.covariance_trust)
+        trust = found.covariance_trust
+        if trust is not None and (message := distrust_message(trust)):
+            warn(message)
         prior = self.channel_prior
         if not self._calls_own_code() and prior.expected is not None:
             warn_of_misfit(observation.codebook, prior.expected, prior.num_modes)

@@ -16,7 +16,6 @@ from gfra_torch.detection.ep.adaptation import Adaptation, GainUncertainty
 from gfra_torch.detection.ep.ap_fit import ApFit
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.schedule import Schedule
-from gfra_torch.detection.ep.spatial import CovarianceFit
 
 SCHEDULE = Schedule(
     silent_below=-9.0, full_rounds=2, look_every=4, annealing_start=0.1, annealing_decay=0.5
@@ -134,7 +133,6 @@ class Robust(Evidence):
             doubt=doubt,
             adaptation=adaptation,
             ap_fit=ApFit() if fit_aps else None,
-            covariance_fit=CovarianceFit() if adapt else None,
             schedule=schedule,
             log_factors=Constant(0.0, 2 + prior.num_modes),
             heat=_trainable(schedule.annealing_start, below=4.0),

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from gfra_torch.channel.beams import Beams, is_white, trusted, with_floor
-from gfra_torch.core.errors import COUNTED, warn
+from gfra_torch.core.errors import COUNTED
 from gfra_torch.core.tensors import TINY, along, cholesky_factor, power
 from gfra_torch.detection.activity_prior import counted_rate, prior_log_odds, probabilities
 from gfra_torch.detection.ep.adaptation import GainUncertainty
@@ -50,7 +50,7 @@ class CovarianceFit:
     Example:
         >>> import gfra_torch as gfra
         >>> scenario = gfra.Scenario(num_aps=4, num_antennas=8, angular_spread_deg=10)
-        >>> receiver = gfra.Evidence(covariance_fit=gfra.CovarianceFit())
+        >>> receiver = gfra.Evidence()  # it has one by default
         >>> bool(receiver(scenario.sample(2).observation).covariance_trust.min() > 0.8)
         True
     """
@@ -90,20 +90,17 @@ def is_useful(trust: Tensor) -> Tensor:
     return trust.amax(1) > _USELESS
 
 
-def distrusted(trust: Tensor) -> list[int]:
-    """The APs whose trust [batch, ap] is low beyond chance."""
-    return (trust.mean(0) < _MISFIT - _CHANCE / len(trust) ** 0.5).nonzero()[:, 0].tolist()
-
-
-def warn_of_distrust(trust: Tensor) -> None:
-    """Name those APs."""
-    if low := distrusted(trust):
-        named = ", ".join(f"AP {ap}" for ap in low[:_NAMED]) + ", …" * (len(low) > _NAMED)
-        warn(
-            f"spatial_covariance does not fit the samples at {named}{COUNTED}, so it counts for "
-            "little there. Likely: wrong angles, antennas in another order or without calibration, "
-            "or its conjugate in place of E[h·hᴴ]"
-        )
+def distrust_message(trust: Tensor) -> str | None:
+    """Names the APs whose trust [batch, ap] is low beyond chance, if there are any."""
+    low = (trust.mean(0) < _MISFIT - _CHANCE / len(trust) ** 0.5).nonzero()[:, 0].tolist()
+    if not low:
+        return None
+    named = ", ".join(f"AP {ap}" for ap in low[:_NAMED]) + ", …" * (len(low) > _NAMED)
+    return (
+        f"spatial_covariance does not fit the samples at {named}{COUNTED}, so it counts for "
+        "little there. Likely: wrong angles, antennas in another order or without calibration, "
+        "or its conjugate in place of E[h·hᴴ]"
+    )
 
 
 def run_in_space(

@@ -14,7 +14,6 @@ from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.fusion import EvidenceFusion
 from gfra_torch.detection.ep.robust import Robust
-from gfra_torch.detection.ep.spatial import CovarianceFit
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
 from gfra_torch.detection.neural.network import Neural
 from gfra_torch.detection.receiver import Receiver, as_helper
@@ -67,7 +66,7 @@ class Auto(Wrapper, Receiver, forwards=True):
     _given: frozenset[str] = frozenset()
 
     def __init__(self, network: Neural | None = None, **options: object) -> None:
-        evidence = called(Evidence, {**options, "covariance_fit": CovarianceFit()})
+        evidence = called(Evidence, options)
         super().__init__(evidence.decision, evidence.threshold)
         self.evidence = evidence
         self.robust = called(Robust, options)

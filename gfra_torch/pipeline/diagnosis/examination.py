@@ -9,8 +9,12 @@ from torch import Tensor, nn
 from gfra_torch.core.base_module import has_own_code, parts_of
 from gfra_torch.core.errors import require, warn
 from gfra_torch.core.observation import Observation, spread_windows
+from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.detector import declared
 from gfra_torch.detection.ep.evidence import Evidence
+from gfra_torch.detection.ep.robust import Robust
+from gfra_torch.detection.ep.spatial import distrust_message
+from gfra_torch.detection.receiver import as_helper
 from gfra_torch.pipeline.dc_offset import dc_offsets
 from gfra_torch.pipeline.diagnosis.aps import dc_faults
 from gfra_torch.pipeline.diagnosis.findings import Findings
@@ -118,7 +122,8 @@ def check_fit(observation: Observation, receiver: nn.Module | None = None) -> st
     """
     require(isinstance(observation, Observation), "check_fit takes an Observation")
     adapts = receiver is not None and declared(receiver).models_delays()
-    message = _of_receiver(observation, receiver).message(adapts)
+    findings, seen, detector = _of_receiver(observation, receiver)
+    message = findings.diagnosis.message(adapts) or _covariance_misfit(findings(seen), detector)
     if message:
         warn(message)
     return message
@@ -137,14 +142,27 @@ def diagnose_aps(observation: Observation, receiver: nn.Module | None = None) ->
         [3]
     """
     require(isinstance(observation, Observation), "diagnose_aps takes an Observation")
-    return _of_receiver(observation, receiver).health
+    return _of_receiver(observation, receiver)[0].health
 
 
-def _of_receiver(observation: Observation, receiver: nn.Module | None) -> Diagnosis:
+def _of_receiver(
+    observation: Observation, receiver: nn.Module | None
+) -> tuple[Findings, Observation, nn.Module]:
+    """The findings, the windows as they reach the receiver's detector, and that detector."""
     pipeline = as_pipeline(Evidence() if receiver is None else receiver)
     detector = pipeline.stages()[1]
     seen = observation if declared(detector).reads_truth else pipeline.prepared(observation)
-    return examine(seen, detector).diagnosis
+    return examine(seen, detector), seen, detector
+
+
+@torch.no_grad()
+def _covariance_misfit(observation: Observation, detector: nn.Module) -> str | None:
+    """What a receiver that uses the spatial covariance would say of it as it runs."""
+    if observation.spatial_covariance is None or observation.snr is None:
+        return None
+    with observation.device:
+        robust = as_helper(Robust(), request_of(detector).for_helpers())
+    return distrust_message(robust(observation[_runs(observation, WINDOWS)]).covariance_trust)
 
 
 @torch.no_grad()
