@@ -213,6 +213,13 @@ class UnsourcedReceiver(BaseModule):
                     f"frame {number} is overloaded, or its senders are too weak: "
                     f"{len(each.messages)} messages were decoded, but {signs}"
                 )
+        fitted = findings.noise_power
+        is_raised = noise_power is not None and fitted is not None and (fitted > noise.cpu()).all()
+        if is_raised and not any(len(each.messages) for each in found):
+            warn(
+                "no message was decoded. Far too many senders look like noise, so if noise_power "
+                "is right, the frames are overloaded"
+            )
         return [each.messages for each in found]
 
     def _findings(self, frames: Tensor, noise: Tensor, is_stated: bool) -> Findings:

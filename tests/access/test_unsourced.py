@@ -80,10 +80,12 @@ def test_noise_gives_an_empty_list_and_overload_says_so():
         warnings.simplefilter("error", gfra.InputWarning)
         assert receiver(frame(code, 0, 0)[1])[0].shape == (0, 48)
         assert receiver(np.zeros((1, 1, 400, 8)))[0].shape == (0, 48)
-    for count in (150, 2000):
-        with pytest.warns(gfra.InputWarning, match="frame 0 is overloaded"):
-            bits, received = frame(code, count, 5)
-            assert as_set(receiver(received)[0]) <= as_set(bits)
+    bits, received = frame(code, 150, 5)
+    with pytest.warns(gfra.InputWarning, match="frame 0 is overloaded"):
+        assert as_set(receiver(received)[0]) <= as_set(bits)
+    with pytest.warns(gfra.InputWarning) as caught:
+        assert not len(receiver(frame(code, 2000, 5)[1], noise_power=1.0)[0])
+    assert "the frames are overloaded" in str(caught[-1].message)
 
 
 def test_a_saved_code_and_a_seed_give_the_same_words_in_every_release(tmp_path):
