@@ -33,7 +33,13 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
-@may_warn("auto leaves out", "faulty samples", "on so wide a band", "reports nearly all")
+@may_warn(
+    "auto leaves out",
+    "faulty samples",
+    "on so wide a band",
+    "reports nearly all",
+    "noise_power is stated",
+)
 def test_examples_run(page, cli, monkeypatch):
     if page.stem in ("packets", "traffic", "factory", "unsourced", "access"):
         pytest.importorskip("sionna")

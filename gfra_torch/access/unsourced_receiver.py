@@ -149,7 +149,7 @@ class UnsourcedReceiver(BaseModule):
         >>> code = gfra.UnsourcedCode(64, 512, usual_senders=3, num_antennas=4)
         >>> bits = torch.eye(3, 64)
         >>> received = code.encode(bits).T @ torch.fft.fft(torch.eye(3, 4))  # [symbol, antenna]
-        >>> (messages,) = gfra.UnsourcedReceiver(code)(received[None, None], noise_power=1.0)
+        >>> (messages,) = gfra.UnsourcedReceiver(code)(received[None, None])
         >>> sorted(messages.argmax(1).tolist())
         [0, 1, 2]
     """

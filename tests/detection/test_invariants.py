@@ -90,7 +90,7 @@ def test_order_and_units_do_not_matter(name):
 
 
 @pytest.mark.parametrize("name", [name for name in DETECTORS if name != "unknown-gains"])
-@may_warn("do not fit the model", "reports nearly all")
+@may_warn("do not fit the model", "reports nearly all", "noise_power is stated")
 def test_a_ue_without_links_is_never_reported(name):
     batch = SMALL.sample(4)
     snr = batch.observation.snr * ~batch.truth.active[:, None]

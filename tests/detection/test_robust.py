@@ -152,6 +152,7 @@ def test_the_air_bound_is_the_likelihood_ratio_given_all_else():
         )
 
 
+@may_warn("noise_power is stated")  # the radio's distortion lies 20 dB above its noise
 def test_a_real_radio_capture(cli):
     capture, rng = np.load(outside_data("radio_qpsk.npz")), np.random.default_rng(0)
     sent, seen = capture["sent_training"], capture["received_training"]

@@ -8,7 +8,6 @@ from gfra_torch.ops.pytorch import forms
 
 @pytest.mark.parametrize("name", ["evidence", "robust", "unfolded-robust"])
 @pytest.mark.parametrize(("num_aps", "num_antennas"), [(1, 16), (3, 2)])
-@pytest.mark.filterwarnings("ignore:this network was trained for other sizes")
 def test_passing_over_columns_outside_the_active_set_changes_nothing(
     monkeypatch, name, num_aps, num_antennas
 ):
@@ -18,7 +17,7 @@ def test_passing_over_columns_outside_the_active_set_changes_nothing(
     shares = []
 
     def counted(problems, original=forms.active_set_form):
-        shares.append(problems.asked.float().mean())
+        shares.append(1 if problems.asked is None else problems.asked.float().mean())
         return original(problems)
 
     monkeypatch.setattr(forms, "_LARGE", 0)

@@ -96,8 +96,9 @@ def test_what_cannot_be_sent_is_refused(settings, message):
 
 def test_a_wide_grid_says_that_it_needs_more_modes():
     wide = GRID.replace(num_ues=10, num_active=1, subcarrier_spacing_hz=240e3)
-    with pytest.warns(gfra.InputWarning, match="more num_modes"):
+    with pytest.warns(gfra.InputWarning, match="use robust with num_modes 8"):
         estimate("robust", wide.sample(1))
+    estimate("robust", wide.sample(1), num_modes=8)
 
 
 @needs_codes
