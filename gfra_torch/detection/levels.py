@@ -41,6 +41,8 @@ _FLAT_LEAK, _BLIND_LEAK, _DELAYED_LEAK = 1e-4, 0.003, 0.1
 _LEAST_OF_SLACK = 0.01
 # Senders that were not found may be up to this share of what looks like noise.
 _MOST_MISSED = 0.9
+# A crowded AP's noise counts as unknown if lost senders may be this share of it.
+_LOST_SHARE = 0.5
 # The share by which a window's extra noise may be off.
 _EXTRA_ERROR = 0.5
 # The gains' level can be told from this many senders, if their mean probability is this high.
@@ -164,6 +166,13 @@ class Levels(NamedTuple):
         other, is_certain = cls.guessed(observation, True)._refined(observation, find, None)
         return other if is_certain else levels
 
+    @staticmethod
+    def may_stay(senders: Senders) -> bool:
+        """Whether these senders leave no more than the stated noise, and have the stated gains."""
+        fit = _Fit.of(senders, is_blind=False, fits_gains=True)
+        noise, gains = fit._replace(slack=0 * fit.slack).decided(senders.are_certain())
+        return bool(noise.median() <= 1 and gains.median() == 1)
+
     def _refined(
         self, observation: Observation, find: Find, found: Senders | None
     ) -> tuple["Levels", bool]:
@@ -229,23 +238,39 @@ class _Fit(NamedTuple):
 
     @classmethod
     def of(cls, senders: Senders, is_blind: bool, fits_gains: bool) -> "_Fit":
-        """By Fisher's scoring on the logarithms of a and g."""
-        signals, is_flat = senders.signals()
+        """Under the senders' prior, or under flat channels if those then fit better."""
+        flat_leak = _BLIND_LEAK if is_blind else _FLAT_LEAK
+        extra = senders.observation.extra_noise
+        leaks = [(FlatPrior(), flat_leak), (senders.prior, _DELAYED_LEAK)]
+        fits = [
+            cls._under(Signals.of(*senders[:2], prior), extra, leak, fits_gains)
+            for prior, leak in (leaks[:1] if isinstance(senders.prior, FlatPrior) else leaks)
+        ]
+        return max(fits, key=lambda each: each[1])[0]
+
+    @classmethod
+    def _under(
+        cls, signals: Signals, extra: Tensor | None, leak: float, fits_gains: bool
+    ) -> tuple["_Fit", float]:
+        """By Fisher's scoring on the logarithms of a and g; and the log-likelihood there."""
         signal, by_antenna = (each.cpu() for each in signals.spectra()[1:])
         energies = by_antenna.mean(-1)
         hears = (energies.mean(-1, keepdim=True) > 1e-9).double()
-        extra = senders.observation.extra_noise
         thermal = hears if extra is None else hears / (1 + extra.detach().cpu()[..., None])
         parts = torch.stack([thermal.expand_as(signal), signal * hears * fits_gains], -1)
         fixed = 1 - thermal + signal * (not fits_gains)
         logs = torch.zeros_like(parts[0, :, 0])
+        inverses = []
         for _ in range(_STEPS):
             terms = parts * logs.exp()[:, None]
             variances = terms.sum(-1) + fixed
             slopes = terms / variances[..., None]
             misfit = (energies / variances - 1) * hears
             information = torch.einsum("blsi,blsj->lij", slopes, slopes)
-            inverse = torch.linalg.inv(information + 1e-40 * identity_like(information))
+            # Where the senders fill all directions alike, a and g cannot be told apart.
+            ridge = (1e-9 * information + 1e-40) * identity_like(information)
+            inverse = torch.linalg.inv(information + ridge)
+            inverses.append(inverse)
             step = torch.einsum("lij,blsj,bls->li", inverse, slopes, misfit)
             logs = (logs + step.clamp(-_LONGEST_STEP, _LONGEST_STEP)).clamp_min(_LOWEST)
         size = by_antenna.shape[-1]
@@ -254,12 +279,17 @@ class _Fit(NamedTuple):
         scatter = scatter.clamp_min(1)
         noise_error, gains_error = (inverse.diagonal(dim1=1, dim2=2).T * scatter / size).sqrt()
         noise, gains = logs.exp().T
-        leak = (_BLIND_LEAK if is_blind else _FLAT_LEAK) if is_flat else _DELAYED_LEAK
+        # A lower noise power must differ by the error that the first one would give, too.
+        first_error = (inverses[0][:, 0, 0] / size).sqrt().where(noise < 1, 0)
+        noise_error = noise * noise_error
+        noise_error = noise_error.maximum((noise_error * first_error).sqrt())
         leaked = leak * gains * (signal * hears).mean(2).sum(0)
         unsure = leaked + _EXTRA_ERROR * (hears - thermal).sum((0, 2))
         slack = unsure / thermal.sum((0, 2)).clamp_min(1e-30)
-        slack = slack + noise * ((scatter - 1) / size).clamp_max(_MOST_MISSED)
-        return cls(noise, noise * noise_error, slack, gains if fits_gains else None, gains_error)
+        missed = ((scatter - 1) / size).clamp_max(_MOST_MISSED)
+        slack = slack + noise * missed.where(~_may_be_senders(signals, misfit, slopes[..., 0]), 1)
+        fit = cls(noise, noise_error, slack, gains if fits_gains else None, gains_error)
+        return fit, -float(((variances.log() + energies / variances) * hears).sum())
 
     def median(self, values: Tensor) -> float:
         """Over the APs, weighted by how well each knows its noise."""
@@ -311,6 +341,23 @@ class _Fit(NamedTuple):
             return fitted
         is_unit = not 1 / _UNIT < noise < _UNIT
         return noise if is_unit and _is_nearer(*self.noise.new_tensor([fitted, noise])) else 1.0
+
+
+def _may_be_senders(signals: Signals, misfit: Tensor, share: Tensor) -> Tensor:
+    """[ap], bool: all of its noise may be senders that were lost in a crowd.
+
+    If n senders make up the share f of the noise, its power varies from one direction to the next
+    with the relative variance f²/n. As many may have been lost as were found.
+
+    Args:
+        misfit, share: [batch, ap, symbol], each direction's power over its variance, less 1, and
+            the noise's share of that variance.
+    """
+    size = signals.samples.shape[3]
+    weight = share.pow(4).sum((0, 2)) + 1e-300
+    variance = (share.square() * (misfit.square() - 1 / size)).sum((0, 2)) / weight
+    most = variance + _ERRORS * (2 / weight).sqrt() / size
+    return signals.is_crowded().cpu() & (signals.num_senders().cpu() * most > _LOST_SHARE**2)
 
 
 def _is_nearer(factor: Tensor, other: Tensor) -> Tensor:

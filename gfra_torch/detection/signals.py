@@ -14,6 +14,8 @@ from gfra_torch.detection.windows import Windows
 # Each AP models its strongest columns, up to this many for each symbol, and no more than hold this
 # share of its noise. The others count as noise.
 _COLUMNS, _FAINT = 2, 0.02
+# Senders get lost where an AP hears more than this many for each symbol.
+_CROWD = 0.4
 
 
 class Signals(NamedTuple):
@@ -52,6 +54,15 @@ class Signals(NamedTuple):
         senders = belief.sum(1)
         naming = float((senders * (1 + (book.num_columns / (senders + 1)).log())).sum())
         return cls(in_time(windows.received, 2), waveforms, columns, 1 + rest[..., None], naming)
+
+    def num_senders(self) -> Tensor:
+        """[ap], on average: how many equally strong ones would share the power as evenly."""
+        each = power(self.waveforms).sum(2).unflatten(2, (self.columns.shape[2], -1)).sum(3)
+        return (each.sum(2).square() / (each.square().sum(2) + 1e-300)).mean(0)
+
+    def is_crowded(self) -> Tensor:
+        """[ap], bool: it hears so many senders that some may not have been found."""
+        return self.num_senders() > _CROWD * self.samples.shape[2]
 
     def factor(self) -> Tensor:
         """[batch, ap, symbol, symbol], of C over the noise, by Cholesky."""

@@ -68,8 +68,11 @@ def noisy_antennas(expected: Expected, known: Iterable[Fault], is_flat: bool) ->
     usual = usual.clamp_min(1)
     count = hears.sum(0).clamp_min(1)
     chance = (_ERRORS * (2 / (length * count)).sqrt()).exp()
+    # The noise shows only along the directions that the senders leave free.
+    free = (usual / (usual + expected.signal)).square().mul(hears).sum((0, 2))[:, None]
+    chance = chance.maximum(1 + _ERRORS * (2 / free).sqrt())
     # Far above the stated noise, what is left is the model's misfit, which fades like its sender.
-    fading = 1 if is_flat else usual.sqrt().clamp_max(_MOST_FADING)
+    fading = usual.sqrt().clamp_max(_MOST_FADING)
     loud = noise > _NOISIER * chance * fading * usual
     share = _FLAT_SHARE + _SHARE_IN_ONE / count**2 if is_flat else _SHARE + _SHARE_IN_ONE / count
     loud &= noise - usual > share * level

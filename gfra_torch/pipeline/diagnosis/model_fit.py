@@ -46,7 +46,7 @@ _TURNED = 0.22
 _FLAT_WINDOWS = 12
 _OTHER_CAUSES = (
     "other pilots, APs or UEs in another order, windows cut at the wrong sample or rate, "
-    "long delays, or gains and noise_power in another unit"
+    "long delays, gains and noise_power in another unit, or too many senders to tell apart"
 )
 
 
@@ -174,6 +174,8 @@ class Examination:
             search.levels = Levels()
             return found
         fitted = Levels.of(given, search.senders, senders)
+        if fitted.in_db(given)[0] > 0 and self._judged_at.are_stated and search.bears_out(given):
+            fitted = Levels()
         # An AP is judged without its own factors, which would hide its fault.
         search.levels = fitted.common(given)
         if not (search.levels.are_stated and self._judged_at.are_stated):

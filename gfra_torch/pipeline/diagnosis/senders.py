@@ -8,6 +8,7 @@ from gfra_torch.core.observation import Observation, spread_windows
 from gfra_torch.detection.channel_prior import ChannelPrior, FlatPrior
 from gfra_torch.detection.chunked import request_of
 from gfra_torch.detection.detector import declared, prior_of
+from gfra_torch.detection.ep.evidence import Evidence
 from gfra_torch.detection.ep.robust import Robust
 from gfra_torch.detection.ep.unknown_gains import UnknownGains
 from gfra_torch.detection.levels import Levels, Senders
@@ -32,6 +33,8 @@ _SEARCHES = 3
 _BLIND_WINDOWS = 8
 # In so few windows, false senders can explain a DC offset. So senders are sought without it, too.
 _FEW_WINDOWS = 2
+# In shorter windows a few senders explain anything, so nothing is held against them.
+_SHORTEST = 6
 
 
 class Search:
@@ -74,6 +77,15 @@ class Search:
         self.fit = Residual.of(self.robust, observation)
         return Senders(observation, self.fit.column_score, self.robust.channel_prior)
 
+    def bears_out(self, observation: Observation) -> bool:
+        """Whether the senders that `evidence` finds fit the stated levels. Under a heavy load,
+        `robust` takes the weaker senders for noise, which `evidence` cannot do."""
+        if observation.snr is None:
+            return False
+        with observation.device:
+            flat = as_helper(Evidence(), self.request)
+        return Levels.may_stay(Senders(observation, flat(observation).column_score, FlatPrior()))
+
     def find_antennas(self, many: Observation) -> Senders:
         """Set `antennas` and `offsets`, and return the senders that the sound antennas hear. `many`
         are the windows for the tests that need no senders."""
@@ -81,6 +93,8 @@ class Search:
         if given.snr is None:
             given = spread_windows(given, _BLIND_WINDOWS)
         plain = self.antennas = plain_antenna_faults(self.levels(many).received)
+        if given.codebook.window_length < _SHORTEST:
+            return self.senders(self.on_sound(given))
         if given.snr is None:  # nothing else keeps a loud antenna from passing for senders
             self.antennas += loud_antennas(given)
         for left in reversed(range(_SEARCHES)):
@@ -95,10 +109,9 @@ class Search:
         self.offsets = offsets_beside(expected, given, sound)
         if not self.offsets.aps and len(given) <= _FEW_WINDOWS:
             fit, others = self.fit, self.senders(self.on_sound(_without_means(given)))
-            self.fit, self.offsets = (
-                fit,
-                offsets_beside(_expected(given, others, is_flat), given, sound),
-            )
+            self.fit = fit
+            if not Signals.of(*others).is_crowded().any():
+                self.offsets = offsets_beside(_expected(given, others, is_flat), given, sound)
         return senders
 
 

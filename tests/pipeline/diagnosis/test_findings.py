@@ -93,9 +93,48 @@ def test_two_windows_of_few_loud_links_show_no_fault():
         assert not gfra.diagnose_aps(batch.observation).faults
 
 
+CROWDS = {
+    "more senders than symbols": {"num_antennas": 16, "num_active": 40, "target_snr_db": 10},
+    "many antennas": {"num_antennas": 64, "num_ues": 300, "num_active": 45, "target_snr_db": 5},
+    "short pilots": {"num_antennas": 64, "num_ues": 100, "num_active": 10, "target_snr_db": 16}
+    | {"window_length": 7, "pilot_length": 7},
+    "no power control": {"num_antennas": 16, "num_active": 30, "power_control": "none"}
+    | {"max_power_mw": 100},
+}
+
+
+@pytest.mark.parametrize("crowd", CROWDS)
+@may_warn("too many senders")
+def test_senders_that_are_lost_in_a_crowd_are_not_taken_for_noise(crowd):
+    array = {"num_aps": 1, "area_side_m": 300, "pilot_length": 24}
+    array |= {"power_control": "target", "max_power_mw": 1e12}
+    for count in (3, 12):
+        observation = gfra.Scenario(**array | CROWDS[crowd]).sample(count, seed=1).observation
+        findings = gfra.examined(gfra.receiver("robust"), observation).findings
+        assert findings.noise_power is None
+        assert findings.sound_antennas.all()
+
+
+@FINDINGS
+def test_a_crowd_does_not_hide_white_noise():
+    array = {"num_aps": 1, "num_antennas": 64, "num_active": 15, "area_side_m": 300}
+    power = {"power_control": "target", "target_snr_db": -5, "max_power_mw": 1e12}
+    stated = (
+        gfra.Scenario(**array, **power, pilot_length=24, noise_error_db=-6).sample(16).observation
+    )
+    fitted = gfra.examined(gfra.receiver("evidence"), stated).findings.noise_power
+    assert in_db(fitted / stated.noise_power).item() == pytest.approx(6, abs=0.5)
+
+
+def test_windows_of_one_symbol_show_no_fault():
+    site = SITE.replace(window_length=1, pilot_length=1)
+    assert not gfra.diagnose_aps(site.sample(40).observation).faults
+
+
 @FINDINGS
 @pytest.mark.parametrize(
-    ("noise_db", "gains_db"), [(-3, 0), (4, 0), (0, 10), (60, 60), (-50, -50), (30, 0), (0, -30)]
+    ("noise_db", "gains_db"),
+    [(-15, 0), (-3, 0), (4, 0), (0, 10), (60, 60), (-50, -50), (30, 0), (0, -30)],
 )
 def test_wrong_levels_are_fitted(noise_db, gains_db):
     """The recording states levels that are this far above the true ones."""
