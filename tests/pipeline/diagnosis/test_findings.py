@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
-from helpers import may_warn, needs_codes
+from helpers import SMALL, may_warn, needs_codes
 
 import gfra_torch as gfra
 from gfra_torch.pipeline.diagnosis import auto
@@ -85,11 +85,11 @@ def test_the_decoder_leaves_the_antenna_out_too():
 
 
 def test_two_windows_of_few_loud_links_show_no_fault():
-    rng, table = np.random.default_rng(5), np.full((120, 30), np.nan)
+    rng, table = np.random.default_rng(1), np.full((200, 30), np.nan)
     for row in table:
-        row[rng.permutation(30)[:4]] = rng.uniform(-80, -45, 4)
+        row[rng.permutation(30)[:4]] = rng.uniform(-100, -45, 4)
     for seed in range(4):
-        batch = gfra.Scenario(gain_table=table, num_ues=100).sample(2, seed=seed)
+        batch = gfra.Scenario(gain_table=table).sample(2, seed=seed)
         assert not gfra.diagnose_aps(batch.observation).faults
 
 
@@ -116,6 +116,13 @@ def test_senders_that_are_lost_in_a_crowd_are_not_taken_for_noise(crowd):
 
 
 @FINDINGS
+def test_noise_under_loud_senders_is_not_taken_for_delays():
+    stated = gfra.Scenario(noise_error_db=-15).sample(3, seed=1).observation
+    fitted = gfra.examined(gfra.receiver("evidence"), stated).findings.noise_power
+    assert (in_db(fitted / stated.noise_power) - 15).abs().max() < 0.5
+
+
+@FINDINGS
 def test_a_crowd_does_not_hide_white_noise():
     array = {"num_aps": 1, "num_antennas": 64, "num_active": 15, "area_side_m": 300}
     power = {"power_control": "target", "target_snr_db": -5, "max_power_mw": 1e12}
@@ -127,14 +134,15 @@ def test_a_crowd_does_not_hide_white_noise():
 
 
 def test_windows_of_one_symbol_show_no_fault():
-    site = SITE.replace(window_length=1, pilot_length=1)
-    assert not gfra.diagnose_aps(site.sample(40).observation).faults
+    site = SMALL.replace(window_length=1, min_pilot_length=1, max_pilot_length=1)
+    for seed in range(3):
+        assert not gfra.diagnose_aps(site.sample(10, seed).observation).faults
 
 
 @FINDINGS
 @pytest.mark.parametrize(
     ("noise_db", "gains_db"),
-    [(-15, 0), (-3, 0), (4, 0), (0, 10), (60, 60), (-50, -50), (30, 0), (0, -30)],
+    [(-3, 0), (4, 0), (0, 10), (60, 60), (-50, -50), (30, 0), (0, -30)],
 )
 def test_wrong_levels_are_fitted(noise_db, gains_db):
     """The recording states levels that are this far above the true ones."""
