@@ -58,6 +58,7 @@ class Signals(NamedTuple):
     def num_senders(self) -> Tensor:
         """[ap], on average: how many equally strong ones would share the power as evenly."""
         each = power(self.waveforms).sum(2).unflatten(2, (self.columns.shape[2], -1)).sum(3)
+        each = each * (each > 1)  # fainter ones are guesses
         return (each.sum(2).square() / (each.square().sum(2) + 1e-300)).mean(0)
 
     def is_crowded(self) -> Tensor:

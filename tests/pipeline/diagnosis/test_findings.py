@@ -178,6 +178,18 @@ def test_unknown_gains_fits_the_noise(num_active, error_db):
     assert wrong(receiver(batch.observation), batch) <= 1.5 * wrong(receiver(told), batch) + 3
 
 
+def test_guesses_in_pure_noise_are_no_crowd():
+    sizes = {
+        "num_aps": 3,
+        "num_antennas": 4,
+        "num_ues": 24,
+        "window_length": 12,
+        "pilot_length": 12,
+    }
+    batch = gfra.Scenario(**sizes, num_active=0, noise_error_db=-2).sample(48)
+    assert gfra.receiver("unknown-gains")(batch.observation).active.float().mean() < 0.03
+
+
 @FINDINGS
 @pytest.mark.parametrize(
     ("fault", "options"),
