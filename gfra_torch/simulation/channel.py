@@ -1,5 +1,6 @@
 """From gains, delays and activity to received samples."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -14,8 +15,11 @@ from gfra_torch.core.waveforms.waveform import Waveform, phasor
 from gfra_torch.simulation.fading import Links, highest_doppler_hz, sinusoids
 from gfra_torch.simulation.settings.system import Settings
 
-# Numbers worked out at once: a city's would not fit in memory.
-_TAPS_AT_ONCE = 2**21
+# Numbers worked out at once: what a CPU's cache holds, and what keeps an accelerator busy.
+_TAPS_IN_CACHE, _TAPS_ON_A_DEVICE = 2**19, 2**24
+#: Some windows, and some of their APs.
+_Some = tuple[slice, slice]
+_ALL = slice(None), slice(None)
 
 
 class Sent(NamedTuple):
@@ -134,16 +138,16 @@ class _Turn(NamedTuple):
     carrier: Tensor
     middle: Tensor
 
-    def __call__(self, arrived: Tensor, aps: slice = slice(None)) -> Tensor:
-        """Of [batch, ap or 1, sender, symbol, antenna], at these APs."""
+    def __call__(self, arrived: Tensor, some: _Some = _ALL) -> Tensor:
+        """Of [batch, ap or 1, sender, symbol, antenna], in some windows and APs."""
         if not self.carrier.any():
             return arrived
-        carrier, middle = (_at(aps, values)[..., None] for values in (self.carrier, self.middle))
+        carrier, middle = (_at(some, values)[..., None] for values in (self.carrier, self.middle))
         return (self.waveform.turned(arrived.mT, carrier) * phasor(-carrier * middle)[..., None]).mT
 
 
-def _at(aps: slice, values: Tensor) -> Tensor:
-    return values if values.shape[1] == 1 else values[:, aps]
+def _at(some: _Some, values: Tensor) -> Tensor:
+    return values[some[0]] if values.shape[1] == 1 else values[some]
 
 
 def _flat(
@@ -159,16 +163,23 @@ def _delayed(
     streams: Tensor, turn: _Turn, paths: Tensor, delays: Tensor, length: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The sum of the senders' streams over their paths; any taps; and each pilot's waveform."""
-    step = max(1, _TAPS_AT_ONCE // (delays[:, 0].numel() * (length + streams.shape[-1])))
+    at_once = _TAPS_IN_CACHE if delays.is_cpu else _TAPS_ON_A_DEVICE
+    num_aps = max(1, at_once // (delays[0, 0].numel() * (length + streams.shape[-1])))
+    num_windows = max(1, num_aps // paths.shape[1])
     found = []
-    for first in range(0, paths.shape[1], step):
-        aps = slice(first, first + step)
-        through, taps = turn.waveform.multipath(delays[:, aps], paths[:, aps], length)
-        waveforms = arrived = turn(through(_at(aps, streams)[..., :length]), aps)
+    for window, ap in itertools.product(
+        range(0, len(paths), num_windows), range(0, paths.shape[1], num_aps)
+    ):
+        some = slice(window, window + num_windows), slice(ap, ap + num_aps)
+        through, taps = turn.waveform.multipath(delays[some], paths[some], length)
+        waveforms = arrived = turn(through(_at(some, streams)[..., :length]), some)
         if streams.shape[-1] > length:
-            arrived = turn(through(_at(aps, streams)), aps)
-        found.append((arrived.sum(2), taps.to(torch.complex64), waveforms))
-    received, taps, waveforms = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
+            arrived = turn(through(_at(some, streams)), some)
+        parts = arrived.sum(2), taps.to(torch.complex64), waveforms
+        found.append([part.flatten(0, 1) for part in parts])
+    received, taps, waveforms = (
+        torch.cat(parts).unflatten(0, paths.shape[:2]) for parts in zip(*found, strict=True)
+    )
     return received, taps, waveforms
 
 

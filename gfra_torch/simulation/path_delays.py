@@ -50,7 +50,8 @@ def draw_delays(
         further = site.distance_m - _at_master(site, site.distance_m, settings.num_ues)
         paths = paths + further[..., None] * (settings.bandwidth_hz / LIGHT_M_PER_S)
     if spread:
-        paths = paths - spread * ((-uniform(generator, *shape, settings.num_paths)).log1p() + 1)
+        exponential = uniform(generator, *shape, settings.num_paths).neg_().log1p_()  # less than 0
+        paths = exponential.mul_(-spread).add_(paths - spread)
     return Delays(paths, paths.new_tensor(1 / paths.shape[-1]).expand_as(paths), timing)
 
 

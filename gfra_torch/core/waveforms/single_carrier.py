@@ -18,6 +18,11 @@ from gfra_torch.core.waveforms.waveform import (
     phasor,
 )
 
+# A 0/0 within this many symbols costs the split form of the pulse its digits.
+_NEAR = 1e-4
+# A stream's shifts are worth writing out if a link shares it for every so many lags.
+_LAGS_PER_LINK = 8
+
 
 def raised_cosine(time: Tensor, roll_off: float) -> Tensor:
     """p(t), for t in symbols.
@@ -45,20 +50,23 @@ def all_lags(window_length: int, device: torch.device) -> Tensor:
 def pulse_taps(delays: Tensor, lags: Tensor, roll_off: float) -> Tensor:
     """[..., lag, path]: p(lag − τ) for delays [..., path] and whole lags.
 
-    The angle sums are split, so that no sine is taken for each tap. The few taps near a 0/0 of
-    that form come from `raised_cosine`.
+    On a CPU the angle sums are split, so that no sine is taken for each tap. The few paths with a
+    tap near a 0/0 of that form come from `raised_cosine`.
     """
-    lags = lags.to(delays)[:, None]
-    delays = delays[..., None, :]
-    time = lags - delays
+    lags = lags.to(delays)
+    time = lags - delays[..., None]
+    if not delays.is_cpu:  # where sines are cheap, and to find those paths would mean a wait
+        return raised_cosine(time, roll_off).mT
     turn = math.pi * roll_off
     sine = (math.pi * delays).sin() / math.pi
-    sign = 2 * (lags % 2) - 1
-    taps = (sign * (turn * lags).cos()) * (sine * (turn * delays).cos())
-    taps.addcmul_(sign * (turn * lags).sin(), sine * (turn * delays).sin())
-    below = time.addcmul(time.square(), time, value=-4 * roll_off**2)
-    near = (below.abs() < 1e-4).nonzero(as_tuple=True)
-    return taps.div_(below).index_put_(near, raised_cosine(time[near], roll_off))
+    of_paths = torch.stack([sine * (turn * delays).cos(), sine * (turn * delays).sin()], -1)
+    of_lags = (2 * (lags % 2) - 1) * torch.stack([(turn * lags).cos(), (turn * lags).sin()])
+    below = time.new_ones(()).addcmul(time, time, value=-4 * roll_off**2).mul_(time)
+    taps = (of_paths @ of_lags).div_(below)
+    edge = 0.5 / roll_off if roll_off else 0.0
+    zeros = torch.stack([delays, delays - edge, delays + edge])
+    near = ((zeros - zeros.round()).abs().amin(0) < _NEAR).nonzero(as_tuple=True)
+    return taps.index_put_(near, raised_cosine(time[near], roll_off)).mT
 
 
 @final
@@ -105,11 +113,16 @@ class SingleCarrier(PacketWaveform):
         return torch.complex(*parts)
 
     def multipath(self, delays: Tensor, amplitudes: Tensor, window_length: int) -> Multipath:
-        pulses = pulse_taps(delays, all_lags(window_length, delays.device), self.roll_off)
-        taps = torch.complex(pulses @ amplitudes.real, pulses @ amplitudes.imag)
+        lags = all_lags(window_length, delays.device)
+        parts = torch.view_as_real(amplitudes.resolve_conj()).flatten(-2)
+        taps = pulse_taps(delays, lags, self.roll_off) @ parts
+        taps = torch.view_as_complex(taps.unflatten(-1, (-1, 2)))
 
         def through(streams: Tensor) -> Tensor:
             count = streams.shape[-1]
+            # Where many links share a stream, one product with its shifts beats their FFTs.
+            if taps[..., 0, :].numel() * _LAGS_PER_LINK >= streams[..., 0].numel() * len(lags):
+                return torch.einsum("...sg,...ga->...sa", shifted(streams, lags), taps)
             size = count + 2 * window_length  # so that nothing wraps into the samples that are kept
             spectra = torch.fft.fft(streams, size)[..., None] * torch.fft.fft(taps, size, dim=-2)
             return torch.fft.ifft(spectra, dim=-2).narrow(-2, window_length - 1, count)
