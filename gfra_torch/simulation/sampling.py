@@ -20,12 +20,12 @@ from gfra_torch.simulation import pilots
 from gfra_torch.simulation.channel import choose_active, transmit
 from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.fading import Links, Scattering, path_covariance, scattering_of
-from gfra_torch.simulation.faults import with_faults
 from gfra_torch.simulation.geometry import geometry_of
 from gfra_torch.simulation.inputs import Inputs, Paths, Pilots
 from gfra_torch.simulation.path_delays import Delays, draw_delays
 from gfra_torch.simulation.pilots import by_pilot
 from gfra_torch.simulation.power import Uplink, powers_of
+from gfra_torch.simulation.radios import with_faults
 from gfra_torch.simulation.settings.system import Settings
 
 
