@@ -1,12 +1,8 @@
 """Detectors by name, from a checkpoint or a site's file, or as a user's module:Class."""
 
-import importlib
 import inspect
 import os
-import re
-import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple, cast
@@ -37,6 +33,7 @@ from gfra_torch.detection.posterior.gamp import GampKernel
 from gfra_torch.detection.receiver import Receiver
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.io.networks import Description, load_network
+from gfra_torch.io.own_code import imported, names_own_code, working_folder_searched
 from gfra_torch.io.paths import PathLike, as_path, shipped
 from gfra_torch.pipeline.diagnosis import auto
 from gfra_torch.planning.site.model import Site
@@ -83,7 +80,6 @@ RECEIVERS = (*_FIXED, *_TRAINED)
 #: Those that run on recordings.
 DETECTORS = [name for name in RECEIVERS if name in _TRAINED or not _FIXED[name].kind.reads_truth]
 _STEPS = sorted({name for names in STEPS.values() for name in names})
-_CLASS = re.compile(r"([^\W\d][\w.]*):([^\W\d][\w.]*)")
 
 
 def named(name: str, options: Options) -> nn.Module:
@@ -96,12 +92,12 @@ def named(name: str, options: Options) -> nn.Module:
         if fixed.kind is auto.Auto:
             own["network"] = _trained("unfolded-neural", {})
         return called(fixed.kind, {**kernel, **fixed.options, **own})
-    if names_a_class(name):
+    if names_own_code(name):
         return own_module(name, options)
     if not (Path(name).suffix or Path(name).is_file() or os.sep in name):
         require_choice("receiver", name, RECEIVERS)
     known = [*_STEPS, "threshold", "fallback", "untrained", "channel_prior"]
-    if isinstance(kind := options.get("receiver"), str) and names_a_class(kind):
+    if isinstance(kind := options.get("receiver"), str) and names_own_code(kind):
         made = own_module(kind, {k: v for k, v in options.items() if k not in known})
         options = {k: v for k, v in options.items() if k in known} | {"receiver": made}
     return _trained(name, _checked(name, options, known))
@@ -118,7 +114,7 @@ def at_site(name: str, site: Site, options: Options) -> nn.Module:
 def takes_a_site(name: object) -> bool:
     """Whether this is `robust`, or may be a network that is built on its loop."""
     is_other = name in _FIXED or name in ("unfolded-paper", "unfolded-vb")
-    return name == "robust" or (isinstance(name, str) and not is_other and not names_a_class(name))
+    return name == "robust" or (isinstance(name, str) and not is_other and not names_own_code(name))
 
 
 def takes_activity_rate(name: str) -> bool:
@@ -126,29 +122,9 @@ def takes_activity_rate(name: str) -> bool:
     return name in _FIXED and "activity_rate" in inspect.signature(_FIXED[name].kind).parameters
 
 
-def names_a_class(name: str) -> bool:
-    """Whether this has the form module:Class, and is no file's name."""
-    return bool(_CLASS.fullmatch(name)) and not Path(name).exists()
-
-
 def checkpoint_path(name: PathLike) -> Path:
     """The file of a shipped network's name, or else the path itself."""
     return shipped("checkpoints") / f"{name}.safetensors" if name in _TRAINED else as_path(name)
-
-
-@contextmanager
-def working_folder_searched() -> Iterator[None]:
-    """Find modules in the working folder for the time being, as `python -m` does."""
-    folder = str(Path.cwd())
-    if folder in sys.path:
-        yield
-        return
-    # Last, so that a stray random.py there stands in for no library that loads later.
-    sys.path.append(folder)
-    try:
-        yield
-    finally:
-        sys.path.remove(folder)
 
 
 def _checked(name: str, options: Options, known: list[str]) -> dict[str, object]:
@@ -156,7 +132,7 @@ def _checked(name: str, options: Options, known: list[str]) -> dict[str, object]
     found = dict(options)
     for option, value in options.items():
         require_choice(f"option of {name}:", option, sorted(known))
-        if option in _STEPS and isinstance(value, str) and names_a_class(value):
+        if option in _STEPS and isinstance(value, str) and names_own_code(value):
             found[option] = own_module(value, {})
         require(
             option not in _STEPS or isinstance(found[option], nn.Module | None),
@@ -210,19 +186,9 @@ def _set_fallback(
 
 
 def own_module(name: str, options: Options) -> nn.Module:
-    """An instance of a module:Class. Only names that the user typed come here, never one from a
-    recording or a checkpoint."""
-    module_name, _, class_name = name.partition(":")
-    importlib.invalidate_caches()
+    """An instance of a module:Class."""
+    kind = imported(name)
     with working_folder_searched():
-        try:
-            found = importlib.import_module(module_name)
-        except (ImportError, SyntaxError) as error:
-            raise InputError(f"cannot import {module_name}: {reason(error)}") from error
-        kind: object = found
-        for part in class_name.split("."):
-            require(hasattr(kind, part), f"{found.__file__ or module_name} has no {class_name}")
-            kind = getattr(kind, part)
         if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
             raise InputError(f"{name} must be a subclass of gfra.Receiver or of nn.Module")
         signature = inspect.signature(kind)

@@ -111,7 +111,7 @@ def test_only_parsers_ask_objects_what_they_have_and_nothing_chooses_by_a_name()
         "core/errors.py",
         "core/options.py",
         "core/plain.py",
-        "catalog.py",
+        "io/own_code.py",
         "io/named_arrays.py",
         "io/command_line.py",
         "simulation/settings/subject.py",

@@ -9,8 +9,8 @@ import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 
-from gfra_torch.catalog import working_folder_searched
 from gfra_torch.io.command_line import Arguments, input_errors, parser_options
+from gfra_torch.io.own_code import working_folder_searched
 from gfra_torch.io.paths import as_path, shipped, shipped_settings
 from gfra_torch.io.settings_file import with_absolute_paths
 from gfra_torch.training.data import SimulatedData

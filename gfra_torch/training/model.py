@@ -13,7 +13,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.types import LRSchedulerConfigType, OptimizerLRScheduler
 from torch import Tensor, nn
 
-from gfra_torch.catalog import RECEIVERS, checkpoint_path, names_a_class, own_module
+from gfra_torch.catalog import RECEIVERS, checkpoint_path, own_module
 from gfra_torch.core.errors import InputError, require, require_choice, require_number, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, has_link
@@ -33,6 +33,7 @@ from gfra_torch.detection.receiver import Receiver
 from gfra_torch.experiments.metrics.tally import channel_errors
 from gfra_torch.io.migrations import upgrade_moments
 from gfra_torch.io.networks import Description, load_network, rebuilt, unshared
+from gfra_torch.io.own_code import names_own_code
 from gfra_torch.io.paths import PathLike
 from gfra_torch.io.probe import PROBE_WINDOWS
 from gfra_torch.runtime.execution import BackendName
@@ -79,7 +80,7 @@ def own_receiver(receiver: str | nn.Module) -> nn.Module:
     if not isinstance(receiver, str):
         return receiver
     require(
-        names_a_class(receiver),
+        names_own_code(receiver),
         f"receiver must be named as module:Class, got {receiver}; for one of ours, give pretrained",
     )
     return own_module(receiver, {}).train()

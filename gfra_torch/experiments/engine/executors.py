@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Generic, Protocol, TypeVar, cast
 
 import torch
 
-from gfra_torch.catalog import working_folder_searched
 from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import InputError, reason, require
 from gfra_torch.experiments.engine.job import Job
 from gfra_torch.experiments.engine.ledger import C
+from gfra_torch.io.own_code import working_folder_searched
 from gfra_torch.runtime.threads import on_threads
 
 if TYPE_CHECKING:

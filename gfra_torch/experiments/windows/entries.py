@@ -17,6 +17,7 @@ from gfra_torch.detection.chunked import configured
 from gfra_torch.detection.detector import declared
 from gfra_torch.experiments.windows.recorded import Recorded
 from gfra_torch.io.identity import fingerprint
+from gfra_torch.io.own_code import names_own_code
 from gfra_torch.pipeline.stages import as_pipeline
 from gfra_torch.pipeline.wrapper import require_memoryless
 from gfra_torch.planning.site.prior import SiteReceiver, site_of
@@ -197,7 +198,7 @@ def _labelled(settings: dict[str, object]) -> LabelledEntry:
     elif name in catalog.RECEIVERS:
         short = name
     else:
-        short = name.partition(":")[2] if catalog.names_a_class(name) else _file_label(Path(name))
+        short = name.partition(":")[2] if names_own_code(name) else _file_label(Path(name))
     if name not in catalog.RECEIVERS or entry.site is not None:  # a file may move
         # The module's own digest covers a site, and the steps that a checkpoint was loaded into.
         covered = {"site", *(key for key, value in given.items() if isinstance(value, nn.Module))}
