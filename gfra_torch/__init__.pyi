@@ -62,6 +62,7 @@ from .prach.detector import PrachDetector
 from .prach.finder import FoundPreamble, PrachFinder
 from .prach.placement.configuration import PrachConfiguration, PrachOccasion
 from .simulation.scenario import Scenario
+from .simulation.stages import Drop
 from .simulation.traffic.settings import Traffic
 from .training.data import SimulatedData
 from .training.model import UnfoldedModel

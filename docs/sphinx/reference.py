@@ -78,6 +78,7 @@ SUBJECTS = {
     "SourceSettings": "Your own site",
     "PacketSettings": "Packets",
     "FaultSettings": "Faulty radios",
+    "StageSettings": "Your own model",
 }
 CONTENTS = """
 ```{{toctree}}

@@ -15,21 +15,24 @@ MAX_BITS = 16
 SCALE_BITS = 8
 
 
-def quantised(samples: Tensor, bits: int) -> tuple[Tensor, Tensor]:
-    """Samples [batch, ap, symbol, antenna] in this many bits for each real number.
+def quantised(samples: Tensor, bits: int | list[int]) -> tuple[Tensor, Tensor]:
+    """Samples [batch, ap, symbol, antenna] in this many bits for each real number, or in each
+    AP's own number of bits.
 
     The step follows each AP's power in each window. The levels are scaled so that the error is
     uncorrelated with a Gaussian input. Also returns the error's power, [batch, ap].
     Gradients pass straight through, as they do in the mean.
     """
-    step, distortion = _best_step(bits)
     level = power(samples).mean((2, 3))
+    each = bits if isinstance(bits, list) else [bits]
+    step, distortion, top = level.new_tensor([(*_best_step(n), 2 ** (n - 1)) for n in each]).T
     size = (step * (level / 2 + 1e-30).sqrt())[..., None, None, None]
-    top = 2 ** (bits - 1)
+    top = top[:, None, None, None]
     cell = (torch.view_as_real(samples.resolve_conj()) / size).floor().clamp(-top, top - 1)
     rounded = torch.view_as_complex(((cell + 0.5) * size).contiguous())
     passed = samples - samples.detach()
-    return rounded.detach() / (1 - distortion) + passed, level * distortion / (1 - distortion)
+    scaled = rounded.detach() / (1 - distortion)[:, None, None]
+    return scaled + passed, level * distortion / (1 - distortion)
 
 
 @cache

@@ -3,7 +3,7 @@
 import importlib
 import random
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from types import ModuleType
 
@@ -58,6 +58,19 @@ def random_state_kept() -> AbstractContextManager[None]:
     """Put PyTorch's global generators back afterwards: the CPU's, and CUDA's if it has started."""
     started = torch.cuda.device_count() if torch.cuda.is_initialized() else 0
     return torch.random.fork_rng(range(started), device_type="cuda")
+
+
+@contextmanager
+def seeded(key: Sequence[int], device: torch.device) -> Iterator[None]:
+    """For a user's code that may draw from PyTorch's global generators: seed those of the CPU and
+    of the device by a key, and put them back afterwards."""
+    seed = int(np.random.SeedSequence(key).generate_state(1)[0])
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield
 
 
 @contextmanager

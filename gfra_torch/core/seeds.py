@@ -28,6 +28,7 @@ Stream = Literal[
     "phases",
     "protocol",
     "pool",
+    "radio",
 ]
 
 

@@ -62,9 +62,9 @@ def along(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(2, index.expand(*values.shape[:2], -1, *values.shape[3:]))
 
 
-def first_marked(marks: Tensor) -> Tensor:
+def first_marked(marks: Tensor, most: int | None = None) -> Tensor:
     """[..., most]: the places of the true entries, filled up with places of false ones."""
-    most = max(1, int(marks.sum(-1).max()))
+    most = max(1, int(marks.sum(-1).max()) if most is None else most)
     return (~marks).byte().argsort(dim=-1, stable=True)[..., :most]
 
 

@@ -22,7 +22,7 @@ class Arrivals(Windowed):
             share of the link's mean power. Silent UEs have them too.
         senders: [batch, ap, sender], places on the UE axis, filled up with silent UEs.
         taps: [batch, ap, sender, lag, antenna], normalised, for lags from 1 − W to W − 1. Only a
-            single carrier with delays has them.
+            single carrier with delays has them, unless a user's fading changes within the window.
         waveforms: [batch, ap, sender, symbol, antenna], each pilot without noise, in units of the
             true noise.
         roll_off: Of the raised-cosine pulse.
@@ -74,6 +74,7 @@ class Truth(Windowed):
         spatial_covariance: The true one, as in the `Observation`, which may hold a flawed copy or
             none. None where the simulator has no model of directions.
         picks: With a `pilot_pool`, the UE axis above runs over its pilots, and this has the UEs.
+        own_stages: The simulator's stages that were a user's own, such as fading; None if none was.
 
     Example:
         >>> import gfra_torch as gfra
@@ -94,6 +95,7 @@ class Truth(Windowed):
     payload: Tensor | None = None
     spatial_covariance: Tensor | None = None
     picks: Picks | None = None
+    own_stages: tuple[str, ...] | None = None
 
     _large = ("spatial_covariance",)
 

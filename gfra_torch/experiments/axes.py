@@ -75,7 +75,7 @@ def _axis(names: list[str], given: object) -> list[list[object]]:
         require(len(row) == len(names), f"sweep: {title} needs {len(names)} values, got {row}")
         require(
             not any(str(value).startswith("<") for value in row),
-            f"sweep: {title} takes files and plain values; give each array a case of its own, "
-            "and each module an entry in receivers",
+            f"sweep: {title} takes files and plain values; give each array or stage a case of its "
+            "own, and each other module an entry in receivers",
         )
     return rows

@@ -33,7 +33,7 @@ from gfra_torch.io.paths import PathLike
 from gfra_torch.io.plan import Plan
 from gfra_torch.ops.dictionary import Dictionary
 from gfra_torch.ops.pytorch.backend import PyTorch
-from gfra_torch.simulation.channel import choose_active
+from gfra_torch.simulation.activity import choose_active
 
 # The Chernoff bound's parameter. Below a half, it asks for few false alarms at the cost of misses.
 _TILT = 0.25

@@ -38,11 +38,6 @@ class Sent(NamedTuple):
     arrivals: Arrivals | None
 
 
-def choose_active(ranks: Tensor, num_active: Tensor | int) -> Tensor:
-    """[batch, ue], bool: the `num_active` UEs of lowest random rank in each window."""
-    return ranks.argsort(1).argsort(1) < num_active
-
-
 def transmit(
     codebook: Codebook,
     links: Links,
@@ -52,14 +47,16 @@ def transmit(
     known_offset: Tensor | None = None,
     blocks: Tensor | None = None,
     pilots: Tensor | None = None,
+    num_senders: int | None = None,
 ) -> Sent:
     """Send the active UEs' pilots at random offsets, over fading, into noise of power 1.
 
     Args:
-        active: [batch, ue], bool.
+        active: [batch, ue]: bool, or 0s and 1s that get a gradient.
         settings: Only those of the antennas, fading, motion, carrier and pulse are read.
         blocks: [batch, ue, block], what each UE sends after the window, at mean power 1.
         pilots: [batch or 1, ue], the codebook's row that each UE sends; by default its own.
+        num_senders: In each window, if that is known. A device is then not asked for it.
     """
     (count, num_ues) = active.shape
     length = codebook.window_length
@@ -71,9 +68,10 @@ def transmit(
 
     # Only senders need fading. Where there are fewer than the most, silent UEs fill up.
     marks = at_links(active, links.neighbours)
-    senders = first_marked(marks)
+    most = num_senders if links.neighbours is None else None
+    senders = first_marked(marks != 0, marks.shape[2] if active.requires_grad else most)
     ues = senders if links.neighbours is None else links.neighbours.gather(2, senders)
-    amplitude = root(along(links.snr, senders) * marks.gather(2, senders))
+    amplitude = root(along(links.snr, senders)) * marks.gather(2, senders)
     lasts = draw.slot is not None and settings.speed_m_per_s is not None
     fading = sinusoids(
         settings, links, senders, draw.lasting.generator("fading") if lasts else generator
@@ -87,35 +85,38 @@ def transmit(
         )
     waveform = codebook.sent_on(settings.roll_off)
     middle = codebook.middle_time(pilots, offset)
-    turn = _Turn(waveform, pick(carrier, ues), pick(middle, ues))
+    highest_doppler = highest_doppler_hz(settings) / settings.bandwidth_hz
+    is_turning = bool(highest_doppler or settings.in_force("frequency_offset_hz"))
+    turn = _Turn(waveform, pick(carrier, ues), pick(middle, ues), is_turning)
     streams = pick(streams, ues)
     delays = None if links.delays is None else along(links.delays.paths, senders)
     slots = (draw.slot or 0) + torch.arange(count, dtype=torch.float64)
     starts = settings.slot_s * slots[:, None, None]
-    highest_doppler = highest_doppler_hz(settings) / settings.bandwidth_hz
-    is_turning = bool(highest_doppler or carrier.any())
+    is_one_tap = delays is None and not is_turning
     total: tuple[Tensor, ...] = ()
-    for paths, doppler in fading:
-        paths = amplitude[..., None, None] * paths
+    for sinusoid in fading:
+        paths, doppler, course = sinusoid.times(amplitude[..., None, None])
         own = turn
         if doppler is not None:
             time_s = starts + turn.middle / settings.bandwidth_hz
             paths = paths * phasor(doppler * time_s)[..., None, None]
             own = turn._replace(carrier=turn.carrier + doppler / settings.bandwidth_hz)
-        if delays is None:
+        if course is not None:
+            part, is_one_tap = _changing(streams, own, course, delays, length), False
+        elif delays is None:
             part = _flat(streams, own, paths, length if is_turning else 0)
         else:
             part = _delayed(streams, own, paths, delays, length)
         total = tuple(map(torch.add, total, (paths, *part))) if total else (paths, *part)
     paths, received, taps, waveforms = total
-    if links.delays is None:
+    if delays is None and course is None:
         rows = paths[:, :, :, 0]
-        lags, shares = (rows.real.new_tensor(x).expand(*links.snr.shape, 1) for x in (0, 1))
     else:
         rows = (streams[..., :length, None].conj() * waveforms).sum(3)
-        lags, shares = links.delays[:2]
     arrivals = None
-    if is_turning or links.delays is not None:
+    if not is_one_tap:
+        on_time = [rows.real.new_full((), x).expand(*links.snr.shape, 1) for x in (0, 1)]
+        lags, shares = on_time if links.delays is None else links.delays[:2]
         everywhere = senders.expand(rows.shape[:3])
         arrivals = Arrivals(
             lags, shares, everywhere, taps, waveforms, settings.roll_off, paths, highest_doppler
@@ -127,7 +128,7 @@ def transmit(
     ]
     all_rows = rows.new_zeros(*links.snr.shape, settings.num_antennas)
     all_rows.scatter_(2, senders[..., None].expand_as(rows), rows)
-    return Sent(torch.cat(parts, 2), offset.where(active, -1), carrier, all_rows, arrivals)
+    return Sent(torch.cat(parts, 2), offset.where(active != 0, -1), carrier, all_rows, arrivals)
 
 
 class _Turn(NamedTuple):
@@ -137,10 +138,11 @@ class _Turn(NamedTuple):
     waveform: Waveform
     carrier: Tensor
     middle: Tensor
+    is_on: bool
 
     def __call__(self, arrived: Tensor, some: _Some = _ALL) -> Tensor:
         """Of [batch, ap or 1, sender, symbol, antenna], in some windows and APs."""
-        if not self.carrier.any():
+        if not self.is_on:
             return arrived
         carrier, middle = (_at(some, values)[..., None] for values in (self.carrier, self.middle))
         return (self.waveform.turned(arrived.mT, carrier) * phasor(-carrier * middle)[..., None]).mT
@@ -181,6 +183,22 @@ def _delayed(
         torch.cat(parts).unflatten(0, paths.shape[:2]) for parts in zip(*found, strict=True)
     )
     return received, taps, waveforms
+
+
+def _changing(
+    streams: Tensor, turn: _Turn, course: Tensor, delays: Tensor | None, length: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_delayed`, for paths that have another amplitude at each symbol, and so no taps."""
+
+    def arrived(count: int) -> Tensor:
+        sent = streams[..., :count]
+        copies = sent[..., None] if delays is None else turn.waveform.copies(sent, delays)
+        return (turn(copies).mT[..., None] * course[..., :count, :]).sum(3)
+
+    waveforms = whole = arrived(length)
+    if streams.shape[-1] > length:
+        whole = arrived(streams.shape[-1])
+    return whole.sum(2), course[:, :, :, :0, 0], waveforms
 
 
 def _carrier(

@@ -7,13 +7,16 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
+from torch.nn.functional import pad
 
+from gfra_torch.core.errors import require
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.links import at_links
 from gfra_torch.core.seeds import normal, uniform
 from gfra_torch.core.tensors import from_db
 from gfra_torch.simulation.inputs import Paths
 from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.stages import Drop, Stage
 
 # Two UEs in one place would make the covariance singular.
 _JITTER = 1e-10
@@ -74,6 +77,16 @@ class Deployment(NamedTuple):
     elevation: Tensor | None = None
     positions: tuple[Tensor, Tensor] | None = None
 
+    def as_drop(self, num_antennas: int) -> Drop:
+        """For a user's stage, with as many windows as `gains` has."""
+        aps = ues = None
+        count = len(self.gains)
+        if self.positions is not None:
+            aps, ues = (each.permute(1, 2, 0).expand(count, -1, -1) for each in self.positions)
+            ues = pad(ues, (0, aps.shape[2] - ues.shape[2]))
+        distance_m = None if self.distance_m is None else self.distance_m.expand_as(self.gains)
+        return Drop(self.gains, aps, ues, distance_m, num_antennas)
+
 
 def drawn_links(settings: Settings) -> int:
     """UEs whose link to each AP is drawn."""
@@ -81,6 +94,7 @@ def drawn_links(settings: Settings) -> int:
         settings.gain_source
         or settings.ap_positions is not None
         or settings.ue_positions is not None
+        or {*settings.own_stages} - {"radio"}
     )
     small = settings.num_aps * settings.num_ues <= _MAX_WHOLE_DROP
     if settings.links_per_ap is None or given or small or not settings.wrap_around:
@@ -88,22 +102,18 @@ def drawn_links(settings: Settings) -> int:
     return min(settings.num_ues, max(_MIN_NEIGHBOURS, _NEIGHBOURS_PER_LINK * settings.links_per_ap))
 
 
-def dropped(
-    settings: Settings,
-    count: int,
-    generator: torch.Generator,
-    ap_positions: Tensor | None,
-    ue_positions: Tensor | None,
-) -> Deployment:
-    """The gains of the path-loss law and its shadowing, between `placed` APs and UEs."""
-    aps, ues = placed(settings, count, settings.num_ues, generator, ap_positions, ue_positions)
-    return between(settings, aps, ues, generator)
-
-
 def between(
-    settings: Settings, aps: Tensor, ues: Tensor, generator: torch.Generator | None
+    settings: Settings,
+    aps: Tensor,
+    ues: Tensor,
+    generator: torch.Generator | None,
+    own: Stage | None = None,
 ) -> Deployment:
-    """For APs and UEs at these places. Without a generator there is no shadowing."""
+    """For APs and UEs at these places. Without a generator there is no shadowing.
+
+    Args:
+        own: A user's path gain, which needs a generator.
+    """
     side = settings.area_side_m
     given = settings.ap_positions is not None or settings.ue_positions is not None
     height: Tensor | float = settings.ap_height_m
@@ -119,19 +129,44 @@ def between(
         apart = apart - side * (apart / side).round()
     # A UE may be given an AP's own position, where the path-loss law has no value.
     squared = (apart[0].square() + apart[1].square() + height**2).clamp_min(1.0 if given else 0.0)
-    gains_db = _mean_gain_db(settings, squared)
-    shadowing = 0 * gains_db if generator is None else normal(generator, *gains_db.shape)
-    if generator is not None and (distance_m := settings.of_the_book("shadowing_distance_m")):
-        shadowing = correlated(
-            shadowing, places.movedim(0, -1), distance_m, side if wraps else None
-        )
-    gains = _passive(gains_db + settings.shadowing_db * shadowing)
+    if own is None:
+        gains = _log_distance(settings, squared, places, side if wraps else None, generator)
+    else:
+        assert generator is not None
+        gains = _own_gains(own, squared.sqrt(), generator)
     far = None if neighbours is None else _far_gain(settings, squared[..., -1])
     site = Deployment(gains, squared.sqrt(), None, neighbours, far, positions=(aps, ues))
     if not settings.has_directions:
         return site
     elevation = (-height / squared.sqrt()).clamp(-1, 1).asin()
     return site._replace(azimuth=apart[1].atan2(apart[0]), elevation=elevation)
+
+
+def _log_distance(
+    settings: Settings,
+    squared_m: Tensor,
+    places: Tensor,
+    side_m: float | None,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """The built-in path gain. `places` and `side_m` are for `correlated` shadowing."""
+    gains_db = _mean_gain_db(settings, squared_m)
+    shadowing = 0 * gains_db if generator is None else normal(generator, *gains_db.shape)
+    if generator is not None and (distance_m := settings.of_the_book("shadowing_distance_m")):
+        shadowing = correlated(shadowing, places.movedim(0, -1), distance_m, side_m)
+    return _passive(gains_db + settings.shadowing_db * shadowing)
+
+
+def _own_gains(own: Stage, distance_m: Tensor, generator: torch.Generator) -> Tensor:
+    axes = {
+        name: [size] for name, size in zip(("batch", "ap", "ue"), distance_m.shape, strict=True)
+    }
+    gains = own(distance_m, generator=generator, axes=axes)
+    require(
+        not gains.is_complex() and gains.min() >= 0,
+        "the result of path_gain must be linear power gains, and so real, at least 0 and not in dB",
+    )
+    return gains.double()
 
 
 def placed(

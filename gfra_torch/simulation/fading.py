@@ -17,6 +17,7 @@ from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.inputs import Paths
 from gfra_torch.simulation.path_delays import LIGHT_M_PER_S, Delays
 from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.stages import Drop, Stage
 
 # Doppler shifts of a moving link, beside that of its line of sight.
 _SINUSOIDS = 16
@@ -95,6 +96,14 @@ def path_covariance(amplitudes: Tensor) -> Tensor:
     return (amplitudes @ amplitudes.mH / gain).where(gain > 0, identity)
 
 
+class OwnFading(NamedTuple):
+    """A user's stage, and what it is called with. The times are of a window and its block."""
+
+    stage: Stage
+    drop: Drop
+    times_s: Tensor
+
+
 class Links(NamedTuple):
     """All that lies between the UEs and the APs. Its UE axis runs over `neighbours`, if given.
 
@@ -110,6 +119,7 @@ class Links(NamedTuple):
     neighbours: Tensor | None = None
     scattering: Scattering | None = None
     phases: Tensor | None = None
+    own_fading: OwnFading | None = None
 
     @property
     def num_paths(self) -> int:
@@ -123,10 +133,18 @@ class Sinusoid(NamedTuple):
     Attributes:
         amplitudes: [batch, ap, sender, path, antenna], at the start of the first window.
         doppler: [batch, ap, sender], in Hz; None where nothing moves.
+        course: [batch, ap, sender, path, symbol, antenna], the amplitudes at each symbol, where a
+            user's fading changes in its own way. `amplitudes` is then their mean.
     """
 
     amplitudes: Tensor
     doppler: Tensor | None = None
+    course: Tensor | None = None
+
+    def times(self, factor: Tensor) -> "Sinusoid":
+        """With a factor that broadcasts to the amplitudes."""
+        course = None if self.course is None else self.course * factor[..., None, :]
+        return Sinusoid(self.amplitudes * factor, self.doppler, course)
 
 
 def highest_doppler_hz(settings: Settings) -> float:
@@ -139,14 +157,34 @@ def sinusoids(
 ) -> Iterator[Sinusoid]:
     """Together they have a mean power of 1 at each antenna. Without a speed there is one."""
     senders = senders.expand(*links.snr.shape[:2], -1)
-    if settings.speed_m_per_s is None:
+    if links.own_fading is not None:
+        parts = iter([_of_stage(links.own_fading, links.num_paths, senders, generator)])
+    elif settings.speed_m_per_s is None:
         parts = iter([Sinusoid(_fresh(settings, links, senders, generator))])
     else:
         parts = _moving(settings, links, senders, generator, highest_doppler_hz(settings))
     if links.phases is None:
         return parts
     phases = links.phases[:, :, None, None]
-    return (part._replace(amplitudes=part.amplitudes * phases) for part in parts)
+    return (part.times(phases) for part in parts)
+
+
+def _of_stage(
+    own: OwnFading, num_paths: int, senders: Tensor, generator: torch.Generator
+) -> Sinusoid:
+    """The stage is called once for each path."""
+    stage, drop, times_s = own
+    count, num_aps, num_ues = drop.gains.shape
+    axes = {"batch": [count], "ap": [num_aps], "ue": [num_ues], "symbol": [len(times_s), 1]}
+    axes["antenna"] = [drop.num_antennas]
+    paths = [
+        along(stage(drop, times_s, generator=generator, axes=axes, call=path), senders)
+        for path in range(num_paths)
+    ]
+    course = torch.stack(paths, 3).to(torch.complex128)
+    if num_paths > 1:  # a phase of its own keeps each path's power, even if all are alike
+        course = course * phasor(uniform(generator, *course.shape[:4], 1, 1)) / num_paths**0.5
+    return Sinusoid(course.mean(4), None, course if course.shape[4] > 1 else None)
 
 
 def _fresh(settings: Settings, links: Links, senders: Tensor, generator: torch.Generator) -> Tensor:

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from gfra_torch.core.seeds import Draw
 from gfra_torch.io.plan import Plan
-from gfra_torch.simulation.deployment import Deployment, dropped, own_rows, random_rows
+from gfra_torch.simulation.deployment import Deployment, between, own_rows, placed, random_rows
 from gfra_torch.simulation.inputs import Inputs, Paths
 from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.stages import Stage
 from gfra_torch.simulation.tr38901 import StandardChannels
 
 
@@ -27,9 +28,12 @@ class RandomDrop:
     settings: Settings
     ap_positions: Tensor | None
     ue_positions: Tensor | None
+    path_gain: Stage | None
 
     def __call__(self, count: int, generator: torch.Generator) -> Deployment:
-        return dropped(self.settings, count, generator, self.ap_positions, self.ue_positions)
+        settings, given = self.settings, (self.ap_positions, self.ue_positions)
+        aps, ues = placed(settings, count, settings.num_ues, generator, *given)
+        return between(settings, aps, ues, generator, self.path_gain)
 
 
 @dataclass(frozen=True)
@@ -81,4 +85,4 @@ def geometry_of(settings: Settings, inputs: Inputs, draw: Draw) -> Geometry:
         return TableRows(torch.from_numpy(inputs["gain_table"].gains), settings.num_ues)
     if paths := inputs["paths"] or inputs["channels"]:
         return TracedPositions(paths, settings.num_ues)
-    return RandomDrop(settings, inputs["ap_positions"], inputs["ue_positions"])
+    return RandomDrop(settings, inputs["ap_positions"], inputs["ue_positions"], inputs["path_gain"])

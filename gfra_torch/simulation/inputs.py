@@ -13,9 +13,10 @@ from gfra_torch.io.named_arrays import named_arrays, read_arrays
 from gfra_torch.io.paths import as_path, existing
 from gfra_torch.io.plan import Plan, fixed
 from gfra_torch.io.tables.gain_table import GainTable, read_gain_table
-from gfra_torch.simulation.settings.propagation import TABLE_SETTINGS
+from gfra_torch.simulation.settings.propagation import STAGES, TABLE_SETTINGS
 from gfra_torch.simulation.settings.system import Settings
 from gfra_torch.simulation.settings.ues import PILOT_FAMILIES
+from gfra_torch.simulation.stages import Stage
 
 #: The inputs to which the simulator passes gradients.
 LEARNABLE = ("pilots", "power_mw")
@@ -46,7 +47,7 @@ class Paths(NamedTuple):
 
 
 class Inputs(TypedDict):
-    """The content of each of `FILE_SETTINGS`; None where it is not set."""
+    """The content of each of `FILE_SETTINGS` and `STAGES`; None where it is not set."""
 
     gain_table: GainTable | None
     channels: Paths | None
@@ -56,13 +57,19 @@ class Inputs(TypedDict):
     ap_positions: Tensor | None
     ue_positions: Tensor | None
     power_mw: Tensor | None
+    path_gain: Stage | None
+    activity: Stage | None
+    fading: Stage | None
+    radio: Stage | None
 
 
 def read_input(settings: Settings, name: str) -> Any:
-    """The content of one of `FILE_SETTINGS`, or None if it is not set."""
+    """The content of one of the `Inputs`, or None if it is not set."""
     source = getattr(settings, name)
     if source is None or (name == "pilots" and settings.pilot_family):
         return None
+    if name in STAGES:
+        return Stage.of(name, source)
     if name == "gain_table":
         options = {n.removeprefix("table_"): getattr(settings, n) for n in TABLE_SETTINGS}
         table = fixed(name, source) if isinstance(source, Tensor) else source
@@ -110,10 +117,12 @@ def _kept(name: str, values: Tensor) -> Tensor:
 
 
 def is_learned(inputs: Inputs) -> bool:
-    """Whether the pilots or the powers need gradients."""
+    """Whether the pilots, the powers or a stage need gradients."""
     pilots = inputs["pilots"]
     given = (inputs["power_mw"], None if pilots is None else pilots.pilots)
-    return any(each is not None and each.requires_grad for each in given)
+    return any(each is not None and each.requires_grad for each in given) or any(
+        isinstance(each, Stage) and each.is_learned for each in inputs.values()
+    )
 
 
 def _positions(name: str, values: Tensor) -> Tensor:

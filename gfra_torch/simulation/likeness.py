@@ -10,7 +10,8 @@ from gfra_torch.core.observation import Observation
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
 from gfra_torch.core.tensors import along, identity_like, power
 from gfra_torch.pipeline.front_end import dropouts
-from gfra_torch.simulation.channel import choose_active, transmit
+from gfra_torch.simulation.activity import choose_active
+from gfra_torch.simulation.channel import transmit
 from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.fading import Links, Scattering
 from gfra_torch.simulation.path_delays import draw_delays

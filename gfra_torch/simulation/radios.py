@@ -1,17 +1,41 @@
-"""What faulty radios make of their samples."""
+"""What the APs' radios make of their samples: faults and converters, or a user's own stage."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from gfra_torch.channel.quantiser import quantised
 from gfra_torch.core.seeds import Draw, complex_normal, uniform
 from gfra_torch.core.tensors import power
-from gfra_torch.core.waveforms.waveform import phasor
+from gfra_torch.core.waveforms.waveform import Waveform, phasor
 from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.stages import Stage
 
 
-def with_faults(frames: Tensor, settings: Settings, draw: Draw) -> Tensor:
+def through_radios(
+    frames: Tensor, waveform: Waveform, settings: Settings, own: Stage | None, draw: Draw
+) -> tuple[Tensor, Tensor | None]:
+    """Frames [batch, ap, symbol, antenna], and the power [batch, ap] of any converter's error.
+
+    A radio acts on the samples in time.
+    """
+    if own is None and not settings.has_faults and settings.adc_bits is None:
+        return frames, None
+    frames, error = waveform.in_time(frames, 2), None
+    if own is not None:
+        axes = zip(
+            ("batch", "ap", "symbol", "antenna"), ([size] for size in frames.shape), strict=True
+        )
+        frames = own(frames, generator=draw.generator("radio"), axes=dict(axes)).to(frames)
+    if settings.has_faults:
+        frames = _with_faults(frames, settings, draw)
+    if settings.adc_bits is not None:
+        frames, error = quantised(frames, settings.adc_bits)
+    return waveform.from_time(frames, 2), error
+
+
+def _with_faults(frames: Tensor, settings: Settings, draw: Draw) -> Tensor:
     """Frames [batch, ap, symbol, antenna] with the faults, in the order of a radio's stages."""
     aps = settings.aps_at_fault(frames.shape[1])
     stream = frames[:, aps].transpose(0, 1).flatten(1, 2)  # [ap, sample, antenna]

@@ -7,7 +7,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gfra_torch.channel.quantiser import quantised
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.links import at_links, best_link
 from gfra_torch.core.observation import Observation, on_slots
@@ -17,16 +16,24 @@ from gfra_torch.core.truth import Arrivals, Batch, Truth
 from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.pipeline.front_end import IgnoreAps
 from gfra_torch.simulation import pilots
-from gfra_torch.simulation.channel import choose_active, transmit
+from gfra_torch.simulation.activity import senders_of
+from gfra_torch.simulation.channel import transmit
 from gfra_torch.simulation.deployment import Deployment
-from gfra_torch.simulation.fading import Links, Scattering, path_covariance, scattering_of
+from gfra_torch.simulation.fading import (
+    Links,
+    OwnFading,
+    Scattering,
+    path_covariance,
+    scattering_of,
+)
 from gfra_torch.simulation.geometry import geometry_of
 from gfra_torch.simulation.inputs import Inputs, Paths, Pilots
 from gfra_torch.simulation.path_delays import Delays, draw_delays
 from gfra_torch.simulation.pilots import by_pilot
 from gfra_torch.simulation.power import Uplink, powers_of
-from gfra_torch.simulation.radios import with_faults
+from gfra_torch.simulation.radios import through_radios
 from gfra_torch.simulation.settings.system import Settings
+from gfra_torch.simulation.stages import Drop
 
 
 class Sampler:
@@ -34,15 +41,12 @@ class Sampler:
 
     def __init__(self, settings: Settings, inputs: Inputs, count: int, draw: Draw) -> None:
         self.settings = settings
+        self.inputs = inputs
         self.count = count
         self.draw = draw
         plan = inputs["plan"]
         planned = None if plan is None else Pilots(plan.pilots, plan.pilot_lengths)
         self.codebook = self._codebook(inputs["pilots"] or planned)
-        self.active = self._activity()
-        self.pilots = torch.arange(settings.num_ues)[None]
-        if (pool := settings.pilot_pool) is not None:
-            self.pilots = (pool * uniform(draw.generator("pool"), count, settings.num_ues)).long()
         seed = settings.deployment_seed
         self.site_draw = draw if seed is None else Draw(seed)
         self.num_sites = count if seed is None and settings.speed_m_per_s is None else 1
@@ -51,21 +55,43 @@ class Sampler:
         self.noise_mw = noise if plan is None else plan.noise_power
         self._best_gain = best_link(self.site.gains, self.site.neighbours, settings.num_ues)
         self._rule = powers_of(settings, inputs)
-        self.power_mw = self.powers(self.active)
         self._payloads: Tensor | None = None
 
-    def powers(self, active: Tensor) -> Tensor:
-        """[batch, ue], in mW, if these UEs send."""
-        own = self.codebook.pilot_lengths[self.pilots], self.codebook.pilot_energy[self.pilots]
-        return self._rule(Uplink(self._best_gain, active, *own, self.noise_mw))
+    @cached_property
+    def senders(self) -> Tensor:
+        """[batch, ue], as the activity's stage has them."""
+        generator = self.draw.generator("activity")
+        return senders_of(self.settings, self.inputs["activity"], self._drop, generator)
 
-    def at_slot(self, slot: int, active: Tensor, payloads: Tensor) -> "Sampler":
-        """A sampler of one window at this site, in a slot where these UEs send these bits."""
+    @property
+    def active(self) -> Tensor:
+        """The same as bool."""
+        return self.senders != 0
+
+    @cached_property
+    def pilots(self) -> Tensor:
+        """[batch or 1, ue]: the codebook's row that each UE would send."""
+        num_ues, pool = self.settings.num_ues, self.settings.pilot_pool
+        if pool is None:
+            return torch.arange(num_ues)[None]
+        return (pool * uniform(self.draw.generator("pool"), self.count, num_ues)).long()
+
+    @cached_property
+    def power_mw(self) -> Tensor:
+        """[batch, ue]."""
+        own = self.codebook.pilot_lengths[self.pilots], self.codebook.pilot_energy[self.pilots]
+        return self._rule(Uplink(self._best_gain, self.active, *own, self.noise_mw))
+
+    def at_slot(
+        self, slot: int, active: Tensor | None = None, payloads: Tensor | None = None
+    ) -> "Sampler":
+        """A sampler of one window at this site, in a slot where these UEs send these bits. It is
+        for a sampler that has drawn nothing but its site."""
         other = copy.copy(self)
         other.scattering = self.scattering
         other.draw = dataclasses.replace(self.draw, slot=slot)
-        other.active = active
-        other.power_mw = self.powers(active)
+        if active is not None:
+            other.senders = active
         other._payloads = payloads
         return other
 
@@ -109,13 +135,17 @@ class Sampler:
         paths = self.unit_paths()
         probability, known_offset = self._priors()
         payload, blocks = self._packets()
-        links = Links(snr, delays, paths, site.neighbours, self.scattering, self._phases())
+        fading = self.scattering, self._phases(), self._own_fading()
+        links = Links(snr, delays, paths, site.neighbours, *fading)
         told, covariance = self._covariances(links.scattering, links.phases)
-        sent = transmit(
-            codebook, links, self.active, draw, settings, known_offset, blocks, self.pilots
-        )
+        what = known_offset, blocks, self.pilots, settings.num_senders
+        sent = transmit(codebook, links, self.senders, draw, settings, *what)
         received, extra = self._with_far_senders(sent.received, energy)
-        received, extra = self._through_radios(received, extra)
+        received, error = through_radios(
+            received, codebook.sent_on(), settings, self.inputs["radio"], draw
+        )
+        if error is not None:
+            extra = error if extra is None else extra + error
 
         is_pooled = settings.pilot_pool is not None
         overstated = 10 ** (settings.noise_error_db / 10)  # the noise power, by this factor
@@ -155,7 +185,7 @@ class Sampler:
             channels=channels,
             snr=snr,
             noise_ratio=1 / overstated,
-            activity_rate=settings.activity_rate,
+            activity_rate=self._activity_rate(),
             timing=timing.where(self.active, -1),
             carrier=sent.carrier,
             arrivals=arrivals,
@@ -164,6 +194,7 @@ class Sampler:
         )
         if is_pooled:
             truth = by_pilot(truth, self.pilots, codebook.num_ues)
+        truth = dataclasses.replace(truth, own_stages=settings.own_stages or None)
         return Batch(observation, truth.to(dtype))
 
     def _codebook(self, own: Pilots | None) -> Codebook:
@@ -194,30 +225,22 @@ class Sampler:
             symbols, settings.window_length, lengths, settings.offset_bits, settings.stated_waveform
         )
 
-    def _through_radios(
-        self, received: Tensor, extra: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        """Faults and converters act on the samples in time."""
-        settings = self.settings
-        if not settings.has_faults and settings.adc_bits is None:
-            return received, extra
-        waveform = self.codebook.sent_on()
-        received = waveform.in_time(received, 2)
-        if settings.has_faults:
-            received = with_faults(received, settings, self.draw)
-        if settings.adc_bits is not None:
-            received, error = quantised(received, settings.adc_bits)
-            extra = error if extra is None else extra + error
-        return waveform.from_time(received, 2), extra
+    @property
+    def _drop(self) -> Drop:
+        return self.site.as_drop(self.settings.num_antennas)
 
-    def _activity(self) -> Tensor:
-        settings = self.settings
-        scheduled = self.settings.num_scheduled
-        ranks = uniform(self.draw.generator("activity"), self.count, settings.num_ues)
-        ranks[:, :scheduled] = -1
-        if settings.activity_probability is None:
-            return choose_active(ranks, settings.num_active + scheduled)
-        return ranks < torch.tensor(settings.activity_probability, dtype=torch.float64)
+    def _activity_rate(self) -> float:
+        if self.inputs["activity"] is None:
+            return self.settings.activity_rate
+        return float(self.active.double().mean())
+
+    def _own_fading(self) -> OwnFading | None:
+        if (stage := self.inputs["fading"]) is None:
+            return None
+        packets = self.settings.packet_format
+        length = self.codebook.window_length + (0 if packets is None else packets.block_length)
+        times = self.codebook.sent_on().times(length, self.site.gains)
+        return OwnFading(stage, self._drop, times / self.settings.bandwidth_hz)
 
     def _priors(self) -> tuple[Tensor | None, Tensor | None]:
         """What receivers are told of each UE's activity and offset."""

@@ -16,7 +16,7 @@ from gfra_torch.core.devices import usable_device
 from gfra_torch.core.errors import require, require_choice, require_number, warn
 from gfra_torch.core.limits import MAX_BYTES, require_memory
 from gfra_torch.core.options import Count, checked, checks_names
-from gfra_torch.core.plain import FileOrArray, called, fields_of
+from gfra_torch.core.plain import FileOrArray, called, fields_of, plain
 from gfra_torch.core.seeds import Draw, Split
 from gfra_torch.core.tensors import numeric
 from gfra_torch.core.truth import Batch
@@ -36,10 +36,12 @@ from gfra_torch.simulation.sampling import Sampler
 from gfra_torch.simulation.settings.propagation import (
     FILE_SETTINGS,
     HALL_SIDES_M,
+    STAGES,
     TABLE_SETTINGS,
     ChannelModelSettings,
     SourceSettings,
     SpaceSettings,
+    StageSettings,
 )
 from gfra_torch.simulation.settings.radios import (
     FaultSettings,
@@ -48,6 +50,7 @@ from gfra_torch.simulation.settings.radios import (
 )
 from gfra_torch.simulation.settings.system import Settings
 from gfra_torch.simulation.settings.ues import IN_MW, PacketSettings
+from gfra_torch.simulation.stages import Stage
 from gfra_torch.simulation.tr38901 import NUM_PATHS
 
 #: Descriptions leave these out at their defaults, so version 1's still describe the same scenarios.
@@ -62,6 +65,7 @@ OPTIONAL = {
             WaveformSettings,
             ChannelModelSettings,
             SpaceSettings,
+            StageSettings,
         )
         for field in dataclasses.fields(group)
     ),
@@ -71,6 +75,8 @@ OPTIONAL = {
 # Beside the four usual ones, these decide how much memory a window takes.
 _FURTHER_SIZES = ("pilot_pool", "links_per_ap", "num_paths", "num_symbols")
 _USUAL_LINKS = 128
+# The rate of a user's activity is measured on at most this many windows, and links.
+_RATE_WINDOWS, _RATE_LINKS = 1024, 2**22
 
 #: Is called with a setting that is an array, and returns what stands for it.
 Store = Callable[[str, FileOrArray], object]
@@ -96,9 +102,11 @@ class Scenario(Settings):
         for name in FILE_SETTINGS:
             if isinstance(path := self.setting(name), os.PathLike):
                 object.__setattr__(self, name, os.fspath(path))
-        for name in ("activity_probability", "array_orientation_deg"):
+        for name in ("activity_probability", "array_orientation_deg", "adc_bits"):
             if isinstance(several := self.setting(name), Sized) and not isinstance(several, str):
-                object.__setattr__(self, name, numeric(name, several).reshape(-1).tolist())
+                values = numeric(name, several).reshape(-1)
+                is_whole = name == "adc_bits" and not (values % 1).any()
+                object.__setattr__(self, name, (values.long() if is_whole else values).tolist())
         if self.num_subcarriers is None and (grid := grid_scalars(self.waveform)):
             for name, value in (grid | {"waveform": None}).items():
                 object.__setattr__(self, name, value)
@@ -119,15 +127,34 @@ class Scenario(Settings):
 
     @cached_property
     def inputs(self) -> Inputs:
-        """The content of each setting that is a file or an array; None where it is not set."""
+        """The content of each setting that is a file, an array or a stage; None where not set."""
         known = self._read
-        found = {n: known[n] if n in known else read_input(self, n) for n in FILE_SETTINGS}
+        found = {
+            n: known[n] if n in known else read_input(self, n) for n in (*FILE_SETTINGS, *STAGES)
+        }
         return cast(Inputs, found)
 
     @property
     def table(self) -> GainTable | None:
         """The gain table as it was read, if there is one."""
         return self.inputs["gain_table"]
+
+    @property
+    def activity_rate(self) -> float:
+        """The probability that a UE is active. That of a user's stage is measured."""
+        return super().activity_rate if self.activity is None else self._measured_rate
+
+    @cached_property
+    def _measured_rate(self) -> float:
+        count = max(1, min(_RATE_WINDOWS, _RATE_LINKS // (self.num_aps * self.num_ues)))
+        with torch.device("cpu"), torch.no_grad():
+            drawn = Sampler(self, self.inputs, count, Draw(0, "calibration"))
+            return float(drawn.active.double().mean())
+
+    @property
+    def overrides_sample(self) -> bool:
+        """Whether this is a subclass that draws in its own way."""
+        return type(self).sample is not Scenario.sample
 
     def replace(self, **changes: object) -> "Scenario":
         """A copy with some settings changed."""
@@ -155,6 +182,9 @@ class Scenario(Settings):
             values["waveform"] = signature(self.waveform, self.window_length)
         for name, content in self.inputs.items():
             if content is None:
+                continue
+            if isinstance(content, Stage):
+                values |= {name: plain(values[name]), f"{name}_sha256": content.digest()}
                 continue
             values[name] = values[name] if isinstance(values[name], str) else "array"
             if isinstance(content, GainTable):
@@ -195,7 +225,7 @@ class Scenario(Settings):
     ) -> Batch:
         """Draw one set of pilots, and windows that use it.
 
-        Where `pilots` or `power_mw` need gradients, the batch passes them on.
+        Where `pilots`, `power_mw` or a stage need gradients, the batch passes them on.
 
         Args:
             split, index: Batches that differ in seed, split or index are independent.
@@ -221,6 +251,7 @@ class Scenario(Settings):
             drawn_links(self) == self.num_ues, "a plan holds every link; leave links_per_ap out"
         )
         require(self.pilot_pool is None, "a plan gives each UE a pilot; leave pilot_pool out")
+        require_stages_followed(self, "a plan")
         require_drawable(self, needs_all_links=True)
         drawn = Sampler(self, self.inputs, 1, Draw(seed))
         book = drawn.codebook
@@ -247,6 +278,9 @@ class Scenario(Settings):
         length = self.window_length + (0 if self.payload_bits is None else self.num_symbols)
         paths = NUM_PATHS if self.channel_model else 0 if traced is None else traced.a.shape[-1]
         size += links * paths * (32 + 48 * antennas)
+        rate = self.activity_rate if self.activity is None else 1
+        if self.fading is not None:
+            size += links * length * antennas * (32 + 48 * rate * self.num_paths * self.has_delays)
         if (
             self.travels
             or self.paths is not None
@@ -256,11 +290,9 @@ class Scenario(Settings):
             or self.frequency_offset_hz
             or self.speed_m_per_s
         ):
-            size += links * (
-                32 * self.num_paths + 96 * self.activity_rate * self.window_length * antennas
-            )
+            size += links * (32 * self.num_paths + 96 * rate * self.window_length * antennas)
         shares = self.deployment_seed is not None or self.speed_m_per_s is not None
-        size += self._covariance_bytes * (min(1, 2 * self.activity_rate) if shares else 1)
+        size += self._covariance_bytes * (min(1, 2 * rate) if shares else 1)
         size += 32 * self.num_aps * (self.pilot_pool or 0) * antennas
         return size + 48 * self.num_ues * length
 
@@ -361,6 +393,15 @@ def require_drawable(
         if sparse._bytes_of(1) <= MAX_BYTES:
             advice += f", or set links_per_ap to {_USUAL_LINKS}"
     require_memory(f"one window with {sizes}", scenario._bytes_of(1), advice)
+
+
+def require_stages_followed(scenario: Scenario, what: str) -> None:
+    """For `what` draws through the stages, and not through `sample`."""
+    require(
+        not scenario.overrides_sample,
+        f"{what} cannot follow {type(scenario).__name__}.sample; give the change to a plain "
+        "Scenario as its path_gain, activity, fading or radio",
+    )
 
 
 def require_varied(name: str, scenarios: Sequence[Scenario]) -> None:

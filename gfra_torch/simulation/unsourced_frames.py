@@ -13,7 +13,7 @@ from gfra_torch.core.waveforms.single_carrier import pulse_taps, shifted
 from gfra_torch.core.waveforms.waveform import phasor
 from gfra_torch.simulation.fading import Links, sinusoids
 from gfra_torch.simulation.sampling import Sampler
-from gfra_torch.simulation.scenario import Scenario, require_drawable
+from gfra_torch.simulation.scenario import Scenario, require_drawable, require_stages_followed
 from gfra_torch.simulation.settings.radios import FaultSettings, WaveformSettings
 from gfra_torch.simulation.settings.ues import ActivitySettings, PacketSettings, PilotSettings
 
@@ -22,6 +22,7 @@ _NOT_SIMULATED = (
     *(field.name for field in fields(FaultSettings)),
     *("speed_m_per_s", "adc_bits", "links_per_ap", "plan", "power_mw", "spatial_covariance"),
     *("gain_error_db", "gain_bias_db", "noise_error_db", "angle_error_deg", "phase_error_deg"),
+    *("activity", "fading", "radio"),
 )
 # The pulse is cut off this many symbols beyond the earliest and the latest path.
 _TAILS = 6
@@ -29,6 +30,7 @@ _TAILS = 6
 
 def require_for_frames(scenario: Scenario) -> None:
     """Refuse the settings that frames cannot follow."""
+    require_stages_followed(scenario, "unsourced frames")
     for name in ("pilots", *(field.name for group in _OF_THE_CODE for field in fields(group))):
         require(
             not scenario.is_set(name),
@@ -72,7 +74,7 @@ def unsourced_frame(
         snr = sampler.snr() / sampler.codebook.pilot_energy
         links = Links(snr, sampler.delays(), sampler.unit_paths(), None, sampler.scattering)
         senders = torch.arange(num_senders)[None, None]
-        ((amplitudes, _),) = sinusoids(scenario, links, senders, draw.generator("fading"))
+        ((amplitudes, *_),) = sinusoids(scenario, links, senders, draw.generator("fading"))
         taps = (amplitudes * snr.sqrt()[..., None, None])[0].to(
             torch.complex64
         )  # [ap, sender, path, antenna]

@@ -22,7 +22,7 @@ from gfra_torch.core.truth import Batch
 from gfra_torch.simulation.inputs import is_learned
 from gfra_torch.simulation.scenario import Scenario, require_varied
 
-_WHOLE = whole_numbers(Scenario)
+_WHOLE = whole_numbers(Scenario) | {"adc_bits"}
 
 # Each epoch owns this many draws, so none repeats even if a run resumes on more devices.
 _DRAWS_PER_EPOCH = 2**20
@@ -50,6 +50,8 @@ class Mixture:
         self.bases = [scenario.replace(**self._values(case, lows) | case) for case in cases]
         # Find a bad combination now, not an hour into training.
         for base, case in zip(self.bases, cases, strict=True):
+            if base.activity is None:
+                base.require_enough_ues()
             for name, value in self._values(case, highs).items():
                 base.replace(**{name: value})
         for name in ranges:
@@ -195,8 +197,8 @@ class SimulatedData(LightningDataModule):
         is_live = any(is_learned(each.inputs) for each in self.mixture.bases)
         require(
             not (is_live and self.num_workers),
-            "pilots or powers that are being learned need num_workers=0, as no gradient leaves "
-            "a worker",
+            "pilots, powers or stages that are being learned need num_workers=0, as no "
+            "gradient leaves a worker",
         )
         workers = 0 if is_live else self.num_workers
         if workers is None:

@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Literal, NamedTuple, cast
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.types import LRSchedulerConfigType, OptimizerLRScheduler
 from torch import Tensor, nn
 
 from gfra_torch.catalog import RECEIVERS, checkpoint_path, own_module
+from gfra_torch.core.devices import seeded
 from gfra_torch.core.errors import InputError, require, require_choice, require_number, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation, has_link
@@ -332,13 +332,7 @@ class UnfoldedModel(LightningModule):
         # A step with dropout draws the same numbers whether or not the run was resumed.
         data = None if self._trainer is None else data_of(self._trainer)
         seed = 0 if data is None else data.seed
-        with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
-            key = seed, self.global_rank, self.current_epoch, index
-            torch.default_generator.manual_seed(
-                int(np.random.SeedSequence(key).generate_state(1)[0])
-            )
-            if self.device.type == "cuda":
-                torch.cuda.manual_seed(torch.initial_seed())
+        with seeded((seed, self.global_rank, self.current_epoch, index), self.device):
             losses = self.losses(run(self.network, batch.observation), batch)
         if torch.is_grad_enabled() and not losses["total"].requires_grad:
             warn("the loss depends on no trainable weight, so nothing is learned")

@@ -201,7 +201,7 @@ def test_its_results_are_those_of_any_job(tmp_path):
 
 
 def test_a_site_of_few_ues_has_traffic():
-    site = gfra.Scenario(num_aps=2, num_ues=8, num_active=0)
+    site = gfra.Scenario(num_aps=2, num_ues=8)
     (row,) = (
         gfra.TrafficExperiment(["aloha"], site, gfra.Traffic(load=0.2), num_slots=64).run().rows
     )

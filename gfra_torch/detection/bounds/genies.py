@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from gfra_torch.channel.beams import is_white, with_floor
-from gfra_torch.core.errors import InputError, require
+from gfra_torch.core.errors import InputError, require, warn
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.limits import require_memory
 from gfra_torch.core.observation import Observation, is_directed
@@ -48,6 +48,8 @@ class Genie(Receiver):
 
     reads_truth = True
     detects = False
+    #: The simulator's stages that it takes to be the built-in ones.
+    _assumes: tuple[str, ...] = ()
 
     def forward(self, observation: Observation, truth: Truth | None = None) -> Estimate:
         """As for any receiver, but with the batch's truth as a second argument."""
@@ -64,6 +66,11 @@ class Genie(Receiver):
             truth.has_offsets and truth.snr.numel(),
             f"{type(self).__name__} needs the senders' offsets in the truth, and gains",
         )
+        if self._warns and (own := [x for x in self._assumes if x in (truth.own_stages or ())]):
+            warn(
+                f"{type(self).__name__} cannot follow your own {' or '.join(own)}, so here it is a "
+                "reference and no bound"
+            )
         informed = with_true_levels(observation, truth)
         return self._aided(informed, truth).renormalised(informed, observation)
 
@@ -121,6 +128,7 @@ class MmseGenie(Genie):
     """
 
     takes_links = uses_covariance = True
+    _assumes = ("fading", "radio")
 
     def __init__(self) -> None:
         super().__init__()
@@ -170,6 +178,7 @@ class DetectionBound(Genie):
     """
 
     detects = uses_covariance = True
+    _assumes = ("activity", "fading", "radio")
 
     @checked
     def __init__(self, *, activity_rate: Share = 0.1, threshold: float = 0.0) -> None:

@@ -100,7 +100,7 @@ def run_slots(
         sums["arrived"] += len(new)
         sums["carried"] += len(latencies)
         sums["transmissions"] += len(sending.ues)
-        sums["energy_uj"] += site.energy_uj(sending)
+        sums["energy_uj"] += site.energy_uj(slot, sending)
         sums["waiting"] += queues.num_waiting
         if isinstance(link, _Radio) and link.tally is not None:
             sums["wrong_packets"] += link.wrong

@@ -28,7 +28,7 @@ from gfra_torch.simulation.deployment import Deployment
 from gfra_torch.simulation.fading import scattering_of
 from gfra_torch.simulation.path_delays import Delays
 from gfra_torch.simulation.sampling import Sampler
-from gfra_torch.simulation.scenario import Scenario
+from gfra_torch.simulation.scenario import Scenario, require_stages_followed
 from gfra_torch.simulation.settings.radios import FaultSettings
 
 _NEWTON_STEPS = 6
@@ -46,7 +46,9 @@ _NOT_MODELLED = {
         "channels",
         "paths",
         "channel_model",
+        "fading",
     ),
+    "its UEs send independently": ("activity",),
     "its channels stay as they are within a window": ("speed_m_per_s",),
     "the bound is told the true gains, noise and covariances": (
         "gain_error_db",
@@ -56,7 +58,7 @@ _NOT_MODELLED = {
         "phase_error_deg",
     ),
     "the bound knows all links of each UE": ("links_per_ap", "pilot_pool"),
-    "its radios are ideal": ("adc_bits", *(field.name for field in fields(FaultSettings))),
+    "its radios are ideal": ("radio", "adc_bits", *(field.name for field in fields(FaultSettings))),
 }
 # Draws that share their pilots and offsets, and the complex numbers that they may take.
 _AT_ONCE, _NUMBERS = 16, 2**22
@@ -211,6 +213,7 @@ def _eigenvalues(matrices: Tensor) -> tuple[Tensor, Tensor]:
 def require_modelled(scenario: Scenario) -> None:
     """Refuse, by name, each setting that a prediction would have to ignore."""
     require(isinstance(scenario, Scenario), f"expected a gfra.Scenario, got {scenario!r}")
+    require_stages_followed(scenario, "predict")
     for why, names in _NOT_MODELLED.items():
         given = " or ".join(name for name in names if scenario.is_set(name))
         require(not given, f"predict does not model {given}: {why}; a sweep can simulate that")

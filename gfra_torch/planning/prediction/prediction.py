@@ -280,6 +280,10 @@ class Coverage(NamedTuple):
 @torch.no_grad()
 def coverage(scenario: Scenario, threshold: float) -> Coverage:
     """The device borrows a UE's pilot, and meets the site's senders and its threshold."""
+    require(
+        scenario.path_gain is None,
+        "a coverage map leaves the shadowing out, which it cannot do with your own path_gain",
+    )
     with torch.device("cpu"):
         sampler = Sampler(scenario, scenario.inputs, 1, Draw(0))
         if sampler.site.positions is None:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, get_args
 
 from gfra_torch.core.errors import require, require_choice, require_number
 from gfra_torch.core.options import Flag, Limits, NumUes, Rounds, Share, Whole
-from gfra_torch.core.plain import FileOrArray
+from gfra_torch.core.plain import FileOrArray, Untyped
 from gfra_torch.simulation.settings.subject import Subject
 
 #: Settings of the random drop, which a gain table replaces.
@@ -30,6 +30,7 @@ TABLE_SETTINGS = (
 GAIN_SOURCES = ("gain_table", "channels", "paths", "plan", "channel_model")
 #: Settings whose value is a file or an array.
 FILE_SETTINGS = (*GAIN_SOURCES[:-1], "pilots", "ap_positions", "ue_positions", "power_mw")
+STAGES = ("path_gain", "activity", "fading", "radio")
 
 ChannelModel = Literal["umi", "uma", "rma", "inf-sl", "inf-dl", "inf-sh", "inf-dh"]
 #: The side of a square with the floor area of each factory's hall in the report's calibration.
@@ -212,3 +213,28 @@ class MismatchSettings(Subject):
     noise_error_db: Annotated[float, Limits(-60, 60)] = 0.0
     rician_factor: Annotated[float, Limits(0, 1e12)] = 0.0
     antenna_correlation: Share = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageSettings(Subject):
+    """Your own model. Each is a function or a module, or the name of one as mymodule:name.
+
+    Args:
+        path_gain: From distances [batch, ap, ue] in metres and a generator, to linear gains of that
+            shape, shadowing included.
+        activity: From a Drop and a generator, to who sends, [batch, ue].
+        fading: From a Drop, the symbols' times in seconds and a generator, to [batch, ap, ue,
+            symbol or 1, antenna], of mean power 1.
+        radio: From samples [batch, ap, symbol, antenna] in noise of power 1 and a generator, to
+            the samples that receivers get.
+    """
+
+    path_gain: Untyped = None
+    activity: Untyped = None
+    fading: Untyped = None
+    radio: Untyped = None
+
+    @property
+    def own_stages(self) -> tuple[str, ...]:
+        """The names of those that are set."""
+        return tuple(filter(self.is_set, STAGES))

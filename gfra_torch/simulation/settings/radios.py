@@ -34,7 +34,8 @@ class ImpairmentSettings(Subject):
         frequency_offset_hz: Each UE's carrier offset is uniform within plus or minus this.
         num_paths: Paths of equal mean power on each link, where there is a delay spread.
         roll_off: Of the raised-cosine pulse.
-        adc_bits: Bits for each real number, after gain control at each AP.
+        adc_bits: Bits for each real number, after gain control at each AP: one number, or one
+            for each AP.
     """
 
     profile: Profile | None = None
@@ -44,7 +45,7 @@ class ImpairmentSettings(Subject):
     frequency_offset_hz: Annotated[float, Limits(0, 1e12)] = 0.0
     num_paths: Annotated[int, Limits(1, 256)] = 6
     roll_off: Share = 0.25
-    adc_bits: Annotated[int, Limits(1, MAX_BITS)] | None = None
+    adc_bits: int | list[int] | None = None
 
     def in_force(self, name: str) -> float:
         """A setting that a profile has too: the one given, else the profile's, else 0."""
@@ -54,7 +55,16 @@ class ImpairmentSettings(Subject):
             return own
         return 0.0 if self.profile is None else PROFILES[self.profile][_NAMES.index(name)]
 
-    def _check_impairments(self) -> None:
+    def _check_impairments(self, num_aps: int) -> None:
+        if self.adc_bits is not None:
+            each = self.adc_bits if isinstance(self.adc_bits, list) else [self.adc_bits] * num_aps
+            require(
+                len(each) == num_aps,
+                f"adc_bits must be one number, or one for each of the {num_aps} APs, "
+                f"got {len(each)}",
+            )
+            for bits in each:
+                require_count("adc_bits", bits, 1, MAX_BITS)
         if self.profile is not None:
             require_choice("profile", self.profile, PROFILES)
 

@@ -1,6 +1,6 @@
 """All settings together, and the checks that span subjects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import cast
 
 from gfra_torch.channel.delay_statistics import has_delays
@@ -16,6 +16,7 @@ from gfra_torch.simulation.settings.propagation import (
     MismatchSettings,
     SourceSettings,
     SpaceSettings,
+    StageSettings,
 )
 from gfra_torch.simulation.settings.radios import (
     FaultSettings,
@@ -47,10 +48,25 @@ _REPLACED = {
     "plan": (*_DROP, "noise_density_dbm_hz", "pilot_energy"),
     "channel_model": ("gain_at_1km_db", "path_loss_exponent", "shadowing_db", *_PLACES, *_FADING),
 }
+#: The same for each stage of a user's.
+_OF_STAGES = {
+    "path_gain": (
+        *("gain_at_1km_db", "path_loss_exponent", "shadowing_db", "shadowing_distance_m"),
+        *GAIN_SOURCES,
+    ),
+    "activity": ("num_active", "activity_probability"),
+    "fading": (
+        *("rician_factor", "rician_by_distance", "antenna_correlation", "angular_spread_deg"),
+        *("array_orientation_deg", "angle_error_deg", "spatial_covariance", "speed_m_per_s"),
+        *_TRACED,
+    ),
+    "radio": ("adc_bits", *(field.name for field in fields(FaultSettings)[1:-1])),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(
+    StageSettings,
     SpaceSettings,
     ChannelModelSettings,
     WaveformSettings,
@@ -76,6 +92,7 @@ class Settings(
 
     def __post_init__(self) -> None:
         require_limits(self)
+        self._check_stages()
         self._check_activity()
         self._check_window()
         self._check_waveform(self.window_length)
@@ -83,7 +100,7 @@ class Settings(
         self._check_pilots()
         self._check_power()
         self._check_geometry()
-        self._check_impairments()
+        self._check_impairments(self.num_aps)
         self._check_faults(self.num_aps, self.num_antennas)
         self._check_space(self.num_aps)
         self._check_sources()
@@ -144,6 +161,21 @@ class Settings(
     def tells_covariance(self) -> bool:
         """Whether observations have a `spatial_covariance`."""
         return self.has_directions if self.spatial_covariance is None else self.spatial_covariance
+
+    @property
+    def num_senders(self) -> int | None:
+        """In each window; None where that is random."""
+        is_fixed = self.activity is None and self.activity_probability is None
+        return self.num_active + self.num_scheduled if is_fixed else None
+
+    def _check_stages(self) -> None:
+        for stage in self.own_stages:
+            self._require_unset(_OF_STAGES[stage], f"with your own {stage}")
+            require(
+                self.profile != "cell-free-book" or stage not in ("path_gain", "fading"),
+                f"your own {stage} replaces half of the profile cell-free-book; set its other half "
+                "as angular_spread_deg 15 or shadowing_distance_m 9",
+            )
 
     def _check_directions(self) -> None:
         source = self.gain_source

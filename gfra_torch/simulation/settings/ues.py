@@ -102,16 +102,22 @@ class ActivitySettings(Subject):
             return (self.num_scheduled + self.num_active) / self.num_ues
         return chance + (1 - chance) * (1 - free / self.num_ues)
 
+    def require_enough_ues(self) -> None:
+        """For the senders of a window. The default num_active is held to this only where it is
+        used, and so not where traffic or a stage decides who sends."""
+        free = self.num_ues - self.num_scheduled
+        less = " less num_scheduled" if self.num_scheduled else ""
+        require(
+            self.activity_probability is not None or self.num_active <= free,
+            f"num_active must be at most num_ues{less} ({free}), got {self.num_active}",
+        )
+
     def _check_activity(self) -> None:
         require_number("num_scheduled", self.num_scheduled, 0, self.num_ues)
         chance = self.activity_probability
-        free = self.num_ues - self.num_scheduled
         if chance is None:
-            less = " less num_scheduled" if self.num_scheduled else ""
-            require(
-                self.num_active <= free,
-                f"num_active must be at most num_ues{less} ({free}), got {self.num_active}",
-            )
+            if self.is_set("num_active"):
+                self.require_enough_ues()
         else:
             require(
                 not isinstance(chance, list) or len(chance) == self.num_ues,

@@ -7,7 +7,7 @@ from gfra_torch.core.errors import require
 from gfra_torch.core.seeds import Draw
 from gfra_torch.core.truth import Batch
 from gfra_torch.simulation.sampling import Sampler
-from gfra_torch.simulation.scenario import Scenario, require_drawable
+from gfra_torch.simulation.scenario import Scenario, require_drawable, require_stages_followed
 from gfra_torch.simulation.traffic.queues import Sending
 
 _REFUSED = {
@@ -21,12 +21,10 @@ _REFUSED = {
 
 def require_for_traffic(scenario: Scenario) -> None:
     """Refuse the settings that slots cannot follow."""
-    num_free = scenario.num_ues - scenario.num_scheduled
+    require_stages_followed(scenario, "traffic")
     for name, why in _REFUSED.items():
-        # A site with fewer UEs than the default num_active cannot be made without lowering that.
-        is_forced = name == "num_active" and num_free < Scenario.num_active
-        require(is_forced or not scenario.is_set(name), f"{name} has no effect with traffic: {why}")
-    require(num_free, "all UEs are scheduled, so none has traffic")
+        require(not scenario.is_set(name), f"{name} has no effect with traffic: {why}")
+    require(scenario.num_ues > scenario.num_scheduled, "all UEs are scheduled, so none has traffic")
     require_drawable(scenario)
 
 
@@ -54,13 +52,14 @@ class SiteSlots:
             payloads = torch.from_numpy(self._payloads)[None]
             return self._site.at_slot(slot, self._active(sending), payloads).batch(torch.complex64)
 
-    def energy_uj(self, sending: Sending) -> float:
-        """What these senders radiate in one slot."""
-        codebook = self._site.codebook
-        packets = self.scenario.packet_format
-        block = 0 if packets is None else packets.block_length
-        symbols = codebook.pilot_energy * (1 + block / codebook.pilot_lengths)
-        each = (self._site.powers(self._active(sending))[0] * symbols).detach().numpy()
+    def energy_uj(self, slot: int, sending: Sending) -> float:
+        """What these senders radiate in the slot."""
+        with torch.device("cpu"), torch.no_grad():
+            drawn = self._site.at_slot(slot, self._active(sending))
+            codebook, packets = drawn.codebook, self.scenario.packet_format
+            block = 0 if packets is None else packets.block_length
+            symbols = codebook.pilot_energy * (1 + block / codebook.pilot_lengths)
+            each = (drawn.power_mw * symbols[drawn.pilots])[0].numpy()
         return 1e3 * float(each[self.first + sending.ues].sum()) / self.scenario.bandwidth_hz
 
     def _active(self, sending: Sending) -> torch.Tensor:
