@@ -11,7 +11,7 @@ from gfra_torch.channel.basis_expansion import some_modes
 from gfra_torch.channel.delay_statistics import Profile, expectation_of, link_classes
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.devices import cuda_left_alone, usable_device
-from gfra_torch.core.errors import require
+from gfra_torch.core.errors import InputError, require, warn
 from gfra_torch.core.limits import MAX_SNR_DB, require_memory
 from gfra_torch.core.options import (
     Flag,
@@ -34,6 +34,8 @@ from gfra_torch.io.plan import Plan
 from gfra_torch.ops.dictionary import Dictionary
 from gfra_torch.ops.pytorch.backend import PyTorch
 from gfra_torch.simulation.activity import choose_active
+from gfra_torch.simulation.sampling import Sampler
+from gfra_torch.simulation.scenario import Scenario
 
 # The Chernoff bound's parameter. Below a half, it asks for few false alarms at the cost of misses.
 _TILT = 0.25
@@ -56,7 +58,7 @@ _PILOT_RATE, _POWER_RATE = 0.08, 0.06
 def log_miss_bound(
     codebook: Codebook,
     snr: Tensor,
-    num_active: int,
+    num_active: int | Tensor,
     num_antennas: int,
     num_windows: int,
     generator: torch.Generator,
@@ -70,6 +72,8 @@ def log_miss_bound(
 
     Args:
         snr: [ap, ue], ρ.
+        num_active: Or the senders themselves, [window, ue]. Where some UEs tend to send together,
+            the silent ones would not meet those senders, so only the senders' errors count.
     """
     (num_aps, num_ues) = snr.shape
     length = codebook.window_length
@@ -77,7 +81,11 @@ def log_miss_bound(
     # All windows share their offsets, so that the kernel works on one column for each UE.
     places = uniform(generator, num_ues).to(snr.device)
     columns = codebook.first_column + (places * codebook.num_offsets).long()
-    active = choose_active(uniform(generator, num_windows, num_ues), num_active)
+    counts = (snr.detach().amax(0) > 0).expand(num_windows, -1)
+    if isinstance(num_active, Tensor):
+        active, counts = num_active, counts & num_active.to(snr.device)
+    else:
+        active = choose_active(uniform(generator, num_windows, num_ues), num_active)
     active = active.to(snr.device)[:, None, None]
     received = snr.new_zeros(num_windows, num_aps, length, 1, dtype=dtype)
     snr = snr.to(dtype.to_real())
@@ -101,7 +109,7 @@ def log_miss_bound(
     exponent = num_antennas * ((_TILT * sinr).log1p() - _TILT * sinr.log1p()).sum((1, 2))
     confusion = _log_confusion(codebook, columns, sinr[:, :, 0], num_antennas)
     errors = torch.cat([-exponent[..., None], confusion], -1)
-    return errors[:, snr.detach().amax(0) > 0].flatten().logsumexp(0)
+    return errors[counts].flatten().logsumexp(0)
 
 
 def _log_confusion(codebook: Codebook, columns: Tensor, sinr: Tensor, num_antennas: int) -> Tensor:
@@ -120,10 +128,10 @@ def _log_confusion(codebook: Codebook, columns: Tensor, sinr: Tensor, num_antenn
 
 @checked
 def design_pilots(
-    plan: Plan | PathLike,
-    num_active: NumUes,
+    plan: Plan | PathLike | Scenario,
+    num_active: NumUes | None = None,
     *,
-    num_antennas: NumAntennas = 2,
+    num_antennas: NumAntennas | None = None,
     max_power_mw: Positive | None = None,
     constant_modulus: Flag = False,
     keep_pilots: Flag = False,
@@ -140,9 +148,9 @@ def design_pilots(
     Each pilot keeps its length. A UE with no link keeps its power, as far as the cap allows.
 
     Args:
-        plan: A `Plan` or its file.
-        num_active: Senders in a typical window.
-        num_antennas: At each AP.
+        plan: A `Plan` or its file; or a scenario of one site, whose own activity is then followed.
+        num_active: Senders in a typical window. By default, a scenario's.
+        num_antennas: At each AP. By default 2, or a scenario's.
         max_power_mw: A cap on each UE's power.
         constant_modulus: Give all symbols the same magnitude, for cheap amplifiers.
         keep_pilots: Design the powers alone.
@@ -161,7 +169,14 @@ def design_pilots(
         >>> round(design.energy / plan.energy, 3)
         1.0
     """
+    senders = None
+    if isinstance(plan, Scenario):
+        senders = _own_senders(plan, num_active, seed)
+        num_active = num_active or max(1, round(plan.activity_rate * plan.num_ues))
+        num_antennas, plan = num_antennas or plan.num_antennas, plan.as_plan()
     plan = plan if isinstance(plan, Plan) else Plan.load(plan)
+    if num_active is None:
+        raise InputError("num_active is missing; expected the senders in a typical window")
     if (grid := grid_of(num_subcarriers, subcarrier_spacing_hz)) is not None:
         plan = dataclasses.replace(plan, waveform=grid)
     (num_aps, num_ues) = plan.path_gains.shape
@@ -205,12 +220,14 @@ def design_pilots(
             loss = log_miss_bound(
                 codebook.to(device),
                 (unit.clone() * choice.power_mw()).to(device),
-                num_active,
-                num_antennas,
+                num_active if senders is None else senders(step),
+                num_antennas or Scenario.num_antennas,
                 _WINDOWS,
                 generator,
                 delays,
             )
+            if loss == -math.inf:  # nobody sent
+                loss = 0 * choice.log_power.sum()
             require(loss.isfinite(), "the design diverged; check the units of the plan's arrays")
             optimiser.zero_grad()
             loss.backward()
@@ -222,6 +239,30 @@ def design_pilots(
     return dataclasses.replace(
         plan, pilots=choice.pilots().detach(), power_mw=choice.power_mw().detach()
     )
+
+
+def _own_senders(
+    scenario: Scenario, num_active: int | None, seed: int
+) -> Callable[[int], Tensor] | None:
+    """For each step, those [window, ue] of the scenario's own activity, if it has one."""
+    require(
+        scenario.deployment_seed is not None or scenario.plan is not None,
+        "a design is for one site, so the scenario needs a deployment_seed or a plan",
+    )
+    if own := [name for name in scenario.own_stages if name in ("fading", "radio")]:
+        warn(
+            f"a design cannot follow your own {' or '.join(own)}, and is made for the built-in one"
+        )
+    if scenario.activity is None:
+        return None
+    require(num_active is None, "num_active has no effect with your own activity")
+
+    @torch.no_grad()
+    def senders(step: int) -> Tensor:
+        with torch.device("cpu"):
+            return Sampler(scenario, scenario.inputs, _WINDOWS, Draw(seed, "train", step)).active
+
+    return senders
 
 
 class _Choice:

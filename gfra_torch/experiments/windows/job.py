@@ -340,16 +340,11 @@ class WindowJob(Job[Tally]):
             and isinstance(scenario, Scenario)
             and index not in self._scenarios
         ):
-            usual = round(scenario.activity_rate * scenario.num_ues)
-            options: dict[str, object] = {
-                "num_active": usual,
-                "num_antennas": scenario.num_antennas,
-            }
-            options |= point.design
+            options = dict(point.design)
             if options.get("max_power_mw") is None:
                 options["max_power_mw"] = power_limit_mw(scenario, scenario.inputs)
             plan = called(
-                partial(design_pilots, scenario.as_plan(), device=self.running.device_name), options
+                partial(design_pilots, scenario, device=self.running.device_name), options
             )
             ruled = {name: Scenario.default(name) for name in _DESIGNED}
             self._scenarios[index] = scenario.replace(
