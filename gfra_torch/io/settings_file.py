@@ -31,6 +31,8 @@ _FILES = {
     "recordings",
     "recording",
     "truth",
+    "validation",
+    "arrivals",
 }
 _INT, _FLOAT, _STR = (f"tag:yaml.org,2002:{kind}" for kind in ("int", "float", "str"))
 

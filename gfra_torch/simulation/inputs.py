@@ -79,7 +79,7 @@ def read_input(settings: Settings, name: str) -> Any:
     if name == "pilots":
         if isinstance(source, str) and not as_path(source).suffix:
             require_choice("pilots (or give a file)", source, PILOT_FAMILIES)
-        arrays = _arrays(source, name, [name], ["pilot_lengths"])
+        arrays = arrays_of(source, name, [name], ["pilot_lengths"])
         lengths = arrays.get("pilot_lengths")
         require(
             arrays[name].ndim == 2,
@@ -88,14 +88,14 @@ def read_input(settings: Settings, name: str) -> Any:
         return Pilots(arrays[name], None if lengths is None else lengths.reshape(-1))
     if name == "paths":
         num_aps = settings.num_aps if settings.is_set("num_aps") else None
-        return _paths(num_aps, **_arrays(source, name, ["a", "tau"], ["uplink"]))
-    values = _arrays(source, name, [name])[name]
+        return _paths(num_aps, **arrays_of(source, name, ["a", "tau"], ["uplink"]))
+    values = arrays_of(source, name, [name])[name]
     if name == "channels":
         return _channels(values)
     return values if name == "power_mw" else _positions(name, values)
 
 
-def _arrays(source: Any, what: str, needed: list[str], optional: Any = ()) -> dict[str, Tensor]:
+def arrays_of(source: Any, what: str, needed: list[str], optional: Any = ()) -> dict[str, Tensor]:
     if isinstance(source, str | os.PathLike):
         path = existing(source, what)
         if path.suffix.lower() == ".npy" and len(needed) == 1:

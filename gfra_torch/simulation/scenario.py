@@ -426,7 +426,7 @@ def stored_changes(settings: dict[str, object], store: Store) -> dict[str, objec
     """The same for some of a scenario's settings."""
     arrays = [
         name
-        for name in FILE_SETTINGS
+        for name in (*FILE_SETTINGS, "arrivals")
         if not isinstance(settings.get(name), str | os.PathLike | float | int | None)
     ]
     return settings | {name: store(name, settings[name]) for name in arrays}

@@ -6,10 +6,11 @@ from collections import defaultdict
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from gfra_torch.core.estimate import Delivery
+from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.seeds import Draw
+from gfra_torch.core.truth import Truth
 from gfra_torch.detection.detector import run
 from gfra_torch.experiments.metrics.tally import Tally
 from gfra_torch.experiments.slots.results import LATENCIES, TrafficCounts
@@ -41,19 +42,37 @@ class _Radio:
         there = batch.to(self.device)
         found = run(self.receiver, there.observation, there.truth).cpu()
         truth = batch.truth
-        claimed, is_right = found.active[0], truth.active[0]
-        if isinstance(found, Delivery) and truth.payload is not None:
-            claimed = found.delivered[0]
-            is_right = is_right & (found.payload[0].bool() == truth.payload[0]).all(-1)
-        self.wrong = int((claimed & ~is_right).sum())
+        is_heard, is_right, self.wrong = _outcome(found, truth)
         decisions = dataclasses.replace(truth, channels=truth.channels[..., :0], payload=None)
         tally = Tally.against(found, decisions, batch.observation)
         self.tally = dataclasses.replace(tally, chunk_misses=None)
-        ues = self.site.first + sending.ues
-        is_heard = claimed.numpy()[ues]
-        return Delivered(
-            sending.ues[is_heard], sending.packets[is_heard], is_right.numpy()[ues][is_heard]
+        heard, right = (
+            each[self.site.first + sending.ues].numpy() for each in (is_heard, is_right)
         )
+        return Delivered(sending.ues[heard], sending.packets[heard], right[heard])
+
+
+def _outcome(found: Estimate, truth: Truth) -> tuple[Tensor, Tensor, int]:
+    """Of one slot: the UEs [ue] that are acknowledged, those whose packet is right, and the number
+    of wrong packets."""
+    decoded = found if isinstance(found, Delivery) and truth.payload is not None else None
+    claimed = found.active[0] if decoded is None else decoded.delivered[0]
+    if (picks := truth.picks) is None:
+        is_right = truth.active[0]
+        if decoded is not None and truth.payload is not None:
+            is_right = is_right & (decoded.payload[0].bool() == truth.payload[0]).all(-1)
+        return claimed, is_right, int((claimed & ~is_right).sum())
+
+    # A pilot of a pool names no UE. So an acknowledgement repeats the packet, and reaches only its
+    # sender. Without packets, senders that share a pilot have collided.
+    is_sender, pilot = picks.pilot[0] >= 0, picks.pilot[0].clamp_min(0)
+    if decoded is not None and picks.payload is not None:
+        is_right = is_sender & (decoded.payload[0, pilot].bool() == picks.payload[0]).all(-1)
+        is_used = torch.zeros_like(claimed).index_fill(0, pilot[is_right], True)
+    else:
+        is_right = is_sender & (pilot[is_sender].bincount(minlength=len(claimed))[pilot] == 1)
+        is_used = truth.active[0]
+    return claimed[pilot] & is_right, is_right, int((claimed & ~is_used).sum())
 
 
 def run_slots(
@@ -63,6 +82,7 @@ def run_slots(
     draw: Draw,
     counted: range,
     device: torch.device,
+    place: int = 0,
 ) -> TrafficCounts:
     """Start with empty queues at slot 0, and count what happens in the slots `counted`.
 
@@ -70,10 +90,17 @@ def run_slots(
     delivered or lost: to stop sooner would leave out the slowest. It goes on for at most as many
     slots again, or `_LEAST_RUN_OUT`. All receivers get the same site, arrivals and noise from one
     `draw`.
+
+    Args:
+        place: Of the first counted slot, in a trace.
     """
     site = SiteSlots(scenario, draw)
     queues = Queues(traffic, site.num_ues, draw.numpy("protocol"), counted)
-    new_packets = arrivals(traffic, site.num_ues, draw.numpy("activity"))
+    new_packets = (
+        arrivals(traffic, site.num_ues, draw.numpy("activity"), place - counted.start)
+        if scenario.activity is None
+        else site.arrivals()
+    )
     link: CollisionChannel | _Radio
     if isinstance(receiver, Aloha):
         link = CollisionChannel(receiver, traffic.frame_slots, draw.numpy("fading"))

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import nn
@@ -28,12 +28,12 @@ from gfra_torch.experiments.windows.entries import (
     require_distinct,
 )
 from gfra_torch.io import probe
-from gfra_torch.simulation.scenario import Scenario, require_varied
+from gfra_torch.simulation.scenario import Scenario, Store, require_varied
 from gfra_torch.simulation.traffic.queues import Aloha
 from gfra_torch.simulation.traffic.settings import Traffic
 from gfra_torch.simulation.traffic.site_slots import require_for_traffic
 
-_WARM_UP_SLOTS = 32
+_NUM_SLOTS, _WARM_UP_SLOTS = 1024, 32
 
 
 @dataclass(frozen=True)
@@ -100,8 +100,10 @@ class _Point(NamedTuple):
 
     def at_load(self) -> Scenario:
         """Independent windows with as many senders as there are new packets."""
-        rate = self.traffic.rate(self.scenario.num_ues - self.scenario.num_scheduled)
-        return self.scenario.replace(activity_probability=rate)
+        if self.scenario.activity is not None:
+            return self.scenario
+        rates = self.traffic.rates(self.scenario.num_ues - self.scenario.num_scheduled)
+        return self.scenario.replace(activity_probability=min(1.0, float(rates.mean())))
 
 
 @checks_names("setting")
@@ -116,11 +118,12 @@ class TrafficExperiment(Study[TrafficCounts]):
         receivers: As in an `Experiment`. An entry may also set track, for a `Tracker` around it.
             aloha is a collision channel, with the options num_channels and cancels. Without
             payload_bits in the scenario, a packet is delivered when its sender is detected.
-        scenario: The site. It has no num_active: the traffic decides who sends.
+        scenario: The site. It has no num_active: the traffic decides who sends. If it has its own
+            activity, that says which UEs get a packet in each slot.
         traffic: The arrivals and the protocol.
         sweep: Setting of the traffic or the scenario to its values, as in an `Experiment`.
         cases: Name to such settings, and perhaps a sweep of its own.
-        num_slots: Counted at each point.
+        num_slots: Counted at each point. By default 1,024, or all of a trace.
         run_slots: Counted in each run, which is the unit of the intervals, of work and of saving.
         warm_up_slots: Go before those, uncounted. By default 32, and none for a beta burst.
         false_alarm: The common false-alarm rate at which misses are compared.
@@ -143,7 +146,7 @@ class TrafficExperiment(Study[TrafficCounts]):
     traffic: Traffic = field(default_factory=Traffic)
     sweep: dict[str, list[Untyped]] = field(default_factory=dict)
     cases: dict[str, dict[str, Untyped]] = field(default_factory=dict)
-    num_slots: Count = 1024
+    num_slots: Count | None = None
     run_slots: Count = 128
     warm_up_slots: CountOrZero | None = None
     false_alarm: Rate = 1e-3
@@ -154,6 +157,10 @@ class TrafficExperiment(Study[TrafficCounts]):
         require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
         require(isinstance(self.traffic, Traffic), "traffic must be a Traffic")
         require_limits(self)
+        if self.num_slots is None:
+            trace, frame = self.traffic.trace, self.traffic.frame_slots
+            count = _NUM_SLOTS if trace is None else -(-len(trace) // frame) * frame
+            object.__setattr__(self, "num_slots", count)
         Look(self.style)
         for name in {name for point in self._points for name in point.place.swept}:
             if name not in fields_of(self.traffic):
@@ -163,8 +170,18 @@ class TrafficExperiment(Study[TrafficCounts]):
                 if not isinstance(entry.link, Aloha):
                     entry.link.check(point.scenario)
 
+    @property
+    def _size(self) -> int:
+        return cast(int, self.num_slots)
+
+    def settings(self, store: Store = lambda _, value: value) -> dict[str, object]:
+        values: Untyped = super().settings(store)
+        if not isinstance(self.traffic.arrivals, str):
+            values["traffic"]["arrivals"] = plain(store("arrivals", self.traffic.trace))
+        return dict(values)
+
     def identity(self) -> Identity:
-        counts = self.seed, self.num_slots, self.run_slots, None
+        counts = self.seed, self._size, self.run_slots, None
         receivers = [entry.identity for entry in self._entries]
         places = [point.place for point in self._points]
         return Identity(*counts, self.false_alarm, receivers, places).as_saved()
@@ -206,23 +223,30 @@ class TrafficExperiment(Study[TrafficCounts]):
             **{k: v for k, v in changes.items() if k not in of_traffic}
         )
         require_for_traffic(scenario)
-        traffic.rate(scenario.num_ues - scenario.num_scheduled)
+        if scenario.activity is None:
+            traffic.rates(scenario.num_ues - scenario.num_scheduled)
+        else:
+            require(
+                traffic.kind == Traffic.arrivals and traffic.load is None,
+                "arrivals and load have no effect with your own activity, which says who gets "
+                "a packet",
+            )
         warm_up = _WARM_UP_SLOTS if self.warm_up_slots is None else self.warm_up_slots
-        if traffic.arrivals == "beta":
+        if traffic.kind == "beta":
             require(not self.warm_up_slots, "a beta burst starts at once; leave warm_up_slots out")
             require(
-                self.run_slots >= traffic.burst_slots and not self.num_slots % self.run_slots,
+                self.run_slots >= traffic.burst_slots and not self._size % self.run_slots,
                 f"each run must hold a whole burst: run_slots must be at least burst_slots "
                 f"({traffic.burst_slots}), and num_slots a multiple of it",
             )
             warm_up = 0
         frame = traffic.frame_slots
         require(
-            not self.run_slots % frame and not self.num_slots % frame,
+            not self.run_slots % frame and not self._size % frame,
             f"run_slots and num_slots must be multiples of frame_slots ({frame})",
         )
         warm_up = -(-warm_up // frame) * frame
-        described = scenario.describe() | {"traffic": fields_of(traffic), "warm_up_slots": warm_up}
+        described = scenario.describe() | {"traffic": traffic.describe(), "warm_up_slots": warm_up}
         return _Point(
             dataclasses.replace(place, scenario=plain(described)), scenario, traffic, warm_up
         )
@@ -242,9 +266,9 @@ class TrafficJob(Job[TrafficCounts]):
         counted = range(first, first + self.identity.chunk_size(point, chunk))
         draw = Draw(self.identity.seed, "test", chunk)
         device = self.running.device
+        given, start = (scenario, traffic, draw, counted), chunk * self.identity.chunk_windows
         return {
-            place: run_slots(self._link(point, place), scenario, traffic, draw, counted, device)
-            for place in wanted
+            place: run_slots(self._link(point, place), *given, device, start) for place in wanted
         }
 
     def probe_of(self, point: int, place: int) -> probe.Ask:

@@ -18,7 +18,9 @@ class Subject:
         """Whether a setting is away from its default."""
         value = self.setting(name)
         default = self.default(name)
-        return value is not None if default is None else bool(value != default)
+        if default is None:
+            return value is not None
+        return isinstance(value, str) != isinstance(default, str) or bool(value != default)
 
     @classmethod
     def default(cls, name: str) -> object:

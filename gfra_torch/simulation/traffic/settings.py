@@ -1,8 +1,10 @@
 """The settings of the traffic and of its protocol, and when new packets reach the UEs."""
 
 import itertools
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Literal, get_args
 
 import numpy as np
@@ -18,10 +20,15 @@ from gfra_torch.core.options import (
     require_as,
     require_limits,
 )
+from gfra_torch.core.plain import FileOrArray, fields_of
+from gfra_torch.core.tensors import numeric
+from gfra_torch.io.identity import fingerprint
+from gfra_torch.io.paths import as_path
+from gfra_torch.simulation.inputs import arrays_of
 from gfra_torch.simulation.settings.subject import Subject
 
 Arrivals = Literal["poisson", "bursty", "periodic", "beta"]
-_USUAL_LOAD = 10.0
+_USUAL_LOAD, _MOST_LOAD = 10.0, 10**6
 
 # TR 37.868, table 6.1.1, traffic model 2.
 _BETA = 3, 4
@@ -38,8 +45,9 @@ class Traffic(Subject):
     Args:
         arrivals: poisson; bursty, where a UE is on or off, and has a packet in each slot that it is
             on; periodic, with a random phase; or beta, the burst of TR 37.868, in which each UE
-            has one packet, at a time drawn from Beta(3, 4).
-        load: New packets a slot, of all UEs together; by default 10.
+            has one packet, at a time drawn from Beta(3, 4). Or a measured trace: the new packets,
+            slots by UEs, as an array or in a .npy, .npz, .mat or .h5 file.
+        load: New packets a slot: of all UEs together, by default 10; or a list with each UE's.
         stay_probability: For bursty: that a UE that is on is on in the next slot too.
         burst_slots: For beta: the burst's length. The report's is 10 s, or 2,000 slots of 5 ms.
         queue_length: Packets that a UE holds. One that finds the queue full is lost.
@@ -60,8 +68,8 @@ class Traffic(Subject):
         [0, 0.5, 0.5]
     """
 
-    arrivals: Arrivals = "poisson"
-    load: Annotated[float, Limits(0, 1e6, strict=True)] | None = None
+    arrivals: FileOrArray = "poisson"
+    load: float | list[float] | None = None
     stay_probability: Annotated[float, Limits(0, 1 - 1e-6)] = 0.9
     burst_slots: Count = 2000
     queue_length: Length = 8
@@ -75,12 +83,16 @@ class Traffic(Subject):
     deadline_slots: Count | None = None
 
     def __post_init__(self) -> None:
-        require_choice("arrivals", self.arrivals, get_args(Arrivals))
+        if isinstance(self.arrivals, os.PathLike):
+            object.__setattr__(self, "arrivals", os.fspath(self.arrivals))
         require_limits(self)
+        self._check_load()
         self._check_copies()
-        if self.arrivals != "bursty":
+        if self.trace is not None:
+            self._require_unset(["load"], "where arrivals is a trace")
+        if self.kind != "bursty":
             self._require_unset(["stay_probability"], "unless arrivals is bursty")
-        if self.arrivals == "beta":
+        if self.kind == "beta":
             self._require_unset(["load"], "where arrivals is beta: each UE has one packet")
         else:
             self._require_unset(["burst_slots"], "unless arrivals is beta")
@@ -90,24 +102,73 @@ class Traffic(Subject):
             self._require_unset(["backoff_factor"], "without backoff_slots and a third try")
 
     @property
+    def kind(self) -> str:
+        """Of the arrivals: one of their names, or trace."""
+        is_name = isinstance(self.arrivals, str) and not as_path(self.arrivals).suffix
+        return str(self.arrivals) if is_name else "trace"
+
+    @cached_property
+    def trace(self) -> np.ndarray | None:
+        """[slot, ue]: the new packets, if they were measured."""
+        if self.kind != "trace":
+            require_choice("arrivals (or give a trace)", self.kind, get_args(Arrivals))
+            return None
+        counts = arrays_of(self.arrivals, "arrivals", ["arrivals"])["arrivals"]
+        require(
+            counts.ndim == 2 and counts.numel(),
+            f"arrivals must have shape [slots, UEs], got {list(counts.shape)}",
+        )
+        require(
+            not counts.is_complex()
+            and ((counts % 1 == 0) & (counts >= 0) & (counts <= _MOST_LOAD)).all(),
+            f"arrivals must count each UE's new packets in each slot, from 0 to {_MOST_LOAD:,}",
+        )
+        return counts.int().numpy()
+
+    def describe(self) -> dict[str, object]:
+        """The settings as plain values, with a digest in place of a trace."""
+        own = {} if self.trace is None else {"arrivals": f"trace {fingerprint(self.trace)}"}
+        return fields_of(self) | own
+
+    @property
     def copy_probabilities(self) -> list[float]:
         """Of 1, 2, 3 and more copies."""
         if isinstance(self.copies, list):
             return self.copies
         return [0.0] * (self.copies - 1) + [1.0]
 
-    def rate(self, num_ues: int) -> float:
+    def rates(self, num_ues: int) -> np.ndarray:
         """New packets a slot at each of this many UEs."""
-        if self.arrivals == "beta":
-            return 1 / self.burst_slots
+        if self.kind == "beta":
+            return np.full(num_ues, 1 / self.burst_slots)
         load = _USUAL_LOAD if self.load is None else self.load
-        most = num_ues / (2 - self.stay_probability) if self.arrivals == "bursty" else num_ues
+        if self.trace is not None or isinstance(load, list):
+            name, each = ("load", load) if self.trace is None else ("arrivals", self.trace.mean(0))
+            rates = np.array(each)
+            require(
+                len(rates) == num_ues,
+                f"{name} is for {len(rates)} UEs, but the scenario has {num_ues} that are not "
+                "scheduled; set num_ues",
+            )
+        else:
+            rates = np.full(num_ues, load / num_ues)
+        most = 1 / (2 - self.stay_probability) if self.kind == "bursty" else 1
+        scale, where = (1, "each UE") if isinstance(load, list) else (num_ues, f"{num_ues} UEs")
         require(
-            load <= most,
-            f"load must be at most {most:g} for {self.arrivals} arrivals at {num_ues} UEs, got "
-            f"{load:g}",
+            self.trace is not None or rates.max() <= most,
+            f"load must be at most {scale * most:g} for {self.kind} arrivals at {where}, got "
+            f"{scale * rates.max():g}",
         )
-        return load / num_ues
+        return rates
+
+    def _check_load(self) -> None:
+        if isinstance(self.load, Sized) and not isinstance(self.load, str):
+            object.__setattr__(self, "load", numeric("load", self.load).reshape(-1).tolist())
+        if isinstance(self.load, list):
+            total = sum(require_number("load", each, 0) for each in self.load)
+            require(total, "load must be above 0 for some UE")
+        elif self.load is not None:
+            require_number("load", self.load, 0, _MOST_LOAD, strict=True)
 
     def _check_copies(self) -> None:
         if isinstance(self.copies, tuple):
@@ -124,27 +185,34 @@ class Traffic(Subject):
         )
 
 
-def arrivals(traffic: Traffic, num_ues: int, random: np.random.Generator) -> Iterator[np.ndarray]:
+def arrivals(
+    traffic: Traffic, num_ues: int, random: np.random.Generator, first: int = 0
+) -> Iterator[np.ndarray]:
     """For one slot after another, the UE of each new packet. But for the burst, it starts in its
-    steady state."""
-    rate = traffic.rate(num_ues)
-    if traffic.arrivals == "poisson":
+    steady state. A trace starts at its slot `first`, and goes round."""
+    rates = traffic.rates(num_ues)
+    ues = np.arange(num_ues)
+    if (trace := traffic.trace) is not None:
+        for slot in itertools.count(first):
+            yield ues.repeat(trace[slot % len(trace)])
+    elif traffic.kind == "poisson":
+        # NumPy's method changes at a mean of 10, so a sum's rounding would change the draws.
+        total = round(float(rates.sum()), 12)
+        shares = rates / rates.sum() if isinstance(traffic.load, list) else None
         while True:
-            yield random.integers(num_ues, size=random.poisson(rate * num_ues))
-    elif traffic.arrivals == "bursty":
+            yield random.choice(num_ues, random.poisson(total), p=shares)
+    elif traffic.kind == "bursty":
         stay = traffic.stay_probability
-        start = rate * (1 - stay) / (1 - rate)
-        is_on = random.random(num_ues) < rate
+        start = rates * (1 - stay) / (1 - rates)
+        is_on = random.random(num_ues) < rates
         while True:
-            yield np.flatnonzero(is_on)
+            yield ues[is_on]
             is_on = random.random(num_ues) < np.where(is_on, stay, start)
-    elif traffic.arrivals == "periodic":
+    elif traffic.kind == "periodic":
         phase = random.random(num_ues)
         for slot in itertools.count():
-            yield np.flatnonzero(
-                np.floor(phase + (slot + 1) * rate) > np.floor(phase + slot * rate)
-            )
+            yield ues[np.floor(phase + (slot + 1) * rates) > np.floor(phase + slot * rates)]
     else:
         due = np.floor(traffic.burst_slots * random.beta(*_BETA, num_ues))
         for slot in itertools.count():
-            yield np.flatnonzero(due == slot)
+            yield ues[due == slot]

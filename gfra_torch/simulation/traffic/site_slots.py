@@ -1,5 +1,8 @@
 """The signals of consecutive slots at one site, for the senders that the protocol chooses."""
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 
@@ -13,7 +16,6 @@ from gfra_torch.simulation.traffic.queues import Sending
 _REFUSED = {
     "num_active": "the traffic decides who sends; set its load",
     "activity_probability": "the traffic decides who sends; set its load",
-    "pilot_pool": "acknowledgements need to know who sent",
     "level_jump_db": "it happens halfway through a batch, and slots are drawn one by one",
     "late_samples": "it shifts a batch's stream, and slots are drawn one by one",
 }
@@ -41,6 +43,13 @@ class SiteSlots:
         self._random = draw.numpy("payload")
         self._packets = np.full(self.num_ues, -1)
         self._payloads = np.zeros((scenario.num_ues, scenario.payload_bits or 0), bool)
+
+    def arrivals(self) -> Iterator[np.ndarray]:
+        """For one slot after another, the UEs that the scenario's own activity gives a packet."""
+        for slot in itertools.count():
+            with torch.device("cpu"), torch.no_grad():
+                active = self._site.at_slot(slot).active
+            yield np.flatnonzero(active[0, self.first :].numpy())
 
     def batch(self, slot: int, sending: Sending) -> Batch:
         """The slot's window. A packet has the same payload each time that it is sent."""
