@@ -114,14 +114,18 @@ class Codebook:
             self._derived[key] = (*stamp, value)
         return cast(T, value)
 
-    def to(self, device: torch.device | str) -> "Codebook":
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Codebook":
         """The same codebook on a device. It stays in double precision."""
-        if isinstance(device, torch.dtype) or self.first_column.to(device) is self.first_column:
+        column = self.first_column
+        if (
+            isinstance(device, torch.dtype)
+            or column.to(device, non_blocking=non_blocking) is column
+        ):
             return self
         moved = copy.copy(self)
         for name, values in vars(self).items():
             if isinstance(values, Tensor):
-                setattr(moved, name, values.to(device))
+                setattr(moved, name, values.to(device, non_blocking=non_blocking))
         return moved
 
     def per_column(self, values: Tensor) -> Tensor:

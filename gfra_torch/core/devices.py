@@ -20,7 +20,8 @@ def usable_device(name: str | torch.device) -> torch.device:
     """The named device, once it has proved that it can hold double-precision complex numbers."""
     try:
         device = torch.device(name)
-        torch.ones(1, dtype=torch.complex128, device=device).cpu()
+        if torch.ones(1, dtype=torch.complex128, device=device).is_meta:
+            raise RuntimeError("it holds no data")
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         why = reason(error).split(". ")[0]
         others = "cpu" if str(name) == "cuda" else "cpu or cuda"

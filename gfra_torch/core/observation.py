@@ -146,10 +146,15 @@ class Observation(Windowed):
             if values is not None:
                 got = list(values.shape)
                 require(got == wanted, f"{name} must have shape {wanted}, got {got}")
-        if self.received.is_meta:  # it has shapes, but no values to check
-            return
-        for name in ("received", "received_data", "snr", "extra_noise"):
-            if (values := arrays[name][0]) is not None:
+        # Every slice and copy comes here, and on an accelerator each check would be a wait.
+        if self.received.is_cpu:
+            self._require_values()
+
+    def _require_values(self) -> None:
+        powers = {"snr": self.snr, "extra_noise": self.extra_noise}
+        samples = {"received": self.received, "received_data": self.received_data}
+        for name, values in (samples | powers).items():
+            if values is not None:
                 require_finite(name, distinct(values))
                 require(
                     values.is_complex() or distinct(values).min() >= 0,
@@ -256,9 +261,12 @@ class Observation(Windowed):
                 f"{list(block.shape)}",
             )
             more["received_data"] = ((block if block.ndim == 4 else block[None]) / unit).to(dtype)
-        return cls(
+        made = cls(
             (samples / unit).to(dtype), codebook, snr, noise, packet_format=packet_format, **more
         )
+        if not samples.is_cpu:
+            made._require_values()
+        return made
 
     def with_noise(self, noise_power: Tensor) -> "Observation":
         """The same samples and gains, normalised by another noise power [ap]."""

@@ -59,12 +59,12 @@ class Study(ABC, Generic[C]):
         """The same with any size that was left to the device."""
         return self
 
-    def header(self) -> Header:
-        """What its folder says of it."""
+    def header(self, identity: Identity) -> Header:
+        """What its folder says of it, and of its job's identity."""
         own: Untyped = fields_of(self)
         figures = own.get("figures", self.results_type.known_figures)
         look = Look.parse(own).stored()
-        return Header(self.results_type.kind, self.identity(), figures, look, own.get("target"))
+        return Header(self.results_type.kind, identity, figures, look, own.get("target"))
 
     def scenarios(self) -> list[Scenario]:
         """Those that it draws from."""
@@ -204,7 +204,8 @@ def evaluate(
         write_settings(path, with_absolute_paths(study.settings(study.store(path.parent))))
 
     where = folder, workers, scheduler, progress, outlook
-    return run_job(study.job(running), study.header(), study.results_type, describe, *where)
+    job = study.job(running)
+    return run_job(job, study.header(job.identity), study.results_type, describe, *where)
 
 
 def changes_of(

@@ -102,6 +102,16 @@ def drawn_links(settings: Settings) -> int:
     return min(settings.num_ues, max(_MIN_NEIGHBOURS, _NEIGHBOURS_PER_LINK * settings.links_per_ap))
 
 
+def is_plain_drop(settings: Settings) -> bool:
+    """Whether a deployment needs nothing that lies on the host: no arrays, trees or loops."""
+    given = settings.gain_source, settings.ap_positions, settings.ue_positions
+    return (
+        all(each is None for each in given)
+        and drawn_links(settings) == settings.num_ues
+        and not settings.of_the_book("shadowing_distance_m")
+    )
+
+
 def between(
     settings: Settings,
     aps: Tensor,

@@ -79,10 +79,10 @@ def local_scattering(azimuth: Tensor, elevation: Tensor, spread: float, size: in
     highest = math.ceil(reach + 8 * reach ** (1 / 3) + 4)  # where the series has ended, to 1e-12
     orders = np.arange(-highest, highest + 1)[:, None]
     series = jv(orders, math.pi * np.arange(size) / 2) * np.exp(-((orders * spread) ** 2))
-    weights = torch.from_numpy(series)
+    weights, turns = (torch.from_numpy(each).to(azimuth.device) for each in (series, orders[:, 0]))
     lags = torch.ones((), dtype=torch.complex128)
     for angle in (azimuth + elevation, azimuth - elevation):
-        phases = angle[..., None] * torch.from_numpy(orders[:, 0])
+        phases = angle[..., None] * turns
         lags = lags * torch.complex(phases.cos() @ weights, phases.sin() @ weights)
     both_ways = torch.cat([lags[..., 1:].flip(-1).conj(), lags], -1)
     antenna = torch.arange(size)

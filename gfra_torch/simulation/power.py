@@ -72,7 +72,7 @@ class GivenPowers:
     power_mw: Tensor
 
     def __call__(self, uplink: Uplink) -> Tensor:
-        return self.power_mw.expand_as(uplink.best_gain)
+        return self.power_mw.to(uplink.best_gain.device).expand_as(uplink.best_gain)
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from gfra_torch.core.codebook import Codebook
 from gfra_torch.core.links import at_links, best_link
 from gfra_torch.core.observation import Observation, on_slots
-from gfra_torch.core.seeds import Draw, complex_normal, normal, uniform
+from gfra_torch.core.seeds import HOST, Draw, complex_normal, normal, uniform
 from gfra_torch.core.tensors import along, from_db, power, root
 from gfra_torch.core.truth import Arrivals, Batch, Truth
 from gfra_torch.core.waveforms.waveform import phasor
@@ -18,7 +19,7 @@ from gfra_torch.pipeline.front_end import IgnoreAps
 from gfra_torch.simulation import pilots
 from gfra_torch.simulation.activity import senders_of
 from gfra_torch.simulation.channel import transmit
-from gfra_torch.simulation.deployment import Deployment
+from gfra_torch.simulation.deployment import Deployment, is_plain_drop
 from gfra_torch.simulation.fading import (
     Links,
     OwnFading,
@@ -37,7 +38,8 @@ from gfra_torch.simulation.stages import Drop
 
 
 class Sampler:
-    """Draws each part of a batch from its own stream of one address."""
+    """Draws each part of a batch from its own stream of one address, whose device must be PyTorch's
+    default meanwhile. The pilots, and any site but a plain new drop, come from the host."""
 
     def __init__(self, settings: Settings, inputs: Inputs, count: int, draw: Draw) -> None:
         self.settings = settings
@@ -46,13 +48,16 @@ class Sampler:
         self.draw = draw
         plan = inputs["plan"]
         planned = None if plan is None else Pilots(plan.pilots, plan.pilot_lengths)
-        self.codebook = self._codebook(inputs["pilots"] or planned)
+        with HOST:
+            codebook = self._codebook(inputs["pilots"] or planned)
+        self.codebook = codebook.to(draw.device, non_blocking=True)
         seed = settings.deployment_seed
-        self.site_draw = draw if seed is None else Draw(seed)
+        self.site_draw = draw if is_plain_drop(settings) else draw.on_host
+        self.site_draw = self.site_draw if seed is None else Draw(seed)
         self.num_sites = count if seed is None and settings.speed_m_per_s is None else 1
         self.site = self._deployment(inputs)
         noise = torch.full((settings.num_aps,), settings.noise_power_mw, dtype=torch.float64)
-        self.noise_mw = noise if plan is None else plan.noise_power
+        self.noise_mw = noise if plan is None else self._moved(plan.noise_power)
         self._best_gain = best_link(self.site.gains, self.site.neighbours, settings.num_ues)
         self._rule = powers_of(settings, inputs)
         self._payloads: Tensor | None = None
@@ -205,7 +210,7 @@ class Sampler:
             # The padding gets no gradient, so that learned pilots keep their lengths.
             symbols = book.pilots * (torch.arange(book.pilots.shape[1]) < lengths[:, None])
         else:
-            draw = self.draw if settings.pilot_seed is None else Draw(settings.pilot_seed)
+            draw = self.draw.on_host if settings.pilot_seed is None else Draw(settings.pilot_seed)
             generator = draw.generator("pilots")
             shortest, longest = settings.pilot_length_range
             lengths = torch.randint(
@@ -257,10 +262,15 @@ class Sampler:
 
     def _deployment(self, inputs: Inputs) -> Deployment:
         draw = self.site_draw
-        site = geometry_of(self.settings, inputs, draw)(self.num_sites, draw.generator("gains"))
+        with draw.device:
+            site = geometry_of(self.settings, inputs, draw)(self.num_sites, draw.generator("gains"))
+        site = tree_map_only(Tensor, self._moved, site)
         shape = self.count, -1, -1
         neighbours = None if site.neighbours is None else site.neighbours.expand(shape)
         return site._replace(gains=site.gains.expand(shape), neighbours=neighbours)
+
+    def _moved(self, values: Tensor) -> Tensor:
+        return values.to(self.draw.device, non_blocking=True)
 
     def _phases(self) -> Tensor | None:
         """[site, ap, antenna]: what is left of each antenna's calibration."""
@@ -268,7 +278,7 @@ class Sampler:
         if not settings.phase_error_deg:
             return None
         shape = self.num_sites, settings.num_aps, settings.num_antennas
-        share = 2 * uniform(self.site_draw.generator("phases"), *shape) - 1
+        share = 2 * self._moved(uniform(self.site_draw.generator("phases"), *shape)) - 1
         return phasor(share * settings.phase_error_deg / 360)
 
     def _covariances(

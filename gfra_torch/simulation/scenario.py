@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import ClassVar, cast
+from typing import ClassVar, cast, get_args
 
 import torch
 
@@ -17,7 +17,7 @@ from gfra_torch.core.errors import require, require_choice, require_number, warn
 from gfra_torch.core.limits import MAX_BYTES, require_memory
 from gfra_torch.core.options import Count, checked, checks_names
 from gfra_torch.core.plain import FileOrArray, called, fields_of, plain
-from gfra_torch.core.seeds import Draw, Split
+from gfra_torch.core.seeds import HOST, Draw, Split, Where
 from gfra_torch.core.tensors import numeric
 from gfra_torch.core.truth import Batch
 from gfra_torch.core.waveforms.stated import grid_scalars, signature
@@ -222,6 +222,7 @@ class Scenario(Settings):
         index: int = 0,
         device: torch.device | str = "cpu",
         dtype: torch.dtype = torch.complex64,
+        draw: Where = "host",
     ) -> Batch:
         """Draw one set of pilots, and windows that use it.
 
@@ -229,19 +230,22 @@ class Scenario(Settings):
 
         Args:
             split, index: Batches that differ in seed, split or index are independent.
-            device: Where the batch ends up. It is drawn on the CPU, so any device gets the same.
+            device: Where the batch ends up.
             dtype: complex64 or complex128. Receivers raise the precision where a window needs it.
+            draw: host draws on the CPU, so that any device gets the same windows. device draws
+                there, which is faster on a GPU and gives other windows of the same statistics.
         """
+        require_choice("draw", draw, get_args(Where))
         require(
             dtype in (torch.complex64, torch.complex128),
             f"dtype must be complex64 or complex128, got {dtype}",
         )
         require_drawable(self, num_windows)
-        with torch.device("cpu"):
-            batch = Sampler(self, self.inputs, num_windows, Draw(seed, split, index)).batch(dtype)
-        if str(device) == "cpu":
-            return batch
-        return batch.to(device if str(device) == "meta" else usable_device(device))
+        place = torch.device(device) if str(device) in ("cpu", "meta") else usable_device(device)
+        address = Draw(seed, split, index, device=place if draw == "device" else HOST)
+        with address.device:
+            batch = Sampler(self, self.inputs, num_windows, address).batch(dtype)
+        return batch if place == address.device else batch.to(place)
 
     @checked
     @torch.no_grad()
@@ -402,6 +406,20 @@ def require_stages_followed(scenario: Scenario, what: str) -> None:
         f"{what} cannot follow {type(scenario).__name__}.sample; give the change to a plain "
         "Scenario as its path_gain, activity, fading or radio",
     )
+
+
+def stream_of(
+    draw: Where | None, device: torch.device | str, scenarios: Sequence[Scenario]
+) -> str | None:
+    """The kind of device whose random numbers a sweep or a run takes, or None for the host's.
+
+    By default that is the device's, unless a subclass draws in its own way.
+    """
+    if draw is not None:
+        require_choice("draw", draw, get_args(Where))
+    is_wanted = draw == "device" or not (draw or any(each.overrides_sample for each in scenarios))
+    kind = str(device).partition(":")[0]
+    return kind if is_wanted and kind != "cpu" else None
 
 
 def require_varied(name: str, scenarios: Sequence[Scenario]) -> None:

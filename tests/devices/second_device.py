@@ -73,7 +73,7 @@ def _computed(op, args, kwargs):
     target = named.get("device")
     if target is not None and target.type == NAME:
         named["device"] = torch.device("cpu")
-        if named.get("generator") is not None:
+        if not isinstance(named.get("generator"), _Generator | None):
             raise RuntimeError(f"{op} got the host's generator for the device")
     result = op(*held, **named)
     if op._schema.is_mutable and isinstance(result, torch.Tensor):
@@ -89,6 +89,23 @@ def _computed(op, args, kwargs):
 
 def _writes_to(op, args, tensor):
     return op._schema.is_mutable and args[0] is tensor
+
+
+class _Generator(torch.Generator):
+    """The device's. As on a GPU, a seed gives it other numbers than the host's."""
+
+    device = property(lambda _: torch.device(NAME, 0))
+
+    def manual_seed(self, seed):
+        return super().manual_seed(seed ^ 0x5EC0)
+
+
+class _AnyGenerator(type):
+    def __call__(cls, device="cpu"):
+        return _Generator() if torch.device(device).type == NAME else torch._C.Generator(device)
+
+    def __instancecheck__(cls, instance):
+        return isinstance(instance, torch._C.Generator)
 
 
 class _Module(_DummyBackendModule):
@@ -141,6 +158,7 @@ def register():
     # `torch.tensor` fills its result behind Python's back.
     library.impl(aten._copy_from.default, _copy_from, "PrivateUse1")
     _LIBRARIES.append(library)
+    torch.Generator = _AnyGenerator("Generator", (), {})
     torch.autograd.set_multithreading_enabled(False)
 
 

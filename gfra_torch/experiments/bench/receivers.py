@@ -73,10 +73,17 @@ def receiver_seconds(
 ) -> dict[str, float]:
     """Seconds per window in a batch of this size, for the receivers and for the simulator."""
     batch = scenario.sample(num_windows, device=device)
-    jobs = {name: partial(_run, timed_receiver(name).to(device), batch) for name in names}
-    seconds = median_seconds(
-        {**jobs, "(simulator)": partial(scenario.sample, num_windows)}, repeats
-    )
+    jobs: dict[str, Callable[[], object]] = {
+        name: partial(_run, timed_receiver(name).to(device), batch) for name in names
+    }
+
+    def simulate(each: Scenario) -> None:
+        each.sample(num_windows, device=device, draw="device").truth.offset[0, 0].item()  # waits
+
+    jobs["(simulator)"] = partial(simulate, scenario)
+    if not scenario.has_delays and scenario.gain_source is None and scenario.profile is None:
+        jobs["(simulator, urban)"] = partial(simulate, scenario.replace(profile="urban"))
+    seconds = median_seconds(jobs, repeats)
     return {name: total / num_windows for name, total in seconds.items()}
 
 

@@ -115,6 +115,7 @@ def _require_same_chunks(saved: Ledger[C], job: Job[C]) -> None:
     new = job.identity
     _require_same(old.seed, new.seed, "seed")
     _require_same(old.chunk_windows, new.chunk_windows, "chunk_windows")
+    _require_same(old.drawn_on or "cpu", new.drawn_on or "cpu", "the device that draws")
     if new.max_errors is None:
         return
     _require_same(old.false_alarm, new.false_alarm, "false_alarm")

@@ -58,7 +58,11 @@ class PointIdentity:
 
 @dataclass(frozen=True)
 class Identity:
-    """As in an `Experiment`. A window is whatever the job counts in, such as an occasion."""
+    """As in an `Experiment`. A window is whatever the job counts in, such as an occasion.
+
+    Attributes:
+        drawn_on: The kind of device whose random numbers the windows have; None for the host.
+    """
 
     seed: int
     num_windows: int
@@ -68,6 +72,7 @@ class Identity:
     receivers: Sequence[ReceiverIdentity]
     points: Sequence[PointIdentity]
     errors: str | None = None
+    drawn_on: str | None = None
 
     @classmethod
     def parse(cls, stored: Untyped) -> "Identity":
@@ -82,7 +87,7 @@ class Identity:
     def stored(self) -> dict[str, object]:
         """As plain values."""
         points = [{k: v for k, v in fields_of(p).items() if v is not None} for p in self.points]
-        own = {k: v for k, v in fields_of(self).items() if (k, v) != ("errors", None)}
+        own = {k: v for k, v in fields_of(self).items() if v is not None or k == "max_errors"}
         return own | {
             "receivers": [e.stored() for e in self.receivers],
             "points": points,

@@ -16,6 +16,7 @@ from gfra_torch.core.errors import require, require_choice
 from gfra_torch.core.limits import MAX_BYTES, WORK_BYTES, work_space
 from gfra_torch.core.options import Count, Rate, Whole, checks_names, require_limits
 from gfra_torch.core.plain import FileOrArray, Untyped, called, fields_of, plain
+from gfra_torch.core.seeds import Where
 from gfra_torch.core.truth import Batch
 from gfra_torch.detection.detector import run
 from gfra_torch.experiments.engine.job import Job, Running
@@ -41,7 +42,14 @@ from gfra_torch.io.recordings.truth_file import write_recording
 from gfra_torch.planning.pilot_design import design_pilots
 from gfra_torch.runtime.precision import needs_double
 from gfra_torch.simulation.power import power_limit_mw
-from gfra_torch.simulation.scenario import OPTIONAL, Scenario, Store, input_path, save_input
+from gfra_torch.simulation.scenario import (
+    OPTIONAL,
+    Scenario,
+    Store,
+    input_path,
+    save_input,
+    stream_of,
+)
 from gfra_torch.simulation.settings.ues import IN_MW
 
 _NUM_WINDOWS = 256
@@ -100,6 +108,8 @@ class Experiment(Study[Tally]):
         math: Draw what labels have between dollar signs as mathematics.
         dbm: Draw powers that are swept in mW on an axis in dBm.
         latex: Also write the table as results.tex.
+        draw: Where the windows are drawn: on the host, which gives the same ones for any device, or
+            on the device. By default a new sweep draws on its device.
 
     Example:
         >>> import gfra_torch as gfra
@@ -127,6 +137,7 @@ class Experiment(Study[Tally]):
     math: bool = False
     dbm: bool = False
     latex: bool = False
+    draw: Where | None = None
 
     def __post_init__(self) -> None:
         require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
@@ -138,6 +149,7 @@ class Experiment(Study[Tally]):
             is_default = self.scenario.describe() == Scenario().describe()
             require(is_default, "give scenario or recordings, not both")
             require(not self.seed, "seed has no effect on recordings")
+            require(self.draw is None, "draw has no effect on recordings")
         require_choice("errors", self.errors, get_args(Errors))
         require(
             self.max_errors or self.errors == "misses", "errors has no effect without max_errors"
@@ -199,14 +211,23 @@ class Experiment(Study[Tally]):
         return WindowJob(self, running)
 
     def sized_for(self, running: Running, folder: Path | None) -> "Experiment":
-        """With the chunks of the folder's sweep, so that it goes on from any device."""
-        if self.chunk_windows is not None:
-            return self
+        """With the chunks and the stream of the folder's sweep, so that it goes on."""
+        changes: Untyped = {}
         if folder is not None and (folder / HEADER).exists():
-            size = load_header(folder).identity.chunk_windows
+            saved = load_header(folder).identity
+            size = saved.chunk_windows
+            if self.draw is None and self._stream(running) and not saved.drawn_on:
+                changes["draw"] = "host"
         else:
-            size = self._chunk_windows_on(running.device_name)
-        return self if size == _CHUNK_WINDOWS else replace(self, chunk_windows=size)
+            size = self.chunk_windows or self._chunk_windows_on(running.device_name)
+        if self.chunk_windows is None and size != _CHUNK_WINDOWS:
+            changes["chunk_windows"] = size
+        return replace(self, **changes) if changes else self
+
+    def _stream(self, running: Running) -> str | None:
+        return (
+            None if self._recorded else stream_of(self.draw, running.device_name, self.scenarios())
+        )
 
     def _chunk_windows_on(self, device: str) -> int:
         """On a GPU, the CPU's size is doubled for as long as the chunk fits."""
@@ -237,7 +258,9 @@ class Experiment(Study[Tally]):
             for each in self._recorded
         ]
         own = {"recordings": plain(recordings), "chunk_windows": self.windows_in_a_chunk}
-        usual = {"job": "windows", "errors": "misses", "recordings": []} | fields_of(Look())
+        usual = {"job": "windows", "errors": "misses", "recordings": [], "draw": None} | fields_of(
+            Look()
+        )
         values = super().settings(store) | own
         return {k: v for k, v in values.items() if k not in usual or v != usual[k]}
 
@@ -249,7 +272,9 @@ class WindowJob(Job[Tally]):
     """Receivers on simulated or recorded windows."""
 
     def __init__(self, experiment: Experiment, running: Running) -> None:
-        super().__init__(experiment.identity(), running)
+        super().__init__(
+            replace(experiment.identity(), drawn_on=experiment._stream(running)), running
+        )
         self.experiment = experiment
         self._scenarios: dict[int, Scenario | Recorded] = {}
         self._modules: dict[tuple[int, int], nn.Module] = {}
@@ -262,7 +287,8 @@ class WindowJob(Job[Tally]):
         device = self.running.device
         scenario = self._scenario(point)
         size = self.identity.chunk_size(point, chunk)
-        batch = scenario.sample(size, experiment.seed, index=chunk, device=device)
+        where: Untyped = {"draw": "device"} if self.identity.drawn_on else {}
+        batch = scenario.sample(size, experiment.seed, index=chunk, device=device, **where)
         precisions = needs_double(batch.observation).tolist()
         tallies = {}
         for place in wanted:
