@@ -60,6 +60,7 @@ class Sampler:
         self.noise_mw = noise if plan is None else self._moved(plan.noise_power)
         self._best_gain = best_link(self.site.gains, self.site.neighbours, settings.num_ues)
         self._rule = powers_of(settings, inputs)
+        self._num_senders = settings.num_senders
         self._payloads: Tensor | None = None
 
     @cached_property
@@ -96,7 +97,7 @@ class Sampler:
         other.scattering = self.scattering
         other.draw = dataclasses.replace(self.draw, slot=slot)
         if active is not None:
-            other.senders = active
+            other.senders, other._num_senders = active, None
         other._payloads = payloads
         return other
 
@@ -143,7 +144,7 @@ class Sampler:
         fading = self.scattering, self._phases(), self._own_fading()
         links = Links(snr, delays, paths, site.neighbours, *fading)
         told, covariance = self._covariances(links.scattering, links.phases)
-        what = known_offset, blocks, self.pilots, settings.num_senders
+        what = known_offset, blocks, self.pilots, self._num_senders
         sent = transmit(codebook, links, self.senders, draw, settings, *what)
         received, extra = self._with_far_senders(sent.received, energy)
         received, error = through_radios(
