@@ -25,7 +25,6 @@ REFUSED = {
     ("short fusion", "vb"),
     ("network at a site", "short fusion"),
     ("vb", "tracker"),
-    ("calibration", "unknown gains"),
     ("short fusion", "unknown gains"),
     *((name, "unknown gains") for name in ("links", "kept links")),
     *(("unknown gains", name) for name in ("all links", "all links kept")),
