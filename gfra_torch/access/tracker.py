@@ -263,13 +263,14 @@ class Tracker(OverSlots, forwards=True):
         self, pipeline: Pipeline, coming: Observation, memory: Memory, watch: Watch
     ) -> tuple[Estimate, Memory, Watch]:
         """The first of the `coming` slots."""
-        watch = watch.before(pipeline, coming)
-        assert watch.fitted is not None
-        found, later = self._slot(watch.fitted, coming[0], memory)
-        left = residual(coming[0], found)
-        if watch.jumps(left):
-            return self._watched(pipeline, coming, memory, Watch())
-        return found, later, watch.after(coming[0], left)
+        checked = watch.before(pipeline, coming).checked(coming[0])
+        if checked is not None:
+            assert checked.fitted is not None
+            found, later = self._slot(checked.fitted, coming[0], memory)
+            left = residual(coming[0], found)
+            if not checked.jumps(left):
+                return found, later, checked.after(coming[0], left)
+        return self._watched(pipeline, coming, memory, Watch(looks_ahead=False))
 
     def _slot(
         self, receiver: nn.Module, observation: Observation, memory: Memory
