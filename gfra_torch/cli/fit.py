@@ -119,7 +119,7 @@ def run(words: list[str]) -> None:
     if levels and not unknown:
         warn(f"{levels}. The site learns the noise power too")
         unknown = True
-    antennas = Selection(findings.sound_antennas, keeps_size=True)
+    antennas = Selection(findings.sound_antennas, True, findings.levels(first).noise_power)
     traffic = dataclasses.replace(traffic, antennas=antennas)
     diagnosis = dataclasses.replace(findings.diagnosis, levels=None)
     with progress_bar("windows, over all passes") as report:

@@ -1,6 +1,7 @@
 """Finding the antennas that do not hear the senders, and leaving them out."""
 
 import dataclasses
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -9,11 +10,13 @@ from torch import Tensor
 
 from gfra_torch.core.estimate import Estimate
 from gfra_torch.core.observation import Observation
+from gfra_torch.core.seeds import complex_normal
 from gfra_torch.core.tensors import power
 from gfra_torch.core.windowed import distinct
 from gfra_torch.detection.levels import antenna_powers
 from gfra_torch.pipeline.diagnosis.expected import Expected
 from gfra_torch.pipeline.diagnosis.health import OF_ANTENNAS, Cause, Fault
+from gfra_torch.pipeline.front_end import dropouts, frame_of, with_frame
 
 # A dead antenna has less than these shares of the noise power and of the AP's loudest antenna's.
 _OF_THE_NOISE, _OF_THE_LOUDEST = 0.2, 0.05
@@ -107,16 +110,20 @@ class Selection:
     APs keep one size, so one with fewer antennas left is filled up with zeros, at its old power.
 
     Attributes:
-        keeps_size: Put zeros in place of the faulty antennas, for a receiver that goes by their
-            number. It then gives the others a little too much weight.
+        keeps_size: Put white noise in place of the faulty antennas, for a receiver that goes by
+            their number. Zeros would make it overconfident.
+        noise_power: [ap], of that noise, if it is not the observation's own.
     """
 
     sound: Tensor
     keeps_size: bool
+    noise_power: Tensor | None = None
 
     def __call__(self, observation: Observation) -> Observation:
         if self.sound.all():
             return observation
+        if self.keeps_size:
+            return self._with_noise(observation)
         matrices = self._matrices().to(observation.received)
         covariance = observation.spatial_covariance
         if covariance is not None:
@@ -142,14 +149,32 @@ class Selection:
         channels, mean, mode_mean = (_times(each, back) for each in fields)
         return dataclasses.replace(estimate, channels=channels, mean=mean, mode_mean=mode_mean)
 
+    def _with_noise(self, observation: Observation) -> Observation:
+        """Each window's noise follows from its own samples, and so not from its batch."""
+        frames = frame_of(observation)
+        signs = (observation.received.real > 0).numpy(force=True)
+        generators = (torch.Generator().manual_seed(zlib.crc32(each.tobytes())) for each in signs)
+        noise = torch.stack([complex_normal(each, *frames.shape[1:]) for each in generators])
+        level = ~dropouts(observation) * (
+            1.0 if observation.extra_noise is None else 1 + observation.extra_noise
+        )
+        if self.noise_power is not None:
+            level = level * self.noise_power.to(level.device) / observation.noise_power
+        noise = noise.to(frames) * level.sqrt()[..., None, None].to(frames.real)
+        return with_frame(observation, frames.where(self._kept().to(frames.device)[:, None], noise))
+
+    def _kept(self) -> Tensor:
+        return self.sound | ~self.sound.any(1, keepdim=True)
+
     def _matrices(self) -> Tensor:
         """[ap, antenna, kept]."""
-        sound = self.sound | ~self.sound.any(1, keepdim=True)
+        sound = self._kept()
+        if self.keeps_size:
+            return sound.float().diag_embed()
         counts = sound.sum(1)
-        size = sound.shape[1] if self.keeps_size else int(counts.max())
-        places = torch.arange(size, device=sound.device)
-        wanted = places[:, None] if self.keeps_size else sound.cumsum(1)[..., None] - 1
-        return ((wanted == places) & sound[..., None]) * (size / counts).sqrt()[:, None, None]
+        size = int(counts.max())
+        is_placed = sound.cumsum(1)[..., None] - 1 == torch.arange(size, device=sound.device)
+        return (is_placed & sound[..., None]) * (size / counts).sqrt()[:, None, None]
 
 
 def _times(values: Tensor, matrices: Tensor) -> Tensor:
