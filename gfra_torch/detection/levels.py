@@ -32,8 +32,9 @@ _STEPS, _LONGEST_STEP, _LOWEST = 16, 1.0, -7.0
 # levels are right: choosing the senders pulls the noise down and the gains up.
 _NOISE, _OWN_NOISE, _GAINS = (0.75, 1.1), (0.5, 1.5), (0.6, 2.5)
 _ERRORS, _OWN_ERRORS = 3.0, 5.0
-# Without gains, any excess over the stated noise power passes for faint senders.
-_BLIND_NOISE = 0.75, 1.0
+# Without gains, any excess over the stated noise power passes for faint senders, even at one
+# AP. So an AP is also given the benefit of only this share of what the model may miss.
+_BLIND_NOISE, _BLIND_OWN_NOISE, _BLIND_SLACK = (0.75, 1.0), (0.6, 1.15), 0.3
 # The share of the signal that the model may fail to hold, and that then looks like noise: on flat
 # channels with known gains, on those without, and with delays.
 _FLAT_LEAK, _BLIND_LEAK, _DELAYED_LEAK = 1e-4, 0.003, 0.1
@@ -100,7 +101,7 @@ class Levels(NamedTuple):
             observation = dataclasses.replace(
                 observation,
                 snr=(distinct(snr) * factor[:, None]).expand_as(snr),
-                extra_noise=None if extra is None else extra * factor,
+                extra_noise=extra if extra is None or observation.links is None else extra * factor,
             )
         return observation if self.noise_power is None else observation.with_noise(self.noise_power)
 
@@ -170,7 +171,7 @@ class Levels(NamedTuple):
     def may_stay(senders: Senders) -> bool:
         """Whether these senders leave no more than the stated noise, and have the stated gains."""
         fit = _Fit.of(senders, is_blind=False, fits_gains=True)
-        noise, gains = fit._replace(slack=0 * fit.slack).decided(senders.are_certain())
+        noise, gains, _ = fit._replace(slack=0 * fit.slack).decided(senders.are_certain())
         return bool(noise.median() <= 1 and gains.median() == 1)
 
     def _refined(
@@ -178,16 +179,18 @@ class Levels(NamedTuple):
     ) -> tuple["Levels", bool]:
         """The levels, and whether the last senders are certain."""
         levels, is_blind = self, observation.snr is None
+        stand_out = torch.zeros_like(observation.noise_power, dtype=torch.bool, device="cpu")
         for _ in range(_ROUNDS):
             found = found or find(levels(observation))
             fit, is_certain = _Fit.of(found, is_blind, not is_blind), found.are_certain()
             noise, gains = levels.factors(observation)
             if (excess := fit.median(fit.noise)) > _FAR:  # these senders are too poor to decide by
-                wanted = noise * excess, gains
+                wanted = [noise * excess, gains]
             else:
-                wanted = fit.times(noise, gains).decided(is_certain)
-            before, levels, found = levels.in_db(observation), self._by(observation, *wanted), None
-            if levels.are_stated or math.dist(before, levels.in_db(observation)) < _SETTLED_DB:
+                *wanted, stand_out = fit.times(noise, gains).decided(is_certain, stand_out)
+            levels, found = self._by(observation, *wanted), None
+            moves = torch.stack([wanted[0] / noise, wanted[1] / gains])
+            if levels.are_stated or 10 * moves.log10().norm(dim=0).max() < _SETTLED_DB:
                 break
         return levels, is_certain
 
@@ -301,19 +304,33 @@ class _Fit(NamedTuple):
         errors = self.noise_error * noise, self.slack * noise
         return _Fit(self.noise * noise, *errors, own, self.gains_error)
 
-    def decided(self, is_certain: bool) -> tuple[Tensor, Tensor]:
+    def decided(
+        self, is_certain: bool, stood_out: Tensor | bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """a and g, each [ap]: 1 where that may be right, and the same at all APs that may share
-        them. `is_certain` is said of the senders."""
+        them; and the APs that do not.
+
+        Args:
+            is_certain: Of the senders.
+            stood_out: [ap], those that had their own factors when the senders were sought.
+        """
         noise = self._common_noise()
         gains = self._common_gains(noise, is_certain)
-        margins = _OWN_ERRORS * self.noise_error + self.slack
-        low, high = (noise * each for each in _OWN_NOISE)
+        margins, bounds = _OWN_ERRORS * self.noise_error + self.slack, _OWN_NOISE
+        if self.gains is None:
+            margins, bounds = (
+                _ERRORS * self.noise_error + _BLIND_SLACK * self.slack,
+                _BLIND_OWN_NOISE,
+            )
+        low, high = (noise * each for each in bounds)
         stands_out = (self.noise + margins < low) | (self.noise - margins > high)
+        stands_out = stands_out | (stood_out & ((self.noise < low) | (self.noise > high)))
         own = self.noise.maximum(self.noise_error).where(stands_out, noise)
         if self.gains is None:
-            return own, torch.ones_like(own)
+            return own, torch.ones_like(own), stands_out
         # Where an AP's amplifier is off, its senders are off together with its noise.
-        return own, (gains * own / noise).where(_is_nearer(self.gains / gains, own / noise), gains)
+        follows = _is_nearer(self.gains / gains, own / noise)
+        return own, (gains * own / noise).where(follows, gains), stands_out
 
     def _common_noise(self) -> float:
         fitted, slack = self.median(self.noise), self.median(self.slack)

@@ -98,7 +98,7 @@ def ap_health(observation: Observation, expected: Expected | None) -> ApHealth:
     level_db = (power(observation.received).mean((0, 2, 3)) + 1e-30).log().cpu() / _PER_DB
     if expected is None:
         return ApHealth(faults, level_db)
-    judge = _Judge(expected, samples.rim_share(observation.received))
+    judge = _Judge(expected, samples.rim_share(observation.received), observation.links is not None)
     named = {fault.ap for fault in faults}
     toned = {fault.ap for fault in faults if fault.cause == "tone"}  # a tone lines up anywhere
     aps = (ap for ap in range(len(level_db)) if ap not in toned)
@@ -109,7 +109,8 @@ def ap_health(observation: Observation, expected: Expected | None) -> ApHealth:
 class _Judge:
     """Each AP's measures, held against those of the median AP."""
 
-    def __init__(self, expected: Expected, rim: Tensor) -> None:
+    def __init__(self, expected: Expected, rim: Tensor, has_links: bool) -> None:
+        self.has_links = has_links
         self.expected = expected
         self.rim = rim
         self.num_antennas = expected.samples.shape[3]
@@ -175,7 +176,9 @@ class _Judge:
         # The strongest sender may have faded in every one of a few windows.
         fade = _FADING / (len(own) * self.num_antennas) ** 0.5
         shows = wrong > 0 or self.log_power[ap] < min(wrong / 2, -fade)
-        if jump := _step(own, self.chance) or _spread(own, self.chance):
+        # Senders without a link come and go, which swings the level too.
+        swing = 0.0 if self.has_links else _spread(own, self.chance)
+        if jump := _step(own, self.chance) or swing:
             fault = Fault(ap, "level jump", jump / _PER_DB)
         elif abs(wrong) > least and shows:
             fault = Fault(ap, "level", wrong / _PER_DB)

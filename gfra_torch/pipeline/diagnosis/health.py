@@ -1,5 +1,6 @@
 """What an examination finds, of each AP's radio and of the model, and the words for it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Literal, NamedTuple
@@ -138,6 +139,19 @@ def wrong_levels(noise_db: float, gains_db: float, least_db: float = 0.0) -> str
         advice = "check that |received|², gains·|pilots|² and noise_power share one unit"
         return f"{' and '.join(clauses)}; {advice}"
     return " and ".join(clauses) or None
+
+
+def uneven_noise(noise_db: Mapping[int, float], least_db: float) -> str | None:
+    """The same for each AP's noise power, if they differ by more than `least_db`."""
+    if max(noise_db.values(), default=0) - min(noise_db.values(), default=0) <= least_db:
+        return None
+    off = [ap for ap, size in noise_db.items() if abs(size) > least_db / 2]
+    worst = sorted(off, key=lambda ap: -abs(noise_db[ap]))[:_NAMED]
+    clauses = (
+        f"{abs(noise_db[ap]):.2g} dB too {'low' if noise_db[ap] > 0 else 'high'} at AP {ap}"
+        for ap in sorted(worst)
+    )
+    return f"noise_power is stated {', '.join(clauses)}{', …' * (len(off) > _NAMED)}{COUNTED}"
 
 
 @dataclass(frozen=True)

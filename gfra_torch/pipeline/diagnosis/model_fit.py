@@ -24,6 +24,7 @@ from gfra_torch.pipeline.diagnosis.health import (
     Diagnosis,
     Fault,
     samples_off,
+    uneven_noise,
     wrong_levels,
 )
 from gfra_torch.pipeline.diagnosis.residual import Residual
@@ -42,6 +43,10 @@ _NOISE, _GAINS = (-0.35, 0.15), (-0.1, 0.9)
 _DELAYED, _SEVERAL_APS = 0.08, 4
 # With this share, a carrier offset at all APs is looked for.
 _TURNED = 0.22
+# APs whose fitted noise powers differ by this are named, if they have this match with the senders.
+_UNEVEN_DB, _FOLLOWS = 3.0, 0.5
+# In fewer windows, a faulty AP may match by chance.
+_MATCH_WINDOWS = 6
 # Windows on which the flat model is tested.
 _FLAT_WINDOWS = 12
 _OTHER_CAUSES = (
@@ -185,9 +190,33 @@ class Examination:
             if before.misfit and not senders.are_certain():
                 found = before
         search.levels = fitted
+        noise_db = 10 * fitted.factors(given)[0].log10()
+        if noise_db.max() - noise_db.min() > _UNEVEN_DB:
+            found = self._with_uneven_noise(found, many)
         # Without gains, senders that were not found may raise the fitted noise power by a few dB.
-        words = wrong_levels(*fitted.in_db(given), least_db=OTHER_UNIT_DB if self.blind else 0.0)
+        least_db = OTHER_UNIT_DB if self.blind else 0.0
+        of_sound = {ap: db for ap, db in enumerate(noise_db.tolist()) if ap not in found.health.aps}
+        words = uneven_noise(of_sound, max(least_db, _UNEVEN_DB))
+        words = words or wrong_levels(*fitted.in_db(given), least_db)
         return dataclasses.replace(found, levels=words)
+
+    def _with_uneven_noise(self, found: Diagnosis, many: Observation) -> Diagnosis:
+        """An AP that follows the senders, and fits at its own noise power, has no other fault."""
+        match = found.health.match
+        if match is None or len(self.search.given) < _MATCH_WINDOWS:
+            return found
+        is_vague = [f.cause == "unknown" and match[f.ap] > _FOLLOWS for f in found.health.faults]
+        if not (found.misfit or any(is_vague)):
+            return found
+        search, left = self.search, self.left
+        own = self._by_senders(search.senders(search.mended(search.given)), many)
+        self.left = left
+        if own.misfit:
+            return found
+        faults = zip(found.health.faults, is_vague, strict=True)
+        kept = tuple(each for each, vague in faults if not vague or each.ap in own.health.aps)
+        kept = own.health.faults if found.misfit else kept
+        return dataclasses.replace(own, health=dataclasses.replace(found.health, faults=kept))
 
     def _by_senders(self, senders: Senders, many: Observation) -> Diagnosis:
         observation, many = self.search.mended(self.search.given), self.search.mended(many)

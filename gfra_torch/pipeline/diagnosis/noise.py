@@ -45,12 +45,9 @@ def noise_of(observation: Observation, detector: nn.Module) -> Tensor:
     some = dc_offsets(observation)(_whole_windows(observation, _ESTIMATE_WINDOWS))
     search = Search(some, detector)
     powers = antenna_powers(search.given)
-    unheard = powers.isnan().all(1)
-    require(
-        not unheard.any(),
-        f"received is all zero at AP {int(unheard.byte().argmax())}: no noise to estimate",
-    )
     noise = search.given.noise_power.cpu() * powers.nanmedian(1).values
+    require(not noise.isnan().all(), "received is all zero: no noise to estimate")
+    noise = noise.nan_to_num(float(noise.nanmedian()))  # for an AP that has recorded nothing
     for done in range(2):  # an antenna that is only a little too noisy shows at the fitted power
         search.levels, before = Levels(noise), search.antennas
         search.find_antennas(search.given)

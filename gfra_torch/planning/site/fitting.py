@@ -310,7 +310,9 @@ def _first_guess(parts: Iterable[Observation], start: Site | None, estimate_nois
     if site is None or not count:
         raise InputError(_NO_WINDOWS)
     worst = int(recorded.argmin())
-    require(recorded.all(), f"received is all zero at AP {worst}: nothing to learn")
+    require(
+        recorded.all(), f"received is all zero at AP {worst}: nothing to learn; leave that AP out"
+    )
     if lost := count - int(recorded[worst]):
         warn(f"received is all zero at AP {worst} in {lost} of {count} windows, which it skips")
     if start is not None:

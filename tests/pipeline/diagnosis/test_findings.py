@@ -178,6 +178,35 @@ def test_unknown_gains_fits_the_noise(num_active, error_db):
     assert wrong(receiver(batch.observation), batch) <= 1.5 * wrong(receiver(told), batch) + 3
 
 
+def at_uneven_noise(observation, errors_db):
+    return observation.with_noise(observation.noise_power * 10 ** (torch.tensor(errors_db) / 10))
+
+
+@FINDINGS
+@pytest.mark.parametrize("errors_db", [[0, 0, 0, 0, -4, -4], [0, 0, 0, 0, 0, -6]])
+def test_without_gains_each_ap_gets_its_own_noise_power(errors_db):
+    batch = SITE.replace(max_power_mw=5).sample(32)
+    blind, auto = batch.observation.without_gains(), gfra.receiver("auto")
+    assert wrong(auto(at_uneven_noise(blind, errors_db)), batch) <= wrong(auto(blind), batch) + 10
+
+
+@pytest.mark.parametrize(
+    "errors_db", [[0, 0, 8, 8, 8, 8], [0, 0, 0, 0, 0, 10], [0, 0, 0, -6, -6, -6]]
+)
+def test_the_aps_whose_noise_power_is_wrong_are_named_and_no_others(errors_db):
+    stated = at_uneven_noise(SITE.replace(max_power_mw=5).sample(32).observation, errors_db)
+    with pytest.warns(gfra.InputWarning, match="noise_power is stated") as caught:
+        gfra.examined(gfra.receiver("auto"), stated)
+    (message,) = (str(each.message) for each in caught)
+    assert [f"at AP {ap}" in message for ap in range(6)] == list(map(bool, errors_db))
+
+
+def test_an_ap_that_recorded_nothing_gets_the_others_noise_power():
+    true = SITE.sample(8).observation
+    dead = dataclasses.replace(true, received=true.received * torch.arange(6).ne(2)[:, None, None])
+    assert in_db(gfra.estimate_noise(dead).noise_power / true.noise_power).abs().max() < 1
+
+
 def test_guesses_in_pure_noise_are_no_crowd():
     sizes = {
         "num_aps": 3,
@@ -202,6 +231,16 @@ def test_a_tracker_does_as_well_as_its_receiver_however_the_slots_are_split(faul
     tracker = gfra.Tracker(receiver)
     parts = [batch[first:end] for first, end in ((0, 1), (1, 2), (2, 3), (3, 24))]
     assert sum(wrong(tracker(part.observation), part) for part in parts) <= alone + 2
+
+
+@FINDINGS
+@pytest.mark.parametrize(("aps", "first"), [(slice(None), 20), (slice(2, 3), 66)])
+def test_a_tracker_notices_a_dc_offset_that_false_senders_would_explain(aps, first):
+    batch = SITE.replace(num_ues=60).sample(first + 10)
+    received = batch.observation.received.clone()
+    received[first:, aps] += received.std((0, 2, 3), keepdim=True)[:, aps]
+    tracker = gfra.Tracker(gfra.receiver("auto"))
+    assert wrong(tracker(dataclasses.replace(batch.observation, received=received)), batch) <= 4
 
 
 @FINDINGS
@@ -261,6 +300,15 @@ def test_detect_fits_a_noise_power_that_is_wrong_or_missing(cli, receiver):
         result = dict(np.load("out.npz"))
         np.testing.assert_allclose(result["noise_power"], 9, rtol=0.2)
         assert (result["active"] != batch.truth.active.numpy()).sum() <= 1
+
+
+@FINDINGS
+def test_a_site_is_not_made_overconfident_by_a_dead_antenna():
+    site = SITE.replace(deployment_seed=0, max_power_mw=3)
+    receiver = gfra.SiteReceiver(gfra.fit_site(site.sample(96, split="train").observation))
+    batch = site.replace(last_antenna="dead", **EVERYWHERE).sample(64)
+    found = gfra.examined(receiver, batch.observation)(batch.observation)
+    assert (found.active & ~batch.truth.active).float().mean() < 0.007
 
 
 @FINDINGS
