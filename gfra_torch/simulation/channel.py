@@ -1,6 +1,8 @@
 """From gains, delays and activity to received samples."""
 
 import itertools
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -190,10 +192,14 @@ def _changing(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """As `_delayed`, for paths that have another amplitude at each symbol, and so no taps."""
 
+    through: Callable[[Tensor], Tensor] = partial(torch.unsqueeze, dim=-1)
+    if delays is not None:  # each path alone, as if it had an antenna to itself
+        each = torch.eye(delays.shape[-1], dtype=course.dtype).expand(*delays.shape, -1)
+        through = turn.waveform.multipath(delays, each, length).through
+
     def arrived(count: int) -> Tensor:
-        sent = streams[..., :count]
-        copies = sent[..., None] if delays is None else turn.waveform.copies(sent, delays)
-        return (turn(copies).mT[..., None] * course[..., :count, :]).sum(3)
+        copies = turn(through(streams[..., :count]))
+        return (copies.mT[..., None] * course[..., :count, :]).sum(3)
 
     waveforms = whole = arrived(length)
     if streams.shape[-1] > length:
