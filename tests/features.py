@@ -42,6 +42,12 @@ def feature(words, scenario=(), step="", **entry):
     return Feature(words, tuple(dict(scenario).items()), tuple(entry.items()), step)
 
 
+def _drifting(drop, times_s, generator):
+    shape = *drop.gains.shape, 1, drop.num_antennas
+    start = torch.randn(shape, dtype=torch.complex128, generator=generator)
+    return start * (200j * times_s).exp()[:, None]
+
+
 CHANGING = {
     "links": feature("links_per_ap", {"links_per_ap": 9}),
     "kept links": feature("links_per_ap", links_per_ap=8),
@@ -75,6 +81,7 @@ CHANGING = {
     "tracker": feature("Tracker", step="track"),
     "unknown gains": feature("unknown-gains|UnknownGains|the name|blind", name="unknown-gains"),
     "motion": feature("speed_m_per_s", {"speed_m_per_s": 30.0}),
+    "own fading": feature("fading", {"fading": _drifting}),
 }
 NEUTRAL = {
     "16-bit converter": feature("adc_bits", {"adc_bits": 16}),

@@ -206,3 +206,70 @@ def test_a_site_of_few_ues_has_traffic():
         gfra.TrafficExperiment(["aloha"], site, gfra.Traffic(load=0.2), num_slots=64).run().rows
     )
     assert row["throughput"] > 0
+
+
+def test_a_trace_drives_the_traffic_once_through_all_runs(cli):
+    trace = np.zeros((50, 12), int)
+    trace[::10, 0] = trace[3::20, 1] = 1
+    trace[45, 2] = 3  # they queue, and leave one by one
+    trace[37, [4, 5]] = 1  # they collide
+    site = gfra.Scenario(num_aps=2, num_ues=12)
+    experiment = gfra.TrafficExperiment(["aloha"], site, gfra.Traffic(arrivals=trace), run_slots=20)
+    (row,) = experiment.run("first").rows
+    assert (row["slots"], row["arrived"], row["delivered"]) == (50, 13, 11)
+    assert row["mean_latency_slots"] == pytest.approx(14 / 11)
+    cli("eval", "first/settings.yaml", "--out", "again")
+    assert gfra.load_results("again").rows[0]["delivered"] == 11
+    with pytest.raises(gfra.InputError, match="other settings"):
+        dataclasses.replace(experiment, traffic=gfra.Traffic(arrivals=trace[::-1])).run("first")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"arrivals": np.ones((5, 7))}, "arrivals is for 7 UEs, but the scenario has 200"),
+        ({"arrivals": np.ones(200)}, r"must have shape \[slots, UEs\]"),
+        ({"arrivals": np.full((5, 200), 0.5)}, "must count each UE's new packets"),
+        (
+            {"arrivals": np.ones((5, 200)), "load": 3},
+            "load has no effect where arrivals is a trace",
+        ),
+        ({"arrivals": "poison"}, "did you mean 'poisson'"),
+        ({"load": [0.1] * 7}, "load is for 7 UEs"),
+        ({"load": [2] * 200}, "load must be at most 1 for poisson arrivals at each UE"),
+    ],
+)
+def test_a_trace_or_loads_that_do_not_fit_are_refused(settings, message):
+    with pytest.raises(gfra.InputError, match=message):
+        gfra.TrafficExperiment(["aloha"], traffic=gfra.Traffic(**settings))
+
+
+def pooled(traffic, **settings):
+    """Four pilots, whose senders are loud enough that only collisions lose packets."""
+    sizes = {"num_aps": 2, "num_antennas": 4, "num_ues": 40, "pilot_length": 24, "pilot_pool": 4}
+    site = gfra.Scenario(**sizes, power_control="target", target_snr_db=10, max_power_mw=1e9)
+    experiment = gfra.TrafficExperiment(
+        ["unknown-gains"], site.replace(**settings), traffic, num_slots=96, warm_up_slots=0
+    )
+    return experiment.run().rows[0]
+
+
+def test_senders_on_one_pilot_of_a_pool_collide_and_try_again():
+    pairs = np.zeros((8, 40), int)
+    pairs[0, :3] = 1
+    once = pooled(gfra.Traffic(arrivals=np.tile(pairs[:1], (2, 1))))
+    assert once["loss_rate"] == pytest.approx(1 - 0.75**2, abs=0.08)
+    again = pooled(gfra.Traffic(arrivals=pairs, max_tries=6))
+    assert again["loss_rate"] == 0 and again["mean_latency_slots"] > 1.3
+
+
+@needs_codes
+def test_a_pools_packet_is_acknowledged_to_its_own_sender_alone():
+    both = np.zeros((2, 40), int)
+    both[0, :2] = 1
+    row = pooled(
+        gfra.Traffic(arrivals=both, max_tries=2), pilot_pool=1, payload_bits=16, num_symbols=32
+    )
+    # Two packets share the only pilot. Whichever is decoded first leaves the retry to the other.
+    assert row["wrong_packets"] == 0 and 0 < row["delivered"] < row["arrived"]
+    assert row["mean_latency_slots"] == pytest.approx(1.5, abs=0.15)

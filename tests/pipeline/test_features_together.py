@@ -25,6 +25,7 @@ REFUSED = {
     ("short fusion", "vb"),
     ("network at a site", "short fusion"),
     ("vb", "tracker"),
+    *((name, "own fading") for name in ("directions", "motion")),
     ("short fusion", "unknown gains"),
     *((name, "unknown gains") for name in ("links", "kept links")),
     *(("unknown gains", name) for name in ("all links", "all links kept")),

@@ -141,3 +141,11 @@ def test_fading_carries_over_by_the_speed_at_one_site(speed):
 def test_settings_in_vain_or_at_odds_are_refused(settings, words):
     with pytest.raises(gfra.InputError, match=words):
         gfra.Traffic(**settings)
+
+
+@pytest.mark.parametrize("kind", ["poisson", "bursty", "periodic"])
+def test_each_ue_may_have_its_own_load(kind):
+    load = np.array([0, 0.05, 0.2, 0.5])
+    new = arrivals(gfra.Traffic(arrivals=kind, load=load), 4, np.random.default_rng(0))
+    counts = np.bincount(np.concatenate([next(new) for _ in range(40_000)]), minlength=4)
+    np.testing.assert_allclose(counts / 40_000, load, rtol=0.2)

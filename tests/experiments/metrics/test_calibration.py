@@ -51,3 +51,17 @@ def test_the_rate_is_that_of_the_grant_free_ues_beside_scheduled_ones():
     receiver.threshold = gfra.calibrate_threshold(receiver, batch.observation, 0.05, num_active=3)
     alarms = receiver(batch.observation).active[:, 15:][~batch.truth.active[:, 15:]]
     assert float(alarms.float().mean()) == pytest.approx(0.05, rel=0.35)
+
+
+@pytest.mark.parametrize("name", ["unknown-gains", "auto"])
+def test_a_threshold_is_set_without_gains(name):
+    site = gfra.Scenario(
+        num_aps=6, num_ues=60, num_active=6, area_side_m=550, max_power_mw=10, pilot_seed=0
+    )
+    receiver = gfra.examined(
+        gfra.receiver(name), blind := site.sample(32).observation.without_gains()
+    )
+    receiver.threshold = gfra.calibrate_threshold(receiver, blind, 0.02)
+    batch = site.sample(192, seed=1)
+    reported = receiver(batch.observation.without_gains()).active[~batch.truth.active]
+    assert reported.float().mean() == pytest.approx(0.02, rel=0.4)
