@@ -39,6 +39,7 @@ class SaveReceivers(Callback):
         self._clock = time.perf_counter()
         self._batches = 0
         self._is_trial = False
+        self._max_steps = -1
 
     def state_dict(self) -> dict[str, float]:
         return self.state
@@ -55,7 +56,13 @@ class SaveReceivers(Callback):
         if isinstance(pl_module, UnfoldedModel) and (data := data_of(trainer)) is not None:
             checkpoint.update(probe=record_run(pl_module, data), probed_by=__version__)
 
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Under max_steps, Lightning would take a saved state for mid-epoch and skip an epoch. So
+        # it gets the limit back only once it has restored its loops.
+        self._max_steps, trainer.fit_loop.epoch_loop.max_steps = trainer.max_steps, -1
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.fit_loop.epoch_loop.max_steps = self._max_steps
         # What callbacks and subclasses add to the state must fail now, and not after an epoch.
         self._is_trial = True
         with tempfile.TemporaryDirectory() as folder:

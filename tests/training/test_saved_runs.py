@@ -185,6 +185,11 @@ def test_a_run_stopped_at_any_step_resumes_to_the_same_weights(tmp_path, unbroke
         assert torch.equal(train(tmp_path / str(step)), unbroken)
 
 
+def test_a_run_that_resumes_under_max_steps_loses_no_epoch(tmp_path, unbroken):
+    train(tmp_path / "run", max_steps=3)
+    assert torch.equal(train(tmp_path / "run", max_steps=6), unbroken)
+
+
 def test_another_run_is_refused_and_changes_nothing(tmp_path, unbroken):
     class Doubled(gfra.UnfoldedModel):
         def training_step(self, batch, index):
