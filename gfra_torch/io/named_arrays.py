@@ -1,5 +1,6 @@
 """Named arrays in NumPy, MATLAB and HDF5 files. Sizes are checked, and nothing is unpickled."""
 
+import itertools
 import math
 import zipfile
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -85,7 +86,7 @@ def array_slices(path: Path, name: str, ndim: int, size: int) -> Iterator[np.nda
                     return
                 with archive.open(f"{name}.npy") as stream:
                     shape, by_column, dtype = header(stream)
-                    if len(shape) == ndim and not by_column and dtype.kind in "iufc":
+                    if len(shape) == ndim and not by_column and dtype.kind in "biufc":
                         yield from slices(stream, shape, dtype, size)
         elif h5py.is_hdf5(path):
             with h5py.File(path, "r") as file:
@@ -93,6 +94,37 @@ def array_slices(path: Path, name: str, ndim: int, size: int) -> Iterator[np.nda
                 if isinstance(data, Dataset) and len(data.shape) == ndim:
                     for first in range(0, data.shape[0], size):
                         yield data(slice(first, min(first + size, data.shape[0])))
+
+
+class Rows:
+    """Goes through those arrays of a file that have a row for each window, a part at a time.
+
+    Args:
+        num_axes: Of each array that may have such rows, if it does.
+
+    Attributes:
+        first: The first rows of those that can be read in parts. Others must be read whole.
+    """
+
+    def __init__(self, path: Path, num_axes: Mapping[str, int]) -> None:
+        self.path = path
+        self.num_axes = num_axes
+        first = {k: next(array_slices(path, k, n, 2), np.empty(0)) for k, n in num_axes.items()}
+        self.first = {name: rows for name, rows in first.items() if self._has_rows(name, rows)}
+
+    def parts(self, size: int, whole: Mapping[str, np.ndarray]) -> Iterator[dict[str, np.ndarray]]:
+        """The arrays for `size` windows at a time, without end. Those of `whole` that have no rows
+        are in each part as they are, and the others are empty once they have ended."""
+        streams = {n: array_slices(self.path, n, self.num_axes[n], size) for n in self.first}
+        for at in itertools.count(0, size):
+            own = {k: v[at : at + size] if self._has_rows(k, v) else v for k, v in whole.items()}
+            yield own | {name: next(each, self.first[name][:0]) for name, each in streams.items()}
+
+    def _has_rows(self, name: str, values: np.ndarray) -> bool:
+        """MATLAB makes a column of a vector, which is no row for each window."""
+        shape = values.shape
+        is_column = len(shape) == 2 and shape[1] == 1 and self.path.suffix.lower() == ".mat"
+        return len(shape) == self.num_axes.get(name) and shape[0] > 1 and not is_column
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

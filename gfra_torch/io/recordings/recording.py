@@ -19,7 +19,7 @@ from gfra_torch.core.plain import called
 from gfra_torch.core.tensors import Numbers, numeric
 from gfra_torch.core.waveforms.stated import GRID, grid_of
 from gfra_torch.core.waveforms.waveform import Waveform
-from gfra_torch.io.named_arrays import READABLE, array_slices, named_arrays, read_arrays
+from gfra_torch.io.named_arrays import READABLE, Rows, array_slices, named_arrays, read_arrays
 from gfra_torch.io.paths import PathLike, existing, require_version
 from gfra_torch.io.recordings.captures import Captures
 from gfra_torch.packets.format import Code, Modulation, PacketFormat
@@ -32,6 +32,9 @@ FORMAT_VERSION = 4
 LATER = ("links", "extra_noise_power", "activity_probability", "known_offset")
 _OF_LINKS = ("gains", "gains_db", "spatial_covariance")
 _NAMES = ("received", "pilots", "pilot_lengths", *_OF_LINKS, "noise_power", "offset_bits")
+# The axes of those that may have a row for each window, beside the samples.
+_NUM_AXES = {"gains": 3, "gains_db": 3, "spatial_covariance": 5, "links": 3, "extra_noise_power": 2}
+_NUM_AXES |= dict.fromkeys(_PER_UE, 2)
 _PACKETS = ("received_data", "payload_bits", "num_symbols")
 _IF_MISSING = {
     "received": "expected samples of shape [windows, APs, symbols, antennas]",
@@ -224,18 +227,20 @@ def states_noise_power(path: PathLike) -> bool:
 
 def states_gains(path: PathLike) -> bool:
     """Whether a recording holds gains."""
-    wanted = ["gains", "gains_db"]
-    found = read_arrays(_source(path), wanted, wanted)
-    return any(found.get(name) is not None for name in wanted)
+    if Rows(_source(path), dict.fromkeys(_GAINS, 3)).first:  # which may be too many to read
+        return True
+    found = read_arrays(_source(path), _GAINS, _GAINS)
+    return any(found.get(name) is not None for name in _GAINS)
 
 
 class RecordingParts:
-    """A recording without its gains, read a part at a time and as often as needed, for `fit_site`.
+    """A recording that is read a part at a time, and as often as needed, as for `fit_site`.
 
     Samples stream from .npz and HDF5 files. A .mat file before version 7.3 is read whole.
 
     Args:
         noise_power, num_antennas, offset_bits, waveform: As for `read_recording`.
+        blind: Read no gains, which `fit_site` does not need.
         part_windows: Windows in each part.
         captures: For the command line: unread captures in place of the file's samples.
 
@@ -259,35 +264,33 @@ class RecordingParts:
         part_windows: Count = 256,
         captures: Captures | None = None,
         waveform: Waveform | None = None,
+        blind: bool = True,
     ) -> None:
         self.path = _source(path)
         self.size = part_windows
         self.captures = captures
         self.num_antennas = num_antennas
         first = next(self._slices(), None)
-        given = {"received": first, "noise_power": noise_power, "offset_bits": offset_bits}
-        self._contents = _read(self.path, given, blind=True, packets=False)
-        self.arrays = self._contents.arrays
         self.streams = first is not None
+        wanted = {k: v for k, v in _NUM_AXES.items() if not (blind and k in _OF_LINKS)}
+        self._rows = Rows(self.path, wanted if self.streams else {})
+        given = {"received": first, "noise_power": noise_power, "offset_bits": offset_bits}
+        self._contents = _read(self.path, given | self._rows.first, blind, packets=False)
+        self.arrays = self._contents.arrays
         self.waveform = waveform or grid_of(**stated_scalars(self.path))
 
     def __iter__(self) -> Iterator[Observation]:
         if not self.streams:
             yield _observation(self._contents, self.num_antennas, None, self.waveform)
             return
-        first = 0
         codebook = None
-        for received in self._slices():
-            rows = slice(first, first := first + len(received))
-            widths = dict.fromkeys(LATER, len(self.arrays["pilots"]))
-            widths["extra_noise_power"] = received.shape[1]
-            own = {
-                name: values[rows]
-                for name, values in self.arrays.items()
-                if name in widths and values.shape[1:] == (widths[name],) and len(values) > 1
-            }
-            contents = replace(self._contents, arrays=self.arrays | own | {"received": received})
-            part = _observation(contents, self.num_antennas, None, self.waveform)
+        for received, rows in zip(
+            self._slices(), self._rows.parts(self.size, self.arrays), strict=False
+        ):
+            own = {name: rows[name] for name in self.arrays} | {"received": received}
+            part = _observation(
+                replace(self._contents, arrays=own), self.num_antennas, None, self.waveform
+            )
             codebook = codebook or part.codebook  # which keeps what receivers derive from it
             yield replace(part, codebook=codebook)
 
@@ -326,7 +329,7 @@ def _read(source: Path, given: Mapping[str, object], blind: bool, packets: bool)
 
     def missing(found: Mapping[str, object]) -> list[str]:
         absent = (n for n in _IF_MISSING if found.get(n) is None and found.get(f"{n}_db") is None)
-        return [name for name in absent if name in wanted]
+        return [name for name in absent if name in wanted and f"{name}_db" not in given]
 
     found = read_arrays(source, [*wanted, "format_version"])
     if sought := missing(found):

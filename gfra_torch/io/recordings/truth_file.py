@@ -1,7 +1,7 @@
 """The file that says what really happened in a recording, and writing windows with such a file."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from gfra_torch.core.plain import called
 from gfra_torch.core.truth import Batch, Truth, paired
 from gfra_torch.core.waveforms.stated import grid_scalars
 from gfra_torch.core.windowed import distinct
-from gfra_torch.io.named_arrays import READABLE, named_arrays, write_arrays
+from gfra_torch.io.named_arrays import READABLE, Rows, named_arrays, write_arrays
 from gfra_torch.io.paths import PathLike, existing
 from gfra_torch.io.recordings import recording
 
@@ -40,13 +40,8 @@ def read_truth(
         numbers: [window], each one's number in its captures. What was sent knows nothing of the
             radios' gaps, so the file has a row for each window in those too.
     """
-    source = existing(path, "truth")
-    require(source.suffix.lower() in READABLE, f"truth {source} must be a .npz, .mat or .h5 file")
-    newest = None if is_recording else FORMAT_VERSION
-    optional = [*list(_NUM_AXES)[1:], "timing"]
-    arrays = named_arrays(source, ["active"], optional, newest, "a truth")
-    if arrays.pop("timing", None) is not None:  # one tap is then not all of the channel
-        arrays.pop("channels", None)
+    source = _source(path)
+    arrays = _arrays(source, is_recording)
     count = len(observation) if numbers is None else int(numbers[-1]) + 1
     if source.suffix.lower() == ".mat":
         arrays = {k: _restored(v, _NUM_AXES[k], count) for k, v in arrays.items()}
@@ -57,6 +52,51 @@ def read_truth(
             "that the captures lack",
         )
         arrays = {name: values[numbers] for name, values in arrays.items()}
+    return _truth(source, arrays, observation)
+
+
+def with_truth(parts: recording.RecordingParts, path: PathLike) -> Iterator[Batch]:
+    """Each part of a recording with its rows of a truth's file, which is read in parts too."""
+    source = _source(path)
+    is_recording = source.samefile(parts.path)
+    if not parts.streams:
+        yield from (Batch(each, read_truth(source, each, is_recording)) for each in parts)
+        return
+    rows = Rows(source, _NUM_AXES | {"timing": 2})
+    whole = _arrays(source, is_recording, rows.first)
+    of_parts = rows.parts(parts.size, whole)
+    for observation, own in zip(parts, of_parts, strict=False):
+        arrays = {name: own[name] for name in whole}
+        if source.suffix.lower() == ".mat":
+            arrays = {k: _restored(v, _NUM_AXES[k], len(observation)) for k, v in arrays.items()}
+        yield Batch(observation, _truth(source, arrays, observation))
+    left = next(of_parts)["active"]
+    require(
+        left is whole["active"] or not len(left), f"{source} has more windows than {parts.path}"
+    )
+
+
+def _source(path: PathLike) -> Path:
+    source = existing(path, "truth")
+    require(source.suffix.lower() in READABLE, f"truth {source} must be a .npz, .mat or .h5 file")
+    return source
+
+
+def _arrays(
+    source: Path, is_recording: bool, given: Mapping[str, np.ndarray] = {}
+) -> dict[str, np.ndarray]:
+    """The file's, with the given ones in their place."""
+    needed, optional = (
+        [name for name in names if name not in given] for names in (["active"], list(_NUM_AXES)[1:])
+    )
+    newest = None if is_recording else FORMAT_VERSION
+    arrays = named_arrays(source, needed, [*optional, "timing"], newest, "a truth") | dict(given)
+    if arrays.pop("timing", None) is not None:  # one tap is then not all of the channel
+        arrays.pop("channels", None)
+    return arrays
+
+
+def _truth(source: Path, arrays: dict[str, np.ndarray], observation: Observation) -> Truth:
     if "channels" in arrays:
         arrays["channels"] = _for_all_ues(arrays["channels"], observation)
     try:
