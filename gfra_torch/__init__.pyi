@@ -66,6 +66,7 @@ from .simulation.stages import Drop
 from .simulation.traffic.settings import Traffic
 from .training.data import SimulatedData
 from .training.model import UnfoldedModel
+from .training.own_data import RecordedData
 from .training.own_loop import save_receiver as save_receiver
 from .training.run import train
 

@@ -47,6 +47,7 @@ MEMBERS = {
     "PrachDetector": "forward delay_profiles",
     "Prediction": "ue_miss_rates worst_miss_rate percentile coverage_map",
     "Receiver": "infer forward use_backend",
+    "RecordedData": "train_dataloader val_dataloader",
     "Results": "rows tables figure latex",
     "Scenario": "sample replace as_plan table",
     "ShortFusion": "forward message_bits",

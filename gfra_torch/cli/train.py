@@ -9,12 +9,13 @@ import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 
-from gfra_torch.io.command_line import Arguments, input_errors, parser_options
+from gfra_torch.io.command_line import Arguments, input_errors, parser_options, stated
 from gfra_torch.io.own_code import working_folder_searched
 from gfra_torch.io.paths import as_path, shipped, shipped_settings
 from gfra_torch.io.settings_file import with_absolute_paths
 from gfra_torch.training.data import SimulatedData
 from gfra_torch.training.model import UnfoldedModel
+from gfra_torch.training.own_data import RecordedData
 from gfra_torch.training.run import TRAINER_DEFAULTS, build_trainer, fit
 
 
@@ -38,7 +39,9 @@ class _Cli(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
         assert isinstance(args, list)
-        arguments = Arguments.sort(parser, args, "train")
+        # Recordings take the place of a recipe's simulated data.
+        replaced = ["data"] if self.datamodule_class is RecordedData else []
+        arguments = Arguments.sort(parser, args, "train", replaced)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "LightningCLI's args parameter")
             super().parse_arguments(parser, arguments.flags)
@@ -82,13 +85,15 @@ def run(words: list[str]) -> None:
     described = {
         "prog": "gfra train",
         "usage": "gfra train [SETTINGS.yaml | SHIPPED_NAME] [--SETTING VALUE ...]",
-        "description": "Train an unfolded receiver, or your own, on simulated windows.",
+        "description": "Train an unfolded receiver, or your own, on simulated windows or on "
+        "recordings. gfra train --data.recordings FILE --help lists the settings for those.",
     }
+    words = words[words[:1] == ["fit"] :]  # Lightning's own subcommand, from habit
     with input_errors(), working_folder_searched():
         cli = _Cli(
             UnfoldedModel,
-            SimulatedData,
-            args=words[words[:1] == ["fit"] :],  # Lightning's own subcommand, from habit
+            RecordedData if stated(words, "train", "data.recordings") else SimulatedData,
+            args=words,
             run=False,
             save_config_callback=None,
             seed_everything_default=0,

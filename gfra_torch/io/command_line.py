@@ -58,8 +58,13 @@ class Arguments:
         parser: ArgumentParser,
         words: list[str],
         folder: str = "",
+        replaced: Iterable[str] = (),
     ) -> "Arguments":
-        """With a `folder`, bare words are settings files, or the names of those shipped in it."""
+        """With a `folder`, bare words are settings files, or the names of those shipped in it.
+
+        Args:
+            replaced: Groups of settings that are not taken from a shipped file.
+        """
         known = _Known(parser)
         found = cls()
         rest = list(words)
@@ -68,6 +73,8 @@ class Arguments:
         def add_file(name: str, group: str = "") -> None:
             found.files.append(_located(name, folder))
             settings = read_settings(found.files[-1])
+            if folder and found.files[-1] in shipped_settings(folder).values():
+                settings = {name: value for name, value in settings.items() if name not in replaced}
             typed = known.typed({group: settings} if group else settings)
             inline.append(f"--config={_as_yaml(typed)}")
 
@@ -102,16 +109,27 @@ class Arguments:
 
 def named_job(words: list[str], folder: str) -> str | None:
     """What --job, or else the key job of a command's settings files, says before any is parsed."""
+    job = stated(words, folder, "job")
+    return None if job is None else str(job)
+
+
+def stated(words: list[str], folder: str, setting: str) -> object:
+    """The same for any setting that decides which others there are, such as data.recordings."""
     first_flag = next((place for place, word in enumerate(words) if _is_flag(word)), len(words))
     files = words[:first_flag]
     for word, following in zip(words, [*words[1:], ""], strict=False):
         name, joined, value = word.partition("=")
-        if name == "--job":
+        if name == f"--{setting}":
             return value if joined else following
         if name in ("--config", "-c") and (joined or following):
             files.append(value if joined else following)
-    jobs = (read_settings(_located(file, folder)).get("job") for file in files)
-    return next((str(job) for job in jobs if job is not None), None)
+    for file in files:
+        found: object = read_settings(_located(file, folder))
+        for key in setting.split("."):
+            found = found.get(key) if isinstance(found, dict) else None
+        if found is not None:
+            return found
+    return None
 
 
 class _Known:

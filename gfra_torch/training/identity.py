@@ -20,7 +20,7 @@ from gfra_torch.io.identity import fingerprint, first_difference
 from gfra_torch.io.networks import Description, looks_drawn
 from gfra_torch.io.probe import PROBE_WINDOWS, Verdict
 from gfra_torch.simulation.scenario import Scenario
-from gfra_torch.training.data import SimulatedData, first_batch, undeclared
+from gfra_torch.training.data import SimulatedData, TrainingData, first_batch, undeclared
 from gfra_torch.training.model import UnfoldedModel
 from gfra_torch.training.state_files import SavedRun
 
@@ -40,10 +40,10 @@ _STEERING: dict[str, type[Callback]] = {
         "ModelPruning",
     )
 }
-_IDLE = ("training", "trainer", "num_workers", "mixture", "own_fusion")
+_IDLE = ("training", "trainer", "num_workers", "draw", "mixture", "own_fusion")
 
 
-def record_run(model: UnfoldedModel, data: SimulatedData) -> Tensor:
+def record_run(model: UnfoldedModel, data: TrainingData) -> Tensor:
     """The answer to save. It is empty where the model is random, or runs only in a trainer."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Lightning's, on logging without a trainer
@@ -54,7 +54,7 @@ def record_run(model: UnfoldedModel, data: SimulatedData) -> Tensor:
 
 
 def compare_run(
-    model: UnfoldedModel, data: SimulatedData, weights: Mapping[str, Tensor], saved: Tensor
+    model: UnfoldedModel, data: TrainingData, weights: Mapping[str, Tensor], saved: Tensor
 ) -> Verdict:
     """Whether the model, with the saved run's weights, gives that run's answer."""
     if not saved.numel():
@@ -73,7 +73,7 @@ def _twin(model: UnfoldedModel) -> UnfoldedModel:
     return configured(copied(model), "torch").cpu()
 
 
-def _probe_of(twin: UnfoldedModel, data: SimulatedData) -> probe.Ask:
+def _probe_of(twin: UnfoldedModel, data: TrainingData) -> probe.Ask:
     """The scores, the training loss and the optimiser's constants."""
     batch = first_batch(data)[:PROBE_WINDOWS]
     constants = torch.tensor(_constants(twin.configure_optimizers()))
@@ -111,7 +111,7 @@ class _Drawn(Protocol):
 
 
 def describe_run(
-    trainer: Trainer, own: list[Callback], model: UnfoldedModel, data: SimulatedData
+    trainer: Trainer, own: list[Callback], model: UnfoldedModel, data: TrainingData
 ) -> dict[str, Mapping[str, object]]:
     """The settings that a resumed run must share with the one that it continues.
 
@@ -141,7 +141,7 @@ def describe_run(
         "network": Description.of(model.network, model.architecture).attributes,
         "trainable weights": _trainable(model),
         "attributes of the model": "" if type(model) is UnfoldedModel else _attributes(model),
-        "attributes of the data": "" if type(data) is SimulatedData else _attributes(data),
+        "attributes of the data": "" if is_ours(type(data)) else _attributes(data),
         "callbacks": fingerprint(steering),
     }
     return {
@@ -182,7 +182,7 @@ def require_same_run(
     run: SavedRun,
     starts: list[dict[str, str]],
     model: UnfoldedModel,
-    data: SimulatedData,
+    data: TrainingData,
 ) -> None:
     """Refuse a saved run that is another's. `starts` are the model's candidates for its start."""
     settings = {**run.settings, "code": {"trainable weights": _trainable(model)}}
@@ -210,7 +210,7 @@ def require_same_run(
         )
 
 
-def _probed(folder: Path, saved: SavedRun, model: UnfoldedModel, data: SimulatedData) -> str | None:
+def _probed(folder: Path, saved: SavedRun, model: UnfoldedModel, data: TrainingData) -> str | None:
     """Words for what the probe finds changed. Where it cannot tell, it warns."""
     if saved.weights is None:  # no epoch has ended
         return None
@@ -218,7 +218,8 @@ def _probed(folder: Path, saved: SavedRun, model: UnfoldedModel, data: Simulated
     if shapes[0] != shapes[1]:
         return "the model has other weights"
     if saved.probe is None:
-        kinds = type(model), type(data), type(data.mixture.scenario)
+        drawn_from = data.mixture.scenario if isinstance(data, SimulatedData) else None
+        kinds = type(model), type(data), type(drawn_from)
         steps = Description.of(model.network, model.architecture).own_steps
         if steps or kinds != (UnfoldedModel, SimulatedData, Scenario):
             warn(f"{folder} holds no probe, so your own classes are taken to be the same")

@@ -13,7 +13,7 @@ from tensorboard.summary.writer.event_file_writer import _AsyncWriterThread as W
 
 from gfra_torch.core.errors import InputError, Terminated, is_out_of_memory, reason, require
 from gfra_torch.detection.architecture import Network
-from gfra_torch.training.data import SimulatedData
+from gfra_torch.training.data import SimulatedData, TrainingData
 from gfra_torch.training.model import UnfoldedModel
 
 _SMALLER = "lower batch_size or the scenario's sizes, in another folder if the run has begun"
@@ -39,11 +39,11 @@ class OneSlurmTask(SLURMEnvironment):
     local_rank = node_rank = global_rank
 
 
-def require_room(model: UnfoldedModel, data: SimulatedData) -> None:
+def require_room(model: UnfoldedModel, data: TrainingData) -> None:
     """Refuse a network whose activations cannot fit, before the system kills the process."""
     network = model.network
-    if not isinstance(network, Network):  # nothing is known of a user's own
-        return
+    if not (isinstance(network, Network) and isinstance(data, SimulatedData)):
+        return  # nothing is known beforehand of a user's own
     free = psutil.virtual_memory().available
     layers = 2 if network.gradient_checkpointing else network.num_iterations
     for scenario in data.mixture.bases:

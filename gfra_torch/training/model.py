@@ -305,20 +305,22 @@ class UnfoldedModel(LightningModule):
         return model.to(map_location) if isinstance(map_location, str | torch.device) else model
 
     def losses(self, estimate: Estimate, batch: Batch) -> dict[str, Tensor]:
-        """The total and its two terms."""
-        active = batch.truth.active
+        """The total and its two terms. What the truth lacks of offsets or channels adds nothing."""
+        active, observation = batch.truth.active, batch.observation
         if estimate.has_offsets:
-            by_ue = batch.observation.codebook.per_ue(estimate.column_score)
+            by_ue = observation.codebook.per_ue(estimate.column_score)
             choice = batch.truth.offset + 1
         else:
             by_ue, choice = estimate.score[..., None], active.long()
         logits = nn.functional.pad(by_ue, (1, 0))  # silence has log-odds 0
         surprise = -logits.log_softmax(-1).gather(-1, choice[..., None])[..., 0]
+        score = by_ue.logsumexp(-1)
+        activity = nn.functional.softplus(score.where(~active, -score))
         if self.offset_weight != 1:
-            score = by_ue.logsumexp(-1)
-            activity = nn.functional.softplus(score.where(~active, -score))
             surprise = activity.lerp(surprise, self.offset_weight)
-        cross_entropy = (surprise * has_link(batch.truth.snr, batch.observation)).mean()
+        surprise = surprise.where(active == (choice > 0), activity)
+        snr = batch.truth.snr if batch.truth.snr.numel() else observation.snr
+        cross_entropy = (surprise if snr is None else surprise * has_link(snr, observation)).mean()
         # Adding the noise's unit keeps the term finite in a batch where nobody sends.
         error, energy = (values.sum() + 1 for values in channel_errors(estimate, batch))
         log_nmse = (error / energy).log()

@@ -30,7 +30,6 @@ from gfra_torch.detection.receiver import Receiver, as_helper
 from gfra_torch.detection.vb.algorithm1 import VariationalBayes
 from gfra_torch.experiments.metrics.rates import number, summarise
 from gfra_torch.experiments.metrics.tally import Tally
-from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.training import pictures
 from gfra_torch.training.data import data_of
 from gfra_torch.training.model import UnfoldedModel
@@ -121,6 +120,7 @@ class Monitor(Callback):
             return
         assert isinstance(pl_module, UnfoldedModel) and isinstance(outputs, Mapping)
         self.tallies["trained"].append(Tally.of(outputs["estimate"], batch))
+        self.references = {k: v for k, v in self.references.items() if _can_run(k, batch)}
         for name, (module, _) in self.references.items():
             if len(self.tallies[name]) <= batch_idx:  # the windows never change
                 estimate = run(module.to(pl_module.device), batch.observation, batch.truth)
@@ -203,16 +203,19 @@ class Monitor(Callback):
 
     def _introduce(self, trainer: Trainer, model: UnfoldedModel, losses: dict[str, float]) -> None:
         """Log the hyperparameters, and with them these losses."""
-        simulated = data_of(trainer)
-        assert simulated is not None
-        data = simulated.describe()
-        paper = Scenario().describe()
-        own = simulated.mixture.scenario.describe()
-        data["scenario"] = {k: v for k, v in own.items() if v != paper.get(k)}
-        settings = model.describe() | data | {"max_epochs": trainer.max_epochs}
+        data = data_of(trainer)
+        assert data is not None
+        settings = model.describe() | data.hyperparameters() | {"max_epochs": trainer.max_epochs}
         plain = {k: json.dumps(v) if isinstance(v, dict | list) else v for k, v in settings.items()}
         self.board.log_hyperparams(plain, losses, trainer.global_step)
         self._introduced = True
+
+
+def _can_run(reference: str, batch: Batch) -> bool:
+    """A user's own windows may lack gains, and their truth offsets or channels."""
+    if reference == "mmse-genie" and not (batch.truth.has_channels and batch.truth.has_offsets):
+        return False
+    return reference == "untrained" or batch.observation.snr is not None
 
 
 def _with_overview(scalars: dict[str, float]) -> dict[str, float]:

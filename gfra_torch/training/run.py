@@ -16,6 +16,7 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.nn.parameter import is_lazy
+from torch.utils.data import DataLoader
 
 from gfra_torch import __version__
 from gfra_torch.core.devices import cuda_left_alone
@@ -30,11 +31,12 @@ from gfra_torch.io.migrations import optimise_idle_constants
 from gfra_torch.io.networks import Description, require_savable
 from gfra_torch.io.paths import PathLike, as_path, claimed, require_writable_folder
 from gfra_torch.runtime.execution import Compiler
-from gfra_torch.training.data import SimulatedData, first_batch, undeclared
+from gfra_torch.training.data import TrainingData, first_batch, undeclared
 from gfra_torch.training.identity import describe_run, describe_start, require_same_run
 from gfra_torch.training.machine import OneSlurmTask, plain_endings, require_room
 from gfra_torch.training.model import Start, UnfoldedModel
 from gfra_torch.training.monitor import Monitor
+from gfra_torch.training.own_data import LoadedData, Loader
 from gfra_torch.training.saving import BEST, LAST, RESUME, SaveReceivers, run_settings
 from gfra_torch.training.state_files import SafeCheckpointIO, SavedRun
 
@@ -54,11 +56,19 @@ TRAINER_DEFAULTS: dict[str, object] = {
 
 @checked
 def train(
-    model: UnfoldedModel, data: SimulatedData, out: PathLike, **trainer_options: object
+    model: UnfoldedModel,
+    data: TrainingData | Loader,
+    out: PathLike,
+    *,
+    validation: Loader | None = None,
+    **trainer_options: object,
 ) -> Path:
     """Train into a folder, or go on from where a run in it stopped.
 
     Args:
+        data: `SimulatedData`, `RecordedData`, or a `DataLoader` of `Batch`es.
+        validation: Beside a loader, another one. By default the last tenth of the first one's data
+            set is held out.
         trainer_options: Arguments of Lightning's `Trainer`, such as max_epochs and accelerator.
 
     Returns:
@@ -74,6 +84,16 @@ def train(
         >>> gfra.receiver(best).num_iterations
         2
     """
+    if isinstance(data, DataLoader):
+        require(isinstance(validation, DataLoader | None), "validation must be a DataLoader")
+        limit = trainer_options.get("limit_train_batches")
+        data = LoadedData(data, validation, limit if isinstance(limit, int) else None)
+    else:
+        require(
+            isinstance(data, TrainingData),
+            f"data must be SimulatedData, RecordedData or a DataLoader, got {type(data).__name__}",
+        )
+        require(validation is None, f"validation has no effect beside {type(data).__name__}")
     folder = as_path(out)
     settings = partial(run_settings, folder, model, data, TRAINER_DEFAULTS | trainer_options)
     return fit(build_trainer(folder, trainer_options), model, data, folder, settings)
@@ -143,7 +163,7 @@ def _devices(folder: Path, options: dict[str, object]) -> int | str:
 def fit(
     trainer: Trainer,
     model: UnfoldedModel,
-    data: SimulatedData,
+    data: TrainingData,
     folder: Path,
     settings: Callable[[], dict[str, object]] | None = None,
 ) -> Path:
@@ -167,9 +187,9 @@ def fit(
             trainer.max_epochs is None or not 0 <= trainer.max_epochs < epochs,
             f"{folder} has run {epochs} epochs already, more than max_epochs",
         )
-        idle = ["LeafSpec", "smaller than the logging"]  # not the user's to mend
-        if trainer.strategy.root_device.type == "cpu":  # workers would take the training's cores
-            idle.append("does not have many workers")
+        # These are not the user's to mend.
+        idle = ["LeafSpec", "smaller than the logging", "across ranks is zero"]
+        idle.append("does not have many workers")  # the data has as many as it can use
         for noise in idle:
             warnings.filterwarnings("ignore", f".*{noise}")
         try:
@@ -179,7 +199,7 @@ def fit(
     return folder / BEST
 
 
-def _prepare(model: UnfoldedModel, data: SimulatedData) -> None:
+def _prepare(model: UnfoldedModel, data: TrainingData) -> None:
     """Give lazy layers their sizes, and refuse what could not be saved."""
     network = model.network
     if any(map(is_lazy, network.state_dict().values())):
@@ -193,12 +213,13 @@ def _prepare(model: UnfoldedModel, data: SimulatedData) -> None:
 
 
 def _saved_run(
-    trainer: Trainer, model: UnfoldedModel, data: SimulatedData, folder: Path
+    trainer: Trainer, model: UnfoldedModel, data: TrainingData, folder: Path
 ) -> tuple[int, dict[str, object]]:
     """The epochs that the folder has run, and what identifies its run from here on."""
     saved = SavedRun.read(folder / RESUME)
     if saved and saved.weights is not None:
         _take_saved_network(folder, saved, model)
+    data.settle(trainer.strategy.root_device, saved.settings.get("data", {}) if saved else None)
     start = describe_start(model)
     ours = SavedRun(
         describe_run(trainer, undeclared(trainer).callbacks, model, data), start, trainer.max_epochs

@@ -11,11 +11,12 @@ from pathlib import Path
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from gfra_torch import __version__
+from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.plain import plain
 from gfra_torch.io.networks import Description, save_network
 from gfra_torch.io.settings_file import with_absolute_paths, write_settings
-from gfra_torch.simulation.scenario import save_input, stored_changes, stored_scenario
-from gfra_torch.training.data import SimulatedData, data_of
+from gfra_torch.simulation.scenario import save_input
+from gfra_torch.training.data import TrainingData, data_of
 from gfra_torch.training.identity import record_run
 from gfra_torch.training.model import UnfoldedModel
 from gfra_torch.training.state_files import SafeCheckpointIO
@@ -97,7 +98,7 @@ class SaveReceivers(Callback):
             "seconds": round(self.state["seconds"]),
             "validation_loss": loss,
             "seed": data.seed,
-            "sizes": data.mixture.sizes(),
+            "sizes": data.sizes(),
         }
         if trainer.is_global_zero:
             if trainer.current_epoch == 0:
@@ -113,18 +114,12 @@ class SaveReceivers(Callback):
 
 
 def run_settings(
-    folder: Path, model: UnfoldedModel, data: SimulatedData, trainer: dict[str, object]
+    folder: Path, model: UnfoldedModel, data: TrainingData, trainer: dict[str, object]
 ) -> dict[str, object]:
     """For `gfra train`. What only Python can give stands as <Class>, which that refuses."""
-    store = partial(save_input, folder)
-    mixture = data.mixture
     made = dict(model._arguments) | {"architecture": asdict(model._stated)}
-    drawn = data.describe() | {
-        "scenario": stored_scenario(mixture.scenario, store),
-        "cases": [stored_changes(case, store) for case in mixture.cases],
-        "num_workers": data.num_workers,
-    }
-    for settings, given, ours in ((made, model, UnfoldedModel), (drawn, data, SimulatedData)):
-        if type(given) is not ours:
+    drawn = data.settings(partial(save_input, folder))
+    for settings, given in ((made, model), (drawn, data)):
+        if not is_ours(type(given)):
             settings["python_subclass"] = type(given).__name__
     return with_absolute_paths(plain({"trainer": trainer, "model": made, "data": drawn}))

@@ -12,6 +12,7 @@ from helpers import DETECTORS, SIZES, SMALL, SMALL_FLAGS, counts, estimate, may_
 from lightning.pytorch import Callback
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from oracles import prach_signal
+from scipy import stats
 
 import gfra_torch as gfra
 from gfra_torch.ops.numba.backend import Numba
@@ -89,8 +90,8 @@ def test_layers_never_wait_for_the_host_and_give_the_cpus_gradient(algorithm, ch
     assert not traffic.within("advanced", "mode_mean", "losses")
     assert not traffic.waits["elsewhere",], "the backward pass waits"
     if not changes:
-        # Precision, and finite results; then new pilots' modes; then the front, and the candidates.
-        assert traffic.waits.total() == {"robust": 3, "neural": 8}.get(algorithm, 2)
+        # Precision, and finite results; then the front's loop, and the candidates.
+        assert traffic.waits.total() == (5 if algorithm == "neural" else 2)
 
 
 class Watch(Callback):
@@ -115,7 +116,9 @@ def test_training_follows_the_cpu_with_workers_and_few_waits(tmp_path, algorithm
         watch = Watch()
         best = gfra.train(
             gfra.UnfoldedModel(gfra.Architecture(algorithm, 1), learning_rate=1e-3),
-            gfra.SimulatedData(URBAN, batch_size=1, steps_per_epoch=2, validation_batches=1),
+            gfra.SimulatedData(
+                URBAN, batch_size=1, steps_per_epoch=2, validation_batches=1, draw="host"
+            ),
             tmp_path / name,
             max_epochs=2,
             callbacks=[watch],
@@ -131,6 +134,103 @@ def test_training_follows_the_cpu_with_workers_and_few_waits(tmp_path, algorithm
     assert sum(ours) <= {"evidence": 3, "neural": 10}[algorithm]
 
 
+def drawn_there(scenario, count, seed=0):
+    return scenario.sample(count, seed, device=DEVICE, draw="device")
+
+
+@pytest.mark.parametrize(
+    ("changes", "most"),
+    [
+        ({}, 0),
+        ({"profile": "cheap-oscillators", "num_scheduled": 2, "adc_bits": 4, "tone_db": 0}, 0),
+        ({"deployment_seed": 0, "links_per_ap": 9, "speed_m_per_s": 3}, 0),
+        ({"num_active": 20, "activity_probability": 0.1}, 1),  # for the number of senders
+        ({"radio": lambda samples, _: samples}, 1),  # for its check
+    ],
+)
+def test_drawing_on_the_device_does_not_wait_for_it(changes, most):
+    with Traffic() as traffic:
+        batch = drawn_there(SMALL.replace(**changes), 2)
+    assert batch.device.type == DEVICE and traffic.waits.total() == most
+
+
+class Hiss(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.level = torch.nn.Parameter(torch.tensor(2.0))
+
+    def forward(self, samples, generator):
+        return samples + self.level * torch.randn(samples.shape, generator=generator)
+
+
+OWN = {
+    "path_gain": lambda distance_m, g: distance_m**-4 * torch.rand(distance_m.shape, generator=g),
+    "activity": lambda drop, g: torch.rand(drop.gains[:, 0].shape, generator=g) < 0.2,
+    "fading": lambda drop, t, g: torch.randn(*drop.gains.shape, len(t), 2, generator=g),
+    "radio": Hiss(),
+    "num_active": 20,
+}
+
+
+@pytest.mark.parametrize("changes", [{}, {"profile": "urban"}, {"profile": "cell-free-book"}, OWN])
+def test_both_streams_have_the_same_statistics(changes):
+    def quantities(batch):
+        """One of each window, as the windows are independent."""
+        observation, truth = batch.detach().cpu().observation, batch.detach().cpu().truth
+        first = torch.arange(len(batch)), truth.active.int().argmax(1)
+        fading = (truth.channels / observation.channel_unit)[:, 0, :, 0] / truth.snr[:, 0].sqrt()
+        samples = observation.received[:, 0, 5, 0].real
+        return truth.snr[:, 1, 2], first[1], truth.timing[first], fading[first].real, samples
+
+    scenario = SMALL.replace(pilot_seed=0, **changes)
+    ours, theirs = scenario.sample(500), drawn_there(scenario, 500)
+    assert not torch.equal(ours.truth.active, theirs.truth.active.cpu())
+    for here, there in zip(quantities(ours), quantities(theirs), strict=True):
+        assert stats.ks_2samp(here, there, method="asymp").pvalue > 1e-3
+
+
+def test_a_fixed_site_is_the_same_on_both_and_a_stage_gets_its_gradient():
+    radio = Hiss()
+    scenario = SMALL.replace(deployment_seed=1, pilot_seed=1, radio=radio)
+    batch = drawn_there(scenario, 2)
+    torch.testing.assert_close(batch.truth.snr.cpu(), scenario.sample(2).truth.snr)
+    batch.observation.received.real.square().sum().backward()
+    assert radio.level.grad > 0
+
+
+def test_a_sweep_draws_on_its_device_and_never_mixes_the_streams(tmp_path):
+    def sweep(folder, count, device):
+        sizes = {"num_windows": count, "chunk_windows": 2, "figures": []}
+        experiment = gfra.Experiment(["mmse-genie"], SMALL, **sizes)
+        return gfra.evaluate(experiment, tmp_path / folder, device=device).rows[0]["nmse_db"]
+
+    batch = drawn_there(SMALL, 2)
+    wanted = gfra.measure(estimate(gfra.receiver("mmse-genie").to(DEVICE), batch), batch)["nmse_db"]
+    assert sweep("there", 2, DEVICE) == pytest.approx(wanted)
+    with pytest.raises(gfra.InputError, match="the device that draws was"):
+        sweep("there", 4, "cpu")
+    sweep("here", 2, "cpu")
+    assert sweep("here", 4, DEVICE) == pytest.approx(sweep("whole", 4, "cpu"), abs=1e-3)
+
+
+def test_training_draws_on_its_device_unless_its_run_began_on_the_host(tmp_path):
+    def samples(folder, epochs, **options):
+        watch = Watch()
+        data = gfra.SimulatedData(SMALL, batch_size=1, steps_per_epoch=1, validation_batches=1)
+        model = gfra.UnfoldedModel(gfra.Architecture("evidence", 1))
+        steps = {"max_epochs": 2, "max_steps": epochs, "enable_progress_bar": False}
+        gfra.train(model, data, tmp_path / folder, callbacks=[watch], **steps, **options)
+        return watch.samples[-1], watch.workers
+
+    there, workers = samples("there", 2, **on_device())
+    here = samples("here", 2)[0]
+    assert workers == 0 and not torch.equal(here, there)
+    samples("moved", 1)
+    assert torch.equal(samples("moved", 2, **on_device())[0], here)
+    with pytest.raises(gfra.InputError, match="drawn_on"):
+        samples("there", 2)
+
+
 def test_a_sweep_with_a_site_counts_as_on_the_cpu(never_compiles):
     scenario = URBAN.replace(deployment_seed=0, pilot_seed=0)
     short = {"num_iterations": 5}
@@ -139,7 +239,7 @@ def test_a_sweep_with_a_site_counts_as_on_the_cpu(never_compiles):
         short | {"name": "robust", "site_windows": 4},
         "mmse-genie",
     ]
-    experiment = gfra.Experiment(receivers, scenario, num_windows=4, figures=[])
+    experiment = gfra.Experiment(receivers, scenario, num_windows=4, figures=[], draw="host")
     expected = counts(gfra.evaluate(experiment, backend="torch"))
     never_compiles()
     found = counts(gfra.evaluate(experiment, device=DEVICE, work_mib=1))
