@@ -102,7 +102,7 @@ def test_the_index_has_every_experiment():
 def test_each_tutorial_becomes_a_notebook_with_its_code_and_pictures(tmp_path):
     nbformat = pytest.importorskip("nbformat")
     subprocess.run([sys.executable, ROOT / "docs/sphinx/notebooks.py", tmp_path], check=True)
-    assert len(TUTORIALS) == 7
+    assert len(TUTORIALS) == 8
     for page in TUTORIALS:
         notebook = nbformat.read(tmp_path / f"{page.stem}.ipynb", 4)
         nbformat.validate(notebook)
