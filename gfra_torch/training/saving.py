@@ -1,6 +1,7 @@
 """What a run saves: the best and last receivers, and the state to resume from. None is pickled."""
 
 import math
+import re
 import tempfile
 import time
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from gfra_torch import __version__
 from gfra_torch.core.base_module import is_ours
 from gfra_torch.core.plain import plain
 from gfra_torch.io.networks import Description, save_network
+from gfra_torch.io.paths import atomic
 from gfra_torch.io.settings_file import with_absolute_paths, write_settings
 from gfra_torch.simulation.scenario import save_input
 from gfra_torch.training.data import TrainingData, data_of
@@ -106,11 +108,24 @@ class SaveReceivers(Callback):
                 SafeCheckpointIO().save_checkpoint(self.run, self.folder / RESUME)
                 if self.settings is not None and not (self.folder / "settings.yaml").exists():
                     write_settings(self.folder / "settings.yaml", self.settings())
+            else:
+                _extend(self.folder / "settings.yaml", trainer.max_epochs)
             description = Description.parse(pl_module.describe_network())
             for name in [LAST, BEST] if better else [LAST]:
                 save_network(self.folder / name, pl_module.network, description, notes)
         if whole:
             trainer.save_checkpoint(self.folder / RESUME, weights_only=False)
+
+
+def _extend(settings: Path, max_epochs: int | None) -> None:
+    """Give a run's settings file its new length, and keep whatever a user has written there."""
+    if max_epochs is None or not settings.exists():
+        return
+    old = settings.read_text("utf-8")
+    new = re.sub(r"(?m)^(  max_epochs: )\d+", rf"\g<1>{max_epochs}", old)
+    if new != old:
+        with atomic(settings) as draft:
+            draft.write_text(new, "utf-8")
 
 
 def run_settings(

@@ -287,3 +287,13 @@ def test_a_users_logger_gets_the_validation_figures(tmp_path):
     train(tmp_path / "run", logger=CSVLogger(tmp_path, "mine", "log"), max_epochs=1)
     header = (tmp_path / "mine/log/metrics.csv").read_text().splitlines()[0].split(",")
     assert {"validation/misses", "validation/nmse_db", "loss_validation/total"} <= set(header)
+
+
+def test_a_run_that_was_extended_goes_on_from_its_settings_file(tmp_path, cli):
+    train(tmp_path / "run", max_epochs=1)
+    path = tmp_path / "run/settings.yaml"
+    path.write_text(path.read_text() + "# my note\n")
+    with pytest.warns(gfra.InputWarning, match="was planned for 1 epochs"):
+        train(tmp_path / "run", max_epochs=2)
+    cli("train", path, "--out", tmp_path / "run")
+    assert "# my note" in path.read_text()
