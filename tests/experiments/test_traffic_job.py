@@ -224,10 +224,24 @@ def test_a_trace_drives_the_traffic_once_through_all_runs(cli):
         dataclasses.replace(experiment, traffic=gfra.Traffic(arrivals=trace[::-1])).run("first")
 
 
+def test_each_trace_is_counted_once_whatever_its_length(cli):
+    site = gfra.Scenario(num_aps=2, num_ues=12)
+    short, long = np.eye(5, 12), np.tile(np.eye(10, 12), (3, 1))
+    cases = {"short": {}, "long": {"arrivals": long}, "frames": {"frame_slots": 4}}
+    gfra.TrafficExperiment(["aloha"], site, gfra.Traffic(arrivals=short)).run("first")
+    varied = gfra.TrafficExperiment(["aloha"], site, gfra.Traffic(arrivals=short), cases=cases)
+    found = [(row["slots"], row["arrived"]) for row in varied.run().rows]
+    assert found == [(5, 5), (30, 30), (8, 5)]
+    np.save("long.npy", long)
+    cli("eval", "first/settings.yaml", "--traffic.arrivals", "long.npy", "--out", "again")
+    assert gfra.load_results("again").rows[0]["arrived"] == 30
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"arrivals": np.ones((5, 7))}, "arrivals is for 7 UEs, but the scenario has 200"),
+        ({"arrivals": np.ones((200, 7))}, "a row for each slot"),
         ({"arrivals": np.ones(200)}, r"must have shape \[slots, UEs\]"),
         ({"arrivals": np.full((5, 200), 0.5)}, "must count each UE's new packets"),
         (

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -123,7 +123,7 @@ class TrafficExperiment(Study[TrafficCounts]):
         traffic: The arrivals and the protocol.
         sweep: Setting of the traffic or the scenario to its values, as in an `Experiment`.
         cases: Name to such settings, and perhaps a sweep of its own.
-        num_slots: Counted at each point. By default 1,024, or all of a trace.
+        num_slots: Counted at each point. By default 1,024, or all of that point's trace.
         run_slots: Counted in each run, which is the unit of the intervals, of work and of saving.
         warm_up_slots: Go before those, uncounted. By default 32, and none for a beta burst.
         false_alarm: The common false-alarm rate at which misses are compared.
@@ -157,10 +157,6 @@ class TrafficExperiment(Study[TrafficCounts]):
         require(isinstance(self.scenario, Scenario), "scenario must be a Scenario")
         require(isinstance(self.traffic, Traffic), "traffic must be a Traffic")
         require_limits(self)
-        if self.num_slots is None:
-            trace, frame = self.traffic.trace, self.traffic.frame_slots
-            count = _NUM_SLOTS if trace is None else -(-len(trace) // frame) * frame
-            object.__setattr__(self, "num_slots", count)
         Look(self.style)
         for name in {name for point in self._points for name in point.place.swept}:
             if name not in fields_of(self.traffic):
@@ -172,7 +168,7 @@ class TrafficExperiment(Study[TrafficCounts]):
 
     @property
     def _size(self) -> int:
-        return cast(int, self.num_slots)
+        return self.num_slots or _NUM_SLOTS
 
     def settings(self, store: Store = lambda _, value: value) -> dict[str, object]:
         values: Untyped = super().settings(store)
@@ -240,16 +236,15 @@ class TrafficExperiment(Study[TrafficCounts]):
                 f"({traffic.burst_slots}), and num_slots a multiple of it",
             )
             warm_up = 0
-        frame = traffic.frame_slots
+        frame, own = traffic.frame_slots, None if self.num_slots else traffic.trace_slots
         require(
-            not self.run_slots % frame and not self._size % frame,
+            not self.run_slots % frame and not (own or self._size) % frame,
             f"run_slots and num_slots must be multiples of frame_slots ({frame})",
         )
         warm_up = -(-warm_up // frame) * frame
         described = scenario.describe() | {"traffic": traffic.describe(), "warm_up_slots": warm_up}
-        return _Point(
-            dataclasses.replace(place, scenario=plain(described)), scenario, traffic, warm_up
-        )
+        place = dataclasses.replace(place, scenario=plain(described), num_windows=own)
+        return _Point(place, scenario, traffic, warm_up)
 
 
 class TrafficJob(Job[TrafficCounts]):
@@ -272,7 +267,7 @@ class TrafficJob(Job[TrafficCounts]):
         }
 
     def probe_of(self, point: int, place: int) -> probe.Ask:
-        """ALOHA holds none of a user's code, so its settings say all."""
+        """ALOHA holds none of a user's code, so its point's settings say all."""
         if isinstance(self.entries[place].link, Aloha):
             return lambda _: torch.zeros(probe.PROBE_WINDOWS, 1)
         scenario = self.points[point].at_load()

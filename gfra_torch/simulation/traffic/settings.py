@@ -46,7 +46,7 @@ class Traffic(Subject):
         arrivals: poisson; bursty, where a UE is on or off, and has a packet in each slot that it is
             on; periodic, with a random phase; or beta, the burst of TR 37.868, in which each UE
             has one packet, at a time drawn from Beta(3, 4). Or a measured trace: the new packets,
-            slots by UEs, as an array or in a .npy, .npz, .mat or .h5 file.
+            slots by UEs, as an array, a .npy file, or arrivals in a .npz, .mat or .h5 file.
         load: New packets a slot: of all UEs together, by default 10; or a list with each UE's.
         stay_probability: For bursty: that a UE that is on is on in the next slot too.
         burst_slots: For beta: the burst's length. The report's is 10 s, or 2,000 slots of 5 ms.
@@ -125,6 +125,13 @@ class Traffic(Subject):
         )
         return counts.int().numpy()
 
+    @property
+    def trace_slots(self) -> int | None:
+        """Those of a trace, with the empty ones that fill its last frame."""
+        if self.trace is None:
+            return None
+        return -(-len(self.trace) // self.frame_slots) * self.frame_slots
+
     def describe(self) -> dict[str, object]:
         """The settings as plain values, with a digest in place of a trace."""
         own = {} if self.trace is None else {"arrivals": f"trace {fingerprint(self.trace)}"}
@@ -148,7 +155,7 @@ class Traffic(Subject):
             require(
                 len(rates) == num_ues,
                 f"{name} is for {len(rates)} UEs, but the scenario has {num_ues} that are not "
-                "scheduled; set num_ues",
+                "scheduled; set num_ues" + ", or give a row for each slot" * (name == "arrivals"),
             )
         else:
             rates = np.full(num_ues, load / num_ues)
@@ -192,9 +199,9 @@ def arrivals(
     steady state. A trace starts at its slot `first`, and goes round."""
     rates = traffic.rates(num_ues)
     ues = np.arange(num_ues)
-    if (trace := traffic.trace) is not None:
+    if (trace := traffic.trace) is not None and (period := traffic.trace_slots):
         for slot in itertools.count(first):
-            yield ues.repeat(trace[slot % len(trace)])
+            yield ues.repeat(trace[slot % period] if slot % period < len(trace) else 0)
     elif traffic.kind == "poisson":
         # NumPy's method changes at a mean of 10, so a sum's rounding would change the draws.
         total = round(float(rates.sum()), 12)
