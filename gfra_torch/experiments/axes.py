@@ -69,7 +69,6 @@ def _axis(names: list[str], given: object) -> list[list[object]]:
         isinstance(values, list) and values,
         f"sweep: {title} must be a list of at least one value, got {values!r}",
     )
-    require(len(set(map(repr, values))) == len(values), f"sweep: {title} has a value twice")
     rows = [v if len(names) > 1 and isinstance(v, list) else [v] * len(names) for v in values]
     for row in rows:
         require(len(row) == len(names), f"sweep: {title} needs {len(names)} values, got {row}")
@@ -78,4 +77,5 @@ def _axis(names: list[str], given: object) -> list[list[object]]:
             f"sweep: {title} takes files and plain values; give each array or stage a case of its "
             "own, and each other module an entry in receivers",
         )
+    require(len(set(map(repr, values))) == len(values), f"sweep: {title} has a value twice")
     return rows

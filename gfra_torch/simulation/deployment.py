@@ -77,7 +77,7 @@ class Deployment(NamedTuple):
     elevation: Tensor | None = None
     positions: tuple[Tensor, Tensor] | None = None
 
-    def as_drop(self, num_antennas: int) -> Drop:
+    def as_drop(self, num_antennas: int, slot: int | None) -> Drop:
         """For a user's stage, with as many windows as `gains` has."""
         aps = ues = None
         count = len(self.gains)
@@ -85,7 +85,7 @@ class Deployment(NamedTuple):
             aps, ues = (each.permute(1, 2, 0).expand(count, -1, -1) for each in self.positions)
             ues = pad(ues, (0, aps.shape[2] - ues.shape[2]))
         distance_m = None if self.distance_m is None else self.distance_m.expand_as(self.gains)
-        return Drop(self.gains, aps, ues, distance_m, num_antennas)
+        return Drop(self.gains, aps, ues, distance_m, num_antennas, slot)
 
 
 def drawn_links(settings: Settings) -> int:

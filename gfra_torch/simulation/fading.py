@@ -10,6 +10,7 @@ from scipy.special import jv
 from torch import Tensor
 
 from gfra_torch.channel.beams import with_floor
+from gfra_torch.core.errors import warn
 from gfra_torch.core.seeds import complex_normal, uniform
 from gfra_torch.core.tensors import along, power
 from gfra_torch.core.waveforms.waveform import phasor
@@ -21,6 +22,8 @@ from gfra_torch.simulation.stages import Drop, Stage
 
 # Doppler shifts of a moving link, beside that of its line of sight.
 _SINUSOIDS = 16
+# No blockage takes so much from all of a batch's links, but a path gain does.
+_FAINTEST = 1e-6
 
 
 class Scattering(NamedTuple):
@@ -182,6 +185,10 @@ def _of_stage(
         for path in range(num_paths)
     ]
     course = torch.stack(paths, 3).to(torch.complex128)
+    # Every sweep and run draws some windows on the host, so a device need not wait for this.
+    level = float(power(course.detach()).mean()) if course.is_cpu else 1
+    if 0 < level < _FAINTEST:
+        warn("fading has a mean power of under -60 dB, and not 1; leave the gains out of it")
     if num_paths > 1:  # a phase of its own keeps each path's power, even if all are alike
         course = course * phasor(uniform(generator, *course.shape[:4], 1, 1)) / num_paths**0.5
     return Sinusoid(course.mean(4), None, course if course.shape[4] > 1 else None)

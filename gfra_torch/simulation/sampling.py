@@ -233,7 +233,7 @@ class Sampler:
 
     @property
     def _drop(self) -> Drop:
-        return self.site.as_drop(self.settings.num_antennas)
+        return self.site.as_drop(self.settings.num_antennas, self.draw.slot)
 
     def _activity_rate(self) -> float:
         if self.inputs["activity"] is None:

@@ -18,7 +18,7 @@ from gfra_torch.core.limits import MAX_BYTES, require_memory
 from gfra_torch.core.options import Count, checked, checks_names
 from gfra_torch.core.plain import FileOrArray, called, fields_of, plain
 from gfra_torch.core.seeds import HOST, Draw, Split, Where
-from gfra_torch.core.tensors import numeric
+from gfra_torch.core.tensors import numeric, power
 from gfra_torch.core.truth import Batch
 from gfra_torch.core.waveforms.stated import grid_scalars, signature
 from gfra_torch.core.waveforms.waveform import Waveform
@@ -77,6 +77,8 @@ _FURTHER_SIZES = ("pilot_pool", "links_per_ap", "num_paths", "num_symbols")
 _USUAL_LINKS = 128
 # The rate of a user's activity is measured on at most this many windows, and links.
 _RATE_WINDOWS, _RATE_LINKS = 1024, 2**22
+# A user's stages are known again by at most this many batches, of this many windows, and links.
+_TRIAL_BATCHES, _TRIAL_WINDOWS, _TRIAL_LINKS = 16, 16, 2**20
 
 #: Is called with a setting that is an array, and returns what stands for it.
 Store = Callable[[str, FileOrArray], object]
@@ -105,8 +107,10 @@ class Scenario(Settings):
         for name in ("activity_probability", "array_orientation_deg", "adc_bits"):
             if isinstance(several := self.setting(name), Sized) and not isinstance(several, str):
                 values = numeric(name, several).reshape(-1)
-                is_whole = name == "adc_bits" and not (values % 1).any()
-                object.__setattr__(self, name, (values.long() if is_whole else values).tolist())
+                listed = [
+                    int(v) if name == "adc_bits" and v % 1 == 0 else v for v in values.tolist()
+                ]
+                object.__setattr__(self, name, listed)
         if self.num_subcarriers is None and (grid := grid_scalars(self.waveform)):
             for name, value in (grid | {"waveform": None}).items():
                 object.__setattr__(self, name, value)
@@ -151,6 +155,22 @@ class Scenario(Settings):
             drawn = Sampler(self, self.inputs, count, Draw(0, "calibration"))
             return float(drawn.active.double().mean())
 
+    @torch.no_grad()
+    def _trial_digest(self) -> str:
+        """Of enough windows to show what the stages do only rarely, and blind to rounding."""
+        tried = self
+        if self.activity is None and self.activity_probability is None:
+            free = self.num_ues - self.num_scheduled
+            tried = self if self.num_active <= free else self.replace(num_active=free)  # traffic's
+        count = _TRIAL_LINKS // (self.num_aps * self.num_ues)
+        size = max(1, min(_TRIAL_WINDOWS, count // _TRIAL_BATCHES))
+        senders, levels = 0, []
+        for index in range(max(1, min(_TRIAL_BATCHES, count))):
+            batch = tried.sample(size, split="calibration", index=index, dtype=torch.complex128)
+            senders += int(batch.truth.active.sum())
+            levels.append(power(batch.observation.received).mean((2, 3)).log1p())
+        return fingerprint([senders, round(float(torch.cat(levels).mean()), 4)])
+
     @property
     def overrides_sample(self) -> bool:
         """Whether this is a subclass that draws in its own way."""
@@ -194,6 +214,8 @@ class Scenario(Settings):
             if not self.travels:  # a plan's distances then change nothing
                 arrays.pop("distance_m", None)
             values[f"{name}_sha256"] = digest(arrays, {})
+        if any(map(self.is_set, STAGES)):
+            values["stages_sha256"] = self._trial_digest()
         return {k: v for k, v in values.items() if k not in OPTIONAL or v != self.default(k)}
 
     def arrays(self, name: str) -> dict[str, torch.Tensor]:

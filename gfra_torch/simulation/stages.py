@@ -3,7 +3,7 @@
 import inspect
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from gfra_torch.core.base_module import plain_attributes
 from gfra_torch.core.devices import seeded
 from gfra_torch.core.errors import InputError, reason, require
-from gfra_torch.core.plain import Untyped
+from gfra_torch.core.plain import Untyped, fields_of
 from gfra_torch.core.tensors import numeric, require_finite
 from gfra_torch.io.identity import fingerprint
 from gfra_torch.io.own_code import imported, names_own_code
@@ -36,6 +36,7 @@ class Drop:
             from elsewhere, such as a table.
         distance_m: [batch, ap, ue], with the APs' height and any wrap-around; None if unknown.
         num_antennas: At each AP.
+        slot: In traffic, the number of the slot, from 0 in each run. Otherwise None.
 
     Example:
         >>> import gfra_torch as gfra
@@ -51,6 +52,7 @@ class Drop:
     ue_positions: Tensor | None
     distance_m: Tensor | None
     num_antennas: int
+    slot: int | None = None
 
 
 @dataclass(frozen=True)
@@ -107,11 +109,7 @@ class Stage:
         device = generator.device
         # A stage that forgets its generator, or has dropout, still follows the seed.
         with seeded((generator.initial_seed(), call), device):
-            if isinstance(self.function, nn.Module):
-                there = {name: _doubled(each.to(device)) for name, each in self._weights().items()}
-                given = torch.func.functional_call(self.function, there, (*arguments, generator))
-            else:
-                given = self.function(*arguments, generator)
+            given = self._result([*map(_copied, arguments), generator], device)
         what = f"the result of {self.name}"
         values = _doubled(numeric(what, given, device))
         sizes = ", ".join(" or ".join(map(str, each)) for each in axes.values())
@@ -123,12 +121,36 @@ class Stage:
         require_finite(what, values)
         return values
 
+    def _result(self, arguments: list[object], device: torch.device) -> object:
+        try:
+            if not isinstance(self.function, nn.Module):
+                return self.function(*arguments)
+            there = {name: _doubled(each.to(device)) for name, each in self._weights().items()}
+            return torch.func.functional_call(self.function, there, tuple(arguments))
+        except (TypeError, AttributeError) as error:
+            told = fields_of(arguments[0]) if isinstance(arguments[0], Drop) else {}
+            lacking = [name for name, value in told.items() if value is None and name != "slot"]
+            if not lacking or "NoneType" not in str(error):
+                raise
+            raise InputError(
+                f"{self.name} failed ({reason(error)}); this scenario's gains are not from a drop "
+                f"of its own, so it has no {', '.join(lacking)}"
+            ) from error
+
     def _weights(self) -> dict[str, Tensor]:
         if not isinstance(self.function, nn.Module):
             return {}
         return dict(
             itertools.chain(self.function.named_parameters(), self.function.named_buffers())
         )
+
+
+def _copied(argument: object) -> object:
+    """So that a stage may work in place."""
+    if isinstance(argument, Drop):
+        copies: Untyped = {name: _copied(each) for name, each in fields_of(argument).items()}
+        return replace(argument, **copies)
+    return argument.clone() if isinstance(argument, Tensor) else argument
 
 
 def _doubled(values: Tensor) -> Tensor:

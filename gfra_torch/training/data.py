@@ -71,13 +71,13 @@ class Mixture:
         cases = [
             {
                 name: value
-                for name, value in base.describe().items()
+                for name, value in _lasting(base).items()
                 if name in case or name.endswith("_sha256")
             }
             for case, base in zip(self.cases, self.bases, strict=True)
         ]
         ranges = {name: list(ends) for name, ends in self.ranges.items()}
-        return {"scenario": self.scenario.describe(), "ranges": ranges, "cases": cases}
+        return {"scenario": _lasting(self.scenario), "ranges": ranges, "cases": cases}
 
     def sizes(self) -> dict[str, list[int]]:
         """The least and the most of each of `SIZES` that a batch may have."""
@@ -116,6 +116,12 @@ class Mixture:
             else:
                 values[name] = low + share * (high - low)
         return {name: value for name, value in values.items() if name not in case}
+
+
+def _lasting(scenario: Scenario) -> dict[str, object]:
+    """Its description, without what its stages draw if training changes that."""
+    changing = ["stages_sha256"] if is_learned(scenario.inputs) else []
+    return {name: value for name, value in scenario.describe().items() if name not in changing}
 
 
 def _is_power(name: str) -> bool:
@@ -265,7 +271,7 @@ class SimulatedData(TrainingData):
         }
 
     def hyperparameters(self) -> dict[str, object]:
-        paper, own = _PAPER.describe(), self.mixture.scenario.describe()
+        paper, own = _PAPER.describe(), _lasting(self.mixture.scenario)
         return self.describe() | {"scenario": {k: v for k, v in own.items() if v != paper.get(k)}}
 
     def sizes(self) -> dict[str, list[int]]:

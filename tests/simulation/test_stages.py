@@ -209,6 +209,7 @@ def test_an_activity_with_a_gradient_has_one_for_silent_ues_too():
         ({"radio": lambda samples, _: samples / 0}, "radio must be finite"),
         ({"adc_bits": [1, 2]}, "one for each of the 5 APs"),
         ({"adc_bits": [1, 2, 3, 4, 4.5]}, "adc_bits must be a whole number"),
+        ({"adc_bits": [1, 2, 3, 4, math.inf]}, "adc_bits must be .* got inf"),
         ({"num_ues": 12}, r"num_active must be at most num_ues \(12\)"),
     ],
 )
@@ -276,6 +277,56 @@ def test_a_saved_sweep_knows_its_stage(tmp_path):
     for other in (lambda samples, _: 1.2 * samples, None):
         with pytest.raises(gfra.InputError, match="other settings"):
             sweep(SMALL.replace(radio=other), tmp_path)
+
+
+@pytest.mark.parametrize("job", ["windows", "traffic"])
+def test_a_saved_sweep_notices_an_edit_to_what_a_stage_rarely_does(tmp_path, job):
+    def run(share):
+        def alarms(drop, generator):
+            count, _, num_ues = drop.gains.shape
+            happens = torch.rand(count, 1, generator=generator) < 0.02
+            return happens & (torch.rand(count, num_ues, generator=generator) < share)
+
+        if job == "windows":
+            return sweep(FREE.replace(activity=alarms), tmp_path)
+        experiment = gfra.TrafficExperiment(["aloha"], FREE.replace(activity=alarms), num_slots=8)
+        return experiment.run(tmp_path)
+
+    run(0.2)
+    run(0.2)
+    with pytest.raises(gfra.InputError, match="other settings"):
+        run(0.3)
+
+
+def test_a_stage_cannot_change_what_it_is_handed():
+    def careless(drop, generator):
+        drop.gains.div_(drop.gains.amax())
+        return halves(drop, generator)
+
+    ours, theirs = (FREE.replace(activity=each).sample(2) for each in (halves, careless))
+    assert torch.equal(theirs.observation.received, ours.observation.received)
+
+
+def test_a_stage_is_told_the_slot():
+    def every_fourth(drop, generator):
+        return torch.full(drop.gains[:, 0].shape, drop.slot is not None and drop.slot % 4 == 1)
+
+    sizes = {"num_slots": 12, "run_slots": 6, "warm_up_slots": 0}
+    experiment = gfra.TrafficExperiment(["aloha"], FREE.replace(activity=every_fourth), **sizes)
+    assert experiment.run().rows[0]["arrived"] == 4 * FREE.num_ues
+
+
+def test_likely_slips_are_named():
+    def with_gains(drop, times_s, generator):
+        return drop.gains.sqrt()[..., None, None] * rayleigh(drop, times_s, generator)
+
+    with pytest.warns(gfra.InputWarning, match="fading has a mean power of .*, and not 1"):
+        SMALL.replace(fading=with_gains).sample(1)
+    western = FREE.replace(activity=lambda drop, _: drop.ue_positions[..., 0] < 9)
+    with pytest.raises(gfra.InputError, match=r"activity failed.*no ap_positions, ue_positions"):
+        gfra.Scenario(plan=SITE.as_plan(), activity=western.activity).sample(1)
+    with pytest.raises(gfra.InputError, match="give each array or stage a case of its own"):
+        gfra.Experiment(["evidence"], SMALL, sweep={"radio": [Scaled(deaf), Scaled(deaf, 2.0)]})
 
 
 def test_a_file_names_a_stage(cli, tmp_path):
