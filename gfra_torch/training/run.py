@@ -66,7 +66,7 @@ def train(
     """Train into a folder, or go on from where a run in it stopped.
 
     Args:
-        data: `SimulatedData`, `RecordedData`, or a `DataLoader` of `Batch`es.
+        data: `SimulatedData`, `RecordedData`, or a `DataLoader` that yields a `Batch` at a time.
         validation: Beside a loader, another one. By default the last tenth of the first one's data
             set is held out.
         trainer_options: Arguments of Lightning's `Trainer`, such as max_epochs and accelerator.
