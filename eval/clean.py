@@ -44,7 +44,7 @@ def recording(profile, rng):
 
 
 if __name__ == "__main__":
-    runs, seed = (*map(int, sys.argv[1:]), *(100, 35)[len(sys.argv) - 1 :])
+    runs, seed = (*map(int, sys.argv[1:]), *(100, 0)[len(sys.argv) - 1 :])
     rng, auto = random.Random(seed), gfra.receiver("auto")
     for profile in PROFILES:
         chosen, warned = Counter(), 0

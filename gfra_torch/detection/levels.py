@@ -33,7 +33,7 @@ _STEPS, _LONGEST_STEP, _LOWEST = 16, 1.0, -7.0
 _NOISE, _OWN_NOISE, _GAINS = (0.75, 1.1), (0.5, 1.5), (0.6, 2.5)
 _ERRORS, _OWN_ERRORS = 3.0, 5.0
 # Without gains, any excess over the stated noise power passes for faint senders, even at one
-# AP. So an AP is also given the benefit of only this share of what the model may miss.
+# AP. So on flat channels, an AP without a crowd gets only this share of the usual slack.
 _BLIND_NOISE, _BLIND_OWN_NOISE, _BLIND_SLACK = (0.75, 1.0), (0.6, 1.15), 0.3
 # The share of the signal that the model may fail to hold, and that then looks like noise: on flat
 # channels with known gains, on those without, and with delays.
@@ -231,6 +231,7 @@ class _Fit(NamedTuple):
         noise, noise_error: a, and its standard error.
         slack: How far a may be off because the model is.
         gains, gains_error: g, and the standard error of its logarithm. None if g is not fitted.
+        is_plain: Whether its senders are few and their channels flat, so that little can leak.
     """
 
     noise: Tensor
@@ -238,6 +239,7 @@ class _Fit(NamedTuple):
     slack: Tensor
     gains: Tensor | None
     gains_error: Tensor
+    is_plain: Tensor
 
     @classmethod
     def of(cls, senders: Senders, is_blind: bool, fits_gains: bool) -> "_Fit":
@@ -290,8 +292,10 @@ class _Fit(NamedTuple):
         unsure = leaked + _EXTRA_ERROR * (hears - thermal).sum((0, 2))
         slack = unsure / thermal.sum((0, 2)).clamp_min(1e-30)
         missed = ((scatter - 1) / size).clamp_max(_MOST_MISSED)
-        slack = slack + noise * missed.where(~_may_be_senders(signals, misfit, slopes[..., 0]), 1)
-        fit = cls(noise, noise_error, slack, gains if fits_gains else None, gains_error)
+        is_clear = ~_may_be_senders(signals, misfit, slopes[..., 0])
+        slack = slack + noise * missed.where(is_clear, 1)
+        is_plain = is_clear & (leak < _DELAYED_LEAK)
+        fit = cls(noise, noise_error, slack, gains if fits_gains else None, gains_error, is_plain)
         return fit, -float(((variances.log() + energies / variances) * hears).sum())
 
     def median(self, values: Tensor) -> float:
@@ -302,7 +306,7 @@ class _Fit(NamedTuple):
         """As factors on the stated levels, if the fit began from these factors on them."""
         own = None if self.gains is None else self.gains * gains
         errors = self.noise_error * noise, self.slack * noise
-        return _Fit(self.noise * noise, *errors, own, self.gains_error)
+        return _Fit(self.noise * noise, *errors, own, self.gains_error, self.is_plain)
 
     def decided(
         self, is_certain: bool, stood_out: Tensor | bool = False
@@ -318,10 +322,8 @@ class _Fit(NamedTuple):
         gains = self._common_gains(noise, is_certain)
         margins, bounds = _OWN_ERRORS * self.noise_error + self.slack, _OWN_NOISE
         if self.gains is None:
-            margins, bounds = (
-                _ERRORS * self.noise_error + _BLIND_SLACK * self.slack,
-                _BLIND_OWN_NOISE,
-            )
+            slack = self.slack.where(~self.is_plain, _BLIND_SLACK * self.slack)
+            margins, bounds = _ERRORS * self.noise_error + slack, _BLIND_OWN_NOISE
         low, high = (noise * each for each in bounds)
         stands_out = (self.noise + margins < low) | (self.noise - margins > high)
         stands_out = stands_out | (stood_out & ((self.noise < low) | (self.noise > high)))

@@ -190,6 +190,14 @@ def test_without_gains_each_ap_gets_its_own_noise_power(errors_db):
     assert wrong(auto(at_uneven_noise(blind, errors_db)), batch) <= wrong(auto(blind), batch) + 10
 
 
+@pytest.mark.parametrize("seed", range(4))
+@may_warn("hears only noise")  # in two such windows, one of the 48 antennas may seem so
+def test_without_gains_loud_delayed_senders_are_not_taken_for_an_aps_noise(seed):
+    loud = SITE.replace(profile="cheap-oscillators", num_antennas=8, power_control="none")
+    blind = loud.sample(2, seed).observation.without_gains()
+    assert gfra.examined(gfra.receiver("auto"), blind).findings.noise_power is None
+
+
 @pytest.mark.parametrize(
     "errors_db", [[0, 0, 8, 8, 8, 8], [0, 0, 0, 0, 0, 10], [0, 0, 0, -6, -6, -6]]
 )
