@@ -96,6 +96,14 @@ def test_a_recording_that_cannot_be_read_whole_gives_each_window_once(
     assert places(data.val_dataloader(), whole) == list(range(81, 90))
 
 
+def test_a_recording_keeps_the_links_of_each_window(tmp_path):
+    whole = WEAK.replace(links_per_ap=9).sample(10)
+    write_recording(tmp_path / "a.npz", whole, {})
+    (last,) = gfra.RecordedData([tmp_path / "a.npz"], examine=False).val_dataloader()
+    for name in ("links", "snr", "extra_noise"):
+        torch.testing.assert_close(vars(last.observation)[name], vars(whole.observation)[name][9:])
+
+
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
 def test_many_recordings_take_turns(tmp_path, suffix):
     paths = [tmp_path / f"{n}{suffix}" for n in range(10)]

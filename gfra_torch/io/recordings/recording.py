@@ -341,15 +341,15 @@ def _read(source: Path, given: Mapping[str, object], blind: bool, packets: bool)
     for name in missing(found):
         held = ", ".join(found) or "nothing"
         require(False, f"{source} has no array {name} (it holds {held}); {_IF_MISSING[name]}")
+    for name, value in given.items():
+        if name != "noise_power" or not (isinstance(value, str) and value == "unknown"):
+            own = value if isinstance(value, np.ndarray) else numeric(name, value).numpy(force=True)
+            arrays[name] = own
     gains = np.asarray(arrays.get("gains", arrays.get("gains_db", ())))
     if "links" in arrays and arrays["links"].shape[-1:] != gains.shape[-1:]:
         links = arrays.pop("links")  # unless blind, a workspace's own variable of that name
         if blind and links.ndim > 1 and links.shape[-1] < len(arrays["pilots"]):
             arrays.pop("extra_noise_power", None)  # it stands for UEs that are no longer left out
-    for name, value in given.items():
-        if name != "noise_power" or not (isinstance(value, str) and value == "unknown"):
-            own = value if isinstance(value, np.ndarray) else numeric(name, value).numpy(force=True)
-            arrays[name] = own
     flag = np.ravel(arrays.pop("offset_bits", False))
     require(flag.size == 1 and flag[0] in (0, 1), "offset_bits must be a single 0 or 1")
     return _Contents(source, arrays, bool(flag[0]))
