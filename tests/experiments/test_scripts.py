@@ -89,12 +89,12 @@ def test_the_radio_script_finds_the_senders_of_a_capture(script):
     rng = np.random.default_rng(0)
     channels = rng.normal(size=(6, 16)) + 1j * rng.normal(size=(6, 16))
     arrays = {}
-    for part, length in (("training", 200), ("data", 24)):
+    for part, length in (("training", 48), ("data", 48)):
         sent = arrays[f"sent_{part}"] = 1j ** rng.integers(4, size=(length, 6))
         noise = rng.normal(size=(length, 16)) + 1j * rng.normal(size=(length, 16))
         arrays[f"received_{part}"] = sent @ channels + 0.3 * noise
     np.savez("capture.npz", **arrays)
-    assert script("eval/radio.py", "capture.npz").count("6 of 6 senders") == 4
+    assert script("eval/radio.py", "capture.npz").count(" 0 dB more noise: 0 misses of 6") == 5
 
 
 def test_an_experiment_finds_the_table_beside_it_from_any_folder(tmp_path, monkeypatch):
