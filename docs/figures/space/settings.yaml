@@ -70,3 +70,4 @@ chunk_windows: 32
 seed: 40
 figures:
 - misses
+- nmse
