@@ -187,8 +187,9 @@ class Examination:
             self._judged_at = search.levels
             senders = search.senders(search.levels(given))
             before, found = found, self._by_senders(senders, many)
-            if before.misfit and not senders.are_certain():
-                found = before
+            if not senders.are_certain():  # guesses fit any model, and tell nothing of the gains
+                found = dataclasses.replace(found, not_flat=found.not_flat or before.not_flat)
+                found = before if before.misfit else found
         search.levels = fitted
         noise_db = 10 * fitted.factors(given)[0].log10()
         if noise_db.max() - noise_db.min() > _UNEVEN_DB:

@@ -178,6 +178,17 @@ def test_unknown_gains_fits_the_noise(num_active, error_db):
     assert wrong(receiver(batch.observation), batch) <= 1.5 * wrong(receiver(told), batch) + 3
 
 
+@FINDINGS
+@pytest.mark.parametrize("seed", range(3))
+def test_auto_does_not_trust_gains_that_it_could_not_fit_beside_the_noise(seed):
+    sizes = {"num_aps": 2, "num_antennas": 32, "num_ues": 300, "num_active": 15, "area_side_m": 300}
+    faint = {"power_control": "target", "target_snr_db": -8, "max_power_mw": 1e9}
+    off = {"gain_bias_db": -6, "gain_error_db": 4, "noise_error_db": 3}
+    batch = gfra.Scenario(**sizes, **faint, **off).sample(16, seed)
+    ours, adaptive = (gfra.receiver(name)(batch.observation) for name in ("auto", "robust"))
+    assert wrong(ours, batch) <= wrong(adaptive, batch) + 5
+
+
 def at_uneven_noise(observation, errors_db):
     return observation.with_noise(observation.noise_power * 10 ** (torch.tensor(errors_db) / 10))
 
