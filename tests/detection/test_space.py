@@ -274,3 +274,14 @@ def test_a_recording_keeps_it_and_once_where_it_is_shared(tmp_path, suffix, seed
     found = gfra.read_recording(tmp_path / f"r.{suffix}").spatial_covariance
     assert relative_error(found, batch.observation.spatial_covariance) < 1e-5
     assert (found.stride(0) == 0) == (seed is not None)
+
+
+def test_a_covariance_does_not_undo_the_fit_of_each_ap():
+    sizes = {"num_aps": 10, "num_ues": 100, "num_active": 12, "area_side_m": 400}
+    loud = {"profile": "urban", "power_control": "none", "gain_error_db": 8}
+    batch = gfra.Scenario(**sizes, **loud, angular_spread_deg=30).sample(12)
+    told, untold = (
+        (gfra.Robust()(each).active != batch.truth.active).sum()
+        for each in (batch.observation, without_covariance(batch.observation))
+    )
+    assert told <= untold + 3

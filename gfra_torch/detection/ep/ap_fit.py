@@ -68,9 +68,7 @@ class ApFit(BaseModule):
         # ZᴴC⁻¹Z = (C⁻¹Z)ᴴ·C·(C⁻¹Z), as a sum of terms that cannot cancel.
         whitened = posterior.noise_fit()[0] + (posterior.variance * posterior.energy).sum(-1)
         level = whitened / (length * num_antennas)
-        log_level = level.clamp_min(LOWEST_SCALE).log()
-        chance = scale_margin(length, num_antennas) ** 2
-        scale = (log_level * (1 - chance / log_level.square().clamp_min(chance))).exp()
+        scale = fitted_scale(level, length, num_antennas)
         posterior = dataclasses.replace(posterior, energy=posterior.energy / scale[..., None])
         return Weighed(posterior, scale, hears=level > DEAF)
 
@@ -91,6 +89,13 @@ class ApFit(BaseModule):
         moved = own.clamp(0, HIGHEST_LOG_NOISE).exp()
         left = (factors / moved).clamp_max(1).sqrt()[..., None, None]
         return moved, dataclasses.replace(posterior, solved=posterior.solved * left)
+
+
+def fitted_scale(level: Tensor, length: int, num_antennas: int) -> Tensor:
+    """c: it follows the whitened samples' power as far as that differs from 1 beyond chance."""
+    log_level = level.clamp_min(LOWEST_SCALE).log()
+    chance = scale_margin(length, num_antennas) ** 2
+    return (log_level * (1 - chance / log_level.square().clamp_min(chance))).exp()
 
 
 def scale_margin(length: int, num_antennas: int) -> float:

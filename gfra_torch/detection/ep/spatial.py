@@ -18,6 +18,7 @@ from gfra_torch.core.errors import COUNTED
 from gfra_torch.core.tensors import TINY, along, cholesky_factor, power
 from gfra_torch.detection.activity_prior import counted_rate, prior_log_odds, probabilities
 from gfra_torch.detection.ep.adaptation import GainUncertainty
+from gfra_torch.detection.ep.ap_fit import fitted_scale
 from gfra_torch.detection.ep.fitted_links import FittedLinks
 from gfra_torch.detection.ep.fusion import EvidenceFusion
 from gfra_torch.detection.ep.rounds import Loop
@@ -176,6 +177,7 @@ def _exact_round(
         whitener.mH[:, :, None] @ spatial @ whitener[:, :, None],
         links.belief,
         scales,
+        None if loop.ap_fit is None else fitted_scale,
     )
     ratios = ratios + log_weights
     means = (means * ratios.softmax(-1)[..., None, None]).sum(3)

@@ -4,6 +4,8 @@ A link adds (U·Γ·Uᴴ) ⊗ R to C, with its modes U, their covariance Γ and 
 C then has a row for each symbol and antenna.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -83,6 +85,7 @@ def tested_in_space(
     spatial: Tensor,
     share: Tensor,
     scales: Tensor,
+    scale_of: Callable[[Tensor, int, int], Tensor] | None = None,
 ) -> Tested:
     """Test each link against none, on samples whose antennas are beams.
 
@@ -91,6 +94,8 @@ def tested_in_space(
         covariance, spatial: Γ [batch, ap, link, mode, mode] and R, of a link that is in use.
         share: [batch, ap, link], how much of that C holds.
         scales: [scale], the factors on the gain that are tried.
+        scale_of: From the whitened samples' power [batch, ap], their symbols and their antennas,
+            to the c for which links are tested against c·C. By default it is 1.
     """
     size = received.shape[-1]
     count = -(-size // _GROUP)
@@ -104,16 +109,22 @@ def tested_in_space(
         group = slice(first, first + width)
         own = spatial[..., group, group]
         posterior = SpatialPosterior.of(received[..., group], shapes, held, own)
-        prior = kron(covariance, own)[:, :, :, None] * scales[:, None, None]
+        misfit = torch.ones_like(share[..., 0])
+        if scale_of is not None:
+            sizes = received.shape[2], min(width, size - first)
+            whitened = (received[..., group].conj() * posterior.solved).real.sum((2, 3))
+            misfit = scale_of(whitened / math.prod(sizes), *sizes)
+        factors, root = scales / misfit[..., None, None], misfit.sqrt()[..., None, None, None, None]
+        prior = kron(covariance, own)[:, :, :, None] * factors[..., None, None]
         ratio, solved = link_tests(
             posterior.precision(shapes)[:, :, :, None],
-            posterior.matched(shapes)[:, :, :, None],
+            posterior.matched(shapes)[:, :, :, None] / root,
             prior,
-            share[..., None] / scales,
+            share[..., None] / factors,
             kept_share(prior),
         )
         ratios.append(ratio)
-        means.append((prior @ solved).reshape(*solved.shape[:4], -1, width))
+        means.append((prior @ solved * root).reshape(*solved.shape[:4], -1, width))
     return Tested(torch.stack(ratios).sum(0), torch.cat(means, -1)[..., :size])
 
 
