@@ -70,4 +70,3 @@ chunk_windows: 32
 seed: 40
 figures:
 - misses
-- nmse
