@@ -303,20 +303,30 @@ def channel_errors(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor]:
     return squared_norms(error), squared_norms(rows)
 
 
+def packets_arrived(delivery: Delivery, truth: Truth) -> tuple[Tensor, Tensor, Tensor]:
+    """[batch, ue]: who sent, and whose packet arrived; and which delivered packets are right.
+
+    Those of a pool are by pilot, and any of a pilot's senders' may arrive.
+    """
+    assert truth.payload is not None
+    if (picks := truth.picks) is None or picks.payload is None:
+        is_own = (delivery.payload.bool() == truth.payload).all(-1)
+        arrived = delivery.delivered & truth.active & is_own
+        return truth.active, arrived, arrived
+    sent, pilot = picks.pilot >= 0, picks.pilot.clamp_min(0)
+    is_own = (pick(delivery.payload, pilot).bool() == picks.payload).all(-1)
+    arrived = sent & pick(delivery.delivered, pilot) & is_own
+    return sent, arrived, torch.zeros_like(truth.offset).scatter_add(1, pilot, arrived.long()) > 0
+
+
 def _packet_counts(
     estimate: Estimate, truth: Truth, observation: Observation | None
 ) -> dict[str, tuple[Tensor, Tensor]]:
     """Numerators and denominators [batch] of the packets' ratios; none without packets."""
     if not isinstance(estimate, Delivery) or truth.payload is None:
         return {}
-    right = estimate.delivered & truth.active & (estimate.payload.bool() == truth.payload).all(-1)
-    sent, lost = truth.active, truth.active & ~right
-    if (picks := truth.picks) is not None and picks.payload is not None:  # any sender's may arrive
-        sent, pilot = picks.pilot >= 0, picks.pilot.clamp_min(0)
-        is_own = (pick(estimate.payload, pilot).bool() == picks.payload).all(-1)
-        arrived = sent & pick(estimate.delivered, pilot) & is_own
-        right = torch.zeros_like(truth.offset).scatter_add(1, pilot, arrived.long()) > 0
-        lost = sent & ~arrived
+    sent, arrived, right = packets_arrived(estimate, truth)
+    lost = sent & ~arrived
     counts = {
         "packet_loss_rate": (lost, sent),
         "wrong_packet_rate": (estimate.delivered & ~right, estimate.delivered),

@@ -12,7 +12,7 @@ from gfra_torch.core.estimate import Delivery, Estimate
 from gfra_torch.core.seeds import Draw
 from gfra_torch.core.truth import Truth
 from gfra_torch.detection.detector import run
-from gfra_torch.experiments.metrics.tally import Tally
+from gfra_torch.experiments.metrics.tally import Tally, packets_arrived
 from gfra_torch.experiments.slots.results import LATENCIES, TrafficCounts
 from gfra_torch.simulation.scenario import Scenario
 from gfra_torch.simulation.traffic.queues import Aloha, CollisionChannel, Delivered, Queues, Sending
@@ -53,26 +53,21 @@ class _Radio:
 
 
 def _outcome(found: Estimate, truth: Truth) -> tuple[Tensor, Tensor, int]:
-    """Of one slot: the UEs [ue] that are acknowledged, those whose packet is right, and the number
-    of wrong packets."""
-    decoded = found if isinstance(found, Delivery) and truth.payload is not None else None
-    claimed = found.active[0] if decoded is None else decoded.delivered[0]
-    if (picks := truth.picks) is None:
-        is_right = truth.active[0]
-        if decoded is not None and truth.payload is not None:
-            is_right = is_right & (decoded.payload[0].bool() == truth.payload[0]).all(-1)
-        return claimed, is_right, int((claimed & ~is_right).sum())
-
-    # A pilot of a pool names no UE. So an acknowledgement repeats the packet, and reaches only its
-    # sender. Without packets, senders that share a pilot have collided.
-    is_sender, pilot = picks.pilot[0] >= 0, picks.pilot[0].clamp_min(0)
-    if decoded is not None and picks.payload is not None:
-        is_right = is_sender & (decoded.payload[0, pilot].bool() == picks.payload[0]).all(-1)
-        is_used = torch.zeros_like(claimed).index_fill(0, pilot[is_right], True)
+    """Of one slot: the UEs [ue] that are acknowledged, which of those have their packet right, and
+    the number of wrong packets."""
+    if isinstance(found, Delivery) and truth.payload is not None:
+        _, arrived, right = (each[0] for each in packets_arrived(found, truth))
+        claimed = found.delivered[0]
     else:
-        is_right = is_sender & (pilot[is_sender].bincount(minlength=len(claimed))[pilot] == 1)
-        is_used = truth.active[0]
-    return claimed[pilot] & is_right, is_right, int((claimed & ~is_used).sum())
+        claimed = found.active[0]
+        arrived = right = claimed & truth.active[0]
+        if truth.picks is not None:  # senders that share a pilot have collided
+            is_sender, pilot = truth.picks.pilot[0] >= 0, truth.picks.pilot[0].clamp_min(0)
+            is_alone = pilot[is_sender].bincount(minlength=len(claimed))[pilot] == 1
+            arrived = is_sender & is_alone & claimed[pilot]
+    # A pilot of a pool names no UE. So an acknowledgement repeats the packet, and reaches only its
+    # sender.
+    return claimed if truth.picks is None else arrived, arrived, int((claimed & ~right).sum())
 
 
 def run_slots(
