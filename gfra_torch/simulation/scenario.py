@@ -159,9 +159,8 @@ class Scenario(Settings):
     def _trial_digest(self) -> str:
         """Of enough windows to show what the stages do only rarely, and blind to rounding."""
         tried = self
-        if self.activity is None and self.activity_probability is None:
-            free = self.num_ues - self.num_scheduled
-            tried = self if self.num_active <= free else self.replace(num_active=free)  # traffic's
+        if (self.num_senders or 0) > self.num_ues:  # traffic's, which ignores the default number
+            tried = self.replace(num_active=self.num_ues - self.num_scheduled)
         count = _TRIAL_LINKS // (self.num_aps * self.num_ues)
         size = max(1, min(_TRIAL_WINDOWS, count // _TRIAL_BATCHES))
         senders, levels = 0, []
@@ -196,6 +195,11 @@ class Scenario(Settings):
         return fields_of(self) | {name: self.default(name) for name in self._taken}
 
     def describe(self) -> dict[str, object]:
+        """`describe_settings`, with a digest of what any stages of a user's draw."""
+        tried = {"stages_sha256": self._trial_digest()} if self.own_stages else {}
+        return self.describe_settings() | tried
+
+    def describe_settings(self) -> dict[str, object]:
         """The settings as plain values, with a digest of each file's or array's numbers."""
         values = fields_of(self)
         if self.waveform is not None:
@@ -214,8 +218,6 @@ class Scenario(Settings):
             if not self.travels:  # a plan's distances then change nothing
                 arrays.pop("distance_m", None)
             values[f"{name}_sha256"] = digest(arrays, {})
-        if any(map(self.is_set, STAGES)):
-            values["stages_sha256"] = self._trial_digest()
         return {k: v for k, v in values.items() if k not in OPTIONAL or v != self.default(k)}
 
     def arrays(self, name: str) -> dict[str, torch.Tensor]:
@@ -455,7 +457,7 @@ def require_varied(name: str, scenarios: Sequence[Scenario]) -> None:
 
 def stored_scenario(scenario: Scenario, store: Store) -> dict[str, object]:
     """The arguments that make it again."""
-    names = [name for name in scenario.describe() if not name.endswith("_sha256")]
+    names = [name for name in scenario.describe_settings() if not name.endswith("_sha256")]
     settings = stored_changes({name: scenario.given()[name] for name in names}, store)
     if type(scenario) is not Scenario:  # no file can name it, so none may pass for it
         settings["python_subclass"] = type(scenario).__name__

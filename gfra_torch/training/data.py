@@ -120,8 +120,7 @@ class Mixture:
 
 def _lasting(scenario: Scenario) -> dict[str, object]:
     """Its description, without what its stages draw if training changes that."""
-    changing = ["stages_sha256"] if is_learned(scenario.inputs) else []
-    return {name: value for name, value in scenario.describe().items() if name not in changing}
+    return scenario.describe_settings() if is_learned(scenario.inputs) else scenario.describe()
 
 
 def _is_power(name: str) -> bool:
@@ -253,26 +252,31 @@ class SimulatedData(TrainingData):
         self.validation_batches = validation_batches
 
     def describe(self) -> dict[str, object]:
-        described = self.mixture.describe() | {
+        drawn_on = {"drawn_on": self._drawn_on} if self._drawn_on else {}
+        return self.mixture.describe() | self._counts() | drawn_on
+
+    def _counts(self) -> dict[str, object]:
+        return {
             "batch_size": self.batch_size,
             "steps_per_epoch": self.steps_per_epoch,
             "validation_batches": self.validation_batches,
             "seed": self.seed,
         }
-        return described | ({"drawn_on": self._drawn_on} if self._drawn_on else {})
 
     def settings(self, store: Store) -> dict[str, object]:
-        own = {k: v for k, v in self.describe().items() if k != "drawn_on"}
-        return own | {
+        return {
             "scenario": stored_scenario(self.mixture.scenario, store),
+            "ranges": {name: list(ends) for name, ends in self.mixture.ranges.items()},
             "cases": [stored_changes(case, store) for case in self.mixture.cases],
+            **self._counts(),
             "num_workers": self.num_workers,
             "draw": self.draw,
         }
 
     def hyperparameters(self) -> dict[str, object]:
-        paper, own = _PAPER.describe(), _lasting(self.mixture.scenario)
-        return self.describe() | {"scenario": {k: v for k, v in own.items() if v != paper.get(k)}}
+        described: Untyped = self.describe()
+        paper, own = _PAPER.describe(), described["scenario"]
+        return {**described, "scenario": {k: v for k, v in own.items() if v != paper.get(k)}}
 
     def sizes(self) -> dict[str, list[int]]:
         return self.mixture.sizes()
