@@ -22,7 +22,7 @@ def senders_of(
     is_scheduled = torch.arange(settings.num_ues) < settings.num_scheduled
     if own is None:
         return _independent(settings, is_scheduled.expand(count, -1), generator)
-    active = own(drop, generator=generator, axes={"batch": [count], "ue": [settings.num_ues]})
+    active = own(drop, generator=generator, shape=(count, settings.num_ues))
     require(
         not active.is_complex() and ((active == 0) | (active == 1)).all(),
         "the result of activity must be 0 or 1 for each UE, and not a probability",

@@ -168,10 +168,7 @@ def _log_distance(
 
 
 def _own_gains(own: Stage, distance_m: Tensor, generator: torch.Generator) -> Tensor:
-    axes = {
-        name: [size] for name, size in zip(("batch", "ap", "ue"), distance_m.shape, strict=True)
-    }
-    gains = own(distance_m, generator=generator, axes=axes)
+    gains = own(distance_m, generator=generator, shape=distance_m.shape)
     require(
         not gains.is_complex() and gains.min() >= 0,
         "the result of path_gain must be linear power gains, and so real, at least 0 and not in dB",

@@ -177,11 +177,9 @@ def _of_stage(
 ) -> Sinusoid:
     """The stage is called once for each path."""
     stage, drop, times_s = own
-    count, num_aps, num_ues = drop.gains.shape
-    axes = {"batch": [count], "ap": [num_aps], "ue": [num_ues], "symbol": [len(times_s), 1]}
-    axes["antenna"] = [drop.num_antennas]
+    shape = *drop.gains.shape, (len(times_s), 1), drop.num_antennas
     paths = [
-        along(stage(drop, times_s, generator=generator, axes=axes, call=path), senders)
+        along(stage(drop, times_s, generator=generator, shape=shape, call=path), senders)
         for path in range(num_paths)
     ]
     course = torch.stack(paths, 3).to(torch.complex128)

@@ -24,10 +24,7 @@ def through_radios(
         return frames, None
     frames, error = waveform.in_time(frames, 2), None
     if own is not None:
-        axes = zip(
-            ("batch", "ap", "symbol", "antenna"), ([size] for size in frames.shape), strict=True
-        )
-        frames = own(frames, generator=draw.generator("radio"), axes=dict(axes)).to(frames)
+        frames = own(frames, generator=draw.generator("radio"), shape=frames.shape).to(frames)
     if settings.has_faults:
         frames = _with_faults(frames, settings, draw)
     if settings.adc_bits is not None:

@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -22,6 +22,12 @@ ARGUMENTS = {
     "activity": ("drop", "generator"),
     "fading": ("drop", "times_s", "generator"),
     "radio": ("samples", "generator"),
+}
+_AXES = {
+    "path_gain": "batch, ap, ue",
+    "activity": "batch, ue",
+    "fading": "batch, ap, ue, symbol, antenna",
+    "radio": "batch, ap, symbol, antenna",
 }
 
 
@@ -97,13 +103,13 @@ class Stage:
         self,
         *arguments: object,
         generator: torch.Generator,
-        axes: Mapping[str, Sequence[int]],
+        shape: Sequence[int | tuple[int, ...]],
         call: int = 0,
     ) -> Tensor:
         """Its result on the generator's device, in double precision, and finite.
 
         Args:
-            axes: The result's, by name, each with the sizes that it may have.
+            shape: The result's. A tuple has the sizes that its axis may have.
             call: Tells the calls with one generator apart.
         """
         device = generator.device
@@ -112,11 +118,12 @@ class Stage:
             given = self._result([*map(_copied, arguments), generator], device)
         what = f"the result of {self.name}"
         values = _doubled(numeric(what, given, device))
-        sizes = ", ".join(" or ".join(map(str, each)) for each in axes.values())
+        axes = [each if isinstance(each, tuple) else (each,) for each in shape]
+        sizes = ", ".join(" or ".join(map(str, each)) for each in axes)
         require(
             values.ndim == len(axes)
-            and all(size in each for size, each in zip(values.shape, axes.values(), strict=True)),
-            f"{what} must have shape [{', '.join(axes)}] = [{sizes}], got {list(values.shape)}",
+            and all(size in each for size, each in zip(values.shape, axes, strict=True)),
+            f"{what} must have shape [{_AXES[self.name]}] = [{sizes}], got {list(values.shape)}",
         )
         require_finite(what, values)
         return values
