@@ -7,14 +7,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from functools import partial
-from typing import Annotated, Protocol, cast
+from typing import Annotated, Protocol, cast, get_args
 
 import torch
 from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.utilities import suggested_max_num_workers
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from gfra_torch.core.errors import plain_number, require, require_number
+from gfra_torch.core.errors import plain_number, require, require_choice, require_number
 from gfra_torch.core.observation import SIZES
 from gfra_torch.core.options import MAX_WORKERS, Count, Limits, Whole, checks_names, whole_numbers
 from gfra_torch.core.plain import Untyped
@@ -242,7 +242,8 @@ class SimulatedData(TrainingData):
         require(
             draw != "device" or not num_workers, "num_workers has no effect where draw is device"
         )
-        stream_of(draw, "cpu", [])  # refuses another word
+        if draw is not None:
+            require_choice("draw", draw, get_args(Where))
         self.draw = draw
         self.mixture = Mixture(scenario, ranges or {}, cases if cases else [dict[str, object]()])
         self.batch_size = batch_size

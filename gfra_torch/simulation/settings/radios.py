@@ -56,15 +56,16 @@ class ImpairmentSettings(Subject):
         return 0.0 if self.profile is None else PROFILES[self.profile][_NAMES.index(name)]
 
     def _check_impairments(self, num_aps: int) -> None:
-        if self.adc_bits is not None:
-            each = self.adc_bits if isinstance(self.adc_bits, list) else [self.adc_bits] * num_aps
+        if isinstance(self.adc_bits, list):
             require(
-                len(each) == num_aps,
+                len(self.adc_bits) == num_aps,
                 f"adc_bits must be one number, or one for each of the {num_aps} APs, "
-                f"got {len(each)}",
+                f"got {len(self.adc_bits)}",
             )
-            for bits in each:
+            for bits in self.adc_bits:
                 require_count("adc_bits", bits, 1, MAX_BITS)
+        elif self.adc_bits is not None:
+            require_count("adc_bits", self.adc_bits, 1, MAX_BITS)
         if self.profile is not None:
             require_choice("profile", self.profile, PROFILES)
 
