@@ -189,6 +189,13 @@ def test_both_streams_have_the_same_statistics(changes):
         assert stats.ks_2samp(here, there, method="asymp").pvalue > 1e-3
 
 
+@pytest.mark.parametrize(("name", "waits"), [("path_gain", 2), ("activity", 4), ("fading", 1)])
+def test_a_stage_waits_as_often_as_the_manual_says(name, waits):
+    with Traffic() as traffic:
+        drawn_there(SMALL.replace(num_active=20, **{name: OWN[name]}), 2)
+    assert traffic.waits.total() == waits
+
+
 def test_a_fixed_site_is_the_same_on_both_and_a_stage_gets_its_gradient():
     radio = Hiss()
     scenario = SMALL.replace(deployment_seed=1, pilot_seed=1, radio=radio)
